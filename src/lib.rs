@@ -1,1 +1,4 @@
 //! A caching proxy for video on demand.
+
+mod config;
+mod units;

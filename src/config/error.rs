@@ -1,0 +1,30 @@
+//! What can be wrong with the settings, each told in one line.
+
+use std::io;
+use std::path::PathBuf;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {}: {cause}", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("{place}: {problem}")]
+    Syntax { place: String, problem: String },
+    #[error("{place}: unknown setting {key:?}; did you mean {nearest}?")]
+    Unknown {
+        place: String,
+        key: String,
+        nearest: String,
+    },
+    #[error("{place}: {key} is set twice")]
+    Repeated { place: String, key: String },
+    #[error("{place}: {key} = {value}: {problem}")]
+    Invalid {
+        place: String,
+        key: String,
+        value: String,
+        problem: String,
+    },
+    /// A default that does not suit the other settings, or a required setting that is missing.
+    #[error("{key} {problem}")]
+    Unset { key: String, problem: String },
+}

@@ -1,0 +1,26 @@
+//! The settings: defaults, then `proxy.toml`, then `STRATA_*` variables, then flags.
+//!
+//! Each setting is defined once, in [`settings`] or [`origin`]. Parsing, range checks, the output
+//! of `strata check` and the tables of `docs/settings.md` all follow from that definition.
+
+mod error;
+mod layers;
+mod load;
+mod origin;
+#[cfg(test)]
+mod reference;
+mod schema;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod text;
+mod value;
+
+pub use error::Error;
+pub use origin::{Access, OriginSettings};
+pub use settings::{
+    AccessLog, CacheSettings, LimitSettings, LinkRate, LinkSettings, LogSettings, PolicyName,
+    Settings, TlsSettings, UpstreamSettings, ViewingSettings,
+};
+pub use text::decode_text;
+pub use value::Secret;

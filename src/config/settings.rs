@@ -1,0 +1,267 @@
+//! Every setting but those of an origin, with its default and range, and the rules between them.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tracing::Level;
+use url::Url;
+
+use super::layers::Layer;
+use super::schema::section;
+use super::text::fold;
+use super::value::{Secret, Value, choices, quote};
+use super::{Error, OriginSettings};
+use crate::units::{Rate, Share, Size};
+
+section! {
+    /// The settings in force.
+    pub struct Settings {
+        /// The origin of every request that no `[[origins]]` table selects.
+        origin: Option<Url>;
+        /// Where viewers connect.
+        listen: SocketAddr = "127.0.0.1:8080";
+        /// Where metrics, health probes and the admin API are served.
+        admin: SocketAddr = "127.0.0.1:9480";
+        /// The bearer token of the admin listener. Required when `admin` is not on loopback.
+        admin_token: Option<Secret>;
+        /// What the cache keeps: `segment`, `lru` or `prefix-suffix`.
+        policy: PolicyName = "segment";
+        /// How long running responses may take to finish after SIGTERM.
+        drain_timeout: Duration = "30s";
+        /// Addresses and networks whose forwarded client addresses are believed.
+        trusted_proxies: Vec<IpNet>;
+
+        cache: CacheSettings;
+        link: LinkSettings;
+        log: LogSettings;
+        viewing: ViewingSettings;
+        upstream: UpstreamSettings;
+        limits: LimitSettings;
+        tls: TlsSettings;
+    }
+    and {
+        /// The `[[origins]]` tables, in the order of the file.
+        origins: Vec<OriginSettings>;
+        /// What was ignored while loading, for the log.
+        warnings: Vec<String>;
+    }
+}
+
+section! {
+    /// What is stored, where, and for how long.
+    pub struct CacheSettings {
+        /// The cache folder. It must be absent, empty, or made by strata.
+        dir: PathBuf = "strata-cache";
+        /// The most disk space that the folder takes.
+        size: Size = "10GiB", min "1MiB";
+        /// The unit of transfer and of checksums. A power of two.
+        block_size: Size = "256KiB", min "4KiB", max "16MiB";
+        /// How many segments make a title's opening: n segments are 2^(n-1) blocks.
+        opening_segments: u32 = 6, min 1, max 32;
+        /// The part of the cache that is set aside for openings.
+        opening_share: Share = "10%";
+        /// How far a fill may run ahead of its viewers. At least one block.
+        read_ahead: Size = "4MiB";
+        /// The most memory for blocks on their way to viewers and the disk. At least `read_ahead`.
+        memory: Size = "256MiB";
+        /// The most objects in the cache.
+        max_objects: u64 = 8_000_000, min 1;
+        /// The most segment files that are kept open and mapped.
+        max_open_files: usize = 16384, min 1;
+        /// How long media stays fresh when the origin gives no lifetime.
+        default_lifetime: Duration = "1h";
+        /// How long an error from the origin is remembered.
+        error_lifetime: Duration = "5s";
+        /// How long past its lifetime an object is served while the origin fails.
+        stale_if_error: Duration = "0s";
+    }
+}
+
+section! {
+    /// The link to the origins.
+    pub struct LinkSettings {
+        /// The total rate taken from all origins, or `unlimited`. Hits are not limited.
+        rate: LinkRate = "unlimited";
+    }
+}
+
+section! {
+    /// What is logged.
+    pub struct LogSettings {
+        /// The access log on standard output: `text`, `json` or `off`.
+        access: AccessLog = "text";
+        /// The detail of strata's own log on standard error: `error`, `warn`, `info`, `debug` or
+        /// `trace`.
+        level: Level = "info";
+    }
+}
+
+section! {
+    /// How requests are grouped into viewings.
+    pub struct ViewingSettings {
+        /// How long a viewing lasts without a request.
+        silence: Duration = "30s", min "1ms";
+    }
+}
+
+section! {
+    /// Patience with origins.
+    pub struct UpstreamSettings {
+        /// How long a connection to an origin may take to open.
+        connect_timeout: Duration = "5s", min "1ms";
+        /// How long an origin may send nothing while a reply is due.
+        read_timeout: Duration = "15s", min "1ms";
+        /// How often a failed transfer is tried again.
+        retries: u32 = 3, min 0, max 100;
+    }
+}
+
+section! {
+    /// What a client may ask.
+    pub struct LimitSettings {
+        /// The largest request head.
+        header_size: Size = "32KiB", min "8KiB", max "16MiB";
+        /// The longest request target.
+        url_length: Size = "8KiB", min "1B";
+        /// The most ranges in one request.
+        ranges: usize = 16, min 1;
+        /// The most connections in all.
+        connections: usize = 50000, min 1, max 100_000_000;
+        /// The most connections from one address.
+        connections_per_client: usize = 20000, min 1;
+        /// How long a connection is kept between requests.
+        idle_timeout: Duration = "75s", min "1ms";
+        /// How long a client may keep strata waiting for its request.
+        read_timeout: Duration = "15s", min "1ms";
+        /// How long a client may take no byte of a response.
+        write_timeout: Duration = "60s", min "1ms";
+    }
+}
+
+section! {
+    /// HTTPS for viewers: all three settings, or none.
+    pub struct TlsSettings {
+        /// Where viewers connect with TLS, for HTTP/1.1 and HTTP/2.
+        listen: Option<SocketAddr>;
+        /// The certificate chain, as a PEM file.
+        certificate: Option<PathBuf>;
+        /// The private key, as a PEM file.
+        key: Option<PathBuf>;
+    }
+}
+
+choices! {
+    /// Which policy decides what the cache keeps.
+    pub enum PolicyName {
+        Segment = "segment",
+        Lru = "lru",
+        PrefixSuffix = "prefix-suffix",
+    }
+}
+
+choices! {
+    /// The form of the access log.
+    pub enum AccessLog {
+        Text = "text",
+        Json = "json",
+        Off = "off",
+    }
+}
+
+/// The budget for bytes from the origins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkRate {
+    Unlimited,
+    Fixed(Rate),
+}
+
+impl Value for LinkRate {
+    fn parse(text: &str) -> Result<Self, String> {
+        if fold(text) == "unlimited" {
+            return Ok(Self::Unlimited);
+        }
+        match Rate::parse(text) {
+            Ok(Rate(0)) => Err("must be above zero; did you mean unlimited?".into()),
+            Ok(rate) => Ok(Self::Fixed(rate)),
+            Err(problem) if text.contains(|c: char| c.is_ascii_digit()) => Err(problem),
+            Err(problem) => Err(format!("{problem}, or unlimited")),
+        }
+    }
+
+    fn to_toml(&self) -> Option<String> {
+        match self {
+            Self::Unlimited => Some(quote("unlimited")),
+            Self::Fixed(rate) => rate.to_toml(),
+        }
+    }
+}
+
+impl Settings {
+    /// The `[[origins]]` tables, followed by `origin` as the one that takes all other requests.
+    pub fn all_origins(&self) -> Vec<OriginSettings> {
+        let catch_all = self.origin.as_ref().map(OriginSettings::catch_all);
+        self.origins.iter().cloned().chain(catch_all).collect()
+    }
+
+    /// Checks the rules that a range cannot state.
+    pub(super) fn check(&self, layer: &Layer) -> Result<(), Error> {
+        if self.admin_token.is_none() && !self.admin.ip().to_canonical().is_loopback() {
+            return Err(layer.reject("admin", "is not on loopback, so admin_token must be set"));
+        }
+        self.cache.check(layer)?;
+        self.tls.check(layer)
+    }
+}
+
+impl CacheSettings {
+    fn check(&self, layer: &Layer) -> Result<(), Error> {
+        let Size(block) = self.block_size;
+        if !block.is_power_of_two() {
+            let nearest = Size((block + block / 2).next_power_of_two() / 2);
+            let problem = format!("must be a power of two; did you mean {nearest}?");
+            return Err(layer.reject("cache.block_size", problem));
+        }
+        for (key, value, other, least) in [
+            ("cache.size", self.size, "cache.block_size", self.block_size),
+            (
+                "cache.read_ahead",
+                self.read_ahead,
+                "cache.block_size",
+                self.block_size,
+            ),
+            (
+                "cache.memory",
+                self.memory,
+                "cache.read_ahead",
+                self.read_ahead,
+            ),
+        ] {
+            if value < least {
+                return Err(layer.reject(key, format!("must be at least {other} ({least})")));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl TlsSettings {
+    fn check(&self, layer: &Layer) -> Result<(), Error> {
+        let parts = [
+            ("tls.listen", self.listen.is_some()),
+            ("tls.certificate", self.certificate.is_some()),
+            ("tls.key", self.key.is_some()),
+        ];
+        let first = |wanted| {
+            parts
+                .iter()
+                .find(|(_, set)| *set == wanted)
+                .map(|(key, _)| key)
+        };
+        match first(true).zip(first(false)) {
+            Some((set, missing)) => Err(layer.reject(set, format!("needs {missing} as well"))),
+            None => Ok(()),
+        }
+    }
+}
