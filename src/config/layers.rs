@@ -77,7 +77,7 @@ impl Layer {
             let key = format!("{section}{name}");
             match value.kind {
                 ValueKind::Table(table) => {
-                    self.add_table(place, &format!("{key}."), table, keys)?
+                    self.add_table(place, &format!("{key}."), table, keys)?;
                 }
                 raw => self.add(place, &key, raw, keys)?,
             }
