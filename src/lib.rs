@@ -1,4 +1,26 @@
-//! A caching proxy for video on demand.
+//! A caching proxy for video on demand behind a scarce link.
+//!
+//! The product is the `strata` command, and this library is its body. `docs/architecture.md` gives
+//! the floors that the modules stand on: each uses only those below it.
 
+mod admin;
+mod cache;
+mod cli;
 mod config;
+mod crypto;
+mod daemon;
+mod geometry;
+mod http;
+mod ids;
+mod link;
+mod media;
+mod metrics;
+mod origin;
+mod policy;
+mod source;
+mod store;
+mod time;
 mod units;
+mod viewing;
+
+pub use cli::main;

@@ -19,8 +19,6 @@ mod value;
 pub use error::Error;
 pub use origin::{Access, OriginSettings};
 pub use settings::{
-    AccessLog, CacheSettings, LimitSettings, LinkRate, LinkSettings, LogSettings, PolicyName,
-    Settings, TlsSettings, UpstreamSettings, ViewingSettings,
+    AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Settings, UpstreamSettings,
 };
-pub use text::decode_text;
 pub use value::Secret;

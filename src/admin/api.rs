@@ -1,0 +1,165 @@
+//! The actions of the JSON API, and the messages that its clients share with it.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::stream;
+use http::{Request, StatusCode};
+use http_body::Frame;
+use http_body_util::{BodyExt, Limited, StreamBody};
+use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use url::{Position, Url};
+
+use super::{Failure, READ_TIMEOUT, Reply, json, reply};
+use crate::viewing::{Scope, Viewings, Warmed};
+
+const MAX_BODY: usize = 64 * 1024;
+const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
+
+/// The body of `POST /api/purge`: `{"url": …}`, `{"prefix": …}` or `{"title": …}`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Purge {
+    Url(String),
+    Prefix(String),
+    Title(String),
+}
+
+/// The body of `POST /api/warm`.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Warm {
+    pub url: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Failed {
+    pub error: String,
+}
+
+/// One line of the answer to `POST /api/warm`.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum WarmLine {
+    Failed(Failed),
+    Progress(Warmed),
+}
+
+pub(super) fn line(value: &impl Serialize) -> Bytes {
+    let mut line = serde_json::to_vec(value).expect("messages have only strings as keys");
+    line.push(b'\n');
+    line.into()
+}
+
+async fn body<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, Failure> {
+    let invalid = |problem| {
+        Failure(
+            StatusCode::BAD_REQUEST,
+            format!("cannot read the request's JSON: {problem}"),
+        )
+    };
+    let body = tokio::time::timeout(
+        READ_TIMEOUT,
+        Limited::new(request.into_body(), MAX_BODY).collect(),
+    )
+    .await;
+    let body = body
+        .map_err(|error| invalid(error.to_string()))?
+        .map_err(|error| invalid(error.to_string()))?;
+    serde_json::from_slice(&body.to_bytes()).map_err(|error| invalid(error.to_string()))
+}
+
+/// The host, if there is one, and the target of a viewer's URL or path, escaped as players do.
+pub fn locate(url: &str) -> Result<(Option<String>, String), String> {
+    let is_path = url.starts_with('/');
+    let parsed = if is_path {
+        Url::parse(&format!("http://strata{url}"))
+    } else {
+        Url::parse(url)
+    };
+    let parsed = parsed.ok().filter(Url::has_host);
+    let parsed =
+        parsed.ok_or_else(|| format!("{url:?} is neither a URL nor a path that starts with /"))?;
+    let host = (!is_path).then(|| parsed[Position::BeforeHost..Position::AfterPort].to_owned());
+    Ok((
+        host,
+        parsed[Position::BeforePath..Position::AfterQuery].to_owned(),
+    ))
+}
+
+fn bad_request(problem: String) -> Failure {
+    Failure(StatusCode::BAD_REQUEST, problem)
+}
+
+pub(super) async fn purge(
+    viewings: &Arc<Viewings>,
+    request: Request<Incoming>,
+) -> Result<Reply, Failure> {
+    let (scope, url) = match body(request).await? {
+        Purge::Url(url) => (Scope::Url, url),
+        Purge::Prefix(url) => (Scope::Prefix, url),
+        Purge::Title(url) => (Scope::Title, url),
+    };
+    let (host, target) = locate(&url).map_err(bad_request)?;
+    let viewings = viewings.clone();
+    // A task of its own, so that a client that leaves does not stop it halfway.
+    let purging =
+        tokio::spawn(async move { viewings.purge(scope, host.as_deref(), &target).await });
+    match purging.await.unwrap_or_else(|error| Err(error.into())) {
+        Ok(purged) => Ok(json(StatusCode::OK, &purged)),
+        Err(error) => Err(Failure(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("the purge is incomplete: {error}"),
+        )),
+    }
+}
+
+/// Answers with lines of progress. Warming stops if the client leaves.
+pub(super) async fn warm(
+    viewings: Arc<Viewings>,
+    request: Request<Incoming>,
+) -> Result<Reply, Failure> {
+    let (host, target) = locate(&body::<Warm>(request).await?.url).map_err(bad_request)?;
+    let (sender, mut lines) = mpsc::channel(4);
+    tokio::spawn(async move {
+        let mut reported: Option<Instant> = None;
+        let report = |progress| {
+            if reported.is_none_or(|at| at.elapsed() >= PROGRESS_PERIOD) {
+                reported = Some(Instant::now());
+                let _client_is_behind = sender.try_send(WarmLine::Progress(progress));
+            }
+        };
+        let result = tokio::select! {
+            result = viewings.warm(host.as_deref(), &target, report) => result,
+            () = sender.closed() => return,
+        };
+        let failed = |error: &dyn ToString| {
+            WarmLine::Failed(Failed {
+                error: error.to_string(),
+            })
+        };
+        let _client_has_left = sender
+            .send(result.map_or_else(|error| failed(&error), WarmLine::Progress))
+            .await;
+    });
+    let first = lines.recv().await;
+    if let Some(WarmLine::Failed(failed)) = first {
+        return Err(Failure(StatusCode::BAD_GATEWAY, failed.error));
+    }
+    let lines = futures_util::StreamExt::chain(
+        stream::iter(first),
+        stream::poll_fn(move |cx| lines.poll_recv(cx)),
+    );
+    let frames =
+        futures_util::StreamExt::map(lines, |next| Ok::<_, Infallible>(Frame::data(line(&next))));
+    Ok(reply(
+        StatusCode::OK,
+        "application/x-ndjson",
+        StreamBody::new(frames).boxed_unsync(),
+    ))
+}

@@ -1,0 +1,168 @@
+//! One running transfer from the origin, as its readers see it.
+//!
+//! A block passes from its fill to the buffer, and from there to the store, and is in the next
+//! place before it leaves the last. Whoever looks in that order cannot miss it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::object::Object;
+use super::{Cache, Request};
+use crate::geometry::Block;
+use crate::source::{COPY_SIZE, Error};
+
+pub struct Progress {
+    /// The blocks still to come. The first is the one arriving.
+    pub blocks: Range<Block>,
+    /// What has arrived of that block.
+    pub partial: Vec<u8>,
+    /// The block before which the fill pauses until a reader comes closer.
+    pub demand: Block,
+    /// A reader has finished without calling it off, so it goes on without readers.
+    pub is_kept: bool,
+    pub failure: Option<Error>,
+}
+
+pub struct Fill {
+    pub progress: Mutex<Progress>,
+    /// Announces progress. Each lease holds a receiver, so this also counts the leases.
+    pub announcer: watch::Sender<()>,
+    pub demanded: Notify,
+    /// The request whose URL and credentials it uses.
+    pub request: Arc<Request>,
+    /// Its bytes cannot be had from another transfer.
+    pub is_sole_source: bool,
+}
+
+/// A reader's share in a fill. A fill that nobody leases or has kept stops after its block.
+#[derive(Clone)]
+pub struct Lease {
+    pub fill: Arc<Fill>,
+    pub announcements: watch::Receiver<()>,
+}
+
+/// What a fill has for a reader.
+pub enum Offer {
+    Bytes(Bytes),
+    /// Nothing yet; the fill is this many blocks away.
+    Wait(u64),
+    /// The block is no longer this fill's business.
+    Elsewhere,
+    Failed(Error),
+}
+
+impl Fill {
+    pub fn new(
+        blocks: Range<Block>,
+        demand: Block,
+        request: Arc<Request>,
+        is_sole_source: bool,
+    ) -> Arc<Self> {
+        let progress = Progress {
+            blocks,
+            partial: Vec::new(),
+            demand,
+            is_kept: false,
+            failure: None,
+        };
+        Arc::new(Self {
+            progress: Mutex::new(progress),
+            announcer: watch::Sender::new(()),
+            demanded: Notify::new(),
+            request,
+            is_sole_source,
+        })
+    }
+
+    pub fn blocks(&self) -> Range<Block> {
+        self.progress.lock().blocks.clone()
+    }
+
+    pub fn lease(self: &Arc<Self>) -> Lease {
+        Lease {
+            fill: self.clone(),
+            announcements: self.announcer.subscribe(),
+        }
+    }
+
+    /// Lets the fill run up to `block`.
+    pub fn demand(&self, block: Block) {
+        let mut progress = self.progress.lock();
+        if progress.demand < block {
+            progress.demand = block;
+            self.demanded.notify_one();
+        }
+    }
+
+    /// Up to `limit` bytes from `offset` within `block`.
+    pub fn offer(&self, block: Block, offset: usize, limit: u64) -> Offer {
+        let progress = self.progress.lock();
+        let arrived = progress
+            .partial
+            .get(offset..)
+            .filter(|_| block == progress.blocks.start);
+        match (arrived, &progress.failure) {
+            _ if !progress.blocks.contains(&block) => Offer::Elsewhere,
+            (Some(bytes @ [_, ..]), _) => Offer::Bytes(copy(bytes, limit)),
+            (_, Some(error)) => Offer::Failed(error.clone()),
+            (_, None) => Offer::Wait(block - progress.blocks.start),
+        }
+    }
+}
+
+/// A short copy, since a slice would let a client that stops reading pin the whole block.
+pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
+    Bytes::copy_from_slice(&bytes[..bytes.len().min(limit.min(COPY_SIZE as u64) as usize)])
+}
+
+impl Cache {
+    /// Whether `block` is here or on its way. `fills` are those of `object`, locked.
+    pub(super) fn is_in_reach(&self, object: &Object, fills: &[Arc<Fill>], block: Block) -> bool {
+        fills.iter().any(|fill| fill.blocks().contains(&block)) || self.has(object, block)
+    }
+
+    pub(super) fn has(&self, object: &Object, block: Block) -> bool {
+        self.buffer.get(&object.stored, block).is_some() || object.stored.has(block)
+    }
+
+    /// Makes sure that `object` can deliver what `request` wants, and leases the fills that this
+    /// depends on. An object that can be fetched again in parts always can.
+    pub(super) fn secure(
+        &self,
+        object: &Object,
+        request: &Request,
+        is_indivisible: bool,
+    ) -> Option<Vec<Lease>> {
+        if object.validator.is_some() && object.length().is_some() && !is_indivisible {
+            return Some(Vec::new());
+        }
+        let wanted = match object.length() {
+            Some(_) => self.geometry().blocks(&request.span(object.length())),
+            None => Block(0)..Block::END,
+        };
+        if object.stored.count(wanted.clone()) == wanted.end - wanted.start {
+            return Some(Vec::new());
+        }
+        let fills = object.fills.lock();
+        // A new request is quicker than a fill that is still far off, if the origin takes ranges.
+        let takes_ranges = !object
+            .ignores_ranges
+            .load(std::sync::atomic::Ordering::Relaxed);
+        let latest = if takes_ranges { self.window } else { u64::MAX };
+        let sources = fills.iter().map(|fill| (fill.lease(), fill.blocks()));
+        let mut sources = sources.filter(|(_, blocks)| {
+            wanted.end <= blocks.end && wanted.start - blocks.start <= latest
+        });
+        let (lease, coming) = sources.next().unzip();
+        let mut earlier = wanted
+            .start
+            .until(coming.map_or(wanted.end, |blocks| blocks.start.min(wanted.end)));
+        earlier
+            .all(|block| self.has(object, block))
+            .then(|| lease.into_iter().collect())
+    }
+}

@@ -1,0 +1,200 @@
+//! An object as one request found it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use super::fill::Lease;
+use super::head::Head;
+use super::object::Object;
+use super::reader::Reader;
+use super::{Cache, Request};
+use crate::geometry::Block;
+use crate::source::{CacheStatus, Chunks, Forward, Outcome, Source};
+use crate::time::Time;
+
+pub struct Found {
+    pub(super) cache: Arc<Cache>,
+    pub(super) request: Arc<Request>,
+    pub(super) object: Arc<Object>,
+    pub(super) head: Arc<Head>,
+    /// The fills that this request depends on, until its readers take over.
+    pub(super) leases: Vec<Lease>,
+    /// How the head was had. Which blocks are cached is added when the ranges are known.
+    pub(super) status: CacheStatus,
+    /// What the origin set for this viewer alone.
+    pub(super) cookies: Vec<HeaderValue>,
+}
+
+impl Found {
+    pub(super) fn new(
+        cache: &Arc<Cache>,
+        request: &Arc<Request>,
+        object: Arc<Object>,
+        head: Arc<Head>,
+        leases: Vec<Lease>,
+    ) -> Self {
+        let (cache, request) = (cache.clone(), request.clone());
+        Self {
+            cache,
+            request,
+            object,
+            head,
+            leases,
+            status: CacheStatus::new(Outcome::Hit),
+            cookies: Vec::new(),
+        }
+    }
+
+    /// Reads `range`, and reads ahead as far as `prefetch_end` if that is further.
+    pub fn read_with_prefetch(&self, range: Range<u64>, prefetch_end: u64) -> Chunks {
+        Reader::new(self, range, prefetch_end).into_chunks()
+    }
+
+    /// Whether the object's share of its track's opening was cached when the request came.
+    pub fn has_opening(&self) -> bool {
+        let length = self.cache.keeper.opening_length(&self.object.placement);
+        let opening = self.blocks(&(0..length));
+        self.status.outcome != Outcome::Miss && self.count(&opening) == opening.end - opening.start
+    }
+
+    /// How many bytes of the object are on disk or on their way there, to within a block.
+    pub fn stored_bytes(&self) -> u64 {
+        let bytes = self.object.stored.count(Block(0)..self.object.end())
+            * self.cache.geometry().block_size();
+        bytes.min(self.length().unwrap_or(u64::MAX))
+    }
+
+    /// Waits for an origin that named no length to finish, for as long as the cache takes what
+    /// it sends.
+    pub async fn await_length(&self) {
+        let Some(mut lease) = self.leases.first().cloned() else {
+            return;
+        };
+        let largest = self
+            .cache
+            .geometry()
+            .block(self.cache.keeper.largest_whole());
+        lease.fill.demand(largest + 1);
+        loop {
+            lease.announcements.mark_unchanged();
+            let is_running = {
+                let progress = lease.fill.progress.lock();
+                progress.failure.is_none()
+                    && !progress.blocks.is_empty()
+                    && progress.blocks.start <= largest
+            };
+            if !is_running || lease.announcements.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Keeps the object's fetched blocks in memory between the requests of a viewing.
+    pub fn hold(&self) -> Hold {
+        self.object.holds.fetch_add(1, Relaxed);
+        Hold {
+            cache: self.cache.clone(),
+            object: self.object.clone(),
+        }
+    }
+
+    fn blocks(&self, range: &Range<u64>) -> Range<Block> {
+        let blocks = self.cache.geometry().blocks(range);
+        blocks.start..blocks.end.min(self.object.end())
+    }
+
+    /// How many of `blocks` need not cross the link.
+    fn count(&self, blocks: &Range<Block>) -> u64 {
+        let stored = &self.object.stored;
+        match stored.count(blocks.clone()) {
+            all if all == blocks.end - blocks.start => all,
+            _ => self.cache.buffer.count_with_store(stored, blocks.clone()),
+        }
+    }
+}
+
+impl Source for Found {
+    fn status(&self) -> StatusCode {
+        self.object.status
+    }
+
+    fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::with_capacity(self.head.headers.len() + 6);
+        headers.extend(
+            self.head
+                .headers
+                .iter()
+                .map(|(name, value)| (name.clone(), value.clone())),
+        );
+        let age = (Time::now() - self.head.freshness.born).as_secs();
+        if age > 0 || self.status.forward.is_none() {
+            headers.insert(header::AGE, age.into());
+        }
+        for cookie in &self.cookies {
+            headers.append(header::SET_COOKIE, cookie.clone());
+        }
+        headers
+    }
+
+    fn length(&self) -> Option<u64> {
+        self.object.length()
+    }
+
+    fn cache_status(&self, ranges: &[Range<u64>]) -> CacheStatus {
+        let mut status = self.status;
+        if status.outcome == Outcome::Miss {
+            return status;
+        }
+        let blocks = ranges.iter().map(|range| self.blocks(range));
+        let (wanted, cached) = blocks.fold((0, 0), |(wanted, cached), blocks| {
+            (
+                u64::saturating_add(wanted, blocks.end - blocks.start),
+                cached + self.count(&blocks),
+            )
+        });
+        if cached < wanted {
+            let (outcome, why) = if cached == 0 {
+                (Outcome::Miss, Forward::Miss)
+            } else {
+                (Outcome::Partial, Forward::Partial)
+            };
+            status.outcome = outcome;
+            status.forward.get_or_insert(why);
+        } else if status.forward.is_none() {
+            status.collapsed = false;
+        }
+        if cached == wanted {
+            status.ttl = Some(self.head.freshness.ttl(Time::now()));
+        }
+        status
+    }
+
+    fn read(&self, range: Range<u64>) -> Chunks {
+        self.read_with_prefetch(range, 0)
+    }
+}
+
+/// While one exists, an object's buffered blocks stay for as long as memory allows.
+pub struct Hold {
+    cache: Arc<Cache>,
+    object: Arc<Object>,
+}
+
+impl Hold {
+    pub fn is_on(&self, found: &Found) -> bool {
+        Arc::ptr_eq(&self.object, &found.object)
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let object = &self.object;
+        let is_complete = || object.stored.count(Block(0)..object.end()) == object.end().0;
+        if object.holds.fetch_sub(1, Relaxed) == 1 && !is_complete() {
+            self.cache.buffer.clear(&object.stored);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The stored headers of a response, and how a 304 updates them (RFC 9111, sections 3.1 and 3.2).
+
+use http::header::{self, HeaderName};
+use http::{HeaderMap, HeaderValue};
+use serde::{Deserialize, Serialize};
+
+use super::rules::{Freshness, Selector};
+
+/// Headers that describe one message or one viewer, and not the object.
+const UNSTORED: [HeaderName; 7] = [
+    header::ACCEPT_RANGES,
+    header::AGE,
+    header::CONTENT_LENGTH,
+    header::CONTENT_RANGE,
+    header::SET_COOKIE,
+    HeaderName::from_static("set-cookie2"),
+    HeaderName::from_static("content-digest"),
+];
+
+/// An object's headers for the viewers of one web origin. The body is shared among all of them.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Head {
+    #[serde(with = "latin1")]
+    pub headers: HeaderMap,
+    /// The `Origin` of the request that brought them.
+    web_origin: Option<String>,
+    pub freshness: Freshness,
+}
+
+fn web_origin(request: &HeaderMap) -> Option<&str> {
+    request
+        .get(header::ORIGIN)
+        .map(|origin| origin.to_str().unwrap_or("null"))
+}
+
+impl Head {
+    pub fn new(mut headers: HeaderMap, request: &HeaderMap, freshness: Freshness) -> Self {
+        for name in UNSTORED {
+            headers.remove(name);
+        }
+        Self {
+            headers,
+            web_origin: web_origin(request).map(String::from),
+            freshness,
+        }
+    }
+
+    pub fn suits(&self, request: &HeaderMap) -> bool {
+        let stored = self.web_origin.as_deref().map(str::as_bytes);
+        Selector::suits_origin(
+            &self.headers,
+            stored,
+            web_origin(request).map(str::as_bytes),
+        )
+    }
+
+    pub fn is_for_same_origin(&self, other: &Self) -> bool {
+        self.web_origin == other.web_origin
+    }
+
+    /// These headers, overwritten by those of a 304. What identifies the stored bytes stays.
+    pub fn updated(&self, reply: &HeaderMap) -> HeaderMap {
+        let mut update = reply.clone();
+        for name in [header::CONTENT_ENCODING, header::ETAG] {
+            update.remove(name);
+        }
+        let mut headers = self.headers.clone();
+        headers.extend(update);
+        headers
+    }
+}
+
+/// Headers as pairs of strings, one character for each byte, since values need not be UTF-8.
+mod latin1 {
+    use serde::de::Error;
+    use serde::{Deserializer, Serializer};
+
+    use super::*;
+
+    pub fn serialize<S: Serializer>(headers: &HeaderMap, serializer: S) -> Result<S::Ok, S::Error> {
+        let text = |value: &HeaderValue| {
+            value
+                .as_bytes()
+                .iter()
+                .map(|&b| char::from(b))
+                .collect::<String>()
+        };
+        serializer.collect_seq(
+            headers
+                .iter()
+                .map(|(name, value)| (name.as_str(), text(value))),
+        )
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HeaderMap, D::Error> {
+        let pairs = Vec::<(String, String)>::deserialize(deserializer)?;
+        let headers = pairs.into_iter().map(|(name, value)| {
+            let value: Vec<u8> = value.chars().map(|c| c as u8).collect();
+            Some((
+                HeaderName::try_from(name).ok()?,
+                HeaderValue::try_from(value).ok()?,
+            ))
+        });
+        headers
+            .collect::<Option<_>>()
+            .ok_or_else(|| D::Error::custom("invalid header"))
+    }
+}

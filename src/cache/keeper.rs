@@ -1,0 +1,295 @@
+//! Puts the policy's verdicts into effect, and keeps its picture of the disk true.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::{Buf, BufMut, Bytes};
+use crossbeam_queue::SegQueue;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::buffer::{Buffer, State};
+use super::object::{Object, Placement, Record, Retirement};
+use crate::config::Settings;
+use crate::geometry::{Block, segment_blocks};
+use crate::ids::{SegmentId, TitleId};
+use crate::metrics::{self, Metrics};
+use crate::policy::{self, Budget, Policy, Purpose, Segment, Verdict};
+use crate::store::{FIXED_OVERHEAD, Store};
+use crate::time::Time;
+
+/// News for the policy. Hits queue it rather than wait for the policy's lock.
+enum Event {
+    Begin(TitleId, Purpose, Time),
+    End(TitleId),
+    /// A superseded version has lost its last reader.
+    Discard(TitleId, SegmentId),
+}
+
+pub struct Keeper {
+    /// Jobs are queued at the store under this lock, so they run in the order of the verdicts.
+    policy: Mutex<Box<dyn Policy>>,
+    events: SegQueue<Event>,
+    store: Arc<Store>,
+    buffer: Arc<Buffer>,
+    metrics: Arc<Metrics>,
+    capacity: u64,
+    /// The least that a segment is charged, which bounds their number and so the memory they take.
+    least_charge: u64,
+    /// The length of a track's opening, in bytes.
+    opening: u64,
+    recovered: AtomicBool,
+    /// Viewings have begun since popularity was saved.
+    unsaved: AtomicBool,
+}
+
+impl Keeper {
+    pub(super) fn new(
+        settings: &Settings,
+        store: Arc<Store>,
+        buffer: Arc<Buffer>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let (own, geometry) = (&settings.cache, store.geometry());
+        let capacity = own.size.0.saturating_sub(FIXED_OVERHEAD);
+        let budget = Budget {
+            capacity,
+            opening_share: own.opening_share.0,
+            geometry,
+        };
+        metrics::set(&metrics.cache_limit, own.size.0);
+        metrics.cache_recovering.set(1);
+        Self {
+            policy: Mutex::new(policy::new(settings.policy, budget)),
+            events: SegQueue::new(),
+            least_charge: capacity / own.max_objects.max(1),
+            opening: geometry.offset(segment_blocks(own.opening_segments).start),
+            recovered: AtomicBool::new(false),
+            unsaved: AtomicBool::new(false),
+            capacity,
+            store,
+            buffer,
+            metrics,
+        }
+    }
+
+    /// A viewing of `title` begins. Nothing of it is evicted until the matching [`Self::end`].
+    pub fn begin(&self, title: TitleId, purpose: Purpose) {
+        self.events.push(Event::Begin(title, purpose, Time::now()));
+    }
+
+    pub fn end(&self, title: TitleId) {
+        self.events.push(Event::End(title));
+    }
+
+    /// Passes on queued events, and brings the gauges up to date. Called now and then.
+    pub fn tick(&self) {
+        let policy = self.policy();
+        metrics::set(&self.metrics.cache_bytes, policy.shelf().used());
+        metrics::set(&self.metrics.cache_titles, policy.shelf().titles().len());
+    }
+
+    /// The policy, told of all that has happened.
+    fn policy(&self) -> MutexGuard<'_, Box<dyn Policy>> {
+        let mut policy = self.policy.lock();
+        while let Some(event) = self.events.pop() {
+            match event {
+                Event::Begin(title, purpose, time) => {
+                    self.unsaved.store(true, Relaxed);
+                    policy.begin(title, purpose, time);
+                }
+                Event::End(title) => policy.end(title),
+                Event::Discard(title, id) => {
+                    policy
+                        .shelf_mut()
+                        .forget(title, id.object, Some(id.version));
+                    self.store.remove(id.object, Some(id.version));
+                }
+            }
+        }
+        policy
+    }
+
+    /// The largest object that is kept as a whole when its origin cannot send it in parts.
+    pub(super) fn largest_whole(&self) -> u64 {
+        self.capacity / 2
+    }
+
+    /// How many of an object's first bytes are part of its track's opening.
+    pub(super) fn opening_length(&self, placement: &Placement) -> u64 {
+        self.opening.saturating_sub(placement.offset)
+    }
+
+    fn segment(
+        &self,
+        id: SegmentId,
+        bytes: Range<u64>,
+        charge: u64,
+        placement: &Placement,
+    ) -> Segment {
+        // A stream without end must not pass for one long opening.
+        let late_opening = placement.opening_from.is_some_and(|from| {
+            from < bytes.end && bytes.start < from.saturating_add(self.largest_whole())
+        });
+        Segment {
+            id,
+            track: placement.track,
+            start: placement.offset + bytes.start,
+            end: placement.offset + bytes.end,
+            charge: charge.max(self.least_charge),
+            opening: bytes.start < self.opening_length(placement) || late_opening,
+        }
+    }
+
+    /// Makes a block readable, and stores it if the policy agrees. Otherwise it stays in memory as
+    /// `refused`. Tells whether it is stored.
+    pub(super) fn offer(
+        &self,
+        object: &Arc<Object>,
+        block: Block,
+        data: Bytes,
+        refused: State,
+    ) -> bool {
+        let stored = &object.stored;
+        if stored.has(block) {
+            return true;
+        }
+        let index = block.segment();
+        let bytes = stored.geometry().segment_bytes(index, object.length());
+        let segment = self.segment(
+            stored.segment_id(index),
+            bytes,
+            stored.charge(index),
+            &object.placement,
+        );
+
+        let mut policy = self.policy();
+        let possible = self.recovered.load(Relaxed)
+            && !object.is_retired()
+            && self.store.is_writable()
+            && self.buffer.has_room_to_write();
+        let verdict = possible.then(|| policy.offer(object.placement.title, segment, Time::now()));
+        let Some(Verdict::Keep(evicted)) = verdict else {
+            self.buffer.put(stored, block, data, refused);
+            return false;
+        };
+        self.evict(evicted);
+        self.buffer.put(stored, block, data.clone(), State::Writing);
+        let (buffer, object) = (self.buffer.clone(), object.clone());
+        let settle = move |is_written| buffer.settle(&object.stored, block, is_written);
+        self.store.write(stored.clone(), block, data, settle);
+        true
+    }
+
+    fn evict(&self, segments: Vec<SegmentId>) {
+        self.metrics.evictions.inc_by(segments.len() as u64);
+        segments
+            .into_iter()
+            .for_each(|segment| self.store.evict(segment));
+    }
+
+    /// Saves an object's present headers with its blocks.
+    pub(super) fn describe(&self, object: &Object) {
+        let _in_order = self.policy.lock();
+        if !object.is_retired() {
+            self.store.describe(&object.stored, object.description());
+        }
+    }
+
+    /// Ends the storing of an object's blocks, and makes sure that it is never loaded again.
+    pub(super) fn retire(&self, object: &Object, why: Retirement) {
+        let mut policy = self.policy();
+        object.retirement.get_or_init(|| why);
+        match why {
+            Retirement::Superseded => self.store.unlist(object.stored.id, object.stored.version),
+            Retirement::Purged => {
+                policy
+                    .shelf_mut()
+                    .forget(object.placement.title, object.stored.id, None);
+                self.store.remove(object.stored.id, None);
+            }
+        }
+    }
+
+    /// An object has left memory.
+    pub(super) fn release(&self, object: &Object) {
+        self.buffer.clear(&object.stored);
+        if object.retirement.get() == Some(&Retirement::Superseded) {
+            self.events.push(Event::Discard(
+                object.placement.title,
+                object.stored.segment_id(0),
+            ));
+        }
+    }
+
+    /// Tells the policy what the folder holds, and then starts storing. Blocks.
+    pub fn recover(&self) {
+        let last_viewings = decode_popularity(&self.store.popularity().unwrap_or_default());
+        let started = Time::now();
+        self.store.recover(|found| {
+            let Ok(Record { placement, .. }) = serde_json::from_slice(&found.description) else {
+                return found
+                    .segments
+                    .iter()
+                    .for_each(|(id, _)| self.store.evict(*id));
+            };
+            // A title that is not in the saved counts came after them.
+            let last = last_viewings
+                .get(&placement.title)
+                .copied()
+                .unwrap_or(started)
+                .min(started);
+            let mut policy = self.policy.lock();
+            for (id, charge) in found.segments {
+                let bytes = self
+                    .store
+                    .geometry()
+                    .segment_bytes(id.index, Some(found.length));
+                policy.shelf_mut().insert(
+                    placement.title,
+                    self.segment(id, bytes, charge, &placement),
+                    last,
+                );
+            }
+        });
+        let mut policy = self.policy();
+        self.evict(policy.trim());
+        self.recovered.store(true, Relaxed);
+        self.metrics.cache_recovering.set(0);
+    }
+
+    /// Queues the popularity counts for the disk, if they have changed and are complete.
+    pub fn save_popularity(&self) {
+        let policy = self.policy();
+        if self.recovered.load(Relaxed) && self.unsaved.swap(false, Relaxed) {
+            let cached = policy
+                .shelf()
+                .titles()
+                .filter(|(_, title)| !title.segments.is_empty());
+            self.store.save_popularity(encode_popularity(
+                cached.map(|(id, title)| (id, title.last)),
+            ));
+        }
+    }
+
+    /// Waits until the disk has all that is queued for it.
+    pub async fn flush(&self) -> std::io::Result<()> {
+        self.tick();
+        self.store.sync().await
+    }
+}
+
+fn encode_popularity(last_viewings: impl Iterator<Item = (TitleId, Time)>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (title, last) in last_viewings {
+        bytes.put_u64_le(title.0);
+        bytes.put_u64_le(last.0);
+    }
+    bytes
+}
+
+fn decode_popularity(bytes: &[u8]) -> HashMap<TitleId, Time> {
+    let decode = |mut record: &[u8]| (TitleId(record.get_u64_le()), Time(record.get_u64_le()));
+    bytes.chunks_exact(16).map(decode).collect()
+}

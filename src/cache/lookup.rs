@@ -1,0 +1,262 @@
+//! Decides whether a request can be answered from the cache, and lets one request at a time ask
+//! the origin when it cannot.
+
+use std::sync::Arc;
+
+use http::header;
+use url::Url;
+
+use super::consult::Consultation;
+use super::head::Head;
+use super::object::Object;
+use super::rules::{Directives, Standing};
+use super::table::Entry;
+use super::{Answer, Cache, Found, Key, Request};
+use crate::origin::Upload;
+use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
+use crate::time::Time;
+
+/// What the cache has for a request.
+pub(super) struct Lookup {
+    pub key: Key,
+    pub entry: Arc<Entry>,
+    pub object: Option<Arc<Object>>,
+    /// The object's headers, if it has some for this request and its bytes can be had.
+    pub head: Option<Arc<Head>>,
+    /// Why the origin has to be asked.
+    pub why: Forward,
+}
+
+enum Decision {
+    Serve(Found),
+    Ask(Lookup),
+}
+
+impl Cache {
+    /// Answers a GET or a HEAD.
+    pub async fn open(self: &Arc<Self>, request: &Arc<Request>) -> Result<Answer, Error> {
+        let directives = Directives::of(&request.ask.headers);
+        match self.decide(request, &directives).await? {
+            Decision::Serve(found) => Ok(Answer::Found(found)),
+            Decision::Ask(_) if directives.only_if_cached => Ok(Answer::NotCached),
+            Decision::Ask(_) if directives.no_store => {
+                Box::pin(self.relay(request, Forward::Bypass, None)).await
+            }
+            // Boxed, so that hits do not carry this large future around.
+            Decision::Ask(lookup) => Box::pin(self.ask_in_turn(request, &directives, lookup)).await,
+        }
+    }
+
+    async fn decide(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        directives: &Directives,
+    ) -> Result<Decision, Error> {
+        let headers = &request.ask.headers;
+        let mut entry = self.entry(&request.key).await?;
+        let mut object = entry.current().filter(|object| object.key == request.key);
+        let mut variant = None;
+        if let Some(first) = object.take_if(|object| !object.selector.matches(headers)) {
+            // Other variants hang off the first one's version, so they fall when it does.
+            let name = first.selector.variant(headers);
+            let key = self.key_from(format!(
+                "{} {:x}{name}",
+                first.key.text(),
+                first.stored.version.0
+            ));
+            entry = self.entry(&key).await?;
+            object = entry
+                .current()
+                .filter(|object| object.key == key && object.selector.matches(headers));
+            variant = Some(key);
+        }
+
+        let head = object.as_ref().and_then(|object| object.head_for(headers));
+        let leases = object
+            .as_ref()
+            .and_then(|object| self.secure(object, request, entry.indivisible.holds()));
+        let (why, head) = match (&object, head, leases) {
+            (None, ..) if variant.is_none() => (Forward::UriMiss, None),
+            (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
+            (_, _, None) => (Forward::Miss, None),
+            (Some(object), Some(head), Some(leases)) => {
+                let standing = head.freshness.standing(directives, Time::now());
+                match standing {
+                    Standing::Stale => (Forward::Stale, Some(head)),
+                    Standing::Declined => (Forward::Request, Some(head)),
+                    _ if request.needs_consent => (Forward::Request, Some(head)),
+                    Standing::Usable | Standing::Grace => {
+                        let mut found = Found::new(self, request, object.clone(), head, leases);
+                        if standing == Standing::Grace {
+                            found.status = CacheStatus::new(Outcome::Stale)
+                                .because(Some(Reason::StaleWhileRevalidate));
+                            self.revalidate_in_background(&found, entry);
+                        }
+                        return Ok(Decision::Serve(found));
+                    }
+                }
+            }
+        };
+        let key = variant.unwrap_or_else(|| request.key.clone());
+        Ok(Decision::Ask(Lookup {
+            key,
+            entry,
+            object,
+            head,
+            why,
+        }))
+    }
+
+    /// Waits for whoever is asking the origin already, and asks only if that did not help.
+    async fn ask_in_turn(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        directives: &Directives,
+        mut lookup: Lookup,
+    ) -> Result<Answer, Error> {
+        let arrived = Time::now();
+        let mut turn = None;
+        while turn.is_none() && lookup.can_share(request) {
+            let entry = lookup.entry.clone();
+            let guard = entry.turn.clone().lock_owned().await;
+            match self.decide(request, directives).await? {
+                Decision::Ask(again) => lookup = again,
+                Decision::Serve(mut found) => {
+                    found.status.collapsed = true;
+                    return Ok(Answer::Found(found));
+                }
+            }
+            if let Some((_, error)) = guard.as_ref().filter(|(at, _)| *at >= arrived) {
+                return self
+                    .stand_in(request, &lookup, None)
+                    .ok_or_else(|| error.clone());
+            }
+            turn =
+                (Arc::ptr_eq(&entry, &lookup.entry) && lookup.can_share(request)).then_some(guard);
+        }
+        Consultation::new(self, request, &lookup)
+            .run()
+            .await
+            .or_else(|error| {
+                if let Some(failure) = &mut turn {
+                    **failure = Some((Time::now(), error.clone()));
+                }
+                self.stand_in(request, &lookup, None).ok_or(error)
+            })
+    }
+
+    fn revalidate_in_background(self: &Arc<Self>, found: &Found, entry: Arc<Entry>) {
+        let Ok(turn) = entry.turn.clone().try_lock_owned() else {
+            return;
+        };
+        let (cache, request) = (self.clone(), found.request.clone());
+        let (object, head) = (Some(found.object.clone()), Some(found.head.clone()));
+        let lookup = Lookup {
+            key: found.object.key.clone(),
+            entry,
+            object,
+            head,
+            why: Forward::Stale,
+        };
+        tokio::spawn(async move {
+            if let Err(error) = Consultation::new(&cache, &request, &lookup).run().await {
+                tracing::debug!("cannot revalidate {:?}: {error}", request.key.target());
+            }
+            drop(turn);
+        });
+    }
+
+    /// The stale object, if it may be served now that the origin has failed, with `status` if any.
+    pub(super) fn stand_in(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        lookup: &Lookup,
+        status: Option<http::StatusCode>,
+    ) -> Option<Answer> {
+        let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
+        let directives = Directives::of(&request.ask.headers);
+        if request.needs_consent
+            || !head
+                .freshness
+                .covers_error(&directives, self.lifetimes, Time::now())
+        {
+            return None;
+        }
+        let mut found = Found::new(self, request, object, head, Vec::new());
+        found.status = CacheStatus::forwarded(Outcome::Stale, lookup.why, status)
+            .because(Some(Reason::StaleIfError));
+        Some(Answer::Found(found))
+    }
+
+    /// Passes a request on without looking at the cache. A change that succeeds invalidates its
+    /// target and the locations that it names (RFC 9111, section 4.4).
+    pub async fn relay(
+        &self,
+        request: &Request,
+        why: Forward,
+        upload: Option<Upload>,
+    ) -> Result<Answer, Error> {
+        let reply = request.origin.relay(&request.ask, upload).await?;
+        if !request.ask.method.is_safe()
+            && (reply.status.is_success() || reply.status.is_redirection())
+        {
+            self.purge_key(&request.key).await?;
+            for name in [header::LOCATION, header::CONTENT_LOCATION] {
+                let location = reply
+                    .headers
+                    .get(name)
+                    .and_then(|location| location.to_str().ok());
+                if let Some(target) = location.and_then(|location| local_target(request, location))
+                {
+                    self.purge_key(&self.key(&request.origin, &target)).await?;
+                }
+            }
+        }
+        let status = CacheStatus::forwarded(Outcome::Pass, why, Some(reply.status));
+        Ok(Answer::Relayed(Box::new(reply), status))
+    }
+}
+
+impl Lookup {
+    /// Whether the answer to another request could serve this one too.
+    fn can_share(&self, request: &Request) -> bool {
+        let is_personal = self
+            .head
+            .as_ref()
+            .is_some_and(|head| head.freshness.lifetime().is_zero());
+        let is_own_demand = self.why == Forward::Request;
+        !is_personal && !is_own_demand && !self.is_uncacheable(request)
+    }
+
+    pub fn is_uncacheable(&self, request: &Request) -> bool {
+        self.entry.uncacheable[usize::from(has_credentials(request))].holds()
+    }
+
+    pub fn set_uncacheable(&self, request: &Request, holds: bool) {
+        self.entry.uncacheable[usize::from(has_credentials(request))].set(holds);
+    }
+}
+
+fn has_credentials(request: &Request) -> bool {
+    request.ask.headers.contains_key(header::AUTHORIZATION)
+}
+
+/// The target that `location` names, if it is on the host that the viewer asked.
+fn local_target(request: &Request, location: &str) -> Option<String> {
+    let host = request
+        .ask
+        .headers
+        .get(header::HOST)
+        .and_then(|host| host.to_str().ok());
+    let base = Url::parse(&format!(
+        "http://{}{}",
+        host.unwrap_or("strata"),
+        request.ask.target
+    ))
+    .ok()?;
+    let url = base
+        .join(location)
+        .ok()
+        .filter(|url| url.host() == base.host())?;
+    Some(url[url::Position::BeforePath..url::Position::AfterQuery].into())
+}

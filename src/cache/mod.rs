@@ -1,0 +1,116 @@
+//! Ranged reads of objects: freshness, versions, shared fills, and carrying out the policy's verdicts.
+//!
+//! [`Cache::open`] finds or fetches the head of an object (`lookup`, `consult`), and the [`Found`]
+//! that it returns reads ranges (`reader`). Missing blocks arrive by fills (`fill`, `transfer`),
+//! wait in memory (`buffer`), and reach the disk if the policy agrees (`keeper`).
+
+mod adopt;
+mod buffer;
+mod consult;
+mod fill;
+mod found;
+mod head;
+mod keeper;
+mod lookup;
+mod object;
+mod purge;
+mod reader;
+mod request;
+mod rules;
+mod table;
+mod transfer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::config::Settings;
+use crate::geometry::Geometry;
+use crate::metrics::Metrics;
+use crate::origin::Reply;
+use crate::source::CacheStatus;
+use crate::store::{OpenError, Store};
+use buffer::Buffer;
+use rules::Lifetimes;
+use table::Table;
+
+pub use found::{Found, Hold};
+pub use keeper::Keeper;
+pub use purge::Purged;
+pub use request::{Key, Request};
+
+/// What a request gets.
+pub enum Answer {
+    /// An object in the cache, or on its way there.
+    Found(Found),
+    /// The origin's own reply, to be passed on.
+    Relayed(Box<Reply>, CacheStatus),
+    /// Nothing, since the request forbade asking the origin.
+    NotCached,
+}
+
+pub struct Cache {
+    store: Arc<Store>,
+    pub keeper: Arc<Keeper>,
+    table: Table,
+    buffer: Arc<Buffer>,
+    metrics: Arc<Metrics>,
+    lifetimes: Lifetimes,
+    /// The read-ahead window, in blocks.
+    window: u64,
+    /// How many readers are waiting for the origin or being read ahead for.
+    cold_readers: AtomicU64,
+}
+
+impl Cache {
+    /// Opens the cache folder. Nothing is stored until [`Keeper::recover`] has run.
+    pub fn new(
+        settings: &Settings,
+        max_open_files: usize,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, OpenError> {
+        let own = &settings.cache;
+        let geometry = Geometry::new(own.block_size.0);
+        let store = Arc::new(Store::open(
+            &own.dir,
+            geometry,
+            max_open_files,
+            metrics.clone(),
+        )?);
+        let buffer = Arc::new(Buffer::new(own.memory.0, metrics.clone()));
+        Ok(Self {
+            keeper: Arc::new(Keeper::new(
+                settings,
+                store.clone(),
+                buffer.clone(),
+                metrics.clone(),
+            )),
+            table: Table::new(own.max_open_files),
+            lifetimes: Lifetimes {
+                media: own.default_lifetime,
+                error: own.error_lifetime,
+                stale_if_error: own.stale_if_error,
+            },
+            window: own.read_ahead.0.div_ceil(own.block_size.0),
+            cold_readers: AtomicU64::new(0),
+            store,
+            buffer,
+            metrics,
+        })
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.store.geometry()
+    }
+
+    /// Gives file descriptors back, for when the process has run out.
+    pub fn shed_files(&self) {
+        self.store.shed_files();
+    }
+
+    /// How many blocks to fetch ahead of a reader. In a crowd the window narrows, since blocks
+    /// that the buffer drops before they are read would cross the link twice.
+    fn window(&self) -> u64 {
+        let blocks = self.buffer.capacity() / self.geometry().block_size();
+        (blocks / 2 / self.cold_readers.load(Relaxed).max(1)).clamp(1, self.window)
+    }
+}

@@ -1,0 +1,103 @@
+//! Removes objects on request.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use super::object::{Record, Retirement};
+use super::{Cache, Key};
+use crate::geometry::Block;
+use crate::ids::TitleId;
+use crate::source::Error;
+
+/// What a purge removed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Purged {
+    pub objects: u64,
+    /// Their stored bytes, to within a block each.
+    pub bytes: u64,
+}
+
+impl std::ops::AddAssign for Purged {
+    fn add_assign(&mut self, other: Self) {
+        self.objects += other.objects;
+        self.bytes += other.bytes;
+    }
+}
+
+impl Cache {
+    /// Removes the object under `key`, which puts its other variants out of reach too.
+    pub(super) async fn purge_key(&self, key: &Key) -> Result<Purged, Error> {
+        let entry = self.entry(key).await?;
+        let mut current = entry.object.write();
+        entry.purges.fetch_add(1, Relaxed);
+        entry.indivisible.set(false);
+        let Some(object) = current.take() else {
+            return Ok(Purged::default());
+        };
+        let bytes = self
+            .buffer
+            .count_with_store(&object.stored, Block(0)..object.end())
+            * self.geometry().block_size();
+        self.retire(&entry, &object, Retirement::Purged);
+        Ok(Purged {
+            objects: 1,
+            bytes: bytes.min(object.length().unwrap_or(u64::MAX)),
+        })
+    }
+
+    /// Removes the object under `key` and all its variants, for good.
+    pub async fn purge(self: &Arc<Self>, key: Key) -> io::Result<Purged> {
+        let object = self.entry(&key).await.map_err(io::Error::other)?.current();
+        if object.is_some_and(|object| !object.selector.is_empty()) {
+            let is_variant = move |other: &Key, _| {
+                (other.scope(), other.target()) == (key.scope(), key.target())
+            };
+            return self.purge_where(is_variant).await;
+        }
+        let purged = self.purge_key(&key).await.map_err(io::Error::other)?;
+        self.keeper.flush().await?;
+        Ok(purged)
+    }
+
+    /// Removes every object whose key and title `is_doomed` picks. It reads every stored head.
+    pub async fn purge_where(
+        self: &Arc<Self>,
+        is_doomed: impl Fn(&Key, TitleId) -> bool + Send + 'static,
+    ) -> io::Result<Purged> {
+        let mut purged = Purged::default();
+        let mut in_memory = Vec::new();
+        for entry in self.table.all() {
+            let title = entry
+                .current()
+                .map_or(entry.key.id.into(), |object| object.placement.title);
+            in_memory.extend(is_doomed(&entry.key, title).then(|| entry.key.clone()));
+        }
+        for key in in_memory {
+            purged += self.purge_key(&key).await.map_err(io::Error::other)?;
+        }
+        self.keeper.flush().await?;
+
+        let (sender, mut on_disk) = mpsc::channel(256);
+        let cache = self.clone();
+        let scan = tokio::task::spawn_blocking(move || {
+            cache.store.for_each_description(|description| {
+                if let Ok(record) = serde_json::from_slice::<Record>(description) {
+                    let key = cache.key_from(record.key);
+                    if is_doomed(&key, record.placement.title) {
+                        let _cancelled = sender.blocking_send(key);
+                    }
+                }
+            })
+        });
+        while let Some(key) = on_disk.recv().await {
+            purged += self.purge_key(&key).await.map_err(io::Error::other)?;
+        }
+        scan.await??;
+        self.keeper.flush().await?;
+        Ok(purged)
+    }
+}

@@ -1,0 +1,261 @@
+//! Reads one range of one object, from wherever each block is, and keeps fills running ahead.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, timeout_at};
+
+use super::buffer::State;
+use super::fill::{self, Fill, Lease, Offer};
+use super::object::Object;
+use super::{Cache, Found, Request};
+use crate::geometry::Block;
+use crate::source::{Chunk, Chunks, Error};
+use crate::store::Read;
+
+/// How long to wait for a fill to reach the wanted block, before asking for that block anew.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+/// How often one read may find its block gone again, as when memory is far too small.
+const MAX_SETBACKS: u32 = 16;
+
+pub struct Reader {
+    cache: Arc<Cache>,
+    object: Arc<Object>,
+    request: Arc<Request>,
+    /// What is left to read.
+    range: Range<u64>,
+    /// Where reading ahead stops. It may lie beyond the range.
+    limit: Block,
+    /// The block at which reading ahead was last brought up to date.
+    planned_at: Option<Block>,
+    leases: Vec<Lease>,
+    is_cold: bool,
+}
+
+impl Reader {
+    pub fn new(found: &Found, range: Range<u64>, prefetch_end: u64) -> Self {
+        Self {
+            cache: found.cache.clone(),
+            object: found.object.clone(),
+            request: found.request.clone(),
+            limit: found
+                .cache
+                .geometry()
+                .block_after(range.end.max(prefetch_end)),
+            planned_at: None,
+            leases: found.leases.clone(),
+            is_cold: false,
+            range,
+        }
+    }
+
+    pub fn into_chunks(self) -> Chunks {
+        let next =
+            |mut reader: Self| async move { Ok(reader.next().await?.map(|chunk| (chunk, reader))) };
+        futures_util::stream::try_unfold(self, next).boxed()
+    }
+
+    async fn next(&mut self) -> Result<Option<Chunk>, Error> {
+        for _ in 0..MAX_SETBACKS {
+            self.range.end = self.range.end.min(self.object.length().unwrap_or(u64::MAX));
+            if self.range.is_empty() {
+                self.finish();
+                return Ok(None);
+            }
+            let block = self.cache.geometry().block(self.range.start);
+            if self.planned_at.replace(block) != Some(block) {
+                self.read_ahead(block);
+            }
+            let chunk = match self.object.stored.read(&self.range) {
+                Read::Ready(extent) => Some(Chunk::Mapped(extent)),
+                Read::Cold => self.read_disk().await?,
+                Read::Absent => Box::pin(self.read_fetched(block)).await?,
+            };
+            if let Some(chunk) = chunk {
+                self.range.start += chunk.len() as u64;
+                // Whoever knows the length does not ask again after the last byte.
+                if self.range.is_empty() {
+                    self.finish();
+                }
+                return Ok(Some(chunk));
+            }
+        }
+        Err(Error::Broken(
+            "fetched blocks were lost before they could be read".into(),
+        ))
+    }
+
+    async fn read_disk(&mut self) -> Result<Option<Chunk>, Error> {
+        let (stored, range) = (self.object.stored.clone(), self.range.clone());
+        let result = spawn_blocking(move || stored.fetch(&range)).await;
+        result.ok().and_then(Result::ok).ok_or(Error::Exhausted)
+    }
+
+    /// Reads a block that is not on disk. `None` means that it has moved: look again.
+    async fn read_fetched(&mut self, block: Block) -> Result<Option<Chunk>, Error> {
+        let offset = (self.range.start - self.cache.geometry().offset(block)) as usize;
+        if let Some(chunk) = self.read_buffer(block, offset) {
+            return Ok(Some(chunk));
+        }
+        let Some(mut lease) = self.source_of(block)? else {
+            return Ok(None);
+        };
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            lease.announcements.mark_unchanged();
+            match lease
+                .fill
+                .offer(block, offset, self.range.end - self.range.start)
+            {
+                Offer::Bytes(bytes) => return Ok(Some(Chunk::Memory(bytes))),
+                Offer::Elsewhere => return Ok(self.read_buffer(block, offset)),
+                Offer::Failed(error) => return self.after_failure(&lease.fill, error),
+                Offer::Wait(distance) if distance > 0 && self.can_overtake(&lease.fill) => {
+                    if distance > self.cache.window
+                        || timeout_at(deadline, lease.announcements.changed())
+                            .await
+                            .is_err()
+                        || Instant::now() >= deadline
+                    {
+                        self.take_over(&lease.fill, block);
+                        return Ok(None);
+                    }
+                }
+                Offer::Wait(_) => drop(lease.announcements.changed().await),
+            }
+        }
+    }
+
+    fn read_buffer(&self, block: Block, offset: usize) -> Option<Chunk> {
+        let (data, state) = self.cache.buffer.get(&self.object.stored, block)?;
+        let bytes = fill::copy(data.get(offset..)?, self.range.end - self.range.start);
+        if state != State::Writing && offset + bytes.len() == data.len() {
+            // Viewers read in order, and may be more popular than the one who fetched this.
+            self.cache
+                .keeper
+                .offer(&self.object, block, data, State::Spent);
+        }
+        (!bytes.is_empty()).then_some(Chunk::Memory(bytes))
+    }
+
+    /// The nearest fill that will bring `block`, started now if need be. `None` if it is here.
+    fn source_of(&mut self, block: Block) -> Result<Option<Lease>, Error> {
+        // A fill that has failed while this reader waited its turn is not started over.
+        let failed = self
+            .leases
+            .iter()
+            .position(|lease| matches!(lease.fill.offer(block, usize::MAX, 0), Offer::Failed(_)));
+        if let Some(failed) =
+            failed.filter(|_| self.object.validator.is_none() || self.object.is_retired())
+        {
+            return Ok(Some(self.leases.swap_remove(failed)));
+        }
+        self.read_ahead(block);
+        let coming = self
+            .leases
+            .iter()
+            .filter(|lease| lease.fill.blocks().contains(&block));
+        match coming.max_by_key(|lease| lease.fill.blocks().start) {
+            Some(lease) => Ok(Some(lease.clone())),
+            None if self.object.validator.is_some() || self.cache.has(&self.object, block) => {
+                Ok(None)
+            }
+            None if self
+                .object
+                .length()
+                .is_some_and(|length| length <= self.range.start) =>
+            {
+                Ok(None)
+            }
+            None => {
+                self.cache.supersede(&self.object);
+                Err(Error::Changed)
+            }
+        }
+    }
+
+    /// Another viewer's fill may have failed for that viewer's own reasons, such as an expired link.
+    fn after_failure(&self, fill: &Fill, error: Error) -> Result<Option<Chunk>, Error> {
+        let is_personal = matches!(error, Error::Status(status) if status.is_client_error());
+        if is_personal && !Arc::ptr_eq(&fill.request, &self.request) {
+            Ok(None)
+        } else {
+            Err(error)
+        }
+    }
+
+    fn can_overtake(&self, fill: &Fill) -> bool {
+        !fill.is_sole_source && self.object.is_seekable()
+    }
+
+    /// Ends `fill` before `block`, so that a new one starts there.
+    fn take_over(&self, fill: &Fill, block: Block) {
+        let _fills = self.object.fills.lock();
+        let mut progress = fill.progress.lock();
+        if progress.blocks.start < block {
+            progress.blocks.end = progress.blocks.end.min(block);
+            fill.announcer.send_replace(());
+        }
+    }
+
+    /// Leases the fills in the window after `block`, and starts one for each gap in its nearer
+    /// half. Waiting for that half to open is what merges blocks into few requests.
+    fn read_ahead(&mut self, block: Block) {
+        let (cache, object) = (&self.cache, &self.object);
+        let window = cache.window();
+        let limit = self.limit.min(object.end());
+        let horizon = limit.min(block + window);
+        if !self.is_cold && object.stored.count(block..horizon) == horizon - block {
+            return;
+        }
+        if !std::mem::replace(&mut self.is_cold, true) {
+            cache.cold_readers.fetch_add(1, Relaxed);
+        }
+
+        let mut fills = object.fills.lock();
+        let is_needed = |fill: &&Arc<Fill>| {
+            let blocks = fill.blocks();
+            block < blocks.end && blocks.start < if fill.is_sole_source { limit } else { horizon }
+        };
+        let leases = fills.iter().filter(is_needed).map(Fill::lease).collect();
+        self.leases = leases;
+        self.leases
+            .iter()
+            .for_each(|lease| lease.fill.demand(horizon));
+        if object.validator.is_none() {
+            return;
+        }
+        let mut next = block;
+        while let Some(start) = next
+            .until(horizon.min(block + window / 2 + 1))
+            .find(|&b| !cache.is_in_reach(object, &fills, b))
+        {
+            next = (start + 1)
+                .until(horizon)
+                .find(|&b| cache.is_in_reach(object, &fills, b))
+                .unwrap_or(horizon);
+            self.leases
+                .push(cache.start_fill(object, &mut fills, &self.request, start..next));
+        }
+    }
+
+    /// The range is done. What was started for it is worth finishing: the viewer may be back.
+    fn finish(&mut self) {
+        for lease in self.leases.drain(..) {
+            lease.fill.progress.lock().is_kept = true;
+        }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        if self.is_cold {
+            self.cache.cold_readers.fetch_sub(1, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! A request as the cache sees it, and the key that it is cached under.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use http::Method;
+
+use super::Cache;
+use crate::ids::ObjectId;
+use crate::origin::{Ask, Origin};
+use crate::source::RangeSpec;
+
+/// An origin's scope, a target, and for a variant its name, with spaces between.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    pub id: ObjectId,
+    text: String,
+}
+
+impl Key {
+    pub(super) fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn scope(&self) -> &str {
+        self.text.split(' ').next().unwrap_or_default()
+    }
+
+    /// The viewer's path and query, without the parameters that are left out of keys.
+    pub fn target(&self) -> &str {
+        self.text.split(' ').nth(1).unwrap_or_default()
+    }
+
+    pub fn path(&self) -> &str {
+        self.target().split('?').next().unwrap_or_default()
+    }
+}
+
+impl Cache {
+    pub fn key(&self, origin: &Origin, target: &str) -> Key {
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
+        text.extend([&origin.scope, " ", path]);
+        let mut separator = "?";
+        // A bucket never sees the query.
+        let query = if origin.settings.s3_region.is_some() {
+            ""
+        } else {
+            query
+        };
+        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
+            if !is_ignored(parameter, &origin.settings.ignore_query) {
+                text.extend([separator, parameter]);
+                separator = "&";
+            }
+        }
+        self.key_from(text)
+    }
+
+    pub(super) fn key_from(&self, text: String) -> Key {
+        Key {
+            id: self.store.id(&text),
+            text,
+        }
+    }
+}
+
+fn is_ignored(parameter: &str, patterns: &[String]) -> bool {
+    let name = parameter.split('=').next().unwrap_or_default();
+    patterns
+        .iter()
+        .any(|pattern| match pattern.strip_suffix('*') {
+            Some(prefix) => name.starts_with(prefix),
+            None => name == pattern,
+        })
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub origin: Arc<Origin>,
+    pub ask: Ask,
+    pub key: Key,
+    /// The ranges that will be read. Empty for the whole object.
+    pub ranges: Vec<RangeSpec>,
+    /// The origin has to see this very request and agree to it, whatever is cached.
+    pub needs_consent: bool,
+}
+
+impl Request {
+    pub(super) fn wants_body(&self) -> bool {
+        self.ask.method != Method::HEAD
+    }
+
+    pub(super) fn specs(&self) -> &[RangeSpec] {
+        if self.ranges.is_empty() {
+            &[RangeSpec::WHOLE]
+        } else {
+            &self.ranges
+        }
+    }
+
+    /// The smallest range that covers all that will be read from an object of `length` bytes.
+    pub fn span(&self, length: Option<u64>) -> Range<u64> {
+        let specs = self.specs().iter().filter(|_| self.wants_body());
+        let ranges = specs.filter_map(|spec| spec.resolve(length.unwrap_or(u64::MAX)));
+        ranges
+            .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+            .unwrap_or(0..0)
+    }
+}

@@ -1,0 +1,58 @@
+//! The rules of HTTP caching (RFC 9110 and 9111) for a shared cache. Pure: headers in, facts out.
+
+mod directives;
+mod freshness;
+mod portion;
+mod storable;
+mod validator;
+mod vary;
+
+use std::time::SystemTime;
+
+use http::HeaderMap;
+use http::header::{self, AsHeaderName};
+
+pub use directives::Directives;
+pub use freshness::{Freshness, Lifetimes, Standing};
+pub use portion::{Portion, unsatisfied_length};
+pub use storable::storable;
+pub use validator::Validator;
+pub use vary::Selector;
+
+fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    Some(headers.get(name)?.to_str().ok()?.trim())
+}
+
+fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(text(headers, name)?).ok()
+}
+
+/// The members of a list header that has no quoted strings.
+fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers
+        .get_all(name)
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(','))
+        .map(str::trim)
+        .filter(|member| !member.is_empty())
+}
+
+/// Whether the body is compressed, although strata always asks for it not to be.
+pub fn is_encoded(headers: &HeaderMap) -> bool {
+    members(headers, header::CONTENT_ENCODING)
+        .any(|coding| !coding.eq_ignore_ascii_case("identity"))
+}
+
+#[cfg(test)]
+fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
+    let header =
+        |(name, value): &(&'static str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+    lines
+        .iter()
+        .map(header)
+        .collect::<Vec<(header::HeaderName, _)>>()
+        .into_iter()
+        .collect()
+}

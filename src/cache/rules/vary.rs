@@ -1,0 +1,90 @@
+//! Which requests a stored response is for (RFC 9111, section 4.1).
+
+use http::{HeaderMap, header};
+use serde::{Deserialize, Serialize};
+
+use super::members;
+
+/// Headers that never select another body. strata always asks for one encoding, and the rest
+/// select only CORS headers, which are kept apart from the body.
+const BODILESS: [&str; 4] = [
+    "accept-encoding",
+    "access-control-request-headers",
+    "access-control-request-method",
+    "origin",
+];
+
+/// The request headers that selected a body, with their values.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Selector(Vec<(String, Option<String>)>);
+
+impl Selector {
+    pub fn new(response: &HeaderMap, request: &HeaderMap) -> Self {
+        let mut names: Vec<String> = members(response, header::VARY)
+            .map(str::to_ascii_lowercase)
+            .collect();
+        names.retain(|name| !BODILESS.contains(&name.as_str()));
+        names.sort();
+        names.dedup();
+        Self(
+            names
+                .into_iter()
+                .map(|name| (name.clone(), value(request, &name)))
+                .collect(),
+        )
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn matches(&self, request: &HeaderMap) -> bool {
+        self.0
+            .iter()
+            .all(|(name, stored)| value(request, name) == *stored)
+    }
+
+    /// A name for the variant that `request` selects among responses that vary as this one does.
+    pub fn variant(&self, request: &HeaderMap) -> String {
+        format!(
+            "{:?}",
+            self.0
+                .iter()
+                .map(|(name, _)| value(request, name))
+                .collect::<Vec<_>>()
+        )
+    }
+
+    /// Whether the headers of `response`, first sent for the `Origin` in `stored`, suit the one
+    /// in `asked`. Servers such as S3 mention neither CORS nor `Vary` to a request without one.
+    pub fn suits_origin(response: &HeaderMap, stored: Option<&[u8]>, asked: Option<&[u8]>) -> bool {
+        let varies =
+            || members(response, header::VARY).any(|name| name.eq_ignore_ascii_case("origin"));
+        let is_silent =
+            || stored.is_none() && !response.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN);
+        stored == asked || !varies() && !is_silent()
+    }
+}
+
+/// A digest of a header's value, since that may be a cookie and is written to disk. Only list
+/// headers of known syntax are normalised.
+fn value(request: &HeaderMap, name: &str) -> Option<String> {
+    request.get(name)?;
+    let lines: Vec<&[u8]> = request
+        .get_all(name)
+        .iter()
+        .map(|line| line.as_bytes())
+        .collect();
+    let mut value = lines.join(&b", "[..]);
+    if name == "accept-language" {
+        value.retain(|byte| !byte.is_ascii_whitespace());
+        value.make_ascii_lowercase();
+    }
+    let digest = ring::digest::digest(&ring::digest::SHA256, &value);
+    Some(
+        digest.as_ref()[..16]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect(),
+    )
+}

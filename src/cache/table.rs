@@ -1,0 +1,194 @@
+//! The keys that are in use, each with its current object. All others are known only to the disk.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::OnceCell;
+
+use super::object::{Object, Record, Retirement};
+use super::{Cache, Key};
+use crate::ids::ObjectId;
+use crate::source::Error;
+use crate::time::Time;
+
+/// How long a lesson about the origin's handling of one key is remembered.
+const MEMORY: Duration = Duration::from_secs(60);
+
+/// A fact that holds for [`MEMORY`] after it was last seen.
+#[derive(Default)]
+pub struct Lately(AtomicU64);
+
+impl Lately {
+    pub fn set(&self, holds: bool) {
+        self.0
+            .store(if holds { (Time::now() + MEMORY).0 } else { 0 }, Relaxed);
+    }
+
+    pub fn holds(&self) -> bool {
+        let until = self.0.load(Relaxed);
+        until > 0 && until > Time::now().0
+    }
+}
+
+/// The last trip to the origin that failed, and when.
+pub type Failure = Option<(Time, Error)>;
+
+pub struct Entry {
+    pub key: Key,
+    loaded: OnceCell<()>,
+    pub object: RwLock<Option<Arc<Object>>>,
+    /// Held by the one request that is asking the origin, so that the others can use its answer.
+    pub turn: Arc<tokio::sync::Mutex<Failure>>,
+    /// Replies could not be stored: to anonymous requests, and to those with credentials.
+    pub uncacheable: [Lately; 2],
+    /// Replies could not be combined, so each request needs all its bytes from one.
+    pub indivisible: Lately,
+    /// Counts purges, so that a reply asked for before one is not stored after it.
+    pub purges: AtomicU64,
+    used: AtomicBool,
+}
+
+impl Entry {
+    fn new(key: Key) -> Self {
+        Self {
+            key,
+            loaded: OnceCell::new(),
+            object: RwLock::default(),
+            turn: Arc::default(),
+            uncacheable: Default::default(),
+            indivisible: Lately::default(),
+            purges: AtomicU64::new(0),
+            used: AtomicBool::new(false),
+        }
+    }
+
+    pub fn current(&self) -> Option<Arc<Object>> {
+        self.object.read().clone()
+    }
+
+    /// Whether nothing but the table refers to this entry or its object.
+    fn is_idle(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) == 1
+            && self
+                .object
+                .read()
+                .as_ref()
+                .is_none_or(|object| Arc::strong_count(object) == 1)
+    }
+}
+
+pub struct Table {
+    entries: DashMap<ObjectId, Arc<Entry>>,
+    /// The order in which entries are considered for removal.
+    clock: Mutex<VecDeque<ObjectId>>,
+    limit: usize,
+}
+
+impl Table {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            entries: DashMap::new(),
+            clock: Mutex::default(),
+            limit,
+        }
+    }
+
+    pub fn get(&self, id: ObjectId) -> Option<Arc<Entry>> {
+        self.entries.get(&id).map(|entry| entry.clone())
+    }
+
+    pub fn all(&self) -> Vec<Arc<Entry>> {
+        self.entries.iter().map(|entry| entry.clone()).collect()
+    }
+
+    fn get_or_insert(&self, key: &Key) -> Arc<Entry> {
+        if let Some(entry) = self.get(key.id) {
+            if !entry.used.load(Relaxed) {
+                entry.used.store(true, Relaxed);
+            }
+            return entry;
+        }
+        let mut clock = self.clock.lock();
+        self.shrink(&mut clock);
+        let entry = self.entries.entry(key.id).or_insert_with(|| {
+            clock.push_back(key.id);
+            Arc::new(Entry::new(key.clone()))
+        });
+        entry.clone()
+    }
+
+    /// Removes idle entries by the second-chance rule, doing a bounded amount of work.
+    fn shrink(&self, clock: &mut VecDeque<ObjectId>) {
+        for _ in 0..16 {
+            let Some(id) = (clock.len() >= self.limit)
+                .then(|| clock.pop_front())
+                .flatten()
+            else {
+                return;
+            };
+            let is_spare =
+                |_: &_, entry: &Arc<Entry>| !entry.used.swap(false, Relaxed) && entry.is_idle();
+            if self.entries.remove_if(&id, is_spare).is_none() {
+                clock.push_back(id);
+            }
+        }
+    }
+}
+
+impl Cache {
+    /// The entry for `key`, with whatever the disk has for it. In the rare case that two keys
+    /// share an id, its object may belong to the other.
+    pub(super) async fn entry(&self, key: &Key) -> Result<Arc<Entry>, Error> {
+        let entry = self.table.get_or_insert(key);
+        if !entry.loaded.initialized() {
+            Box::pin(entry.loaded.get_or_try_init(|| self.load(&entry))).await?;
+        }
+        Ok(entry)
+    }
+
+    async fn load(&self, entry: &Entry) -> Result<(), Error> {
+        let (store, id) = (self.store.clone(), entry.key.id);
+        let loading = tokio::task::spawn_blocking(move || {
+            store.load(id).or_else(|_| {
+                store.shed_files();
+                store.load(id)
+            })
+        });
+        let Ok(Ok(loaded)) = loading.await else {
+            return Err(Error::Exhausted);
+        };
+        *entry.object.write() = loaded.and_then(|(stored, description)| {
+            let record: Record = serde_json::from_slice(&description).ok()?;
+            let key = self.key_from(record.key.clone());
+            Some(Arc::new(Object::new(
+                key,
+                stored,
+                record,
+                self.keeper.clone(),
+            )))
+        });
+        Ok(())
+    }
+
+    /// Makes the key of `object` lead to nothing, if it still leads there.
+    pub(super) fn supersede(&self, object: &Arc<Object>) {
+        if let Some(entry) = self.table.get(object.key.id) {
+            let mut current = entry.object.write();
+            if let Some(old) = current.take_if(|current| Arc::ptr_eq(current, object)) {
+                self.retire(&entry, &old, Retirement::Superseded);
+            }
+        }
+    }
+
+    /// Call this with the entry's object locked, so that no successor is stored before it.
+    pub(super) fn retire(&self, entry: &Arc<Entry>, object: &Object, why: Retirement) {
+        self.keeper.retire(object, why);
+        // Until the head is deleted, only the entry keeps it from being loaded again.
+        let entry = entry.clone();
+        self.store.after(move || drop(entry));
+    }
+}

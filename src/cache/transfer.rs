@@ -1,0 +1,412 @@
+//! The task behind a fill: it asks, checks each reply, cuts the body into blocks, and resumes.
+
+use std::mem;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use http::{Method, StatusCode, header};
+
+use super::buffer::State;
+use super::consult::range_header;
+use super::fill::{Fill, Lease};
+use super::object::Object;
+use super::rules::{Portion, Validator};
+use super::{Cache, Request};
+use crate::geometry::{Block, Geometry};
+use crate::media::{Kind, Liveness};
+use crate::origin::Reply;
+use crate::source::Error;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+
+/// The longest wait before a retry, whatever `Retry-After` says, since a viewer is waiting.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+
+/// A reply that is known to carry bytes of the object.
+pub struct Transfer {
+    pub reply: Reply,
+    pub portion: Portion,
+}
+
+impl Cache {
+    /// Starts a fill of `blocks`. `fills` are those of `object`, locked.
+    pub(super) fn start_fill(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        fills: &mut Vec<Arc<Fill>>,
+        request: &Arc<Request>,
+        blocks: Range<Block>,
+    ) -> Lease {
+        let demand = blocks.end;
+        let blocks = if object.is_seekable() {
+            blocks
+        } else {
+            Block(0)..object.end()
+        };
+        let fill = Fill::new(blocks, demand, request.clone(), !object.is_seekable());
+        self.spawn(object, fills, &fill, None)
+    }
+
+    /// Makes a fill of a reply that has begun to arrive, unless it brings nothing new.
+    pub(super) fn adopt_transfer(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        request: &Arc<Request>,
+        transfer: Transfer,
+        is_sole_source: bool,
+    ) -> Option<Lease> {
+        let (geometry, portion) = (self.geometry(), transfer.portion);
+        let end = match portion.end {
+            Some(end) if portion.end != portion.total => geometry.block(end),
+            _ => object.end(),
+        };
+        let blocks = geometry.block_after(portion.start)..end;
+        let mut fills = object.fills.lock();
+        let is_known = |block| match is_sole_source {
+            true => object.stored.has(block),
+            false => self.is_in_reach(object, &fills, block),
+        };
+        if blocks.start.until(blocks.end).all(is_known) {
+            transfer.reply.discard();
+            return None;
+        }
+        let demand = blocks.start + self.window();
+        let fill = Fill::new(
+            blocks,
+            demand,
+            request.clone(),
+            is_sole_source || !object.is_seekable(),
+        );
+        Some(self.spawn(object, &mut fills, &fill, Some(transfer)))
+    }
+
+    fn spawn(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        fills: &mut Vec<Arc<Fill>>,
+        fill: &Arc<Fill>,
+        transfer: Option<Transfer>,
+    ) -> Lease {
+        let lease = fill.lease();
+        fills.push(fill.clone());
+        self.metrics.fills.inc();
+        let task = Task {
+            cache: self.clone(),
+            object: object.clone(),
+            fill: fill.clone(),
+            failures: 0,
+            retry_after: None,
+        };
+        tokio::spawn(task.run(transfer));
+        lease
+    }
+}
+
+struct Task {
+    cache: Arc<Cache>,
+    object: Arc<Object>,
+    fill: Arc<Fill>,
+    /// Attempts in a row that brought nothing.
+    failures: u32,
+    retry_after: Option<Duration>,
+}
+
+impl Task {
+    async fn run(mut self, transfer: Option<Transfer>) {
+        let failure = self.fetch(transfer).await.err();
+        let object = &self.object;
+        if let Some(error) = &failure {
+            tracing::warn!("a fill of {:?} failed: {error}", object.key.path());
+        }
+        if let Some(Error::Changed) = failure {
+            // Servers that disagree on the validator would cut every retry too.
+            self.cache
+                .table
+                .get(object.key.id)
+                .inspect(|entry| entry.indivisible.set(true));
+        }
+        if matches!(failure, Some(Error::Changed)) || object.length().is_none() {
+            self.cache.supersede(object);
+        }
+        self.close(&mut object.fills.lock(), failure);
+        self.cache.metrics.fills.dec();
+    }
+
+    fn close(&self, fills: &mut Vec<Arc<Fill>>, failure: Option<Error>) {
+        fills.retain(|fill| !Arc::ptr_eq(fill, &self.fill));
+        let mut progress = self.fill.progress.lock();
+        if failure.is_none() {
+            progress.blocks.end = progress.blocks.start;
+        }
+        progress.partial = Vec::new();
+        progress.failure = failure;
+        self.fill.announcer.send_replace(());
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.cache.geometry()
+    }
+
+    /// The offset of the next byte that the fill needs.
+    fn position(&self) -> u64 {
+        let progress = self.fill.progress.lock();
+        self.geometry().offset(progress.blocks.start) + progress.partial.len() as u64
+    }
+
+    async fn fetch(&mut self, mut first: Option<Transfer>) -> Result<(), Error> {
+        loop {
+            let before = self.position();
+            let transfer = match first.take() {
+                Some(transfer) => Ok(transfer),
+                None => self.ask(before).await,
+            };
+            let error = match transfer {
+                Ok(transfer) => match self.receive(transfer).await {
+                    Ok(()) => return Ok(()),
+                    Err(error) => error,
+                },
+                Err(error) => error,
+            };
+            self.failures = if self.position() > before {
+                0
+            } else {
+                self.failures + 1
+            };
+            let retries = self.fill.request.origin.upstream.retries;
+            if !error.is_transient() || self.object.validator.is_none() || self.failures > retries {
+                return Err(error);
+            }
+            if let Error::Exhausted = error {
+                self.cache.shed_files();
+            }
+            if let Some(doublings) = self.failures.checked_sub(1) {
+                let backoff = self
+                    .retry_after
+                    .take()
+                    .unwrap_or(FIRST_BACKOFF * (1 << doublings.min(8)));
+                tokio::time::sleep(backoff.min(LONGEST_BACKOFF)).await;
+            }
+            if self.close_if_unwanted() {
+                return Ok(());
+            }
+            self.cache.metrics.origin_retries.inc();
+        }
+    }
+
+    /// Asks for the rest of the fill, and checks that the reply is of the object's version.
+    async fn ask(&mut self, position: u64) -> Result<Transfer, Error> {
+        let (object, request) = (&self.object, &self.fill.request);
+        let mut headers = request.ask.plain_headers();
+        if object.is_seekable() {
+            let end = self
+                .geometry()
+                .offset(self.fill.blocks().end)
+                .min(object.length().unwrap_or(u64::MAX));
+            if position < end {
+                headers.insert(header::RANGE, range_header(position, end));
+            }
+        }
+        let reply = request
+            .origin
+            .read(
+                &Method::GET,
+                &request.ask.target,
+                &headers,
+                &object.resolved,
+            )
+            .await?;
+        let retry_after = reply
+            .headers
+            .get(header::RETRY_AFTER)
+            .and_then(|value| value.to_str().ok()?.parse().ok());
+        self.retry_after = retry_after.map(Duration::from_secs);
+        match self.check(&reply, position) {
+            Ok(portion) => Ok(Transfer { reply, portion }),
+            Err(error) => {
+                reply.discard();
+                // The last retry does without a range, if ranges are what the origin gets wrong.
+                if matches!(error, Error::BadReply(_))
+                    && self.failures + 1 >= request.origin.upstream.retries
+                {
+                    object.ignores_ranges.store(true, Relaxed);
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn check(&self, reply: &Reply, position: u64) -> Result<Portion, Error> {
+        match reply.status.as_u16() {
+            200 | 206 => {}
+            300..400 | 404 | 410 | 416 => return Err(Error::Changed),
+            _ => return Err(Error::Status(reply.status)),
+        }
+        let portion =
+            Portion::of(reply.status, &reply.headers, reply.length).map_err(Error::BadReply)?;
+        let trusts_date = self.fill.request.origin.settings.trust_length_and_date;
+        if Validator::of(&reply.headers, trusts_date) != self.object.validator {
+            return Err(Error::Changed);
+        }
+        let same_length = portion
+            .total
+            .zip(self.object.length())
+            .is_none_or(|(a, b)| a == b);
+        // A 200 of unknown length might be the range that was asked for, mislabelled.
+        let is_unproven = reply.status == StatusCode::OK
+            && portion.end.is_none()
+            && self.object.is_seekable()
+            && position > 0;
+        if !portion.is_range && self.object.is_seekable() {
+            self.object.ignores_ranges.store(true, Relaxed);
+            if !same_length || is_unproven {
+                return Err(Error::BadReply("a part labelled as the whole"));
+            }
+            self.fill.progress.lock().blocks.end = self.object.end();
+        }
+        if !same_length {
+            Err(Error::Changed)
+        } else if portion.start > position
+            || portion.end.is_some_and(|end| end <= position && end > 0)
+        {
+            Err(Error::BadReply("a range other than the one asked for"))
+        } else {
+            Ok(portion)
+        }
+    }
+
+    /// Reads a body until the fill is complete or no longer wanted.
+    async fn receive(&self, Transfer { reply, portion }: Transfer) -> Result<(), Error> {
+        let mut body = reply.body;
+        let mut offset = portion.start;
+        let end = portion.end.or(self.object.length());
+        while let Some(mut bytes) = body.next().await? {
+            let start = offset;
+            offset += bytes.len() as u64;
+            // The last bytes wait for the body's end, so that one which runs on is never served whole.
+            if end.is_some_and(|end| offset > end)
+                || end == Some(offset) && body.next().await?.is_some()
+            {
+                return Err(Error::Changed);
+            }
+            bytes.advance(
+                self.position()
+                    .saturating_sub(start)
+                    .min(bytes.len() as u64) as usize,
+            );
+            while !bytes.is_empty() {
+                if let Some(data) = self.append(&mut bytes)
+                    && !self.proceed(self.publish(data)).await
+                {
+                    return Ok(());
+                }
+            }
+        }
+        if end.is_some_and(|end| offset < end) || offset < self.position() {
+            return Err(Error::Broken("the body ended early".into()));
+        }
+        if portion.is_whole() {
+            self.finish(offset);
+            return Ok(());
+        }
+        Err(Error::Broken("the range ended early".into()))
+    }
+
+    /// Moves bytes into the arriving block. If they complete it, returns all of it instead.
+    fn append(&self, bytes: &mut Bytes) -> Option<Bytes> {
+        let mut progress = self.fill.progress.lock();
+        let rest = self.object.length().unwrap_or(u64::MAX)
+            - self.geometry().offset(progress.blocks.start);
+        let size = rest.min(self.geometry().block_size()) as usize;
+        let missing = size - progress.partial.len();
+        progress.partial.reserve_exact(missing);
+        progress
+            .partial
+            .extend_from_slice(&bytes.split_to(missing.min(bytes.len())));
+        if progress.partial.len() == size {
+            return Some(mem::take(&mut progress.partial).into());
+        }
+        self.fill.announcer.send_replace(());
+        None
+    }
+
+    /// The body has ended where the object does, which may be news.
+    fn finish(&self, length: u64) {
+        self.object.stored.set_length(length);
+        let mut last = mem::take(&mut self.fill.progress.lock().partial);
+        if !last.is_empty() || length == 0 {
+            last.shrink_to_fit();
+            self.publish(last.into());
+        }
+        self.cache.keeper.describe(&self.object);
+    }
+
+    /// Hands a complete block on, and tells whether it is being stored.
+    fn publish(&self, data: Bytes) -> bool {
+        let block = self.fill.blocks().start;
+        self.learn_lifetime(&data);
+        let is_stored = self
+            .cache
+            .keeper
+            .offer(&self.object, block, data, State::Unread);
+        self.fill.progress.lock().blocks.start = block + 1;
+        self.fill.announcer.send_replace(());
+        is_stored
+    }
+
+    /// A manifest that came without a lifetime gets the one that its body calls for.
+    fn learn_lifetime(&self, data: &[u8]) {
+        let object = &self.object;
+        let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
+            return;
+        };
+        let kind = Kind::of(object.key.path(), &head.headers);
+        if kind.is_manifest() && object.status == StatusCode::OK {
+            let lifetime = match Liveness::of(kind, data, object.end() == Block(1)) {
+                Some(Liveness::Settled) => self.cache.lifetimes.media,
+                Some(Liveness::Live(lifetime)) => lifetime.min(self.cache.lifetimes.media),
+                None => return,
+            };
+            object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
+            self.cache.keeper.describe(object);
+        }
+    }
+
+    /// Between blocks: waits until the next one is wanted, or returns false if it never will be.
+    async fn proceed(&self, is_stored: bool) -> bool {
+        self.cache.buffer.keep_pace_with_disk().await;
+        loop {
+            let (blocks, demand, is_kept) = {
+                let progress = self.fill.progress.lock();
+                (progress.blocks.clone(), progress.demand, progress.is_kept)
+            };
+            if blocks.is_empty() || self.close_if_unwanted() {
+                return false;
+            }
+            // What cannot be fetched in parts is fetched to its end while the cache takes it.
+            if blocks.start < demand || is_kept && is_stored && self.fill.is_sole_source {
+                return true;
+            }
+            if mem::take(&mut self.fill.progress.lock().is_kept) {
+                continue;
+            }
+            tokio::select! {
+                () = self.fill.demanded.notified() => {}
+                () = self.fill.announcer.closed() => {}
+            }
+        }
+    }
+
+    /// Leases are taken under the same lock, so none can arrive between the check and the close.
+    fn close_if_unwanted(&self) -> bool {
+        let mut fills = self.object.fills.lock();
+        let is_wanted =
+            self.fill.announcer.receiver_count() > 0 || self.fill.progress.lock().is_kept;
+        if !is_wanted {
+            self.close(&mut fills, None);
+        }
+        !is_wanted
+    }
+}

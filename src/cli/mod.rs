@@ -1,0 +1,73 @@
+//! The command line: one file for each command.
+
+mod check;
+mod client;
+mod demo;
+mod purge;
+mod serve;
+mod sign;
+mod warm;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A caching proxy for video on demand behind a scarce link.
+#[derive(Parser)]
+#[command(name = "strata", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy in front of a built-in origin with a short clip.
+    Demo(demo::Options),
+    /// Run the proxy.
+    Serve(serve::Options),
+    /// Validate the settings, and print those in force.
+    Check(serve::Options),
+    /// Fetch objects into the cache of a running proxy.
+    Warm(warm::Options),
+    /// Remove objects from the cache of a running proxy.
+    Purge(purge::Options),
+    /// Make an expiring link for an origin with `access = "signed"`.
+    Sign(sign::Options),
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Demo(options) => block_on(demo::run(options)),
+        Command::Serve(options) => block_on(serve::run(options)),
+        Command::Check(options) => check::run(&options),
+        Command::Warm(options) => block_on(warm::run(options)),
+        Command::Purge(options) => block_on(purge::run(options)),
+        Command::Sign(options) => sign::run(&options),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _nobody_reads = writeln!(std::io::stderr(), "strata: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(64)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(command);
+    // A read from a disk that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    result
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the output is piped into `head`.
+fn say(line: impl std::fmt::Display) {
+    let _nobody_reads = writeln!(std::io::stdout(), "{line}");
+}

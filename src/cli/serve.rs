@@ -1,0 +1,78 @@
+//! `strata serve`.
+
+use std::path::PathBuf;
+
+use crate::config::Settings;
+use crate::daemon::Daemon;
+
+/// The addresses to listen on.
+#[derive(clap::Args)]
+pub struct Addresses {
+    /// Where viewers connect [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<String>,
+    /// Where metrics and the admin API are served [default: 127.0.0.1:9480]
+    #[arg(long, value_name = "ADDRESS")]
+    admin: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The settings file [default: ./proxy.toml, if there is one]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The origin to stand in front of
+    #[arg(long, value_name = "URL")]
+    origin: Option<String>,
+    #[command(flatten)]
+    addresses: Addresses,
+    /// The cache folder [default: ./strata-cache]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<String>,
+    /// The most disk space to use, such as 512MiB or 250GB [default: 10GiB]
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Option<String>,
+    /// The most to take from origins, in bit/s, such as 16M [default: unlimited]
+    #[arg(long, value_name = "RATE")]
+    link_rate: Option<String>,
+    /// What to keep: segment, lru or prefix-suffix [default: segment]
+    #[arg(long, value_name = "NAME")]
+    policy: Option<String>,
+}
+
+/// The flags that were given, under the keys of their settings.
+fn given<const N: usize>(
+    flags: [(&'static str, &Option<String>); N],
+) -> Vec<(&'static str, String)> {
+    flags
+        .into_iter()
+        .filter_map(|(key, value)| Some((key, value.clone()?)))
+        .collect()
+}
+
+impl Addresses {
+    pub fn flags(&self) -> Vec<(&'static str, String)> {
+        given([("listen", &self.listen), ("admin", &self.admin)])
+    }
+}
+
+impl Options {
+    pub fn settings(&self) -> anyhow::Result<Settings> {
+        let own = given([
+            ("origin", &self.origin),
+            ("cache.dir", &self.cache_dir),
+            ("cache.size", &self.cache_size),
+            ("link.rate", &self.link_rate),
+            ("policy", &self.policy),
+        ]);
+        Ok(Settings::load(
+            self.config.as_deref(),
+            &[own, self.addresses.flags()].concat(),
+        )?)
+    }
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    Daemon::start(&options.settings()?).await?.run().await;
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! `strata sign`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, anyhow};
+use url::{Position, Url};
+
+use crate::admin::api::locate;
+use crate::config::Settings;
+use crate::origin::{Origins, Pacer};
+use crate::viewing::sign_link;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A URL as viewers use it, or a path
+    url: String,
+    /// How long the link works
+    #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = humantime::parse_duration)]
+    expires: Duration,
+    /// Cover everything in and below the URL's folder, as HLS and DASH need
+    #[arg(long)]
+    folder: bool,
+    /// The settings file [default: ./proxy.toml, if there is one]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    let settings = Settings::load(options.config.as_deref(), &[])?;
+    let origins = Origins::new(
+        &settings,
+        &Arc::new(Pacer::new(settings.link.rate, Arc::default())),
+    )?;
+    let (host, target) = locate(&options.url).map_err(|problem| anyhow!(problem))?;
+    let origin = origins.route(host.as_deref().unwrap_or_default(), &target);
+    let secret = origin.and_then(|origin| origin.settings.link_secrets.first());
+    let secret =
+        secret.with_context(|| format!("no origin with link_secrets serves {}", options.url))?;
+    let expires = SystemTime::now()
+        .checked_add(options.expires)
+        .context("--expires is too long")?;
+    let link = sign_link(secret, &target, expires, options.folder)
+        .context("--folder needs a URL below a folder, not at the root")?;
+    let site = Url::parse(&options.url).map(|url| url[..Position::BeforePath].to_owned());
+    super::say(format_args!("{}{link}", site.unwrap_or_default()));
+    Ok(())
+}

@@ -1,0 +1,122 @@
+//! strata's own log on standard error, and the access log on standard output.
+//!
+//! Lines are queued and written by a thread, so a slow reader of either never holds up a request.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use tokio::sync::oneshot;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, fmt};
+
+use crate::config::{AccessLog, LogSettings};
+use crate::http::ACCESS_LOG;
+use crate::metrics::Metrics;
+
+const QUEUED_LINES: usize = 16_384;
+const FLUSH_PERIOD: Duration = Duration::from_millis(50);
+const FINISH_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Lines on their way to one stream.
+struct Queue {
+    lines: ArrayQueue<Box<[u8]>>,
+    is_closed: AtomicBool,
+    metrics: Arc<Metrics>,
+}
+
+impl Write for &Queue {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.lines.push(line.into()).is_err() {
+            self.metrics.dropped_log_lines.inc();
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Queue {
+    fn pour_into(&self, stream: impl Write) {
+        let mut stream = io::BufWriter::with_capacity(64 * 1024, stream);
+        loop {
+            let is_last = self.is_closed.load(Relaxed);
+            let mut lines = std::iter::from_fn(|| self.lines.pop());
+            let _nobody_reads = lines
+                .try_for_each(|line| stream.write_all(&line))
+                .and_then(|()| stream.flush());
+            if is_last {
+                return;
+            }
+            thread::park_timeout(FLUSH_PERIOD);
+        }
+    }
+}
+
+/// The queues, each with its thread and the news of that thread's end.
+#[derive(Default)]
+pub struct Log(Vec<(Arc<Queue>, Thread, oneshot::Receiver<()>)>);
+
+impl Log {
+    fn queue_for(
+        &mut self,
+        stream: impl Write + Send + 'static,
+        metrics: Arc<Metrics>,
+    ) -> io::Result<Arc<Queue>> {
+        let queue = Arc::new(Queue {
+            lines: ArrayQueue::new(QUEUED_LINES),
+            is_closed: AtomicBool::new(false),
+            metrics,
+        });
+        let (own, (running, ended)) = (queue.clone(), oneshot::channel());
+        let writer = thread::Builder::new()
+            .name("strata-log".into())
+            .spawn(move || {
+                own.pour_into(stream);
+                drop(running);
+            })?;
+        self.0.push((queue.clone(), writer.thread().clone(), ended));
+        Ok(queue)
+    }
+
+    /// Writes what is queued.
+    pub async fn finish(self) {
+        for (queue, writer, ended) in self.0 {
+            queue.is_closed.store(true, Relaxed);
+            writer.unpark();
+            let _reader_is_stuck = tokio::time::timeout(FINISH_PATIENCE, ended).await;
+        }
+    }
+}
+
+pub fn start(settings: &LogSettings, metrics: &Arc<Metrics>) -> anyhow::Result<Log> {
+    let mut log = Log::default();
+    let own = fmt::layer()
+        .with_target(false)
+        .with_writer(log.queue_for(io::stderr(), metrics.clone())?);
+    let own = own.with_filter(Targets::new().with_target("strata", settings.level));
+    let mut access = || {
+        Ok::<_, io::Error>(
+            fmt::layer()
+                .with_target(false)
+                .with_level(false)
+                .with_writer(log.queue_for(io::stdout(), metrics.clone())?),
+        )
+    };
+    let access = match settings.access {
+        AccessLog::Text => Some(access()?.boxed()),
+        AccessLog::Json => Some(access()?.json().flatten_event(true).boxed()),
+        AccessLog::Off => None,
+    };
+    let access =
+        access.map(|layer| layer.with_filter(Targets::new().with_target(ACCESS_LOG, Level::INFO)));
+    tracing::subscriber::set_global_default(tracing_subscriber::registry().with(own).with(access))?;
+    Ok(log)
+}

@@ -1,0 +1,179 @@
+//! Response bodies, as hyper takes them.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use http_body::{Frame, SizeHint};
+
+use super::record::Record;
+use crate::origin;
+use crate::source::{Chunk, Chunks, Error, Extent};
+
+/// How much of an extent is copied at a time where TLS has to read it.
+const TLS_COPY_SIZE: usize = 64 * 1024;
+
+/// The bytes of a response.
+pub struct Payload {
+    next: Option<Chunk>,
+    rest: Option<Chunks>,
+    /// How many bytes are still to come, where that is known.
+    remaining: Option<u64>,
+}
+
+impl Default for Payload {
+    fn default() -> Self {
+        Self {
+            next: None,
+            rest: None,
+            remaining: Some(0),
+        }
+    }
+}
+
+impl Payload {
+    pub fn new(chunks: Chunks, length: Option<u64>) -> Self {
+        Self {
+            next: None,
+            rest: Some(chunks),
+            remaining: length,
+        }
+    }
+
+    /// Waits for the first of `chunks`.
+    pub async fn begun(mut chunks: Chunks, length: Option<u64>) -> Result<Self, Error> {
+        Ok(match chunks.try_next().await? {
+            Some(first) => Self {
+                next: Some(first),
+                ..Self::new(chunks, length)
+            },
+            None => Self::default(),
+        })
+    }
+
+    pub fn text(text: String) -> Self {
+        let remaining = Some(text.len() as u64);
+        Self {
+            next: Some(Chunk::Memory(text.into())),
+            rest: None,
+            remaining,
+        }
+    }
+
+    pub fn relayed(body: origin::Body, length: Option<u64>) -> Self {
+        let next = |mut body: origin::Body| async move {
+            Ok(body.next().await?.map(|bytes| (Chunk::Memory(bytes), body)))
+        };
+        Self::new(stream::try_unfold(body, next).boxed(), length)
+    }
+}
+
+/// A payload on its way out. Its record is written when it is dropped.
+pub struct Body {
+    payload: Payload,
+    copying: Option<BoxFuture<'static, std::io::Result<Bytes>>>,
+    record: Record,
+}
+
+impl Body {
+    pub fn new(payload: Payload, mut record: Record) -> Self {
+        record.is_complete = payload.remaining == Some(0);
+        Self {
+            payload,
+            copying: None,
+            record,
+        }
+    }
+
+    fn poll_bytes(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Error>> {
+        loop {
+            if let Some(copying) = &mut self.copying {
+                let copied = std::task::ready!(copying.poll_unpin(cx));
+                self.copying = None;
+                return Poll::Ready(
+                    copied
+                        .map(Some)
+                        .map_err(|error| Error::Broken(error.to_string().into())),
+                );
+            }
+            let next = match (self.payload.next.take(), &mut self.payload.rest) {
+                (None, Some(rest)) => std::task::ready!(rest.poll_next_unpin(cx)).transpose()?,
+                (next, _) => next,
+            };
+            match next {
+                Some(Chunk::Mapped(extent)) if self.record.connection.secure => {
+                    self.start_copy(extent)
+                }
+                Some(Chunk::Mapped(extent)) => return Poll::Ready(Ok(Some(self.lend(extent)))),
+                Some(Chunk::Memory(bytes)) => return Poll::Ready(Ok(Some(bytes))),
+                None => return Poll::Ready(Ok(None)),
+            }
+        }
+    }
+
+    fn start_copy(&mut self, mut extent: Extent) {
+        self.copying = Some(extent.split_to(TLS_COPY_SIZE).copy().boxed());
+        self.payload.next = (extent.len() > 0).then_some(Chunk::Mapped(extent));
+    }
+
+    /// Tells the socket which map the bytes are in. hyper passes them to it unread.
+    fn lend(&self, extent: Extent) -> Bytes {
+        let mut mappings = self.record.connection.mappings.lock();
+        // hyper queues no more than this many buffers.
+        if mappings.len() >= 16 {
+            mappings.remove(0);
+        }
+        if mappings
+            .last()
+            .is_none_or(|last| !Arc::ptr_eq(last, extent.mapping()))
+        {
+            mappings.push(extent.mapping().clone());
+        }
+        extent.into_unread_bytes()
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        let polled = self.poll_bytes(cx);
+        self.record.set_waiting(polled.is_pending());
+        let next = std::task::ready!(polled);
+        match &next {
+            Ok(Some(bytes)) => {
+                let length = bytes.len() as u64;
+                self.payload.remaining = self
+                    .payload
+                    .remaining
+                    .map(|rest| rest.saturating_sub(length));
+                self.record.note_bytes(length);
+                self.record.is_complete = self.is_end_stream();
+            }
+            Ok(None) => self.record.is_complete = true,
+            Err(error) => self.record.note_cut(error),
+        }
+        if self.record.is_complete || next.is_err() {
+            // The viewing hears of its end now, before the client can ask again.
+            self.payload.rest = None;
+        }
+        Poll::Ready(next.transpose().map(|bytes| bytes.map(Frame::data)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.payload.remaining == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.payload
+            .remaining
+            .map_or_else(SizeHint::default, SizeHint::with_exact)
+    }
+}

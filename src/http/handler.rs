@@ -1,0 +1,217 @@
+//! From a request to its response.
+
+use std::fmt::Display;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::header::{self, HeaderName};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+
+use super::body::{Body, Payload};
+use super::connection::Connection;
+use super::content::{self, Prepared};
+use super::record::Record;
+use super::{Door, conditions, forwarded};
+use crate::origin::{self, Ask, Reply};
+use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
+use crate::viewing::{Answer, Denial, Visit};
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// How often a request starts over when its object changes before any byte has been sent.
+const ATTEMPTS: usize = 3;
+
+pub async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> Response<Body> {
+    let (mut parts, upload) = request.into_parts();
+    let client = forwarded::client(
+        connection.peer,
+        &mut parts.headers,
+        &connection.door.trusted_proxies,
+    );
+    let mut record = Record::new(connection, client, &parts);
+    let is_head = parts.method == Method::HEAD;
+    let connection = &record.connection;
+    let mut prepared = match accept(connection, client, parts) {
+        Ok(visit) => answer(&connection.door, visit, upload)
+            .await
+            .unwrap_or_else(|denial| deny(&denial)),
+        Err(refusal) => *refusal,
+    };
+    record.note_response(
+        prepared.status,
+        prepared.cache_status.outcome,
+        prepared.size,
+    );
+    add_cache_status(&mut prepared.headers, prepared.cache_status);
+    let payload = if is_head {
+        Payload::default()
+    } else {
+        prepared.payload
+    };
+    let mut response = Response::new(Body::new(payload, record));
+    *response.status_mut() = prepared.status;
+    *response.headers_mut() = prepared.headers;
+    response
+}
+
+/// Applies the limits and the access rules.
+fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit, Box<Prepared>> {
+    let Parts {
+        method,
+        uri,
+        mut headers,
+        ..
+    } = parts;
+    let limits = &connection.door.limits;
+    let refuse =
+        |status, reason: &dyn Display| Err(Box::new(error(status, reason, Reason::Refused)));
+    let target = uri.path_and_query().map_or("", |target| target.as_str());
+    let range = headers.get(header::RANGE).filter(|_| method == Method::GET);
+    let ranges = range
+        .and_then(|range| RangeSpec::parse_all(range.as_bytes()))
+        .unwrap_or_default();
+
+    if matches!(method, Method::CONNECT | Method::TRACE) {
+        return refuse(
+            StatusCode::NOT_IMPLEMENTED,
+            &"CONNECT and TRACE are not served",
+        );
+    } else if !target.starts_with('/') {
+        return refuse(StatusCode::BAD_REQUEST, &"the target must be a path");
+    } else if target.len() as u64 > limits.url_length.0 {
+        return refuse(
+            StatusCode::URI_TOO_LONG,
+            &format_args!("a URL may have at most {}", limits.url_length),
+        );
+    } else if ranges.len() > limits.ranges {
+        return refuse(
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            &format_args!("a request may have at most {} ranges", limits.ranges),
+        );
+    } else if origin::has_looped(&headers) {
+        return refuse(
+            StatusCode::LOOP_DETECTED,
+            &"the origin leads back to this proxy",
+        );
+    }
+    // HTTP/2 and absolute targets name the host in the URL. It selects among the configured
+    // origins, and is never connected to.
+    if let Some(host) = uri
+        .authority()
+        .and_then(|host| HeaderValue::from_str(host.as_str()).ok())
+    {
+        headers.insert(header::HOST, host);
+    }
+    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+        // RFC 9113, section 8.2.3.
+        let crumbs: Vec<&[u8]> = headers
+            .get_all(header::COOKIE)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .collect();
+        let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])).ok();
+        headers.extend(joined.map(|joined| (header::COOKIE, joined)));
+    }
+    let ask = Ask {
+        method,
+        target: target.into(),
+        headers,
+        peer: connection.peer,
+        secure: connection.secure,
+    };
+    connection
+        .door
+        .viewings
+        .visit(ask, client, ranges)
+        .map_err(|denial| Box::new(deny(&denial)))
+}
+
+async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepared, Denial> {
+    let is_read = matches!(visit.ask().method, Method::GET | Method::HEAD);
+    let mut upload =
+        (!is_read && !upload.is_end_stream()).then(|| upload.map_err(Into::into).boxed_unsync());
+    for _ in 0..ATTEMPTS {
+        let answer = match is_read {
+            true => door.viewings.open(&visit).await?,
+            false => Box::pin(door.viewings.relay(&visit, upload.take())).await?,
+        };
+        let source = match answer {
+            Answer::Relayed(reply, cache_status) => return Ok(relay(*reply, cache_status)),
+            Answer::Content(source) => source,
+        };
+        let request = &visit.ask().headers;
+        let has_condition = !visit.ranges().is_empty() && request.contains_key(header::IF_RANGE);
+        let wants_whole = has_condition && !conditions::allows_range(request, &source.headers());
+        match content::prepare(&visit, source).await {
+            Err(Error::Changed) if wants_whole => visit = visit.without_ranges(),
+            Err(Error::Changed) => {}
+            prepared => return Ok(prepared?),
+        }
+    }
+    Err(Error::Changed.into())
+}
+
+fn relay(reply: Reply, cache_status: CacheStatus) -> Prepared {
+    let payload = Payload::relayed(reply.body, reply.length);
+    Prepared {
+        status: reply.status,
+        headers: reply.headers,
+        cache_status,
+        payload,
+        size: None,
+    }
+}
+
+fn deny(denial: &Denial) -> Prepared {
+    let Denial::Source(fault) = denial else {
+        return error(denial.status(), denial, Reason::Refused);
+    };
+    let mut prepared = error(denial.status(), fault, Reason::OriginError);
+    prepared.cache_status.forward = Some(Forward::Miss);
+    prepared
+}
+
+fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> Prepared {
+    let headers = [
+        (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    let mut headers: HeaderMap = headers
+        .into_iter()
+        .map(|(name, value)| (name, HeaderValue::from_static(value)))
+        .collect();
+    if matches!(
+        status,
+        StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS
+    ) {
+        headers.insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
+    }
+    let cache_status = CacheStatus::new(Outcome::Error).because(Some(detail));
+    Prepared {
+        status,
+        headers,
+        cache_status,
+        payload: Payload::text(format!("strata: {reason}\n")),
+        size: None,
+    }
+}
+
+/// strata's member goes after those of caches nearer the origin (RFC 9211, section 2).
+fn add_cache_status(headers: &mut HeaderMap, status: CacheStatus) {
+    let own = status.header_value();
+    let upstream = headers.get_all(CACHE_STATUS);
+    let list = upstream.iter().next().and_then(|_| {
+        let members: Vec<&[u8]> = upstream
+            .iter()
+            .chain([&own])
+            .map(HeaderValue::as_bytes)
+            .collect();
+        HeaderValue::from_bytes(&members.join(&b", "[..])).ok()
+    });
+    headers.insert(CACHE_STATUS, list.unwrap_or(own));
+}

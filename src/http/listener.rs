@@ -1,0 +1,136 @@
+//! Accepts connections, and turns away those beyond the limits.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use http::StatusCode;
+use tokio::io::{AsyncWriteExt, copy, sink};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio_rustls::TlsAcceptor;
+
+use super::{Door, connection};
+
+/// How long a refused client gets to read its refusal, and how many may be doing so.
+const LINGER: Duration = Duration::from_secs(1);
+static LINGERING: Semaphore = Semaphore::const_new(32);
+
+/// The open connections, in all and by address.
+#[derive(Default)]
+pub struct Occupancy {
+    total: AtomicUsize,
+    by_client: DashMap<IpAddr, usize>,
+}
+
+/// One connection's place in the [`Occupancy`].
+struct Seat {
+    door: Arc<Door>,
+    client: IpAddr,
+}
+
+impl Seat {
+    fn take(door: &Arc<Door>, client: IpAddr) -> Result<Self, (StatusCode, &'static str)> {
+        let total = door.occupancy.total.fetch_add(1, Relaxed) + 1;
+        let own = *door
+            .occupancy
+            .by_client
+            .entry(client)
+            .and_modify(|own| *own += 1)
+            .or_insert(1);
+        door.metrics.connections.inc();
+        let seat = Self {
+            door: door.clone(),
+            client,
+        };
+        let is_proxy = door
+            .trusted_proxies
+            .iter()
+            .any(|proxy| proxy.contains(&client));
+        if own > door.limits.connections_per_client && !is_proxy {
+            Err((
+                StatusCode::TOO_MANY_REQUESTS,
+                "too many connections from this address",
+            ))
+        } else if total > door.limits.connections {
+            Err((StatusCode::SERVICE_UNAVAILABLE, "too many connections"))
+        } else {
+            Ok(seat)
+        }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.door.metrics.connections.dec();
+        self.door.occupancy.total.fetch_sub(1, Relaxed);
+        self.door
+            .occupancy
+            .by_client
+            .remove_if_mut(&self.client, |_, own| {
+                *own -= 1;
+                *own == 0
+            });
+    }
+}
+
+impl Door {
+    /// Serves `listener` until `draining` turns true. Each connection holds a clone of `draining`
+    /// until it has finished its responses.
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        tls: Option<TlsAcceptor>,
+        mut draining: watch::Receiver<bool>,
+    ) {
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                _ = draining.changed() => return,
+            };
+            let (stream, peer) = match accepted {
+                Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
+                Err(error) => {
+                    tracing::debug!("cannot accept a connection: {error}");
+                    self.viewings.cache.shed_files();
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                    continue;
+                }
+            };
+            match Seat::take(&self, peer) {
+                Ok(seat) => {
+                    let (tls, draining) = (tls.clone(), draining.clone());
+                    tokio::spawn(async move {
+                        connection::serve(seat.door.clone(), stream, peer, tls, draining).await;
+                        drop(seat);
+                    });
+                }
+                Err((status, reason)) => {
+                    self.metrics.refused_connections.inc();
+                    // A TLS handshake costs too much to spend on a refusal.
+                    if tls.is_none() {
+                        tokio::spawn(refuse(stream, status, reason));
+                    }
+                }
+            }
+        }
+    }
+}
+
+async fn refuse(mut stream: TcpStream, status: StatusCode, reason: &str) -> std::io::Result<()> {
+    let body = format!("strata: {reason}\n");
+    let head = "content-type: text/plain\r\nretry-after: 5\r\nconnection: close";
+    let response = format!(
+        "HTTP/1.1 {status}\r\n{head}\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    stream.write_all(response.as_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with the request unread would reset the connection, and could lose the refusal.
+    if let Ok(_permit) = LINGERING.try_acquire() {
+        tokio::time::timeout(LINGER, copy(&mut stream, &mut sink())).await??;
+    }
+    Ok(())
+}

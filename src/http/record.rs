@@ -1,0 +1,126 @@
+//! What is noted of each request: metrics, the access log, and its connection's timeouts.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode, Uri, header};
+
+use super::connection::Connection;
+use crate::source::{Error, Outcome};
+use crate::time::Time;
+
+/// The tracing target of the access log.
+pub const ACCESS_LOG: &str = "access";
+
+/// The status logged for a client that left before it had a response, as nginx has it.
+const CLIENT_LEFT: u16 = 499;
+
+pub struct Record {
+    pub connection: Arc<Connection>,
+    client: IpAddr,
+    method: Method,
+    uri: Uri,
+    range: Option<HeaderValue>,
+    user_agent: Option<HeaderValue>,
+    arrived: Time,
+    first_byte: Duration,
+    response: Option<(StatusCode, Outcome, Option<u64>)>,
+    bytes: u64,
+    is_waiting: bool,
+    pub is_complete: bool,
+}
+
+impl Record {
+    pub fn new(connection: Arc<Connection>, client: IpAddr, request: &Parts) -> Self {
+        connection.note_request();
+        connection.waiting.fetch_add(1, Relaxed);
+        Self {
+            connection,
+            client,
+            method: request.method.clone(),
+            uri: request.uri.clone(),
+            range: request.headers.get(header::RANGE).cloned(),
+            user_agent: request.headers.get(header::USER_AGENT).cloned(),
+            arrived: Time::now(),
+            first_byte: Duration::ZERO,
+            response: None,
+            bytes: 0,
+            is_waiting: true,
+            is_complete: false,
+        }
+    }
+
+    /// `size` is the length of the whole content.
+    pub fn note_response(&mut self, status: StatusCode, outcome: Outcome, size: Option<u64>) {
+        self.first_byte = Time::now() - self.arrived;
+        self.response = Some((status, outcome, size));
+        self.set_waiting(false);
+        let metrics = &self.connection.door.metrics;
+        metrics.requests.of(outcome).inc();
+        metrics.first_byte.observe(self.first_byte.as_secs_f64());
+    }
+
+    pub fn note_bytes(&mut self, count: u64) {
+        self.bytes += count;
+        if let Some((_, outcome, _)) = self.response {
+            self.connection
+                .door
+                .metrics
+                .response_bytes
+                .of(outcome)
+                .inc_by(count);
+        }
+    }
+
+    pub fn note_cut(&self, error: &Error) {
+        self.connection.door.metrics.cut_responses.inc();
+        tracing::warn!(
+            "cut the response for {:?} after {} bytes: {error}",
+            self.uri.path(),
+            self.bytes
+        );
+    }
+
+    /// Time spent waiting for strata is not held against the client.
+    pub fn set_waiting(&mut self, is_waiting: bool) {
+        self.connection.note_progress();
+        match (
+            std::mem::replace(&mut self.is_waiting, is_waiting),
+            is_waiting,
+        ) {
+            (false, true) => _ = self.connection.waiting.fetch_add(1, Relaxed),
+            (true, false) => _ = self.connection.waiting.fetch_sub(1, Relaxed),
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        self.set_waiting(false);
+        self.connection.responses.fetch_sub(1, Relaxed);
+        let text = |value: Option<&HeaderValue>| -> String {
+            String::from_utf8_lossy(value.map_or(b"", HeaderValue::as_bytes)).into()
+        };
+        let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
+        // Strings are recorded as strings, so both formats quote and escape what clients sent.
+        tracing::info!(
+            target: ACCESS_LOG,
+            client = %self.client,
+            method = self.method.as_str(),
+            target = self.uri.path_and_query().map_or("", |target| target.as_str()),
+            range = text(self.range.as_ref()),
+            status = self.response.map_or(CLIENT_LEFT, |(status, ..)| status.as_u16()),
+            outcome = self.response.map_or(Outcome::Error, |(_, outcome, _)| outcome).name(),
+            bytes = self.bytes,
+            size = self.response.and_then(|(.., size)| size),
+            complete = self.is_complete,
+            ttfb_ms = milliseconds(self.first_byte),
+            duration_ms = milliseconds(Time::now() - self.arrived),
+            user_agent = text(self.user_agent.as_ref()),
+        );
+    }
+}

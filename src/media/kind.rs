@@ -1,0 +1,80 @@
+//! Tells media from manifests and pages, by content type and file name.
+
+use http::{HeaderMap, header};
+
+const MEDIA_EXTENSIONS: [&str; 34] = [
+    "3gp", "aac", "ac3", "avi", "avif", "cmfa", "cmft", "cmfv", "ec3", "flac", "flv", "gif",
+    "jpeg", "jpg", "m2ts", "m4a", "m4s", "m4v", "mkv", "mov", "mp3", "mp4", "mpeg", "mpg", "oga",
+    "ogg", "ogv", "opus", "png", "ts", "vtt", "wav", "webm", "webp",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Video, sound, pictures or subtitles.
+    Media,
+    Hls,
+    Dash,
+    Page,
+    Other,
+}
+
+impl Kind {
+    /// Servers often give manifests and parts a generic type or a wrong one, so the name decides
+    /// unless the type says manifest or page.
+    pub fn of(path: &str, headers: &HeaderMap) -> Self {
+        let declared = headers
+            .get(header::CONTENT_TYPE)
+            .and_then(|value| value.to_str().ok());
+        let declared = Self::of_type(declared.unwrap_or_default());
+        match Self::of_path(path) {
+            _ if declared.has_links() => declared,
+            Self::Other | Self::Page => declared,
+            named => named,
+        }
+    }
+
+    pub fn of_path(path: &str) -> Self {
+        let name = path.rsplit('/').next().unwrap_or_default();
+        let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+        let is_one_of = |list: &[&str]| {
+            list.iter()
+                .any(|known| known.eq_ignore_ascii_case(extension))
+        };
+        if is_one_of(&MEDIA_EXTENSIONS) {
+            Self::Media
+        } else if is_one_of(&["m3u8", "m3u"]) {
+            Self::Hls
+        } else if is_one_of(&["mpd"]) {
+            Self::Dash
+        } else if name.is_empty() || is_one_of(&["html", "htm", "css"]) {
+            Self::Page
+        } else {
+            Self::Other
+        }
+    }
+
+    fn of_type(content_type: &str) -> Self {
+        let essence = content_type
+            .split(';')
+            .next()
+            .unwrap_or_default()
+            .trim()
+            .to_ascii_lowercase();
+        match essence.split_once('/').unwrap_or_default() {
+            (_, subtype) if subtype.ends_with("mpegurl") => Self::Hls,
+            (_, "dash+xml") => Self::Dash,
+            ("text", "html" | "css") => Self::Page,
+            ("video" | "audio" | "image", _) | (_, "mp4" | "octet-stream" | "vtt") => Self::Media,
+            _ => Self::Other,
+        }
+    }
+
+    pub fn is_manifest(self) -> bool {
+        matches!(self, Self::Hls | Self::Dash)
+    }
+
+    /// Whether it may hold links that are relative to its own URL.
+    pub fn has_links(self) -> bool {
+        self.is_manifest() || self == Self::Page
+    }
+}

@@ -1,0 +1,118 @@
+//! A viewer's request, and the headers that carry it to an origin.
+
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use http::header::{self, HeaderName};
+use http::{HeaderMap, HeaderValue, Method};
+
+/// Headers that speak of one connection (RFC 9110, section 7.6.1).
+const HOP_BY_HOP: [&str; 10] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Headers that select a part or a state of a resource. The cache chooses those for itself.
+const SELECTIVE: [HeaderName; 6] = [
+    header::RANGE,
+    header::IF_RANGE,
+    header::IF_MATCH,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_UNMODIFIED_SINCE,
+];
+
+/// This process's name in `Via`. It is unique, so one strata can stand behind another.
+static PSEUDONYM: LazyLock<String> = LazyLock::new(|| format!("strata-{:08x}", fastrand::u32(..)));
+
+/// What a viewer asked for.
+#[derive(Clone)]
+pub struct Ask {
+    pub method: Method,
+    /// The path and query as the viewer knows them.
+    pub target: String,
+    pub headers: HeaderMap,
+    /// The other end of the connection, which may be a proxy.
+    pub peer: IpAddr,
+    /// Whether the request came over TLS.
+    pub secure: bool,
+}
+
+impl Ask {
+    pub fn path(&self) -> &str {
+        self.target
+            .split_once('?')
+            .map_or(&self.target, |(path, _)| path)
+    }
+
+    /// The headers of a request that is passed on as it is.
+    pub fn verbatim_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        remove_hop_by_hop(&mut headers);
+        for name in [header::HOST, header::CONTENT_LENGTH, header::EXPECT] {
+            headers.remove(name);
+        }
+        if matches!(self.method, Method::GET | Method::HEAD) {
+            // Ranges of a compressed form could not be combined or served.
+            headers.insert(
+                header::ACCEPT_ENCODING,
+                HeaderValue::from_static("identity"),
+            );
+        }
+        append(&mut headers, "via", &format!("1.1 {}", *PSEUDONYM));
+        append(&mut headers, "x-forwarded-for", &self.peer.to_string());
+        let scheme = HeaderValue::from_static(if self.secure { "https" } else { "http" });
+        headers.entry("x-forwarded-proto").or_insert(scheme);
+        headers
+    }
+
+    /// The headers of a request for the resource itself, whatever part the viewer wanted.
+    pub fn plain_headers(&self) -> HeaderMap {
+        let mut headers = self.verbatim_headers();
+        for name in SELECTIVE {
+            headers.remove(name);
+        }
+        headers
+    }
+}
+
+/// Whether a request has been through this process before.
+pub fn has_looped(headers: &HeaderMap) -> bool {
+    let mut vias = headers.get_all(header::VIA).iter();
+    vias.any(|via| String::from_utf8_lossy(via.as_bytes()).contains(&*PSEUDONYM))
+}
+
+pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let lists = headers
+        .get_all(header::CONNECTION)
+        .iter()
+        .filter_map(|list| list.to_str().ok());
+    let named: Vec<String> = lists
+        .flat_map(|list| list.split(','))
+        .map(|name| name.trim().into())
+        .collect();
+    for name in named.iter().map(String::as_str).chain(HOP_BY_HOP) {
+        headers.remove(name);
+    }
+}
+
+/// Adds a member to a list header, keeping it on one line.
+pub(super) fn append(headers: &mut HeaderMap, name: &'static str, member: &str) {
+    let mut members: Vec<&[u8]> = headers
+        .get_all(name)
+        .iter()
+        .map(HeaderValue::as_bytes)
+        .collect();
+    members.push(member.as_bytes());
+    if let Ok(list) = HeaderValue::from_bytes(&members.join(&b", "[..])) {
+        headers.insert(name, list);
+    }
+}

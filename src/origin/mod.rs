@@ -1,0 +1,170 @@
+//! The upstream client: routing, pooling, fallbacks, redirects, signing, and pacing by the link.
+
+mod ask;
+mod client;
+mod location;
+mod pacer;
+mod redirect;
+mod reply;
+mod route;
+mod s3;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method, header};
+use url::Url;
+
+use crate::config::{OriginSettings, UpstreamSettings};
+use crate::source::Error;
+use crate::time::Time;
+use client::Client;
+
+pub use ask::{Ask, has_looped};
+pub use client::Upload;
+pub use pacer::Pacer;
+pub use redirect::Resolved;
+pub use reply::{Body, Reply};
+pub use route::Origins;
+
+/// How long an address that failed is tried last.
+const PENALTY: Duration = Duration::from_secs(10);
+
+/// One of the servers that stand for an origin.
+struct Address {
+    url: Url,
+    avoided_until: AtomicU64,
+}
+
+/// A configured origin.
+pub struct Origin {
+    pub settings: OriginSettings,
+    pub upstream: UpstreamSettings,
+    /// Sets this origin's cache keys apart from those of any other.
+    pub scope: String,
+    addresses: Vec<Address>,
+    client: Client,
+}
+
+impl Origin {
+    fn new(settings: OriginSettings, upstream: UpstreamSettings, client: Client) -> Self {
+        let urls = [&settings.url]
+            .into_iter()
+            .chain(&settings.fallbacks)
+            .cloned();
+        let addresses = urls
+            .map(|url| Address {
+                url,
+                avoided_until: AtomicU64::new(0),
+            })
+            .collect();
+        let host = settings.host_header.as_deref().unwrap_or_default();
+        let viewer_host = settings.host.as_deref().unwrap_or_default();
+        let stripped = if settings.strip_prefix {
+            &settings.prefix
+        } else {
+            ""
+        };
+        let scope = format!("{}|{host}|{viewer_host}|{stripped}", settings.url).replace(' ', "%20");
+        Self {
+            settings,
+            upstream,
+            scope,
+            addresses,
+            client,
+        }
+    }
+
+    /// Sends a request without a body to one address after another, until one gives a reply that
+    /// is not a gateway's error.
+    async fn send(
+        &self,
+        method: &Method,
+        target: &str,
+        headers: &HeaderMap,
+    ) -> Result<Reply, Error> {
+        let mut result = Err(Error::Timeout);
+        for address in self.addresses_by_health() {
+            result = self
+                .send_to(address, method, target, headers.clone(), None)
+                .await;
+            // A pooled connection may have been closed just as it was picked.
+            if matches!(result, Err(Error::Broken(_))) && method.is_idempotent() {
+                result = self
+                    .send_to(address, method, target, headers.clone(), None)
+                    .await;
+            }
+            let untouched = matches!(result, Err(Error::Unreachable(_)));
+            if !is_failure(&result) || !(untouched || method.is_safe()) {
+                break;
+            }
+        }
+        result
+    }
+
+    /// Passes a request on as it came. A body can be sent only once, so it gets one attempt.
+    pub async fn relay(&self, ask: &Ask, upload: Option<Upload>) -> Result<Reply, Error> {
+        let mut headers = ask.verbatim_headers();
+        let mut reply = match upload {
+            None => self.send(&ask.method, &ask.target, &headers).await,
+            Some(upload) => {
+                let length = ask.headers.get(header::CONTENT_LENGTH).cloned();
+                headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
+                let address = self.addresses_by_health()[0];
+                self.send_to(address, &ask.method, &ask.target, headers, Some(upload))
+                    .await
+            }
+        }?;
+        self.map_locations(&mut reply.headers);
+        Ok(reply)
+    }
+
+    async fn send_to(
+        &self,
+        address: &Address,
+        method: &Method,
+        target: &str,
+        mut headers: HeaderMap,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Error> {
+        if let Some(host) = &self.settings.host_header {
+            headers.extend(
+                HeaderValue::from_str(host)
+                    .ok()
+                    .map(|host| (header::HOST, host)),
+            );
+        }
+        let mut url = self.upstream_url(&address.url, target);
+        if self.settings.s3_region.is_some() {
+            url = s3::sign(&self.settings, method, &url, &mut headers)?;
+        }
+        let result = self.client.send(method, &url, headers, upload).await;
+        if is_failure(&result) {
+            address
+                .avoided_until
+                .store((Time::now() + PENALTY).0, Relaxed);
+        }
+        result
+    }
+
+    fn addresses_by_health(&self) -> Vec<&Address> {
+        let now = Time::now().0;
+        let mut addresses: Vec<&Address> = self.addresses.iter().collect();
+        addresses.sort_by_key(|address| address.avoided_until.load(Relaxed).max(now));
+        addresses
+    }
+
+    /// Whether viewers may use `method` on `path` here. strata signs what it sends to a bucket, so
+    /// there it passes on nothing but reads of objects.
+    pub fn allows(&self, method: &Method, path: &str) -> bool {
+        let reads = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
+        self.settings.s3_region.is_none()
+            || reads && s3::names_object(&self.settings.url, self.unprefixed(path))
+    }
+}
+
+fn is_failure(result: &Result<Reply, Error>) -> bool {
+    result
+        .as_ref()
+        .map_or(true, |reply| matches!(reply.status.as_u16(), 502..=504))
+}

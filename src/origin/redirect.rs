@@ -1,0 +1,164 @@
+//! Reads of objects, following redirects where that is allowed and invisible to the viewer.
+
+use http::{HeaderMap, Method, header};
+use parking_lot::Mutex;
+use url::{Position, Url};
+
+use super::{Origin, Reply};
+use crate::media::Kind;
+use crate::source::Error;
+
+const MAX_REDIRECTS: usize = 5;
+
+/// Where an object's URL last redirected to, so that each fill need not ask again.
+#[derive(Default)]
+pub struct Resolved(Mutex<Option<Url>>);
+
+impl Resolved {
+    pub fn take_from(&self, other: &Self) {
+        *self.0.lock() = other.0.lock().take();
+    }
+}
+
+impl Origin {
+    /// Sends a GET or HEAD for `target`.
+    pub async fn read(
+        &self,
+        method: &Method,
+        target: &str,
+        headers: &HeaderMap,
+        resolved: &Resolved,
+    ) -> Result<Reply, Error> {
+        let known = resolved.0.lock().clone();
+        if let Some(url) = known {
+            match self.send_elsewhere(method, &url, headers).await {
+                Ok(reply) if reply.status.is_success() => return Ok(reply),
+                // A signed URL has expired, most likely.
+                other => other.into_iter().for_each(Reply::discard),
+            }
+            *resolved.0.lock() = None;
+        }
+        let mut reply = self.send(method, target, headers).await?;
+        if let Some((url, followed)) = self.follow(method, target, headers, &reply).await? {
+            *resolved.0.lock() = Some(url);
+            std::mem::replace(&mut reply, followed).discard();
+        }
+        self.map_locations(&mut reply.headers);
+        Ok(reply)
+    }
+
+    /// The end of a chain of redirects, unless the viewer should get the `first` of them: because
+    /// it leads to a host that is not listed, or to a document whose links depend on its URL.
+    async fn follow(
+        &self,
+        method: &Method,
+        target: &str,
+        headers: &HeaderMap,
+        first: &Reply,
+    ) -> Result<Option<(Url, Reply)>, Error> {
+        if !first.status.is_redirection() {
+            return Ok(None);
+        }
+        let asked = Url::parse(&self.upstream_url(&self.settings.url, target)).ok();
+        let Some(mut url) = asked.and_then(|asked| self.next_hop(&asked, first)) else {
+            return Ok(None);
+        };
+        for _ in 0..MAX_REDIRECTS {
+            let reply = self.send_elsewhere(method, &url, headers).await?;
+            if let Some(next) = self.next_hop(&url, &reply) {
+                url = next;
+                reply.discard();
+                continue;
+            }
+            let redirects =
+                reply.headers.contains_key(header::LOCATION) && reply.status.is_redirection();
+            let document =
+                reply.status.is_success() && Kind::of(url.path(), &reply.headers).has_links();
+            return Ok((!redirects && !document).then_some((url, reply)));
+        }
+        Err(Error::BadReply("too many redirects"))
+    }
+
+    fn next_hop(&self, from: &Url, reply: &Reply) -> Option<Url> {
+        if !matches!(reply.status.as_u16(), 301 | 302 | 303 | 307 | 308) {
+            return None;
+        }
+        let to = from
+            .join(reply.headers.get(header::LOCATION)?.to_str().ok()?)
+            .ok()?;
+        let kinds = [from, &to].map(|url| Kind::of_path(url.path()));
+        let allowed = if self.is_own(&to) {
+            // Within a site, most redirects are meant for the browser to see.
+            kinds.contains(&Kind::Media) || to.query().is_some()
+        } else {
+            self.settings
+                .redirect_hosts
+                .iter()
+                .any(|pattern| is_listed(pattern, &to))
+        };
+        (allowed && !kinds.iter().any(|kind| kind.has_links())).then_some(to)
+    }
+
+    fn is_own(&self, url: &Url) -> bool {
+        self.addresses
+            .iter()
+            .any(|address| address.url.origin() == url.origin())
+    }
+
+    async fn send_elsewhere(
+        &self,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+    ) -> Result<Reply, Error> {
+        let mut headers = headers.clone();
+        if !self.is_own(url) {
+            headers.remove(header::AUTHORIZATION);
+            headers.remove(header::COOKIE);
+        } else if let Some(host) = self
+            .settings
+            .host_header
+            .as_deref()
+            .and_then(|host| host.parse().ok())
+        {
+            headers.insert(header::HOST, host);
+        }
+        self.client
+            .send(method, &url[..Position::AfterQuery], headers, None)
+            .await
+    }
+}
+
+/// `pattern` is a host, perhaps with `*.` before it; without a port it means the scheme's own.
+fn is_listed(pattern: &str, url: &Url) -> bool {
+    let pattern = pattern.to_ascii_lowercase();
+    let (Some(host), Some(port)) = (url.host_str(), url.port_or_known_default()) else {
+        return false;
+    };
+    let name = pattern.strip_suffix(&format!(":{port}"));
+    let Some(name) = name.or(url.port().is_none().then_some(&pattern)) else {
+        return false;
+    };
+    let matches = match name.strip_prefix('*') {
+        Some(domain) => domain.starts_with('.') && host.ends_with(domain),
+        None => host == name,
+    };
+    matches && matches!(url.scheme(), "http" | "https")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_listed_host_and_port_match() {
+        let listed = |pattern, url: &str| is_listed(pattern, &url.parse().unwrap());
+        assert!(listed("CDN.example", "https://cdn.example/a"));
+        assert!(listed("*.example", "https://a.cdn.example/a"));
+        assert!(listed("cdn.example:8443", "https://cdn.example:8443/a"));
+        assert!(!listed("cdn.example", "https://cdn.example:6379/a"));
+        assert!(!listed("cdn.example", "https://cdn.example@evil.test/a"));
+        assert!(!listed("*.example", "https://notexample/a"));
+        assert!(!listed("cdn.example", "ftp://cdn.example/a"));
+    }
+}

@@ -1,0 +1,118 @@
+//! A reply from an origin, whose body arrives at the link's pace.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tokio::time::timeout;
+
+use super::client::root_cause;
+use super::{Pacer, ask};
+use crate::source::Error;
+use crate::time::Time;
+
+/// An unwanted body up to this size is read anyway, which keeps its connection for reuse.
+const DRAIN_LIMIT: u64 = 16 * 1024;
+
+pub struct Reply {
+    pub status: StatusCode,
+    /// End-to-end headers only, and always with a `Date`.
+    pub headers: HeaderMap,
+    pub asked_at: Time,
+    pub received_at: Time,
+    /// The length that the body's framing promises.
+    pub length: Option<u64>,
+    /// Whether a dropped connection can be told from the body's end.
+    pub is_framed: bool,
+    pub body: Body,
+}
+
+impl Reply {
+    pub(super) fn new(
+        response: Response<Incoming>,
+        asked_at: Time,
+        pacer: Arc<Pacer>,
+        read_timeout: Duration,
+    ) -> Self {
+        let (parts, incoming) = response.into_parts();
+        // The values are slices of the connection's read buffer, and would keep all of it alive.
+        let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
+        let copies = parts
+            .headers
+            .iter()
+            .filter_map(|(name, value)| Some((name.clone(), copy(value)?)));
+        let mut headers: HeaderMap = copies.collect();
+
+        let length = incoming.size_hint().exact();
+        let coding = headers.get(header::TRANSFER_ENCODING);
+        let chunked =
+            coding.is_some_and(|coding| coding.as_bytes().eq_ignore_ascii_case(b"chunked"));
+        if coding.is_some() {
+            headers.remove(header::CONTENT_LENGTH);
+        }
+        ask::remove_hop_by_hop(&mut headers);
+        ask::append(&mut headers, "via", "1.1 strata");
+        headers.entry(header::DATE).or_insert_with(|| {
+            let now = httpdate::fmt_http_date(SystemTime::now());
+            HeaderValue::try_from(now).expect("a date is ASCII")
+        });
+        Self {
+            status: parts.status,
+            headers,
+            asked_at,
+            received_at: Time::now(),
+            length,
+            is_framed: length.is_some() || chunked,
+            body: Body {
+                incoming,
+                unpaced: Bytes::new(),
+                pacer,
+                read_timeout,
+            },
+        }
+    }
+
+    /// Drops the reply, keeping its connection if that costs next to nothing.
+    pub fn discard(self) {
+        let mut body = self.body;
+        if self
+            .length
+            .is_some_and(|length| (1..=DRAIN_LIMIT).contains(&length))
+        {
+            tokio::spawn(async move { while let Ok(Some(_)) = body.next().await {} });
+        }
+    }
+}
+
+/// The only way to read bytes from an origin, so none escapes the link's budget.
+pub struct Body {
+    incoming: Incoming,
+    unpaced: Bytes,
+    pacer: Arc<Pacer>,
+    read_timeout: Duration,
+}
+
+impl Body {
+    /// The next bytes, never empty, or `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        while self.unpaced.is_empty() {
+            let frame = timeout(self.read_timeout, self.incoming.frame()).await;
+            let Some(frame) = frame.map_err(|_| Error::Timeout)? else {
+                return Ok(None);
+            };
+            let frame =
+                frame.map_err(|error| Error::Broken(root_cause(&error).to_string().into()))?;
+            self.unpaced = frame.into_data().unwrap_or_default();
+            self.pacer
+                .metrics
+                .origin_bytes
+                .inc_by(self.unpaced.len() as u64);
+        }
+        let granted = self.pacer.take(self.unpaced.len()).await;
+        Ok(Some(self.unpaced.split_to(granted)))
+    }
+}

@@ -1,0 +1,125 @@
+//! Chooses the origin for a request, by host and path prefix.
+
+use std::cmp::Reverse;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use percent_encoding::percent_decode_str;
+
+use super::client::{self, Client};
+use super::{Origin, Pacer};
+use crate::config::Settings;
+
+/// Why the origins cannot be set up.
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("no origin is set; pass --origin URL, or set `origin` in proxy.toml")]
+    NoOrigin,
+    #[error("cannot use ca_file {}: {problem}", path.display())]
+    Roots { path: PathBuf, problem: String },
+}
+
+/// The configured origins, the most specific first.
+pub struct Origins(Vec<Arc<Origin>>);
+
+impl Origins {
+    pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {
+        let mut origins = Vec::new();
+        for origin in settings.all_origins() {
+            let roots = client::roots(origin.ca_file.as_deref()).map_err(|problem| {
+                let path = origin.ca_file.clone().unwrap_or_default();
+                SetupError::Roots { path, problem }
+            })?;
+            let client = Client::new(roots, &settings.upstream, pacer.clone());
+            origins.push(Arc::new(Origin::new(
+                origin,
+                settings.upstream.clone(),
+                client,
+            )));
+        }
+        origins.sort_by_key(|origin| {
+            Reverse((origin.settings.host.is_some(), origin.settings.prefix.len()))
+        });
+        if origins.is_empty() {
+            Err(SetupError::NoOrigin)
+        } else {
+            Ok(Self(origins))
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Origin>> {
+        self.0.iter()
+    }
+
+    /// `host` is the request's `Host`, with or without a port.
+    pub fn route(&self, host: &str, path: &str) -> Option<&Arc<Origin>> {
+        self.iter().find(|origin| {
+            origin.serves_host(host) && after_prefix(path, &origin.settings.prefix).is_some()
+        })
+    }
+}
+
+impl Origin {
+    pub fn serves_host(&self, host: &str) -> bool {
+        self.settings.host.as_deref().is_none_or(|own| {
+            let name = host.rsplit_once(':').filter(|_| !host.ends_with(']'));
+            let name = name.map_or(host, |(name, _)| name).trim_end_matches('.');
+            own.eq_ignore_ascii_case(name) || own.eq_ignore_ascii_case(host)
+        })
+    }
+
+    /// A viewer's target without the prefix that is not passed on.
+    pub(super) fn unprefixed<'a>(&self, target: &'a str) -> &'a str {
+        let rest = after_prefix(target, &self.settings.prefix);
+        rest.filter(|_| self.settings.strip_prefix)
+            .unwrap_or(target)
+    }
+}
+
+/// The length of the slash that `path` starts with, plain or escaped.
+fn slash(path: &[u8]) -> Option<usize> {
+    match path {
+        [b'/', ..] => Some(1),
+        [b'%', b'2', b'f' | b'F', ..] => Some(3),
+        _ => None,
+    }
+}
+
+/// What follows the whole names of `prefix` in `target`. Paths are read as origins read them, with
+/// escapes decoded and slashes merged, so no spelling slips past a prefix and its access rule.
+fn after_prefix<'a>(mut target: &'a str, prefix: &str) -> Option<&'a str> {
+    for expected in prefix.split('/').filter(|name| !name.is_empty()) {
+        while let Some(length) = slash(target.as_bytes()) {
+            target = &target[length..];
+        }
+        let bytes = target.as_bytes();
+        let end = (0..bytes.len()).find(|&at| bytes[at] == b'?' || slash(&bytes[at..]).is_some());
+        let (name, rest) = target.split_at(end.unwrap_or(bytes.len()));
+        if !percent_decode_str(name).eq(percent_decode_str(expected)) {
+            return None;
+        }
+        target = rest;
+    }
+    Some(target)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::after_prefix;
+
+    #[test]
+    fn a_prefix_matches_whole_names_however_they_are_spelled() {
+        for target in [
+            "/paid/a.mp4",
+            "//paid/a.mp4",
+            "/%70aid/a.mp4",
+            "/%2Fpaid/a.mp4",
+        ] {
+            assert_eq!(after_prefix(target, "/paid/"), Some("/a.mp4"), "{target}");
+        }
+        assert_eq!(after_prefix("/paid%2fa.mp4", "/paid"), Some("%2fa.mp4"));
+        assert_eq!(after_prefix("/paid?x", "/paid"), Some("?x"));
+        assert_eq!(after_prefix("/paidfor/a.mp4", "/paid"), None);
+        assert_eq!(after_prefix("/a.mp4", "/"), Some("/a.mp4"));
+    }
+}

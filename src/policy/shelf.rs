@@ -1,0 +1,244 @@
+//! The bookkeeping that policies share: what each title has cached, and how recently it was played.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::{Purpose, Segment};
+use crate::ids::{ObjectId, SegmentId, TitleId, Version};
+use crate::time::Time;
+
+/// One of the two parts of a cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    Openings,
+    Later,
+}
+
+const TIERS: [Tier; 2] = [Tier::Openings, Tier::Later];
+
+/// A title that is cached or being played. Nothing is remembered of any other.
+#[derive(Default)]
+pub struct Title {
+    /// When its latest viewing began.
+    pub last: Time,
+    /// Seconds between its latest two viewings; `None` on the first.
+    gap: Option<f32>,
+    playing: u32,
+    /// Ordered by track, then by position.
+    pub segments: Vec<Segment>,
+}
+
+impl Title {
+    pub fn gap(&self) -> Option<Duration> {
+        self.gap.map(Duration::from_secs_f32)
+    }
+
+    fn position(&self, segment: &Segment) -> Result<usize, usize> {
+        let order = |segment: &Segment| (segment.track, segment.start, segment.id);
+        self.segments.binary_search_by_key(&order(segment), order)
+    }
+
+    /// Whether `segment` would extend a run of cached bytes of its track.
+    pub fn is_continued_by(&self, segment: &Segment) -> bool {
+        let (Ok(at) | Err(at)) = self.position(segment);
+        let before = self.segments[..at].last();
+        before.is_some_and(|before| before.track == segment.track && before.end >= segment.start)
+    }
+}
+
+/// The space of one tier, and its titles that nobody plays, least recent first.
+#[derive(Default)]
+struct Stack {
+    used: u64,
+    idle_bytes: u64,
+    idle: BTreeSet<(Time, TitleId)>,
+}
+
+/// The cached segments, in two LRU stacks. B-trees keep the memory per title small and even.
+pub struct Shelf {
+    capacity: u64,
+    /// The space that later segments leave to openings. Without any, there is only one tier.
+    reserved: u64,
+    titles: BTreeMap<TitleId, Title>,
+    stacks: [Stack; 2],
+    latest: Time,
+}
+
+impl Shelf {
+    pub(super) fn new(capacity: u64, opening_share: f64) -> Self {
+        Self {
+            capacity,
+            reserved: (capacity as f64 * opening_share) as u64,
+            titles: BTreeMap::new(),
+            stacks: Default::default(),
+            latest: Time(0),
+        }
+    }
+
+    pub fn used(&self) -> u64 {
+        self.stacks.iter().map(|stack| stack.used).sum()
+    }
+
+    pub fn titles(&self) -> impl ExactSizeIterator<Item = (TitleId, &Title)> {
+        self.titles.iter().map(|(id, title)| (*id, title))
+    }
+
+    pub fn title(&self, id: TitleId) -> Option<&Title> {
+        self.titles.get(&id)
+    }
+
+    pub fn holds(&self, title: TitleId, segment: &Segment) -> bool {
+        self.title(title)
+            .is_some_and(|title| title.position(segment).is_ok())
+    }
+
+    /// Adds a segment. `last` stands in for the latest viewing of a title that has had none.
+    pub fn insert(&mut self, title: TitleId, segment: Segment, last: Time) {
+        self.update(title, |title| {
+            if title.last == Time(0) {
+                title.last = last;
+            }
+            if let Err(at) = title.position(&segment) {
+                // Most titles are small, and spare capacity would double their memory.
+                title.segments.reserve_exact(1);
+                title.segments.insert(at, segment);
+            }
+        });
+    }
+
+    /// Forgets one version of an object, or all of them.
+    pub fn forget(&mut self, title: TitleId, object: ObjectId, version: Option<Version>) {
+        self.evict(title, |segment| {
+            segment.id.object == object && version.is_none_or(|v| v == segment.id.version)
+        });
+    }
+
+    pub(super) fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
+        // Distinct times keep the stacks in true order when viewings begin together.
+        let now = now.max(Time(self.latest.0 + 1));
+        self.latest = now;
+        self.update(title, |title| {
+            title.gap = match purpose {
+                Purpose::Warming => Some(0.0),
+                Purpose::Viewing => {
+                    (title.last != Time(0)).then(|| (now - title.last).as_secs_f32())
+                }
+            };
+            title.last = now;
+            title.playing += 1;
+        });
+    }
+
+    pub(super) fn end(&mut self, title: TitleId) {
+        self.update(title, |title| {
+            title.playing = title.playing.saturating_sub(1)
+        });
+    }
+
+    pub(super) fn tier(&self, segment: &Segment) -> Tier {
+        tier(segment, self.reserved)
+    }
+
+    /// The titles that have segments in `tier` and that nobody plays, least recent first.
+    pub(super) fn idle(&self, tier: Tier) -> impl Iterator<Item = (TitleId, &Title)> {
+        let ids = self.stacks[tier as usize].idle.iter();
+        ids.map(|(_, id)| (*id, &self.titles[id]))
+    }
+
+    /// How many bytes the later tier has to give up to take `charge` more.
+    pub(super) fn later_excess(&self, charge: u64) -> u64 {
+        let used = self.stacks[Tier::Later as usize].used;
+        (used + charge).saturating_sub(self.capacity - self.reserved)
+    }
+
+    /// How many bytes of openings have to go for `charge` to fit once `freed` bytes are gone.
+    /// Openings borrow whatever the later tier leaves unused, and give it back here.
+    pub(super) fn opening_excess(&self, charge: u64, freed: u64) -> u64 {
+        (self.used() + charge).saturating_sub(self.capacity + freed)
+    }
+
+    /// Whether [`Self::evict_oldest`] can free `bytes` in `tier` without touching `spared`.
+    pub(super) fn can_free(&self, tier: Tier, bytes: u64, spared: TitleId) -> bool {
+        let own = self.title(spared).filter(|title| title.playing == 0);
+        let own = own.map_or(0, |title| bytes_in(title, tier, self.reserved));
+        bytes <= self.stacks[tier as usize].idle_bytes - own
+    }
+
+    /// Evicts all that the least recent titles have in `tier`, until `bytes` are freed.
+    pub(super) fn evict_oldest(
+        &mut self,
+        tier: Tier,
+        bytes: u64,
+        spared: Option<TitleId>,
+    ) -> Vec<SegmentId> {
+        let goal = self.used().saturating_sub(bytes);
+        let reserved = self.reserved;
+        let mut evicted = Vec::new();
+        while self.used() > goal {
+            let Some((oldest, _)) = self.idle(tier).find(|(id, _)| Some(*id) != spared) else {
+                break;
+            };
+            evicted.extend(self.evict(oldest, |segment| self::tier(segment, reserved) == tier));
+        }
+        evicted
+    }
+
+    /// Removes the segments of `title` that `doomed` picks.
+    pub(super) fn evict(
+        &mut self,
+        title: TitleId,
+        doomed: impl Fn(&Segment) -> bool,
+    ) -> Vec<SegmentId> {
+        self.update(title, |title| {
+            let evicted = title.segments.extract_if(.., |segment| doomed(segment));
+            evicted.map(|segment| segment.id).collect()
+        })
+    }
+
+    pub(super) fn trim(&mut self) -> Vec<SegmentId> {
+        let mut evicted = self.evict_oldest(Tier::Later, self.later_excess(0), None);
+        evicted.extend(self.evict_oldest(Tier::Openings, self.opening_excess(0, 0), None));
+        evicted
+    }
+
+    /// Changes a title, and keeps the stacks true to it.
+    fn update<T>(&mut self, id: TitleId, change: impl FnOnce(&mut Title) -> T) -> T {
+        let title = self.titles.entry(id).or_default();
+        for (tier, stack) in TIERS.into_iter().zip(&mut self.stacks) {
+            let bytes = bytes_in(title, tier, self.reserved);
+            stack.used -= bytes;
+            if stack.idle.remove(&(title.last, id)) {
+                stack.idle_bytes -= bytes;
+            }
+        }
+        let result = change(title);
+        for (tier, stack) in TIERS.into_iter().zip(&mut self.stacks) {
+            let bytes = bytes_in(title, tier, self.reserved);
+            stack.used += bytes;
+            if bytes > 0 && title.playing == 0 {
+                stack.idle.insert((title.last, id));
+                stack.idle_bytes += bytes;
+            }
+        }
+        if title.segments.is_empty() && title.playing == 0 {
+            self.titles.remove(&id);
+        }
+        result
+    }
+}
+
+fn tier(segment: &Segment, reserved: u64) -> Tier {
+    if segment.opening && reserved > 0 {
+        Tier::Openings
+    } else {
+        Tier::Later
+    }
+}
+
+fn bytes_in(title: &Title, of: Tier, reserved: u64) -> u64 {
+    let segments = title
+        .segments
+        .iter()
+        .filter(|segment| tier(segment, reserved) == of);
+    segments.map(|segment| segment.charge).sum()
+}

@@ -1,0 +1,56 @@
+//! What front doors read: content with a length, a validator and a stream of bytes for any range.
+
+mod error;
+mod mapping;
+mod range;
+mod status;
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use http::{HeaderMap, StatusCode};
+
+pub use error::Error;
+pub use mapping::{Extent, Mapping};
+pub use range::RangeSpec;
+pub use status::{CacheStatus, Forward, Outcome, Reason};
+
+/// The most bytes in one [`Chunk::Memory`] read from a cache, which bounds what a client that
+/// stops reading can pin.
+pub const COPY_SIZE: usize = 32 * 1024;
+
+/// The next bytes of a range.
+pub enum Chunk {
+    Memory(Bytes),
+    Mapped(Extent),
+}
+
+impl Chunk {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Memory(bytes) => bytes.len(),
+            Self::Mapped(extent) => extent.len(),
+        }
+    }
+}
+
+/// The bytes of a range, in order. An error ends the stream.
+pub type Chunks = BoxStream<'static, Result<Chunk, Error>>;
+
+/// Content that can be read by range.
+pub trait Source: Send + Sync {
+    fn status(&self) -> StatusCode;
+
+    /// The headers that describe the whole content, its validators among them.
+    fn headers(&self) -> HeaderMap;
+
+    /// Unknown while an origin that names no length is still sending.
+    fn length(&self) -> Option<u64>;
+
+    /// Where the bytes of `ranges` will come from, and why.
+    fn cache_status(&self, ranges: &[Range<u64>]) -> CacheStatus;
+
+    /// Reads `range`, or as much of it as the content has.
+    fn read(&self, range: Range<u64>) -> Chunks;
+}

@@ -1,0 +1,186 @@
+//! Segment files on disk, read through maps and guarded by checksums.
+//!
+//! The store keeps what it is told to keep and decides nothing. There is no index file: names are
+//! derived from ids, so an object can be served before the folder has been scanned.
+//! `docs/formats.md` describes the files and why a crash cannot corrupt them.
+
+mod folder;
+mod head;
+mod object;
+mod open;
+mod recovery;
+mod segment;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak, mpsc};
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::geometry::{Block, Geometry};
+use crate::ids::{ObjectId, SegmentId, Version};
+use crate::metrics::Metrics;
+use folder::Folder;
+use open::OpenFiles;
+use writer::Job;
+
+pub use folder::{FIXED_OVERHEAD, OpenError};
+pub use object::{Read, Stored};
+pub use recovery::Recovered;
+
+/// What the store, its objects and its writer share.
+struct Disk {
+    folder: Folder,
+    metrics: Arc<Metrics>,
+    /// The segment files that exist.
+    index: Mutex<BTreeSet<SegmentId>>,
+    /// The objects in memory, which have to hear of changes to their files.
+    live: DashMap<(ObjectId, Version), Weak<Stored>>,
+    open_files: OpenFiles,
+    /// Changes to the folder have been failing.
+    failing: AtomicBool,
+}
+
+impl Disk {
+    fn live(&self, object: ObjectId, version: Version) -> Option<Arc<Stored>> {
+        let stored = self.live.get(&(object, version))?.clone();
+        stored.upgrade()
+    }
+}
+
+/// The cache folder. Changes are queued, and one thread makes them in order, so space is always
+/// freed before it is used again.
+pub struct Store {
+    disk: Arc<Disk>,
+    jobs: mpsc::Sender<Job>,
+}
+
+impl Store {
+    /// Opens or creates the folder, and locks it against other processes.
+    pub fn open(
+        path: &Path,
+        geometry: Geometry,
+        max_open_files: usize,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self, OpenError> {
+        let disk = Arc::new(Disk {
+            folder: Folder::open(path, geometry)?,
+            metrics,
+            index: Mutex::default(),
+            live: DashMap::new(),
+            open_files: OpenFiles::new(max_open_files),
+            failing: AtomicBool::new(false),
+        });
+        let jobs = writer::spawn(disk.clone());
+        Ok(Self { disk, jobs })
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.disk.folder.geometry
+    }
+
+    /// The id under which `key` is stored. The folder's salt keeps clients from forcing collisions.
+    pub fn id(&self, key: &str) -> ObjectId {
+        ObjectId(xxhash_rust::xxh3::xxh3_64_with_seed(
+            key.as_bytes(),
+            self.disk.folder.salt,
+        ))
+    }
+
+    /// False for a while after a change to the folder has failed.
+    pub fn is_writable(&self) -> bool {
+        !self.disk.failing.load(Relaxed)
+    }
+
+    /// A new version of an object. Nothing reaches the disk before its first block does.
+    pub fn create(&self, id: ObjectId, length: Option<u64>) -> Arc<Stored> {
+        Stored::create(&self.disk, id, length)
+    }
+
+    /// The stored version of an object, and its description. Blocks.
+    pub fn load(&self, id: ObjectId) -> io::Result<Option<(Arc<Stored>, Bytes)>> {
+        Stored::load(&self.disk, id)
+    }
+
+    /// Scans the folder, deletes what a crash left incomplete, and reports the rest. It must
+    /// return before any block is written. Blocks.
+    pub fn recover(&self, found: impl FnMut(Recovered)) {
+        recovery::recover(&self.disk, found);
+    }
+
+    /// Calls `found` with the description of each stored object. Blocks.
+    pub fn for_each_description(&self, found: impl FnMut(&[u8])) -> io::Result<()> {
+        recovery::for_each_description(&self.disk, found)
+    }
+
+    /// The bytes last given to [`Self::save_popularity`], if they are intact. Blocks.
+    pub fn popularity(&self) -> Option<Vec<u8>> {
+        head::read_popularity(&self.disk.folder)
+    }
+
+    pub fn save_popularity(&self, bytes: Vec<u8>) {
+        self.queue(Job::Popularity(bytes));
+    }
+
+    /// Stores a block, then tells `done` whether that worked.
+    pub fn write(
+        &self,
+        stored: Arc<Stored>,
+        block: Block,
+        data: Bytes,
+        done: impl FnOnce(bool) + Send + 'static,
+    ) {
+        self.queue(Job::Write(stored, block, data, Box::new(done)));
+    }
+
+    /// Sets what is stored beside an object's blocks: its key, headers and the like.
+    pub fn describe(&self, stored: &Arc<Stored>, description: Bytes) {
+        if stored.set_description(description) {
+            self.queue(Job::Describe(stored.clone()));
+        }
+    }
+
+    pub fn evict(&self, segment: SegmentId) {
+        self.queue(Job::Evict(segment));
+    }
+
+    /// Hides a version from [`Self::load`]. Whoever has it can still read its blocks.
+    pub fn unlist(&self, object: ObjectId, version: Version) {
+        self.queue(Job::Unlist(object, version));
+    }
+
+    /// Deletes one version of an object, or all of them.
+    pub fn remove(&self, object: ObjectId, version: Option<Version>) {
+        self.queue(Job::Remove(object, version));
+    }
+
+    /// Calls `done` once all changes queued so far are made.
+    pub fn after(&self, done: impl FnOnce() + Send + 'static) {
+        self.queue(Job::Call(Box::new(done)));
+    }
+
+    /// Waits until all changes queued so far are made and every deletion is durable.
+    pub async fn sync(&self) -> io::Result<()> {
+        let (done, result) = oneshot::channel();
+        self.queue(Job::Sync(done));
+        result.await.map_err(io::Error::other)?
+    }
+
+    /// Closes half of the open segment files, for when the process is out of descriptors.
+    pub fn shed_files(&self) {
+        self.disk.open_files.shed();
+    }
+
+    fn queue(&self, job: Job) {
+        self.disk.metrics.pending_writes.inc();
+        self.jobs.send(job).expect("the writer outlives the store");
+    }
+}

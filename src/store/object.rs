@@ -1,0 +1,414 @@
+//! One version of one object in the store: which blocks it has, and reading them.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use super::Disk;
+use super::folder::is_out_of_files;
+use super::head::{self, Head};
+use super::open::{OpenSegment, period};
+use super::segment::{self, BlockSet, Place};
+use crate::geometry::{Block, Geometry, segment_blocks};
+use crate::ids::{ObjectId, SegmentId, Version};
+use crate::source::{COPY_SIZE, Chunk, Extent};
+
+/// The most bytes in one extent.
+const EXTENT_SIZE: u64 = 2 << 20;
+
+/// The most bytes that one trip to the blocking pool reads and checks.
+const FETCH_SIZE: u64 = 1 << 20;
+
+/// What a read found without waiting.
+pub enum Read {
+    Ready(Extent),
+    /// The block is stored, but has to be read by [`Stored::fetch`].
+    Cold,
+    Absent,
+}
+
+/// A segment that has a file.
+struct Slot {
+    file_length: u64,
+    present: BlockSet,
+    open: Option<Arc<OpenSegment>>,
+}
+
+/// The head that an object should have on disk.
+#[derive(Default)]
+struct Described {
+    description: Option<Bytes>,
+    /// Fixed by the first description, because segments are charged for it.
+    room: u64,
+    /// Whether there is a head on disk, and whether that is the present one.
+    listed: bool,
+    current: bool,
+}
+
+pub struct Stored {
+    disk: Arc<Disk>,
+    pub id: ObjectId,
+    pub version: Version,
+    length: OnceLock<u64>,
+    slots: RwLock<BTreeMap<u32, Slot>>,
+    described: Mutex<Described>,
+}
+
+impl Stored {
+    pub(super) fn create(disk: &Arc<Disk>, id: ObjectId, length: Option<u64>) -> Arc<Self> {
+        Self::new(disk, id, Version(fastrand::u32(..)), length)
+    }
+
+    fn new(disk: &Arc<Disk>, id: ObjectId, version: Version, length: Option<u64>) -> Arc<Self> {
+        let stored = Arc::new(Self {
+            disk: disk.clone(),
+            id,
+            version,
+            length: length.map_or_else(OnceLock::new, OnceLock::from),
+            slots: RwLock::default(),
+            described: Mutex::default(),
+        });
+        disk.live.insert((id, version), Arc::downgrade(&stored));
+        stored
+    }
+
+    pub(super) fn load(disk: &Arc<Disk>, id: ObjectId) -> io::Result<Option<(Arc<Self>, Bytes)>> {
+        let Some(head) = Head::read(&disk.folder, id)? else {
+            return Ok(None);
+        };
+        if let Some(stored) = disk.live(id, head.version) {
+            return Ok(Some((stored, head.description)));
+        }
+        let stored = Self::new(disk, id, head.version, Some(head.length));
+        stored.set_description(head.description.clone());
+        stored.set_listed(true);
+        for index in 0..=stored
+            .geometry()
+            .block(head.length.saturating_sub(1))
+            .segment()
+        {
+            match stored.read_slot(index) {
+                Ok(slot) => {
+                    stored.slots.write().insert(index, slot);
+                    // The scan may not have come this far, and a purge must find every file.
+                    disk.index.lock().insert(stored.segment_id(index));
+                }
+                Err(error) if is_out_of_files(&error) => return Err(error),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(_) => disk.metrics.corrupt_blocks.inc(),
+            }
+        }
+        Ok(Some((stored, head.description)))
+    }
+
+    fn read_slot(&self, index: u32) -> io::Result<Slot> {
+        let file = File::open(self.disk.folder.segment(self.segment_id(index)))?;
+        let file_length = file.metadata()?.len();
+        if file_length < self.file_length(index) {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        Ok(Slot {
+            file_length,
+            present: segment::read_table(&file)?,
+            open: None,
+        })
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.disk.folder.geometry
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        self.length.get().copied()
+    }
+
+    /// Records the length once an origin that named none has finished sending.
+    pub fn set_length(&self, length: u64) {
+        self.length.get_or_init(|| length);
+    }
+
+    pub fn segment_id(&self, index: u32) -> SegmentId {
+        SegmentId {
+            object: self.id,
+            version: self.version,
+            index,
+        }
+    }
+
+    /// The disk space to set aside for a segment. Each pays for the head, as any may be the last.
+    pub fn charge(&self, index: u32) -> u64 {
+        segment::space(self.file_length(index)) + self.described.lock().room
+    }
+
+    pub fn has(&self, block: Block) -> bool {
+        self.count(block..block + 1) == 1
+    }
+
+    /// How many of `blocks` are stored.
+    pub fn count(&self, blocks: Range<Block>) -> u64 {
+        if blocks.is_empty() {
+            return 0;
+        }
+        let slots = self.slots.read();
+        let slots = slots.range(blocks.start.segment()..=Block(blocks.end.0 - 1).segment());
+        let counts = slots.map(|(index, slot)| {
+            let first = segment_blocks(*index).start;
+            let from = |block: Block| {
+                let shift = u32::try_from(block - first).ok();
+                shift
+                    .and_then(|shift| slot.present.checked_shr(shift))
+                    .unwrap_or(0)
+                    .count_ones()
+            };
+            u64::from(from(blocks.start) - from(blocks.end))
+        });
+        counts.sum()
+    }
+
+    /// The first bytes of `range`, if they can be sent without waiting for the disk.
+    pub fn read(&self, range: &Range<u64>) -> Read {
+        let geometry = self.geometry();
+        let first = geometry.block(range.start);
+        let slots = self.slots.read();
+        let place = self.place(first);
+        let slot = slots.get(&place.segment.index);
+        let Some(slot) = slot.filter(|slot| slot.present & place.bit() != 0) else {
+            return Read::Absent;
+        };
+        let Some(open) = slot.open.as_ref().filter(|open| open.is_intact()) else {
+            return Read::Cold;
+        };
+        let period = period();
+        let ready = self.run(range, EXTENT_SIZE).take_while(|(place, length)| {
+            let bytes = place.offset as usize..place.offset as usize + length;
+            slot.present & place.bit() != 0 && open.is_ready(place.slot, bytes, period)
+        });
+        match ready.map(|(_, length)| length).sum() {
+            0 => Read::Cold,
+            length => Read::Ready(self.extent(open, range, length)),
+        }
+    }
+
+    /// Reads and checks the first blocks of `range`, and returns its first bytes. `None` means
+    /// that the first block is damaged or gone, and now counts as absent. Blocks.
+    pub fn fetch(self: &Arc<Self>, range: &Range<u64>) -> io::Result<Option<Chunk>> {
+        let first = self.geometry().block(range.start);
+        let result = self.try_fetch(range).or_else(|error| {
+            if !is_out_of_files(&error) {
+                return Err(error);
+            }
+            self.disk.open_files.shed();
+            self.try_fetch(range)
+        });
+        result.or_else(|error| {
+            if is_out_of_files(&error) {
+                return Err(error);
+            }
+            if self.forget(first.segment()) {
+                self.disk.metrics.corrupt_blocks.inc();
+                tracing::warn!(
+                    "a cache file of object {} is cut or unreadable: {error}",
+                    self.id
+                );
+            }
+            Ok(None)
+        })
+    }
+
+    fn try_fetch(self: &Arc<Self>, range: &Range<u64>) -> io::Result<Option<Chunk>> {
+        let first = self.geometry().block(range.start);
+        let Some(open) = self.open(first.segment())? else {
+            // Out of maps: serve copies.
+            let file = File::open(self.disk.folder.segment(self.place(first).segment))?;
+            let mut data = vec![0; self.block_length(first)];
+            let valid = self.check(self.place(first), &file, &mut data)?;
+            let skip = (range.start - self.geometry().offset(first)) as usize;
+            let length = (range.end - range.start).min(COPY_SIZE as u64) as usize;
+            let copy = || Bytes::copy_from_slice(&data[skip..data.len().min(skip + length)]);
+            return Ok(valid.then(|| Chunk::Memory(copy())));
+        };
+        let (mut data, mut checked) = (Vec::new(), 0);
+        for (place, length) in self.run(range, FETCH_SIZE) {
+            data.resize(length, 0);
+            if !self.check(place, open.mapping.file(), &mut data)? {
+                break;
+            }
+            open.mark_checked(place.slot);
+            checked += length;
+        }
+        Ok((checked > 0).then(|| Chunk::Mapped(self.extent(&open, range, checked))))
+    }
+
+    /// Reads a block into `data` if it is present, and drops it if its checksum fails.
+    fn check(&self, place: Place, file: &File, data: &mut [u8]) -> io::Result<bool> {
+        let index = place.segment.index;
+        if self
+            .slots
+            .read()
+            .get(&index)
+            .is_none_or(|slot| slot.present & place.bit() == 0)
+        {
+            return Ok(false);
+        }
+        let valid = place.read(file, data)?;
+        if !valid && let Some(slot) = self.slots.write().get_mut(&index) {
+            slot.present &= !place.bit();
+            self.disk.metrics.corrupt_blocks.inc();
+            tracing::warn!("a block of object {} failed its checksum", self.id);
+        }
+        Ok(valid)
+    }
+
+    /// The segment's map, or `None` if no more can be made.
+    fn open(self: &Arc<Self>, index: u32) -> io::Result<Option<Arc<OpenSegment>>> {
+        let known = self
+            .slots
+            .read()
+            .get(&index)
+            .map(|slot| (slot.open.clone(), slot.file_length));
+        let (open, file_length) = known.ok_or(io::ErrorKind::NotFound)?;
+        if let Some(open) = open.filter(|open| open.is_intact()) {
+            return Ok(Some(open));
+        }
+        let file = File::open(self.disk.folder.segment(self.segment_id(index)))?;
+        if file.metadata()?.len() != file_length {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let blocks = segment_blocks(index);
+        let Ok(open) = OpenSegment::new(file, blocks.end - blocks.start).map(Arc::new) else {
+            self.disk.open_files.shed();
+            return Ok(None);
+        };
+        self.disk.open_files.add(&open, self, index);
+        if let Some(slot) = self.slots.write().get_mut(&index) {
+            slot.open = Some(open.clone());
+        }
+        Ok(Some(open))
+    }
+
+    /// The places and lengths of the blocks that hold the first `limit` bytes of `range`, as far
+    /// as they lie in one segment.
+    fn run(&self, range: &Range<u64>, limit: u64) -> impl Iterator<Item = (Place, usize)> {
+        let end = range.end.min(range.start.saturating_add(limit));
+        let blocks = self.geometry().blocks(&(range.start..end));
+        let end = blocks.end.min(segment_blocks(blocks.start.segment()).end);
+        blocks
+            .start
+            .until(end)
+            .map(|block| (self.place(block), self.block_length(block)))
+    }
+
+    /// The part of `range` that lies within `length` bytes from the start of its first block.
+    fn extent(&self, open: &OpenSegment, range: &Range<u64>, length: usize) -> Extent {
+        let first = self.geometry().block(range.start);
+        let (base, offset) = (self.geometry().offset(first), self.place(first).offset);
+        let end = (range.end - base).min(length as u64);
+        let bytes = (offset + range.start - base) as usize..(offset + end) as usize;
+        Extent::new(open.mapping.clone(), bytes)
+    }
+
+    fn block_length(&self, block: Block) -> usize {
+        let rest = self
+            .length()
+            .unwrap_or(u64::MAX)
+            .saturating_sub(self.geometry().offset(block));
+        rest.min(self.geometry().block_size()) as usize
+    }
+
+    pub(super) fn place(&self, block: Block) -> Place {
+        Place::new(self.segment_id(block.segment()), block, self.geometry())
+    }
+
+    /// The length that a new file for the segment gets.
+    pub(super) fn file_length(&self, index: u32) -> u64 {
+        let bytes = self.geometry().segment_bytes(index, self.length());
+        segment::file_length(bytes.end - bytes.start)
+    }
+
+    /// The length of the segment's file, if it has one.
+    pub(super) fn existing_file_length(&self, index: u32) -> Option<u64> {
+        self.slots.read().get(&index).map(|slot| slot.file_length)
+    }
+
+    pub(super) fn segments(&self) -> Vec<u32> {
+        self.slots.read().keys().copied().collect()
+    }
+
+    pub(super) fn note_file(&self, index: u32, file_length: u64) {
+        self.slots.write().insert(
+            index,
+            Slot {
+                file_length,
+                present: 0,
+                open: None,
+            },
+        );
+    }
+
+    pub(super) fn note_block(&self, place: Place) {
+        if let Some(slot) = self.slots.write().get_mut(&place.segment.index) {
+            slot.present |= place.bit();
+            slot.open.iter().for_each(|open| open.note_write());
+        }
+    }
+
+    pub(super) fn close(&self, index: u32) {
+        if let Some(slot) = self.slots.write().get_mut(&index) {
+            slot.open = None;
+        }
+    }
+
+    /// Treats a segment as absent, and tells whether it was present.
+    pub(super) fn forget(&self, index: u32) -> bool {
+        self.slots.write().remove(&index).is_some()
+    }
+
+    /// Tells whether the head on disk needs an update. A description that has outgrown its room
+    /// is not stored; the old one still holds, and is merely revalidated sooner.
+    pub(super) fn set_description(&self, description: Bytes) -> bool {
+        let mut described = self.described.lock();
+        if described.description.is_none() {
+            described.room = head::room_for(&description);
+        }
+        if head::fits(&description, described.room) {
+            described.description = Some(description);
+            described.current = false;
+        }
+        !described.current && !self.slots.read().is_empty()
+    }
+
+    /// The head to write, if the disk lacks the present one, and whether it replaces another.
+    pub(super) fn take_unwritten_head(&self) -> Option<(Head, bool)> {
+        let mut described = self.described.lock();
+        let description = described
+            .description
+            .clone()
+            .filter(|_| !described.current)?;
+        let head = Head {
+            version: self.version,
+            length: self.length()?,
+            description,
+        };
+        let replaces = described.listed;
+        (described.listed, described.current) = (true, true);
+        Some((head, replaces))
+    }
+
+    pub(super) fn set_listed(&self, listed: bool) {
+        let mut described = self.described.lock();
+        (described.listed, described.current) = (listed, listed);
+    }
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        self.disk
+            .live
+            .remove_if(&(self.id, self.version), |_, live| live.strong_count() == 0);
+    }
+}

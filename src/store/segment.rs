@@ -1,0 +1,110 @@
+//! The layout of a segment file: a page of checksums, then the blocks, with holes for absent ones.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytes::{Buf, BufMut};
+
+use super::folder::{FORMAT, PAGE};
+use crate::geometry::{Block, Geometry, MAX_SEGMENT_BLOCKS, segment_blocks};
+use crate::ids::SegmentId;
+
+const MAGIC: &[u8; 8] = b"STRATASG";
+const TABLE_START: usize = 16;
+const ENTRY_SIZE: usize = 8;
+const DATA_START: u64 = PAGE;
+
+/// A set of the blocks of one segment; bit `n` is its `n`th block.
+pub type BlockSet = u128;
+
+/// The length of the file that holds `bytes` of content.
+pub fn file_length(bytes: u64) -> u64 {
+    DATA_START + bytes
+}
+
+/// The disk space of a segment file. The extra covers its name, its head's name, and its title's
+/// record in two generations of the popularity file.
+pub fn space(file_length: u64) -> u64 {
+    // A large file with holes may need a block for its list of extents.
+    let extent_list = if file_length > 64 * PAGE { PAGE } else { 0 };
+    file_length.next_multiple_of(PAGE) + extent_list + 320
+}
+
+/// Where a block lies in its segment's file.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub segment: SegmentId,
+    /// The block's position in the segment.
+    pub slot: usize,
+    /// The file offset of its first byte.
+    pub offset: u64,
+}
+
+impl Place {
+    pub fn new(segment: SegmentId, block: Block, geometry: Geometry) -> Self {
+        let slot = block - segment_blocks(segment.index).start;
+        let offset = DATA_START + slot * geometry.block_size();
+        Self {
+            segment,
+            slot: slot as usize,
+            offset,
+        }
+    }
+
+    pub fn bit(self) -> BlockSet {
+        1 << self.slot
+    }
+
+    fn entry_offset(self) -> u64 {
+        (TABLE_START + self.slot * ENTRY_SIZE) as u64
+    }
+
+    /// The checksum covers the block's address too, so a block in the wrong place fails it.
+    fn entry(self, data: &[u8]) -> [u8; ENTRY_SIZE] {
+        let mut checksum = crc32fast::Hasher::new();
+        checksum.update(&self.segment.object.0.to_le_bytes());
+        for word in [self.segment.version.0, self.segment.index, self.slot as u32] {
+            checksum.update(&word.to_le_bytes());
+        }
+        checksum.update(data);
+        (u64::from(checksum.finalize()) | 1 << 32).to_le_bytes()
+    }
+
+    /// The data goes first, so a kill never leaves an entry for a block that is not there.
+    pub fn write(self, file: &File, data: &[u8]) -> io::Result<()> {
+        file.write_all_at(data, self.offset)?;
+        file.write_all_at(&self.entry(data), self.entry_offset())
+    }
+
+    /// Reads the block into `data`, which has its length, and tells whether its checksum holds.
+    pub fn read(self, file: &File, data: &mut [u8]) -> io::Result<bool> {
+        let mut entry = [0; ENTRY_SIZE];
+        file.read_exact_at(&mut entry, self.entry_offset())?;
+        file.read_exact_at(data, self.offset)?;
+        Ok(entry == self.entry(data))
+    }
+}
+
+/// Creates an empty segment file at its final length, so that one map serves for its whole life.
+pub fn create(path: &Path, file_length: u64) -> io::Result<File> {
+    let file = File::create_new(path)?;
+    let mut header = MAGIC.to_vec();
+    header.put_u32_le(FORMAT);
+    file.write_all_at(&header, 0)?;
+    file.set_len(file_length)?;
+    Ok(file)
+}
+
+/// The blocks that a segment file claims to have.
+pub fn read_table(file: &File) -> io::Result<BlockSet> {
+    let mut page = [0; TABLE_START + MAX_SEGMENT_BLOCKS as usize * ENTRY_SIZE];
+    file.read_exact_at(&mut page, 0)?;
+    if page.strip_prefix(MAGIC).map(|mut rest| rest.get_u32_le()) != Some(FORMAT) {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    let entries = page[TABLE_START..].chunks(ENTRY_SIZE).enumerate();
+    let present = entries.filter(|(_, entry)| *entry != [0; ENTRY_SIZE]);
+    Ok(present.map(|(slot, _)| 1 << slot).sum())
+}

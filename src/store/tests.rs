@@ -1,0 +1,125 @@
+//! The store against a real folder.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use super::*;
+use crate::source::Chunk;
+
+const BLOCK: u64 = 4096;
+const LENGTH: u64 = 5 * BLOCK + 100;
+const ID: ObjectId = ObjectId(7);
+
+fn content() -> Bytes {
+    (0..LENGTH).map(|offset| (offset % 251) as u8).collect()
+}
+
+async fn open(path: &Path) -> Store {
+    // The lock of an earlier store is released when its writer has ended.
+    loop {
+        match Store::open(path, Geometry::new(BLOCK), 2, Arc::default()) {
+            Ok(store) => return store,
+            Err(error) => assert!(error.to_string().contains("another strata"), "{error}"),
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn filled(path: &Path) -> (Store, Arc<Stored>) {
+    let store = open(path).await;
+    let stored = store.create(ID, Some(LENGTH));
+    store.describe(&stored, Bytes::from_static(b"about"));
+    for (block, data) in content().chunks(BLOCK as usize).enumerate() {
+        let data = Bytes::copy_from_slice(data);
+        store.write(stored.clone(), Block(block as u64), data, |written| {
+            assert!(written)
+        });
+    }
+    store.sync().await.unwrap();
+    (store, stored)
+}
+
+/// Reads from the start up to the first block that is missing.
+async fn read_all(stored: &Arc<Stored>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while (bytes.len() as u64) < LENGTH {
+        let range = bytes.len() as u64..LENGTH;
+        let extent = match stored.read(&range) {
+            Read::Ready(extent) => extent,
+            Read::Absent => break,
+            Read::Cold => match stored.fetch(&range).unwrap() {
+                Some(Chunk::Mapped(extent)) => extent,
+                _ => break,
+            },
+        };
+        bytes.extend(extent.copy().await.unwrap());
+    }
+    bytes
+}
+
+#[tokio::test]
+async fn blocks_survive_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(filled(folder.path()).await);
+    let (stored, description) = open(folder.path()).await.load(ID).unwrap().unwrap();
+    assert_eq!(description, "about");
+    assert!(
+        matches!(stored.read(&(0..1)), Read::Cold),
+        "served before its checksum held"
+    );
+    assert_eq!(read_all(&stored).await, content());
+}
+
+#[tokio::test]
+async fn a_rotten_block_becomes_absent() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, stored) = filled(folder.path()).await;
+    let path = store.disk.folder.segment(stored.segment_id(2));
+    let file = File::options().write(true).open(path).unwrap();
+    file.write_all_at(b"rot", 2 * BLOCK + 9).unwrap();
+    assert_eq!(read_all(&stored).await, content()[..3 * BLOCK as usize]);
+    assert_eq!(stored.count(Block(0)..Block::END), 5);
+}
+
+#[tokio::test]
+async fn an_evicted_file_stays_readable_through_its_extent() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, stored) = filled(folder.path()).await;
+    let Some(Chunk::Mapped(extent)) = stored.fetch(&(0..10)).unwrap() else {
+        panic!("block 0 is stored");
+    };
+    store.evict(stored.segment_id(0));
+    store.sync().await.unwrap();
+    assert!(!stored.has(Block(0)));
+    assert_eq!(extent.copy().await.unwrap(), content()[..10]);
+}
+
+#[tokio::test]
+async fn the_head_goes_with_the_last_segment() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, stored) = filled(folder.path()).await;
+    (0..4).for_each(|index| store.evict(stored.segment_id(index)));
+    store.sync().await.unwrap();
+    assert_eq!(
+        fs::read_dir(store.disk.folder.shard(ID)).unwrap().count(),
+        0
+    );
+}
+
+#[tokio::test]
+async fn recovery_deletes_segments_of_other_versions_and_nothing_foreign() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, stored) = filled(folder.path()).await;
+    let version = Version(!stored.version.0);
+    let orphan = store.disk.folder.segment(SegmentId {
+        version,
+        ..stored.segment_id(0)
+    });
+    let foreign = store.disk.folder.shard(ID).join("notes.txt");
+    fs::write(&orphan, "old").unwrap();
+    fs::write(&foreign, "mine").unwrap();
+    let mut charges = Vec::new();
+    store.recover(|found| charges.extend(found.segments.iter().map(|(_, charge)| *charge)));
+    assert_eq!(charges, [0, 1, 2, 3].map(|index| stored.charge(index)));
+    assert_eq!((orphan.exists(), foreign.exists()), (false, true));
+}
