@@ -1,0 +1,71 @@
+//! A real nginx that serves a folder, as the origin.
+
+use std::fs;
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use super::{Process, ReservedPort, command, wait_until};
+
+pub struct Nginx {
+    port: ReservedPort,
+    _process: Process,
+    _prefix: TempDir,
+}
+
+impl Nginx {
+    pub fn serve(root: &Path) -> Self {
+        // nginx cannot listen on port 0.
+        let port = ReservedPort::take();
+        let prefix = TempDir::new().unwrap();
+        fs::write(
+            prefix.path().join("nginx.conf"),
+            configuration(port.address(), root),
+        )
+        .unwrap();
+        let mut process = Process::spawn(
+            command("nginx")
+                .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+                .arg(prefix.path()),
+        );
+        wait_until("nginx listens", || {
+            process.assert_running();
+            TcpStream::connect(port.address()).is_ok()
+        });
+        Self {
+            port,
+            _process: process,
+            _prefix: prefix,
+        }
+    }
+
+    pub fn url(&self) -> String {
+        self.port.url()
+    }
+}
+
+/// One process, so that nothing is left when it is killed, and no path outside its prefix.
+fn configuration(address: SocketAddr, root: &Path) -> String {
+    let root = root.canonicalize().unwrap();
+    format!(
+        "daemon off;
+        master_process off;
+        pid nginx.pid;
+        events {{}}
+        http {{
+            access_log off;
+            sendfile on;
+            types {{ video/mp4 mp4; video/quicktime mov; audio/mp4 m4a; }}
+            client_body_temp_path temp;
+            proxy_temp_path temp;
+            fastcgi_temp_path temp;
+            uwsgi_temp_path temp;
+            scgi_temp_path temp;
+            server {{
+                listen {address};
+                root {root:?};
+            }}
+        }}"
+    )
+}

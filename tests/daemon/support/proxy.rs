@@ -1,0 +1,215 @@
+//! The real binary as a daemon: its settings, its life, and what can be seen of it from outside.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::client::{Connection, connect};
+use super::{Call, Process, Response, command, wait_until};
+
+/// A working folder with a proxy.toml, and the cache of any earlier run.
+pub struct Setup {
+    folder: TempDir,
+    settings: BTreeMap<&'static str, Value>,
+}
+
+impl Setup {
+    /// Sets a dotted key, such as `cache.size`.
+    pub fn set(mut self, key: &'static str, value: impl Into<Value>) -> Self {
+        self.settings.insert(key, value.into());
+        self
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn cache_dir(&self) -> PathBuf {
+        self.folder().join("strata-cache")
+    }
+
+    /// Bytes that the cache folder takes, as `du` counts them.
+    pub fn disk_use(&self) -> usize {
+        disk_use(&self.cache_dir())
+    }
+
+    /// The binary, in a folder whose proxy.toml holds these settings.
+    pub fn command(&self) -> Command {
+        // JSON's strings, numbers and arrays are TOML's too.
+        let lines = self
+            .settings
+            .iter()
+            .map(|(key, value)| format!("{key} = {value}\n"));
+        fs::write(self.folder().join("proxy.toml"), lines.collect::<String>()).unwrap();
+        let mut strata = command(env!("CARGO_BIN_EXE_strata"));
+        strata
+            .current_dir(self.folder())
+            .env("TMPDIR", self.folder());
+        strata
+    }
+
+    #[track_caller]
+    pub fn start(self) -> Proxy {
+        self.start_with(&["serve"])
+    }
+
+    #[track_caller]
+    pub fn start_with(self, arguments: &[&str]) -> Proxy {
+        let mut process = Process::spawn(self.command().args(arguments));
+        let admin = process.announced("admin on http://").parse().unwrap();
+        let address = process.announced("listening on http://").parse().unwrap();
+        let proxy = Proxy {
+            process,
+            address,
+            admin,
+            setup: self,
+        };
+        // Nothing is stored until the folder has been scanned.
+        proxy.wait_for_metric("strata_cache_recovering", 0);
+        proxy
+    }
+
+    /// Runs `strata serve`, which must fail with one line, and returns that line.
+    #[track_caller]
+    pub fn refusal(&self) -> String {
+        let mut process = Process::spawn(self.command().arg("serve"));
+        let status = process.wait();
+        assert!(status.code().is_some_and(|code| code != 0), "{status}");
+        let complaint = process.stderr();
+        assert!(complaint.starts_with("strata: ") && complaint.lines().count() == 1);
+        complaint
+    }
+}
+
+pub struct Proxy {
+    pub process: Process,
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub setup: Setup,
+}
+
+impl Proxy {
+    /// An empty folder and no settings at all.
+    pub fn unconfigured() -> Setup {
+        Setup {
+            folder: TempDir::new().unwrap(),
+            settings: BTreeMap::new(),
+        }
+    }
+
+    /// Default settings, but for free ports.
+    pub fn before(origin: &str) -> Setup {
+        Self::unconfigured()
+            .set("origin", origin)
+            .set("listen", "127.0.0.1:0")
+            .set("admin", "127.0.0.1:0")
+    }
+
+    pub fn url(&self, target: &str) -> String {
+        format!("http://{}{target}", self.address)
+    }
+
+    pub fn connect(&self) -> Connection {
+        connect(self.address)
+    }
+
+    pub fn call(&self, method: &'static str, target: &str) -> Call {
+        Call::new(self.address, method, target)
+    }
+
+    pub fn get(&self, target: &str) -> Call {
+        self.call("GET", target)
+    }
+
+    pub fn admin_get(&self, target: &str) -> Call {
+        Call::new(self.admin, "GET", target)
+    }
+
+    /// One viewing of the whole of `file`, with its bytes checked and its effects complete.
+    #[track_caller]
+    pub fn watch(&self, target: &str, file: &[u8]) -> Response {
+        let response = self.get(target).send();
+        response.assert_whole(file);
+        self.settle();
+        response
+    }
+
+    /// The value of one series, such as `strata_requests_total{outcome="hit"}`.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> usize {
+        let [value] = self.metrics([series]);
+        value
+    }
+
+    /// Several series from one scrape.
+    #[track_caller]
+    fn metrics<const N: usize>(&self, series: [&str; N]) -> [usize; N] {
+        let page = self.admin_get("/metrics").send().text();
+        series.map(|name| {
+            let value = page
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+            let value = value.unwrap_or_else(|| panic!("no {name} in\n{page}"));
+            value.parse::<f64>().unwrap() as usize
+        })
+    }
+
+    /// Waits for a series to reach `value`: a viewer can be a moment ahead of the books.
+    #[track_caller]
+    pub fn wait_for_metric(&self, series: &str, value: usize) {
+        wait_until(&format!("{series} is {value}"), || {
+            self.metric(series) == value
+        });
+    }
+
+    /// Waits until every viewer has gone, every fill has ended and every kept block is on disk.
+    #[track_caller]
+    pub fn settle(&self) {
+        let activity = [
+            "strata_connections",
+            "strata_fills",
+            "strata_pending_writes",
+        ];
+        wait_until("the proxy is idle", || self.metrics(activity) == [0; 3]);
+    }
+
+    /// Sends SIGTERM.
+    pub fn terminate(&self) {
+        self.process.signal(Signal::TERM);
+    }
+
+    /// Sends SIGTERM and expects a clean exit.
+    #[track_caller]
+    pub fn stop(mut self) -> Setup {
+        self.terminate();
+        let status = self.process.wait();
+        assert!(status.success(), "{status}");
+        self.setup
+    }
+
+    /// `kill -9`.
+    pub fn kill(mut self) -> Setup {
+        self.process.signal(Signal::KILL);
+        self.process.wait();
+        self.setup
+    }
+
+    #[track_caller]
+    pub fn restart(self) -> Self {
+        self.stop().start()
+    }
+}
+
+/// Whatever is evicted during the walk counts as nothing.
+fn disk_use(path: &Path) -> usize {
+    let own = fs::symlink_metadata(path).map_or(0, |metadata| metadata.blocks() as usize * 512);
+    let entries = fs::read_dir(path).into_iter().flatten().flatten();
+    own + entries.map(|entry| disk_use(&entry.path())).sum::<usize>()
+}
