@@ -47,7 +47,7 @@ metrics! {
         "Requests to origins that repeat or resume a failed one.";
     origin_bytes: IntCounter = "strata_origin_bytes_total",
         "Body bytes taken from origins. Its rate is the use of the link.";
-    link_rate: IntGauge = "strata_link_rate_bits_per_second",
+    link_rate: IntGauge = "strata_link_rate_bytes_per_second",
         "The link's budget, or 0 when it is unlimited.";
     fills: IntGauge = "strata_fills",
         "Running transfers from origins into the cache.";

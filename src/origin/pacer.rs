@@ -20,7 +20,7 @@ impl Pacer {
         let bucket = match rate {
             LinkRate::Unlimited => None,
             LinkRate::Fixed(rate) => {
-                metrics::set(&metrics.link_rate, rate.0);
+                metrics::set(&metrics.link_rate, rate.0 / 8);
                 Some(Mutex::new(Bucket::new(rate)))
             }
         };
