@@ -28,7 +28,7 @@ fn blocks_are_still_there_after_a_restart() {
 }
 
 #[test]
-fn popularity_is_still_there_after_a_restart() {
+fn a_viewing_before_a_restart_counts_after_it() {
     let origin = Origin::start();
     let film = origin.put("/v.mp4", 2 * OPENING);
     let proxy = Proxy::before(&origin.url()).start();
@@ -108,24 +108,26 @@ fn the_folder_stays_within_its_size_and_uses_most_of_it() {
 }
 
 #[test]
-fn a_restart_with_a_smaller_size_shrinks_the_folder() {
+fn popularity_decides_what_stays_after_a_restart_with_a_smaller_size() {
     let origin = Origin::start();
     let proxy = Proxy::before(&origin.url()).start();
-    let films = ["/a.mp4", "/b.mp4", "/c.mp4"].map(|path| (path, origin.put(path, 2 * MIB)));
-    for (path, film) in &films {
+    let films: Vec<_> = (0..10)
+        .map(|number| format!("/{number}.mp4"))
+        .map(|path| (origin.put(&path, MIB), path))
+        .collect();
+    let favourites = || films.iter().step_by(2);
+    for (film, path) in films.iter().chain(favourites()) {
         proxy.watch(path, film);
     }
 
-    let proxy = proxy.stop().set("cache.size", "3MiB").start();
+    let proxy = proxy.stop().set("cache.size", "6MiB").start();
     proxy.settle();
 
-    assert!(
-        proxy.setup.disk_use() <= 3 * MIB,
-        "{} bytes",
-        proxy.setup.disk_use()
-    );
-    let (path, most_recent) = &films[2];
-    proxy.watch(path, most_recent).assert_hit();
+    let used = proxy.setup.disk_use();
+    assert!(used <= 6 * MIB, "{used} bytes");
+    for (film, path) in favourites() {
+        proxy.watch(path, film).assert_hit();
+    }
 }
 
 #[test]
