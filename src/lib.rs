@@ -15,6 +15,7 @@ mod ids;
 mod link;
 mod media;
 mod metrics;
+mod named;
 mod origin;
 mod policy;
 mod source;

@@ -1,10 +1,27 @@
 //! Every Prometheus metric, defined once with its help text.
 
+use std::marker::PhantomData;
+
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
+use prometheus::{Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
 use prometheus::{Registry, TextEncoder};
 
+use crate::named::{Named, named};
 use crate::source::Outcome;
+
+named! {
+    /// What became of a viewing's application to the link.
+    Verdict {
+        Admitted = "admitted",
+        /// Admitted to fewer qualities than it asked for.
+        Lowered = "lowered",
+        /// Made to wait. It is counted again when it is admitted or refused.
+        Queued = "queued",
+        Refused = "refused",
+        /// Too large for the whole link, and served from what is left over.
+        Download = "download",
+    }
+}
 
 macro_rules! metrics {
     ($($field:ident: $kind:ty = $name:literal, $help:literal;)*) => {
@@ -25,9 +42,9 @@ macro_rules! metrics {
 }
 
 metrics! {
-    requests: ByOutcome = "strata_requests_total",
+    requests: By<Outcome> = "strata_requests_total",
         "Requests from viewers.";
-    response_bytes: ByOutcome = "strata_response_bytes_total",
+    response_bytes: By<Outcome> = "strata_response_bytes_total",
         "Body bytes sent to viewers.";
     cut_responses: IntCounter = "strata_cut_responses_total",
         "Responses cut short because their remaining bytes could not be had.";
@@ -39,6 +56,18 @@ metrics! {
         "Connections turned away at a limit.";
     viewings: IntCounter = "strata_viewings_total",
         "Viewings begun.";
+    active_viewings: IntGauge = "strata_active_viewings",
+        "Viewings that have not ended.";
+    admissions: By<Verdict> = "strata_admissions_total",
+        "Viewings that were admitted to the link, lowered, queued, refused, or served as a download.";
+    reservations: IntGauge = "strata_reservations",
+        "Reservations on the link. Viewings that share fills share one.";
+    queued: IntGauge = "strata_queued_viewings",
+        "Viewings that wait for room on the link.";
+    prefetched_parts: IntCounter = "strata_prefetched_parts_total",
+        "HLS and DASH parts fetched ahead of a viewer.";
+    manifests: IntGauge = "strata_manifests",
+        "Manifests whose titles are known.";
     delayed_starts: IntCounter = "strata_delayed_starts_total",
         "Viewings whose opening was not all cached.";
     origin_requests: IntCounter = "strata_origin_requests_total",
@@ -49,6 +78,12 @@ metrics! {
         "Body bytes taken from origins. Its rate is the use of the link.";
     link_rate: IntGauge = "strata_link_rate_bytes_per_second",
         "The link's budget, or 0 when it is unlimited.";
+    link_capacity: IntGauge = "strata_link_capacity_bytes_per_second",
+        "What admission counts on: the budget, or the estimate where that is lower. 0 when unknown.";
+    link_reserved: IntGauge = "strata_link_reserved_bytes_per_second",
+        "What viewings have reserved.";
+    round_trip: Gauge = "strata_link_round_trip_seconds",
+        "The smoothed time until an origin's reply begins, on a link with a rate.";
     fills: IntGauge = "strata_fills",
         "Running transfers from origins into the cache.";
     buffer_bytes: IntGauge = "strata_buffer_bytes",
@@ -86,12 +121,12 @@ pub fn set(gauge: &IntGauge, value: impl TryInto<i64>) {
     gauge.set(value.try_into().unwrap_or(i64::MAX));
 }
 
-/// A counter for each outcome, resolved in advance so that a request looks up no labels.
-pub struct ByOutcome([IntCounter; Outcome::ALL.len()]);
+/// A counter for each variant of `L`, resolved in advance so that a request looks up no labels.
+pub struct By<L>(Box<[IntCounter]>, PhantomData<L>);
 
-impl ByOutcome {
-    pub fn of(&self, outcome: Outcome) -> &IntCounter {
-        &self.0[outcome as usize]
+impl<L: Named> By<L> {
+    pub fn of(&self, label: L) -> &IntCounter {
+        &self.0[label.index()]
     }
 }
 
@@ -128,10 +163,25 @@ impl Define for Histogram {
     }
 }
 
-impl Define for ByOutcome {
+impl Define for Gauge {
     fn define(options: Opts, registry: &Registry) -> Self {
-        let counters = register(IntCounterVec::new(options, &["outcome"]), registry);
-        Self(Outcome::ALL.map(|outcome| counters.with_label_values(&[outcome.name()])))
+        register(Self::with_opts(options), registry)
+    }
+}
+
+impl<L: Named> Define for By<L> {
+    fn define(options: Opts, registry: &Registry) -> Self {
+        let counters = register(
+            IntCounterVec::new(options, &[&L::KIND.to_lowercase()]),
+            registry,
+        );
+        Self(
+            L::NAMES
+                .iter()
+                .map(|name| counters.with_label_values(&[name]))
+                .collect(),
+            PhantomData,
+        )
     }
 }
 

@@ -97,7 +97,7 @@ impl Admin {
         }
         match (request.method(), request.uri().path()) {
             (&Method::GET | &Method::HEAD, "/metrics") => {
-                self.viewings.cache.keeper.tick();
+                self.viewings.measure();
                 Ok(text(
                     StatusCode::OK,
                     "text/plain; version=0.0.4; charset=utf-8",
@@ -107,8 +107,13 @@ impl Admin {
             (&Method::GET | &Method::HEAD, "/") => Ok(text(
                 StatusCode::OK,
                 PLAIN,
-                "strata admin: /metrics /healthz /readyz /api/purge /api/warm\n",
+                "strata admin: /metrics /healthz /readyz /api/link /api/viewings /api/purge /api/warm\n",
             )),
+            (&Method::GET, "/api/link") => Ok(json(
+                StatusCode::OK,
+                &self.viewings.link_report().unwrap_or_default(),
+            )),
+            (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
             (&Method::POST, "/api/purge") => api::purge(&self.viewings, request).await,
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,
             (_, "/api/purge" | "/api/warm") => {

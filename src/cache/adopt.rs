@@ -7,12 +7,13 @@ use http::{HeaderMap, StatusCode, header};
 
 use super::consult::{Consultation, Question, Step, ask_again};
 use super::head::Head;
-use super::object::{Object, Placement, Record, Retirement};
+use super::object::{Object, Record, Retirement};
 use super::rules::{Freshness, Portion, Selector, Validator, storable};
 use super::transfer::Transfer;
-use super::{Answer, Found};
+use super::{Answer, Found, Placement};
+use crate::config::Access;
 use crate::ids::TrackId;
-use crate::media::Kind;
+use crate::media::{Kind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Outcome, Reason};
 
@@ -45,7 +46,9 @@ impl Consultation<'_> {
             return Some(reason);
         }
         // Where the key lacks the signature, a refusal of one request says nothing of the next.
-        if self.request.needs_consent && status != StatusCode::OK {
+        if self.request.origin.settings.effective_access() == Access::Origin
+            && status != StatusCode::OK
+        {
             return Some(Reason::Status);
         }
         let can_revalidate = status == StatusCode::OK
@@ -130,7 +133,7 @@ impl Consultation<'_> {
             Outcome::Miss
         };
         let object = same.unwrap_or_else(|| {
-            let object = self.new_object(status, validator, selector, portion);
+            let object = self.new_object(status, &reply.headers, validator, selector, portion);
             if self.lookup.entry.purges.load(Relaxed) != self.purges {
                 object.retirement.get_or_init(|| Retirement::Superseded);
             } else if let Some(old) = current.replace(object.clone()) {
@@ -176,6 +179,7 @@ impl Consultation<'_> {
     fn new_object(
         &self,
         status: StatusCode,
+        headers: &HeaderMap,
         validator: Option<Validator>,
         selector: Selector,
         portion: Portion,
@@ -187,18 +191,27 @@ impl Consultation<'_> {
             && portion
                 .total
                 .is_none_or(|total| total <= self.cache.keeper.largest_whole());
-        let placement = Placement {
-            title: self.request.key.id.into(),
-            track: TrackId::default(),
-            offset: 0,
-            opening_from: is_unit.then_some(0),
+        let mut placement = match self
+            .request
+            .placer
+            .as_ref()
+            .filter(|_| status == StatusCode::OK)
+        {
+            Some(placer) => placer.place(portion.total),
+            None => Placement::whole(
+                self.request.key.id.into(),
+                TrackId::default(),
+                Medium::of(key.path(), headers),
+            ),
         };
+        placement.opening_from = is_unit.then_some(0).or(placement.opening_from);
         let record = Record {
             key: key.text().into(),
             status: status.as_u16(),
             validator,
             selector,
             placement,
+            timing: None,
             heads: Vec::new(),
         };
         let stored = self.cache.store.create(key.id, portion.total);

@@ -13,7 +13,11 @@ use tokio::sync::{Notify, watch};
 use super::object::Object;
 use super::{Cache, Request};
 use crate::geometry::Block;
+use crate::origin::Claim;
 use crate::source::{COPY_SIZE, Error};
+
+/// A fill heeds the claims of this many readers.
+const MAX_CLAIMS: usize = 8;
 
 pub struct Progress {
     /// The blocks still to come. The first is the one arriving.
@@ -36,6 +40,8 @@ pub struct Fill {
     pub request: Arc<Request>,
     /// Its bytes cannot be had from another transfer.
     pub is_sole_source: bool,
+    /// The claims of its latest readers on the link.
+    pub claims: Mutex<Vec<Arc<Claim>>>,
 }
 
 /// A reader's share in a fill. A fill that nobody leases or has kept stops after its block.
@@ -73,6 +79,7 @@ impl Fill {
             progress: Mutex::new(progress),
             announcer: watch::Sender::new(()),
             demanded: Notify::new(),
+            claims: Mutex::new(request.claim.iter().cloned().collect()),
             request,
             is_sole_source,
         })
@@ -94,6 +101,20 @@ impl Fill {
         let mut progress = self.progress.lock();
         if progress.demand < block {
             progress.demand = block;
+            self.demanded.notify_one();
+        }
+    }
+
+    /// Makes the fill at least as urgent as `claim`, whose terms may have `changed`.
+    pub fn add_claim(&self, claim: Option<&Arc<Claim>>, changed: bool) {
+        let Some(claim) = claim else { return };
+        let mut claims = self.claims.lock();
+        let is_new = !claims.iter().any(|known| Arc::ptr_eq(known, claim));
+        if is_new {
+            claims.truncate(MAX_CLAIMS - 1);
+            claims.insert(0, claim.clone());
+        }
+        if is_new || changed {
             self.demanded.notify_one();
         }
     }

@@ -4,15 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::fill::Lease;
 use super::head::Head;
 use super::object::Object;
-use super::reader::Reader;
-use super::{Cache, Request};
-use crate::geometry::Block;
-use crate::source::{CacheStatus, Chunks, Forward, Outcome, Source};
+use super::reader::{Manner, Reader};
+use super::{Cache, Key, Placement, Request};
+use crate::geometry::{Block, Geometry};
+use crate::media::Kind;
+use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, Source};
 use crate::time::Time;
 
 pub struct Found {
@@ -36,6 +38,13 @@ impl Found {
         head: Arc<Head>,
         leases: Vec<Lease>,
     ) -> Self {
+        if let Some(placer) = request
+            .placer
+            .as_ref()
+            .filter(|_| object.status == StatusCode::OK && object.length().is_some())
+        {
+            cache.keeper.place(&object, placer.place(object.length()));
+        }
         let (cache, request) = (cache.clone(), request.clone());
         Self {
             cache,
@@ -48,14 +57,71 @@ impl Found {
         }
     }
 
-    /// Reads `range`, and reads ahead as far as `prefetch_end` if that is further.
-    pub fn read_with_prefetch(&self, range: Range<u64>, prefetch_end: u64) -> Chunks {
-        Reader::new(self, range, prefetch_end).into_chunks()
+    /// A handle on the same object that keeps no fill going.
+    pub fn detached(&self) -> Self {
+        Self::new(
+            &self.cache,
+            &self.request,
+            self.object.clone(),
+            self.head.clone(),
+            Vec::new(),
+        )
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.object.key
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.request.ask.path(), &self.head.headers)
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.cache.geometry()
+    }
+
+    pub fn placement(&self) -> Placement {
+        self.object.placement()
+    }
+
+    pub fn place(&self, placement: Placement) {
+        self.cache.keeper.place(&self.object, placement);
+    }
+
+    pub fn read_as(&self, range: Range<u64>, manner: Manner) -> Chunks {
+        Reader::new(self, range, manner).into_chunks()
+    }
+
+    /// Brings `range` into the cache, or into memory, for a viewer who will ask for it.
+    pub async fn prefetch(&self, range: Range<u64>) -> Result<(), Error> {
+        Reader::new(self, range, Manner::Silent)
+            .into_chunks()
+            .try_for_each(|_| async { Ok(()) })
+            .await
+    }
+
+    /// The byte ranges that are not stored.
+    pub fn gaps(&self) -> Vec<Range<u64>> {
+        let (all, geometry) = (Block(0)..self.object.end(), self.geometry());
+        if self.count(&all) == all.end.0 {
+            return Vec::new();
+        }
+        let offset = |block| {
+            geometry
+                .offset(block)
+                .min(self.length().unwrap_or(u64::MAX))
+        };
+        self.object
+            .stored
+            .gaps(all.end)
+            .into_iter()
+            .map(|gap| offset(gap.start)..offset(gap.end))
+            .collect()
     }
 
     /// Whether the object's share of its track's opening was cached when the request came.
     pub fn has_opening(&self) -> bool {
-        let length = self.cache.keeper.opening_length(&self.object.placement);
+        let length = self.cache.keeper.opening_length(&self.placement());
         let opening = self.blocks(&(0..length));
         self.status.outcome != Outcome::Miss && self.count(&opening) == opening.end - opening.start
     }
@@ -173,7 +239,13 @@ impl Source for Found {
     }
 
     fn read(&self, range: Range<u64>) -> Chunks {
-        self.read_with_prefetch(range, 0)
+        self.read_as(
+            range,
+            Manner::Viewer {
+                prefetch_end: 0,
+                window: 0,
+            },
+        )
     }
 }
 

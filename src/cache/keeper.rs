@@ -9,14 +9,15 @@ use bytes::{Buf, BufMut, Bytes};
 use crossbeam_queue::SegQueue;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::Placement;
 use super::buffer::{Buffer, State};
-use super::object::{Object, Placement, Record, Retirement};
+use super::object::{Object, Record, Retirement};
 use crate::config::Settings;
 use crate::geometry::{Block, segment_blocks};
-use crate::ids::{SegmentId, TitleId};
+use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
 use crate::policy::{self, Budget, Policy, Purpose, Segment, Verdict};
-use crate::store::{FIXED_OVERHEAD, Store};
+use crate::store::{FIXED_OVERHEAD, Note, Store};
 use crate::time::Time;
 
 /// News for the policy. Hits queue it rather than wait for the policy's lock.
@@ -35,6 +36,7 @@ pub struct Keeper {
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
     capacity: u64,
+    room_for_titles: u64,
     /// The least that a segment is charged, which bounds their number and so the memory they take.
     least_charge: u64,
     /// The length of a track's opening, in bytes.
@@ -52,7 +54,12 @@ impl Keeper {
         metrics: Arc<Metrics>,
     ) -> Self {
         let (own, geometry) = (&settings.cache, store.geometry());
-        let capacity = own.size.0.saturating_sub(FIXED_OVERHEAD);
+        let room_for_titles = (own.size.0 / 256).min(64 << 20);
+        // The old list of titles and the new one are both on disk for a moment.
+        let capacity = own
+            .size
+            .0
+            .saturating_sub(FIXED_OVERHEAD + 2 * room_for_titles);
         let budget = Budget {
             capacity,
             opening_share: own.opening_share.0,
@@ -68,6 +75,7 @@ impl Keeper {
             recovered: AtomicBool::new(false),
             unsaved: AtomicBool::new(false),
             capacity,
+            room_for_titles,
             store,
             buffer,
             metrics,
@@ -121,13 +129,16 @@ impl Keeper {
         self.opening.saturating_sub(placement.offset)
     }
 
+    /// A segment of an object of `length` bytes, as the policy sees it.
     fn segment(
         &self,
         id: SegmentId,
-        bytes: Range<u64>,
+        length: Option<u64>,
         charge: u64,
         placement: &Placement,
     ) -> Segment {
+        let bytes = self.store.geometry().segment_bytes(id.index, length);
+        let Range { start, end } = placement.in_track(&bytes, length);
         // A stream without end must not pass for one long opening.
         let late_opening = placement.opening_from.is_some_and(|from| {
             from < bytes.end && bytes.start < from.saturating_add(self.largest_whole())
@@ -135,11 +146,39 @@ impl Keeper {
         Segment {
             id,
             track: placement.track,
-            start: placement.offset + bytes.start,
-            end: placement.offset + bytes.end,
+            start,
+            end,
             charge: charge.max(self.least_charge),
-            opening: bytes.start < self.opening_length(placement) || late_opening,
+            opening: start < self.opening || late_opening,
         }
+    }
+
+    /// Moves an object, with its stored segments, to where it has turned out to belong.
+    pub(super) fn place(&self, object: &Object, mut placement: Placement) {
+        let before = object.placement();
+        placement.opening_from = placement.opening_from.or(before.opening_from);
+        if placement == before {
+            return;
+        }
+        let mut policy = self.policy();
+        let before = std::mem::replace(&mut *object.placement.lock(), placement);
+        for old in
+            policy
+                .shelf_mut()
+                .forget(before.title, object.stored.id, Some(object.stored.version))
+        {
+            let segment = self.segment(old.id, object.length(), old.charge, &placement);
+            policy
+                .shelf_mut()
+                .insert(placement.title, segment, Time::now());
+        }
+        drop(policy);
+        self.describe(object);
+    }
+
+    /// The stretches of a track's first `length` bytes of which nothing is cached.
+    pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
+        self.policy().shelf().gaps(title, track, length)
     }
 
     /// Makes a block readable, and stores it if the policy agrees. Otherwise it stays in memory as
@@ -155,21 +194,19 @@ impl Keeper {
         if stored.has(block) {
             return true;
         }
-        let index = block.segment();
-        let bytes = stored.geometry().segment_bytes(index, object.length());
+        let (index, mut policy) = (block.segment(), self.policy());
+        let placement = object.placement();
         let segment = self.segment(
             stored.segment_id(index),
-            bytes,
+            object.length(),
             stored.charge(index),
-            &object.placement,
+            &placement,
         );
-
-        let mut policy = self.policy();
         let possible = self.recovered.load(Relaxed)
             && !object.is_retired()
             && self.store.is_writable()
             && self.buffer.has_room_to_write();
-        let verdict = possible.then(|| policy.offer(object.placement.title, segment, Time::now()));
+        let verdict = possible.then(|| policy.offer(placement.title, segment, Time::now()));
         let Some(Verdict::Keep(evicted)) = verdict else {
             self.buffer.put(stored, block, data, refused);
             return false;
@@ -206,7 +243,7 @@ impl Keeper {
             Retirement::Purged => {
                 policy
                     .shelf_mut()
-                    .forget(object.placement.title, object.stored.id, None);
+                    .forget(object.placement().title, object.stored.id, None);
                 self.store.remove(object.stored.id, None);
             }
         }
@@ -217,7 +254,7 @@ impl Keeper {
         self.buffer.clear(&object.stored);
         if object.retirement.get() == Some(&Retirement::Superseded) {
             self.events.push(Event::Discard(
-                object.placement.title,
+                object.placement().title,
                 object.stored.segment_id(0),
             ));
         }
@@ -225,7 +262,7 @@ impl Keeper {
 
     /// Tells the policy what the folder holds, and then starts storing. Blocks.
     pub fn recover(&self) {
-        let last_viewings = decode_popularity(&self.store.popularity().unwrap_or_default());
+        let last_viewings = decode_popularity(&self.store.note(Note::Popularity));
         let started = Time::now();
         self.store.recover(|found| {
             let Ok(Record { placement, .. }) = serde_json::from_slice(&found.description) else {
@@ -242,13 +279,9 @@ impl Keeper {
                 .min(started);
             let mut policy = self.policy.lock();
             for (id, charge) in found.segments {
-                let bytes = self
-                    .store
-                    .geometry()
-                    .segment_bytes(id.index, Some(found.length));
-                policy.shelf_mut().insert(
+                policy.shelf_mut().restore(
                     placement.title,
-                    self.segment(id, bytes, charge, &placement),
+                    self.segment(id, Some(found.length), charge, &placement),
                     last,
                 );
             }
@@ -267,10 +300,25 @@ impl Keeper {
                 .shelf()
                 .titles()
                 .filter(|(_, title)| !title.segments.is_empty());
-            self.store.save_popularity(encode_popularity(
-                cached.map(|(id, title)| (id, title.last)),
-            ));
+            self.store.save_note(
+                Note::Popularity,
+                encode_popularity(cached.map(|(id, title)| (id, title.last))),
+            );
         }
+    }
+
+    /// The most bytes that [`Self::save_titles`] may be given.
+    pub fn room_for_titles(&self) -> u64 {
+        self.room_for_titles
+    }
+
+    pub fn save_titles(&self, titles: Vec<u8>) {
+        self.store.save_note(Note::Titles, titles);
+    }
+
+    /// What was last saved. Blocks.
+    pub fn titles(&self) -> Vec<u8> {
+        self.store.note(Note::Titles)
     }
 
     /// Waits until the disk has all that is queued for it.

@@ -13,6 +13,8 @@ mod head;
 mod keeper;
 mod lookup;
 mod object;
+mod peek;
+mod placement;
 mod purge;
 mod reader;
 mod request;
@@ -23,8 +25,9 @@ mod transfer;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::config::Settings;
-use crate::geometry::Geometry;
+use crate::config::{LinkRate, Settings};
+use crate::geometry::{Block, Geometry};
+use crate::ids::ObjectId;
 use crate::metrics::Metrics;
 use crate::origin::Reply;
 use crate::source::CacheStatus;
@@ -35,7 +38,9 @@ use table::Table;
 
 pub use found::{Found, Hold};
 pub use keeper::Keeper;
+pub use placement::{Placement, Placer};
 pub use purge::Purged;
+pub use reader::Manner;
 pub use request::{Key, Request};
 
 /// What a request gets.
@@ -59,6 +64,8 @@ pub struct Cache {
     window: u64,
     /// How many readers are waiting for the origin or being read ahead for.
     cold_readers: AtomicU64,
+    /// Whether the link has a rate, so that no byte is worth fetching for nobody.
+    is_link_scarce: bool,
 }
 
 impl Cache {
@@ -92,6 +99,7 @@ impl Cache {
             },
             window: own.read_ahead.0.div_ceil(own.block_size.0),
             cold_readers: AtomicU64::new(0),
+            is_link_scarce: settings.link.rate != LinkRate::Unlimited,
             store,
             buffer,
             metrics,
@@ -107,10 +115,22 @@ impl Cache {
         self.store.shed_files();
     }
 
+    /// Whether all of an object is known to be on disk, without a look at the disk.
+    pub fn is_whole(&self, id: ObjectId) -> bool {
+        let object = self.table.get(id).and_then(|entry| entry.current());
+        object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
+    }
+
     /// How many blocks to fetch ahead of a reader. In a crowd the window narrows, since blocks
     /// that the buffer drops before they are read would cross the link twice.
     fn window(&self) -> u64 {
+        self.window_for(0)
+    }
+
+    /// The same for a reader who wants at least `bytes` ahead.
+    fn window_for(&self, bytes: u64) -> u64 {
         let blocks = self.buffer.capacity() / self.geometry().block_size();
-        (blocks / 2 / self.cold_readers.load(Relaxed).max(1)).clamp(1, self.window)
+        (blocks / 2 / self.cold_readers.load(Relaxed).max(1))
+            .clamp(1, self.window.max(self.geometry().block_after(bytes).0))
     }
 }

@@ -1,6 +1,6 @@
 //! One origin resource in one version.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -11,25 +11,14 @@ use serde::{Deserialize, Serialize};
 use super::fill::Fill;
 use super::head::Head;
 use super::rules::{Selector, Validator};
-use super::{Keeper, Key};
+use super::{Keeper, Key, Placement};
 use crate::geometry::Block;
-use crate::ids::{TitleId, TrackId};
+use crate::media::Timing;
 use crate::origin::Resolved;
 use crate::store::Stored;
 
 /// How many web origins an object keeps headers for.
 const MAX_HEADS: usize = 8;
-
-/// Where an object belongs in what people watch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Placement {
-    pub title: TitleId,
-    pub track: TrackId,
-    /// The offset of its first byte in the track.
-    pub offset: u64,
-    /// Its bytes from this offset on are part of the opening, wherever in the track they lie.
-    pub opening_from: Option<u64>,
-}
 
 /// What is stored beside an object's blocks, as JSON.
 #[derive(Serialize, Deserialize)]
@@ -39,6 +28,7 @@ pub struct Record {
     pub validator: Option<Validator>,
     pub selector: Selector,
     pub placement: Placement,
+    pub timing: Option<Timing>,
     pub heads: Vec<Head>,
 }
 
@@ -58,7 +48,11 @@ pub struct Object {
     /// Without one, all its bytes have to come from the reply that made it.
     pub validator: Option<Validator>,
     pub selector: Selector,
-    pub placement: Placement,
+    /// Changed only by the keeper.
+    pub placement: Mutex<Placement>,
+    pub timing: Mutex<Option<Timing>>,
+    /// When it may next be looked into for its timing.
+    pub survey_after: AtomicU64,
     /// Most recently confirmed last.
     heads: RwLock<Vec<Arc<Head>>>,
     pub fills: Mutex<Vec<Arc<Fill>>>,
@@ -79,7 +73,13 @@ impl Object {
             status: StatusCode::from_u16(record.status).unwrap_or(StatusCode::BAD_GATEWAY),
             validator: record.validator,
             selector: record.selector,
-            placement: record.placement,
+            placement: Mutex::new(record.placement),
+            timing: Mutex::new(record.timing),
+            survey_after: AtomicU64::new(if record.timing.is_some_and(|timing| timing.is_exact) {
+                u64::MAX
+            } else {
+                0
+            }),
             heads: RwLock::new(record.heads.into_iter().map(Arc::new).collect()),
             fills: Mutex::default(),
             resolved: Resolved::default(),
@@ -96,7 +96,8 @@ impl Object {
             status: self.status.as_u16(),
             validator: self.validator.clone(),
             selector: self.selector.clone(),
-            placement: self.placement,
+            placement: self.placement(),
+            timing: *self.timing.lock(),
             heads: self
                 .heads
                 .read()
@@ -107,6 +108,10 @@ impl Object {
         serde_json::to_vec(&record)
             .expect("a record has only strings as keys")
             .into()
+    }
+
+    pub fn placement(&self) -> Placement {
+        *self.placement.lock()
     }
 
     pub fn length(&self) -> Option<u64> {

@@ -49,6 +49,18 @@ impl Cache {
         })
     }
 
+    /// Drops the object under `key` once its readers have finished.
+    pub async fn discard(&self, key: &Key) {
+        if let Ok(Some(object)) = self.entry(key).await.map(|entry| entry.current()) {
+            self.supersede(&object);
+        }
+    }
+
+    /// The title that the object under `key` is stored with.
+    pub async fn title_of(&self, key: &Key) -> Option<TitleId> {
+        Some(self.entry(key).await.ok()?.current()?.placement().title)
+    }
+
     /// Removes the object under `key` and all its variants, for good.
     pub async fn purge(self: &Arc<Self>, key: Key) -> io::Result<Purged> {
         let object = self.entry(&key).await.map_err(io::Error::other)?.current();
@@ -73,7 +85,7 @@ impl Cache {
         for entry in self.table.all() {
             let title = entry
                 .current()
-                .map_or(entry.key.id.into(), |object| object.placement.title);
+                .map_or(entry.key.id.into(), |object| object.placement().title);
             in_memory.extend(is_doomed(&entry.key, title).then(|| entry.key.clone()));
         }
         for key in in_memory {

@@ -23,6 +23,16 @@ const PATIENCE: Duration = Duration::from_millis(250);
 /// How often one read may find its block gone again, as when memory is far too small.
 const MAX_SETBACKS: u32 = 16;
 
+/// Who is reading.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Manner {
+    /// Reading ahead goes on to `prefetch_end` if that is beyond the range, and its window has at
+    /// least `window` bytes.
+    Viewer { prefetch_end: u64, window: u64 },
+    /// strata itself. What it reads stays unread, and what it started stops with it.
+    Silent,
+}
+
 pub struct Reader {
     cache: Arc<Cache>,
     object: Arc<Object>,
@@ -35,10 +45,16 @@ pub struct Reader {
     planned_at: Option<Block>,
     leases: Vec<Lease>,
     is_cold: bool,
+    manner: Manner,
 }
 
 impl Reader {
-    pub fn new(found: &Found, range: Range<u64>, prefetch_end: u64) -> Self {
+    pub fn new(found: &Found, range: Range<u64>, manner: Manner) -> Self {
+        let prefetch_end = if let Manner::Viewer { prefetch_end, .. } = manner {
+            prefetch_end
+        } else {
+            0
+        };
         Self {
             cache: found.cache.clone(),
             object: found.object.clone(),
@@ -50,6 +66,7 @@ impl Reader {
             planned_at: None,
             leases: found.leases.clone(),
             is_cold: false,
+            manner,
             range,
         }
     }
@@ -134,7 +151,10 @@ impl Reader {
     fn read_buffer(&self, block: Block, offset: usize) -> Option<Chunk> {
         let (data, state) = self.cache.buffer.get(&self.object.stored, block)?;
         let bytes = fill::copy(data.get(offset..)?, self.range.end - self.range.start);
-        if state != State::Writing && offset + bytes.len() == data.len() {
+        if self.manner != Manner::Silent
+            && state != State::Writing
+            && offset + bytes.len() == data.len()
+        {
             // Viewers read in order, and may be more popular than the one who fetched this.
             self.cache
                 .keeper
@@ -207,13 +227,18 @@ impl Reader {
     /// half. Waiting for that half to open is what merges blocks into few requests.
     fn read_ahead(&mut self, block: Block) {
         let (cache, object) = (&self.cache, &self.object);
-        let window = cache.window();
+        let window = cache.window_for(if let Manner::Viewer { window, .. } = self.manner {
+            window
+        } else {
+            0
+        });
         let limit = self.limit.min(object.end());
         let horizon = limit.min(block + window);
         if !self.is_cold && object.stored.count(block..horizon) == horizon - block {
             return;
         }
-        if !std::mem::replace(&mut self.is_cold, true) {
+        let is_first = !std::mem::replace(&mut self.is_cold, true);
+        if is_first {
             cache.cold_readers.fetch_add(1, Relaxed);
         }
 
@@ -224,9 +249,10 @@ impl Reader {
         };
         let leases = fills.iter().filter(is_needed).map(Fill::lease).collect();
         self.leases = leases;
-        self.leases
-            .iter()
-            .for_each(|lease| lease.fill.demand(horizon));
+        self.leases.iter().for_each(|lease| {
+            lease.fill.demand(horizon);
+            lease.fill.add_claim(self.request.claim.as_ref(), is_first);
+        });
         if object.validator.is_none() {
             return;
         }
@@ -247,7 +273,7 @@ impl Reader {
     /// The range is done. What was started for it is worth finishing: the viewer may be back.
     fn finish(&mut self) {
         for lease in self.leases.drain(..) {
-            lease.fill.progress.lock().is_kept = true;
+            lease.fill.progress.lock().is_kept |= self.manner != Manner::Silent;
         }
     }
 }

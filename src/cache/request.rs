@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::Cache;
+use super::{Cache, Placer};
 use crate::ids::ObjectId;
-use crate::origin::{Ask, Origin};
+use crate::origin::{Ask, Claim, Origin};
 use crate::source::RangeSpec;
 
 /// An origin's scope, a target, and for a variant its name, with spaces between.
@@ -84,9 +84,25 @@ pub struct Request {
     pub ranges: Vec<RangeSpec>,
     /// The origin has to see this very request and agree to it, whatever is cached.
     pub needs_consent: bool,
+    /// How urgent its bytes are, on a link with a rate.
+    pub claim: Option<Arc<Claim>>,
+    /// Where the object belongs, unless it is a title by itself.
+    pub placer: Option<Arc<dyn Placer>>,
 }
 
 impl Request {
+    pub fn new(origin: Arc<Origin>, ask: Ask, key: Key) -> Self {
+        Self {
+            origin,
+            ask,
+            key,
+            ranges: Vec::new(),
+            needs_consent: false,
+            claim: None,
+            placer: None,
+        }
+    }
+
     pub(super) fn wants_body(&self) -> bool {
         self.ask.method != Method::HEAD
     }

@@ -17,7 +17,7 @@ use super::rules::{Portion, Validator};
 use super::{Cache, Request};
 use crate::geometry::{Block, Geometry};
 use crate::media::{Kind, Liveness};
-use crate::origin::Reply;
+use crate::origin::{Body, Claim, Reply};
 use crate::source::Error;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -282,7 +282,14 @@ impl Task {
         let mut body = reply.body;
         let mut offset = portion.start;
         let end = portion.end.or(self.object.length());
-        while let Some(mut bytes) = body.next().await? {
+        loop {
+            let mut bytes = tokio::select! {
+                next = self.next(&mut body, offset) => match next? {
+                    Some(bytes) => bytes,
+                    None => break,
+                },
+                () = self.abandoned(), if self.cache.is_link_scarce => return Ok(()),
+            };
             let start = offset;
             offset += bytes.len() as u64;
             // The last bytes wait for the body's end, so that one which runs on is never served whole.
@@ -312,6 +319,29 @@ impl Task {
             return Ok(());
         }
         Err(Error::Broken("the range ended early".into()))
+    }
+
+    /// The bytes at `offset`, at the priority of the most urgent reader.
+    async fn next(&self, body: &mut Body, offset: u64) -> Result<Option<Bytes>, Error> {
+        loop {
+            tokio::select! {
+                biased;
+                next = body.next_on(|| Claim::joint_demand(&self.fill.claims.lock(), offset)) => return next,
+                () = self.fill.demanded.notified(), if self.cache.is_link_scarce => {}
+            }
+        }
+    }
+
+    /// Returns, with the fill closed, when nobody wants it any more.
+    async fn abandoned(&self) {
+        loop {
+            self.fill.announcer.closed().await;
+            if self.close_if_unwanted() {
+                return;
+            } else if self.fill.progress.lock().is_kept {
+                return std::future::pending().await;
+            }
+        }
     }
 
     /// Moves bytes into the arriving block. If they complete it, returns all of it instead.

@@ -32,7 +32,7 @@ pub struct Options {
     /// The most disk space to use, such as 512MiB or 250GB [default: 10GiB]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<String>,
-    /// The most to take from origins, in bit/s, such as 16M [default: unlimited]
+    /// The most to take from origins, in bit/s, such as 16M, or auto [default: unlimited]
     #[arg(long, value_name = "RATE")]
     link_rate: Option<String>,
     /// What to keep: segment, lru or prefix-suffix [default: segment]

@@ -29,10 +29,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let settings = Settings::load(options.config.as_deref(), &[])?;
-    let origins = Origins::new(
-        &settings,
-        &Arc::new(Pacer::new(settings.link.rate, Arc::default())),
-    )?;
+    let origins = Origins::new(&settings, &Arc::new(Pacer::new(&settings, Arc::default())))?;
     let (host, target) = locate(&options.url).map_err(|problem| anyhow!(problem))?;
     let origin = origins.route(host.as_deref().unwrap_or_default(), &target);
     let secret = origin.and_then(|origin| origin.settings.link_secrets.first());

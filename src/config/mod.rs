@@ -3,6 +3,7 @@
 //! Each setting is defined once, in [`settings`] or [`origin`]. Parsing, range checks, the output
 //! of `strata check` and the tables of `docs/settings.md` all follow from that definition.
 
+mod admission;
 mod error;
 mod layers;
 mod load;
@@ -16,6 +17,7 @@ mod tests;
 mod text;
 mod value;
 
+pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use origin::{Access, OriginSettings};
 pub use settings::{

@@ -12,7 +12,7 @@ use super::layers::Layer;
 use super::schema::section;
 use super::text::fold;
 use super::value::{Secret, Value, choices, quote};
-use super::{Error, OriginSettings};
+use super::{AdmissionSettings, Error, OriginSettings};
 use crate::units::{Rate, Share, Size};
 
 section! {
@@ -35,6 +35,7 @@ section! {
 
         cache: CacheSettings;
         link: LinkSettings;
+        admission: AdmissionSettings;
         log: LogSettings;
         viewing: ViewingSettings;
         upstream: UpstreamSettings;
@@ -82,7 +83,8 @@ section! {
 section! {
     /// The link to the origins.
     pub struct LinkSettings {
-        /// The total rate taken from all origins, or `unlimited`. Hits are not limited.
+        /// The total rate taken from all origins, `auto` to go by measurement alone, or
+        /// `unlimited`. Hits are not limited.
         rate: LinkRate = "unlimited";
     }
 }
@@ -103,6 +105,8 @@ section! {
     pub struct ViewingSettings {
         /// How long a viewing lasts without a request.
         silence: Duration = "30s", min "1ms";
+        /// The most memory for what manifests have said of their titles.
+        catalog_memory: Size = "128MiB", min "64KiB";
     }
 }
 
@@ -174,25 +178,30 @@ choices! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkRate {
     Unlimited,
+    /// Whatever the link is found to carry.
+    Auto,
     Fixed(Rate),
 }
 
 impl Value for LinkRate {
     fn parse(text: &str) -> Result<Self, String> {
-        if fold(text) == "unlimited" {
-            return Ok(Self::Unlimited);
+        match fold(text).as_str() {
+            "unlimited" => return Ok(Self::Unlimited),
+            "auto" => return Ok(Self::Auto),
+            _ => {}
         }
         match Rate::parse(text) {
             Ok(Rate(0)) => Err("must be above zero; did you mean unlimited?".into()),
             Ok(rate) => Ok(Self::Fixed(rate)),
             Err(problem) if text.contains(|c: char| c.is_ascii_digit()) => Err(problem),
-            Err(problem) => Err(format!("{problem}, or unlimited")),
+            Err(problem) => Err(format!("{problem}, auto or unlimited")),
         }
     }
 
     fn to_toml(&self) -> Option<String> {
         match self {
             Self::Unlimited => Some(quote("unlimited")),
+            Self::Auto => Some(quote("auto")),
             Self::Fixed(rate) => rate.to_toml(),
         }
     }

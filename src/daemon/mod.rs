@@ -37,7 +37,7 @@ const BACKLOG: u32 = 8192;
 pub struct Daemon {
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
-    cache: Arc<Cache>,
+    viewings: Arc<Viewings>,
     draining: watch::Sender<bool>,
     drain_timeout: Duration,
     signals: [Signal; 2],
@@ -46,10 +46,7 @@ pub struct Daemon {
 
 /// Checks what only the file system can tell of the settings, without changing anything.
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
-    Origins::new(
-        settings,
-        &Arc::new(Pacer::new(settings.link.rate, Arc::default())),
-    )?;
+    Origins::new(settings, &Arc::new(Pacer::new(settings, Arc::default())))?;
     tls(settings).map(drop)
 }
 
@@ -91,10 +88,8 @@ impl Daemon {
         ];
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
-        let origins = Origins::new(
-            settings,
-            &Arc::new(Pacer::new(settings.link.rate, metrics.clone())),
-        )?;
+        let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
+        let origins = Origins::new(settings, &pacer)?;
         let mut listeners = vec![(bind(settings.listen, "--listen")?, None)];
         if let Some(address) = settings.tls.listen {
             listeners.push((bind(address, "tls.listen")?, tls(settings)?));
@@ -113,14 +108,17 @@ impl Daemon {
                 budget.connections
             );
         }
-        recover(&cache).await;
+        tokio::spawn(pacer.clone().run());
 
         let viewings = Arc::new(Viewings::new(
             settings,
-            cache.clone(),
+            cache,
             origins,
+            pacer,
             metrics.clone(),
         ));
+        recover(&viewings).await;
+
         let door = Arc::new(Door::new(
             settings,
             budget.connections,
@@ -137,7 +135,7 @@ impl Daemon {
         tokio::spawn(keep_house(viewings.clone()));
         let admin = Admin {
             token: settings.admin_token.clone(),
-            viewings,
+            viewings: viewings.clone(),
             metrics,
             draining: draining.clone(),
         };
@@ -146,7 +144,7 @@ impl Daemon {
         Ok(Self {
             address,
             admin_address,
-            cache,
+            viewings,
             draining,
             drain_timeout: settings.drain_timeout,
             signals,
@@ -164,9 +162,9 @@ impl Daemon {
             _ = timeout(self.drain_timeout, self.draining.closed()) => {}
             () = stop_requested(&mut self.signals) => {}
         }
-        self.cache.keeper.save_popularity();
+        self.viewings.save();
         if !matches!(
-            timeout(FLUSH_PATIENCE, self.cache.keeper.flush()).await,
+            timeout(FLUSH_PATIENCE, self.viewings.cache.keeper.flush()).await,
             Ok(Ok(()))
         ) {
             tracing::warn!("the newest blocks could not be written");
@@ -183,17 +181,17 @@ async fn stop_requested([terminate, interrupt]: &mut [Signal; 2]) {
     }
 }
 
-async fn recover(cache: &Cache) {
-    let (keeper, (done, recovered)) = (cache.keeper.clone(), oneshot::channel());
+async fn recover(viewings: &Arc<Viewings>) {
+    let (own, (done, recovered)) = (viewings.clone(), oneshot::channel());
     std::thread::spawn(move || {
-        keeper.recover();
+        own.recover();
         if done.send(()).is_err() {
             tracing::info!("the cache folder is scanned, and misses are stored");
         }
     });
     if timeout(RECOVERY_PATIENCE, recovered).await.is_err() {
         tracing::info!("scanning the cache folder; hits are served meanwhile, and misses relayed");
-    } else if let Err(error) = cache.keeper.flush().await {
+    } else if let Err(error) = viewings.cache.keeper.flush().await {
         tracing::warn!("the cache may be larger than its size: {error}");
     }
 }
@@ -206,7 +204,7 @@ async fn keep_house(viewings: Arc<Viewings>) {
         let chores = spawn_blocking(move || {
             viewings.tick();
             if count == TICKS_BETWEEN_SAVES {
-                viewings.cache.keeper.save_popularity();
+                viewings.save();
             }
         });
         if chores.await.is_err() {

@@ -168,7 +168,12 @@ fn relay(reply: Reply, cache_status: CacheStatus) -> Prepared {
 
 fn deny(denial: &Denial) -> Prepared {
     let Denial::Source(fault) = denial else {
-        return error(denial.status(), denial, Reason::Refused);
+        let detail = if matches!(denial, Denial::NoRoom(_)) {
+            Reason::LinkFull
+        } else {
+            Reason::Refused
+        };
+        return error(denial.status(), denial, detail);
     };
     let mut prepared = error(denial.status(), fault, Reason::OriginError);
     prepared.cache_status.forward = Some(Forward::Miss);

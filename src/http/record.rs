@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, Uri, header};
 
 use super::connection::Connection;
+use crate::named::Named;
 use crate::source::{Error, Outcome};
 use crate::time::Time;
 

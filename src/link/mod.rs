@@ -1,53 +1,146 @@
-//! The link's budget. Pure: time is an argument.
+//! The link as a budget: who may reserve it, whose bytes cross it next, and what it really carries.
+//! Pure: time is an argument.
+
+mod bucket;
+mod effective;
+mod ledger;
+mod monitor;
+mod need;
+mod queue;
+mod scheduler;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
+use crate::config::{AdmissionSettings, LinkRate};
 use crate::time::Time;
 use crate::units::Rate;
+use ledger::Ledger;
+use monitor::Monitor;
+use queue::Queue;
+use scheduler::Scheduler;
 
-/// How much unused capacity may be made up later. It absorbs the lateness of timers.
-const BURST: Duration = Duration::from_millis(50);
+pub use effective::effective_rate;
+pub use ledger::{Application, Need, Offer, Shortage, ViewingId};
+pub use need::{WINDOW, missing_share};
+pub use scheduler::{Demand, Grant, Service, Ticket};
 
-/// How long one transfer holds the link before the next has its turn.
-const TURN: Duration = Duration::from_millis(10);
-
-/// Spaces out bytes so that together they keep to one rate, first come first served.
-pub struct Bucket {
-    rate: Rate,
-    /// When all bytes granted so far will have crossed.
-    free_at: Time,
+/// The answer to an application.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Which of its offers the viewing may play. The best of them is reserved.
+    Admitted(Vec<bool>),
+    /// Even its least offer exceeds the whole link, so it gets what is left over, as a download.
+    TooLarge,
+    Refused(Shortage),
 }
 
-impl Bucket {
-    pub fn new(rate: Rate) -> Self {
-        Self {
-            rate,
-            free_at: Time(0),
+/// The state of the link, for people.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+pub struct Report {
+    /// What the link is taken to carry, in bit/s; unknown until `auto` has measured it.
+    pub capacity: Option<u64>,
+    /// What it carried when it was last the bottleneck.
+    pub estimate: Option<u64>,
+    pub reserved: u64,
+    /// What a new viewing could reserve.
+    pub free: Option<u64>,
+    pub reservations: usize,
+    pub queued: usize,
+    pub round_trip_ms: u64,
+}
+
+pub struct Link {
+    pub ledger: Ledger,
+    pub queue: Queue,
+    pub monitor: Monitor,
+    scheduler: Scheduler,
+    /// The share that nobody can reserve, so that content with no known rate always moves.
+    minimum_share: f64,
+}
+
+impl Link {
+    /// `None` for an unlimited link, which needs no decisions.
+    pub fn new(rate: LinkRate, settings: &AdmissionSettings, now: Time) -> Option<Self> {
+        let ceiling = match rate {
+            LinkRate::Unlimited => return None,
+            LinkRate::Auto => None,
+            LinkRate::Fixed(rate) => Some(rate),
+        };
+        let mut link = Self {
+            ledger: Ledger::new(settings),
+            queue: Queue::new(settings.queue_order, settings.queue_length),
+            monitor: Monitor::new(ceiling, now),
+            scheduler: Scheduler::default(),
+            minimum_share: settings.minimum_share.0,
+        };
+        link.tick(now);
+        Some(link)
+    }
+
+    /// Brings the ledger and the scheduler in line with the monitor.
+    pub fn tick(&mut self, now: Time) {
+        self.monitor.tick(now);
+        let capacity = self.monitor.capacity();
+        self.ledger
+            .set_capacity(capacity.map(|rate| rate.scaled(1.0 - self.minimum_share)));
+        // Holding transfers below a mere estimate is worth it only to keep promises.
+        let pace = if self.ledger.reserved() > Rate(0) {
+            self.monitor.pace()
+        } else {
+            self.monitor.ceiling()
+        };
+        self.scheduler
+            .set_rates(pace, capacity.unwrap_or(Rate(0)).scaled(self.minimum_share));
+    }
+
+    /// Admits a viewing if it fits and nobody is queued before it. With `may_lower`, it is enough
+    /// that one of its offers fits.
+    pub fn apply(&mut self, application: &Application, may_lower: bool) -> Admission {
+        let has_turn = self.queue.is_next(application.viewing);
+        let admission = self.ledger.apply(application, may_lower, has_turn);
+        if !matches!(admission, Admission::Refused(_)) {
+            self.queue.leave(application.viewing);
         }
+        admission
     }
 
-    /// The most bytes to ask for at once.
-    pub fn quantum(&self) -> usize {
-        ((self.rate.bytes_per_second() * TURN.as_secs_f64()) as usize).max(512)
+    /// Asks for a turn for `bytes` that have arrived. [`Self::dispatch`] grants it.
+    pub fn submit(&mut self, demand: Demand, bytes: usize) -> Ticket {
+        self.scheduler.submit(demand, bytes)
     }
 
-    /// Books the link for `bytes`, and tells when they may be used.
-    pub fn book(&mut self, bytes: usize, now: Time) -> Time {
-        let duration = Duration::from_secs_f64(bytes as f64 / self.rate.bytes_per_second());
-        self.free_at = self.free_at.max(now - BURST) + duration;
-        self.free_at
+    pub fn withdraw(&mut self, ticket: Ticket) {
+        self.scheduler.withdraw(ticket);
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// The turns that begin now, and when to ask again if any are left waiting.
+    pub fn dispatch(&mut self, now: Time) -> (Vec<Grant>, Option<Time>) {
+        let (grants, next) =
+            self.scheduler
+                .dispatch(&mut self.ledger, self.monitor.round_trip(), now);
+        self.monitor.note_grants(
+            grants.iter().map(|grant| grant.bytes).sum(),
+            next.is_some(),
+            now,
+        );
+        (grants, next)
+    }
 
-    #[test]
-    fn a_megabyte_takes_a_second_at_eight_megabits() {
-        let mut bucket = Bucket::new(Rate(8_000_000));
-        let start = Time(1 << 40);
-        let end = (0..100).fold(start, |now, _| bucket.book(10_000, now).max(now));
-        assert_eq!(end - start + BURST, Duration::from_secs(1));
+    pub fn round_trip(&self) -> Duration {
+        self.monitor.round_trip()
+    }
+
+    pub fn report(&self) -> Report {
+        Report {
+            capacity: self.monitor.capacity().map(|rate| rate.0),
+            estimate: self.monitor.estimate().map(|rate| rate.0),
+            reserved: self.ledger.reserved().0,
+            free: self.ledger.free().map(|rate| rate.0),
+            reservations: self.ledger.len(),
+            queued: self.queue.len(),
+            round_trip_ms: self.round_trip().as_millis() as u64,
+        }
     }
 }

@@ -2,11 +2,7 @@
 
 use http::{HeaderMap, header};
 
-const MEDIA_EXTENSIONS: [&str; 34] = [
-    "3gp", "aac", "ac3", "avi", "avif", "cmfa", "cmft", "cmfv", "ec3", "flac", "flv", "gif",
-    "jpeg", "jpg", "m2ts", "m4a", "m4s", "m4v", "mkv", "mov", "mp3", "mp4", "mpeg", "mpg", "oga",
-    "ogg", "ogv", "opus", "png", "ts", "vtt", "wav", "webm", "webp",
-];
+use super::medium::{AUDIO_EXTENSIONS, STILL_EXTENSIONS, VIDEO_EXTENSIONS, has_extension};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -34,19 +30,17 @@ impl Kind {
     }
 
     pub fn of_path(path: &str) -> Self {
-        let name = path.rsplit('/').next().unwrap_or_default();
-        let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-        let is_one_of = |list: &[&str]| {
-            list.iter()
-                .any(|known| known.eq_ignore_ascii_case(extension))
-        };
-        if is_one_of(&MEDIA_EXTENSIONS) {
+        let is_one_of = |extensions: &[&str]| has_extension(path, extensions);
+        if is_one_of(&VIDEO_EXTENSIONS)
+            || is_one_of(&AUDIO_EXTENSIONS)
+            || is_one_of(&STILL_EXTENSIONS)
+        {
             Self::Media
         } else if is_one_of(&["m3u8", "m3u"]) {
             Self::Hls
         } else if is_one_of(&["mpd"]) {
             Self::Dash
-        } else if name.is_empty() || is_one_of(&["html", "htm", "css"]) {
+        } else if path.ends_with('/') || is_one_of(&["html", "htm", "css"]) {
             Self::Page
         } else {
             Self::Other

@@ -2,6 +2,10 @@
 
 mod kind;
 mod liveness;
+pub mod manifest;
+mod medium;
+pub mod mp4;
 
 pub use kind::Kind;
 pub use liveness::Liveness;
+pub use medium::{Medium, Timing, has_extension};

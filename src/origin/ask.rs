@@ -53,6 +53,36 @@ impl Ask {
             .map_or(&self.target, |(path, _)| path)
     }
 
+    pub fn host(&self) -> &str {
+        self.headers
+            .get(header::HOST)
+            .and_then(|host| host.to_str().ok())
+            .unwrap_or_default()
+    }
+
+    /// A request by the same viewer for all of another object, as any cached copy would serve it.
+    pub fn for_target(&self, method: Method, target: String) -> Self {
+        let mut headers = self.headers.clone();
+        let hints = headers
+            .keys()
+            .filter(|name| name.as_str().starts_with("cmcd-"))
+            .cloned()
+            .collect::<Vec<_>>();
+        for name in SELECTIVE
+            .into_iter()
+            .chain(hints)
+            .chain([header::CACHE_CONTROL])
+        {
+            headers.remove(name);
+        }
+        Self {
+            method,
+            target,
+            headers,
+            ..*self
+        }
+    }
+
     /// The headers of a request that is passed on as it is.
     pub fn verbatim_headers(&self) -> HeaderMap {
         let mut headers = self.headers.clone();

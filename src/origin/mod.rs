@@ -1,6 +1,7 @@
 //! The upstream client: routing, pooling, fallbacks, redirects, signing, and pacing by the link.
 
 mod ask;
+mod claim;
 mod client;
 mod location;
 mod pacer;
@@ -21,6 +22,7 @@ use crate::time::Time;
 use client::Client;
 
 pub use ask::{Ask, has_looped};
+pub use claim::{Claim, PROBE_SIZE, Terms};
 pub use client::Upload;
 pub use pacer::Pacer;
 pub use redirect::Resolved;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::Body as _;
 use http_body_util::BodyExt;
@@ -11,7 +12,8 @@ use hyper::body::Incoming;
 use tokio::time::timeout;
 
 use super::client::root_cause;
-use super::{Pacer, ask};
+use super::{Claim, Pacer, ask};
+use crate::link::Demand;
 use crate::source::Error;
 use crate::time::Time;
 
@@ -38,6 +40,7 @@ impl Reply {
         pacer: Arc<Pacer>,
         read_timeout: Duration,
     ) -> Self {
+        pacer.with_link(|link| link.monitor.note_round_trip(Time::now() - asked_at));
         let (parts, incoming) = response.into_parts();
         // The values are slices of the connection's read buffer, and would keep all of it alive.
         let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
@@ -70,6 +73,8 @@ impl Reply {
             body: Body {
                 incoming,
                 unpaced: Bytes::new(),
+                claim: None,
+                offset: 0,
                 pacer,
                 read_timeout,
             },
@@ -92,6 +97,9 @@ impl Reply {
 pub struct Body {
     incoming: Incoming,
     unpaced: Bytes,
+    /// Whose bytes they are, unless the reader says so each time.
+    pub claim: Option<Arc<Claim>>,
+    offset: u64,
     pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
@@ -99,8 +107,36 @@ pub struct Body {
 impl Body {
     /// The next bytes, never empty, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        let (claim, offset) = (self.claim.clone(), self.offset);
+        self.next_on(|| Claim::joint_demand(claim.as_slice(), offset))
+            .await
+    }
+
+    /// All the bytes, unless there are more than `limit`.
+    pub async fn collect(&mut self, limit: usize) -> Result<Option<Bytes>, Error> {
+        let mut all = Vec::new();
+        while all.len() <= limit {
+            match self.next().await? {
+                Some(bytes) => all.extend_from_slice(&bytes),
+                None => return Ok(Some(all.into())),
+            }
+        }
+        Ok(None)
+    }
+
+    /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
+    pub async fn next_on(
+        &mut self,
+        demand: impl FnOnce() -> Demand,
+    ) -> Result<Option<Bytes>, Error> {
         while self.unpaced.is_empty() {
-            let frame = timeout(self.read_timeout, self.incoming.frame()).await;
+            let frame = match self.incoming.frame().now_or_never() {
+                Some(frame) => Ok(frame),
+                None => {
+                    let _waiting = self.pacer.wait_for_socket();
+                    timeout(self.read_timeout, self.incoming.frame()).await
+                }
+            };
             let Some(frame) = frame.map_err(|_| Error::Timeout)? else {
                 return Ok(None);
             };
@@ -112,7 +148,8 @@ impl Body {
                 .origin_bytes
                 .inc_by(self.unpaced.len() as u64);
         }
-        let granted = self.pacer.take(self.unpaced.len()).await;
+        let granted = self.pacer.take(self.unpaced.len(), demand).await;
+        self.offset += granted as u64;
         Ok(Some(self.unpaced.split_to(granted)))
     }
 }

@@ -1,10 +1,11 @@
 //! The bookkeeping that policies share: what each title has cached, and how recently it was played.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{Purpose, Segment};
-use crate::ids::{ObjectId, SegmentId, TitleId, Version};
+use crate::ids::{ObjectId, SegmentId, TitleId, TrackId, Version};
 use crate::time::Time;
 
 /// One of the two parts of a cache.
@@ -23,6 +24,8 @@ pub struct Title {
     pub last: Time,
     /// Seconds between its latest two viewings; `None` on the first.
     gap: Option<f32>,
+    /// Whether `last` is a viewing's, and not just the time when its first bytes came.
+    is_viewed: bool,
     playing: u32,
     /// Ordered by track, then by position.
     pub segments: Vec<Segment>,
@@ -106,11 +109,38 @@ impl Shelf {
         });
     }
 
-    /// Forgets one version of an object, or all of them.
-    pub fn forget(&mut self, title: TitleId, object: ObjectId, version: Option<Version>) {
-        self.evict(title, |segment| {
+    /// Adds a segment of a title that an earlier run last saw viewed at `last`.
+    pub fn restore(&mut self, title: TitleId, segment: Segment, last: Time) {
+        self.insert(title, segment, last);
+        self.update(title, |title| title.is_viewed = true);
+    }
+
+    /// Forgets one version of an object, or all of them, and returns the segments.
+    pub fn forget(
+        &mut self,
+        title: TitleId,
+        object: ObjectId,
+        version: Option<Version>,
+    ) -> Vec<Segment> {
+        let is_own = |segment: &mut Segment| {
             segment.id.object == object && version.is_none_or(|v| v == segment.id.version)
-        });
+        };
+        self.update(title, |title| {
+            title.segments.extract_if(.., is_own).collect()
+        })
+    }
+
+    /// The stretches of a track's first `length` bytes for which no segment is kept.
+    pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
+        let segments = self.title(title).map_or(&[][..], |title| &title.segments);
+        let own = segments[segments.partition_point(|segment| segment.track < track)..].iter();
+        let (mut gaps, mut next) = (Vec::new(), 0);
+        for segment in own.take_while(|segment| segment.track == track) {
+            gaps.extend((next < segment.start).then_some(next..segment.start));
+            next = next.max(segment.end);
+        }
+        gaps.extend((next < length).then_some(next..length));
+        gaps
     }
 
     pub(super) fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
@@ -120,11 +150,9 @@ impl Shelf {
         self.update(title, |title| {
             title.gap = match purpose {
                 Purpose::Warming => Some(0.0),
-                Purpose::Viewing => {
-                    (title.last != Time(0)).then(|| (now - title.last).as_secs_f32())
-                }
+                Purpose::Viewing => title.is_viewed.then(|| (now - title.last).as_secs_f32()),
             };
-            title.last = now;
+            (title.last, title.is_viewed) = (now, true);
             title.playing += 1;
         });
     }

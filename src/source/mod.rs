@@ -2,6 +2,7 @@
 
 mod error;
 mod mapping;
+mod memory;
 mod range;
 mod status;
 
@@ -13,6 +14,7 @@ use http::{HeaderMap, StatusCode};
 
 pub use error::Error;
 pub use mapping::{Extent, Mapping};
+pub use memory::{Memory, collect};
 pub use range::RangeSpec;
 pub use status::{CacheStatus, Forward, Outcome, Reason};
 

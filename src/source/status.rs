@@ -4,20 +4,7 @@ use std::fmt::Write;
 
 use http::{HeaderValue, StatusCode};
 
-/// Defines an enum together with the one name that each variant has everywhere.
-macro_rules! named {
-    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $name { $($(#[$doc])* $variant,)* }
-
-        impl $name {
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $text,)* }
-            }
-        }
-    };
-}
+use crate::named::{Named, named};
 
 named! {
     /// How a request was answered.
@@ -37,19 +24,6 @@ named! {
         /// By strata itself, with an error.
         Error = "error",
     }
-}
-
-impl Outcome {
-    /// In the order of their discriminants.
-    pub const ALL: [Self; 7] = [
-        Self::Hit,
-        Self::Partial,
-        Self::Miss,
-        Self::Revalidated,
-        Self::Stale,
-        Self::Pass,
-        Self::Error,
-    ];
 }
 
 named! {
@@ -82,6 +56,7 @@ named! {
         StaleWhileRevalidate = "stale-while-revalidate",
         OriginError = "origin-error",
         Refused = "refused",
+        LinkFull = "link-full",
     }
 }
 

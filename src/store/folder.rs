@@ -141,8 +141,8 @@ impl Folder {
         File::open(&self.root)?.sync_all()
     }
 
-    pub fn popularity(&self) -> PathBuf {
-        self.root.join("popularity")
+    pub fn note(&self, name: &str) -> PathBuf {
+        self.root.join(name)
     }
 
     pub fn shards(&self) -> impl Iterator<Item = PathBuf> {

@@ -1,4 +1,4 @@
-//! The small files that are replaced as a whole: object heads, and the popularity counts.
+//! The small files that are replaced as a whole: object heads, and notes on the cache as a whole.
 
 use std::fs;
 use std::io;
@@ -9,7 +9,6 @@ use super::folder::{FORMAT, Folder, PAGE, is_out_of_files};
 use crate::ids::{ObjectId, Version};
 
 const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
-const POPULARITY_MAGIC: &[u8; 8] = b"STRATAPO";
 
 /// Says which version of an object is stored, and describes it.
 pub struct Head {
@@ -58,12 +57,30 @@ pub fn fits(description: &[u8], room: u64) -> bool {
     description.len() as u64 + 32 <= room
 }
 
-pub fn read_popularity(folder: &Folder) -> Option<Vec<u8>> {
-    unseal(POPULARITY_MAGIC, &fs::read(folder.popularity()).ok()?).map(<[u8]>::to_vec)
+/// What is remembered across restarts apart from objects. Losing one loses no content.
+#[derive(Clone, Copy)]
+pub enum Note {
+    Popularity,
+    Titles,
 }
 
-pub fn write_popularity(folder: &Folder, body: &[u8]) -> io::Result<()> {
-    folder.replace(&folder.popularity(), &seal(POPULARITY_MAGIC, body), true)
+impl Note {
+    fn name_and_magic(self) -> (&'static str, &'static [u8; 8]) {
+        match self {
+            Self::Popularity => ("popularity", b"STRATAPO"),
+            Self::Titles => ("titles", b"STRATATI"),
+        }
+    }
+
+    pub(super) fn read(self, folder: &Folder) -> Option<Vec<u8>> {
+        let (name, magic) = self.name_and_magic();
+        unseal(magic, &fs::read(folder.note(name)).ok()?).map(<[u8]>::to_vec)
+    }
+
+    pub(super) fn write(self, folder: &Folder, body: &[u8]) -> io::Result<()> {
+        let (name, magic) = self.name_and_magic();
+        folder.replace(&folder.note(name), &seal(magic, body), true)
+    }
 }
 
 fn seal(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {

@@ -33,6 +33,7 @@ use open::OpenFiles;
 use writer::Job;
 
 pub use folder::{FIXED_OVERHEAD, OpenError};
+pub use head::Note;
 pub use object::{Read, Stored};
 pub use recovery::Recovered;
 
@@ -121,13 +122,13 @@ impl Store {
         recovery::for_each_description(&self.disk, found)
     }
 
-    /// The bytes last given to [`Self::save_popularity`], if they are intact. Blocks.
-    pub fn popularity(&self) -> Option<Vec<u8>> {
-        head::read_popularity(&self.disk.folder)
+    /// The bytes last given to [`Self::save_note`], or none if they are damaged. Blocks.
+    pub fn note(&self, note: Note) -> Vec<u8> {
+        note.read(&self.disk.folder).unwrap_or_default()
     }
 
-    pub fn save_popularity(&self, bytes: Vec<u8>) {
-        self.queue(Job::Popularity(bytes));
+    pub fn save_note(&self, note: Note, bytes: Vec<u8>) {
+        self.queue(Job::Note(note, bytes));
     }
 
     /// Stores a block, then tells `done` whether that worked.

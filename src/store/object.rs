@@ -170,6 +170,24 @@ impl Stored {
         counts.sum()
     }
 
+    /// The runs of blocks that are absent before `end`.
+    pub fn gaps(&self, end: Block) -> Vec<Range<Block>> {
+        let (mut gaps, mut next) = (Vec::new(), Block(0));
+        for (index, slot) in self.slots.read().iter() {
+            let (first, mut rest) = (segment_blocks(*index).start, slot.present);
+            while rest != 0 {
+                let skipped = rest.trailing_zeros();
+                let run = (rest >> skipped).trailing_ones();
+                gaps.push(next..first + skipped.into());
+                next = first + (skipped + run).into();
+                rest &= BlockSet::MAX.checked_shl(skipped + run).unwrap_or(0);
+            }
+        }
+        gaps.push(next..end);
+        gaps.retain(|gap| !gap.is_empty());
+        gaps
+    }
+
     /// The first bytes of `range`, if they can be sent without waiting for the disk.
     pub fn read(&self, range: &Range<u64>) -> Read {
         let geometry = self.geometry();

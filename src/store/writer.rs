@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::head::{self, Head};
+use super::head::{Head, Note};
 use super::{Disk, Stored, folder, segment};
 use crate::geometry::Block;
 use crate::ids::{ObjectId, SegmentId, Version};
@@ -27,7 +27,7 @@ pub enum Job {
     Evict(SegmentId),
     Unlist(ObjectId, Version),
     Remove(ObjectId, Option<Version>),
-    Popularity(Vec<u8>),
+    Note(Note, Vec<u8>),
     Call(Box<dyn FnOnce() + Send>),
     Sync(oneshot::Sender<io::Result<()>>),
 }
@@ -111,7 +111,7 @@ impl Writer {
                 }
                 self.unsynced.insert(self.disk.folder.shard(object));
             }
-            Job::Popularity(bytes) => head::write_popularity(&self.disk.folder, &bytes)?,
+            Job::Note(note, bytes) => note.write(&self.disk.folder, &bytes)?,
             Job::Call(done) => done(),
             Job::Sync(done) => drop(done.send(self.sync())),
         }

@@ -1,18 +1,63 @@
 //! A number of bits per second.
 
 use std::fmt;
+use std::iter::Sum;
+use std::ops::{Add, Sub};
 use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::ParseError;
 use super::quantity::{self, DECIMAL, Quantity};
 
 /// Bits per second. `M`, `Mbit`, `Mbps` and `Mb/s` count bits; `MB/s` counts bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Rate(pub u64);
 
 impl Rate {
-    pub fn bytes_per_second(self) -> f64 {
-        self.0 as f64 / 8.0
+    /// The rate at which `bytes` take `time`.
+    pub fn of(bytes: u64, time: Duration) -> Self {
+        Self((bytes as f64 * 8.0 / time.as_secs_f64()).round() as u64)
+    }
+
+    pub fn bytes_in(self, time: Duration) -> u64 {
+        (self.0 as f64 / 8.0 * time.as_secs_f64()).round() as u64
+    }
+
+    /// How long `bytes` take, up to about a century.
+    pub fn time_for(self, bytes: u64) -> Duration {
+        Duration::from_secs_f64((bytes as f64 * 8.0 / self.0.max(1) as f64).min(u32::MAX.into()))
+    }
+
+    pub fn scaled(self, factor: f64) -> Self {
+        Self((self.0 as f64 * factor).round() as u64)
+    }
+}
+
+/// Saturates, since rates come from manifests.
+impl Add for Rate {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+/// Stops at zero.
+impl Sub for Rate {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0.saturating_sub(other.0))
+    }
+}
+
+impl Sum for Rate {
+    fn sum<I: Iterator<Item = Self>>(rates: I) -> Self {
+        rates.fold(Self(0), Add::add)
     }
 }
 
@@ -72,8 +117,11 @@ mod tests {
             assert_eq!(text.parse(), Ok(Rate(16_000_000)), "{text}");
         }
         assert_eq!(
-            "1MiB/s".parse::<Rate>().unwrap().bytes_per_second(),
-            1_048_576.0
+            "1MiB/s"
+                .parse::<Rate>()
+                .unwrap()
+                .bytes_in(Duration::from_secs(1)),
+            1_048_576
         );
     }
 

@@ -1,63 +1,57 @@
 //! Titles and viewings: who is watching what, whether they may, and what to fetch for them next.
+//!
+//! A request becomes a [`Visit`], and is answered as one of three things: a manifest (`manifests`),
+//! a part that a manifest has named (`parts`), or a file by itself (`files`).
 
 mod access;
+mod admission;
+mod catalog;
+mod cursor;
+mod denial;
+mod files;
+mod hints;
+mod learn;
+mod manifests;
+mod parts;
+mod prefetch;
+mod purge;
+mod report;
 mod session;
+mod survey;
+mod track;
 mod viewer;
+mod visit;
 mod warm;
 mod watched;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode};
+use tokio::runtime::Handle;
 
-use crate::cache::{self, Cache, Key, Purged, Request};
-use crate::config::Settings;
-use crate::ids::TitleId;
-use crate::metrics::Metrics;
-use crate::origin::{Ask, Origins, Reply, Upload};
-use crate::source::{self, CacheStatus, Forward, RangeSpec, Source};
-use session::Sessions;
-use viewer::ViewerId;
-use watched::Watched;
+use crate::cache::{self, Cache, Found};
+use crate::config::{AdmissionSettings, Settings};
+use crate::media::Kind;
+use crate::metrics::{self, Metrics};
+use crate::origin::{Origins, Pacer, Reply, Upload};
+use crate::source::{CacheStatus, Forward, RangeSpec, Source};
+use catalog::{Catalog, Role};
+use cursor::Subject;
+use hints::About;
+use session::{Attendance, Sessions, Viewing};
+use watched::{Progress, Watched};
 
 pub use access::sign_link;
+pub use denial::Denial;
+pub use purge::Scope;
+pub use visit::Visit;
 pub use warm::Warmed;
 
 /// How long a request for a range waits for an origin that names no length. One for everything
 /// may be a stream without end, and waits less.
 const LENGTH_PATIENCE: Duration = Duration::from_secs(60);
 const STREAM_PATIENCE: Duration = Duration::from_secs(2);
-
-/// Why a request gets no content.
-#[derive(Debug, thiserror::Error)]
-pub enum Denial {
-    #[error("no origin is configured for this host and path")]
-    NoOrigin,
-    #[error("the path has a `.` or `..` segment; resolve it first")]
-    DotSegment,
-    #[error("this origin serves only reads of single objects")]
-    NotAllowed,
-    #[error("this link {0}")]
-    Link(access::LinkFault),
-    #[error("this is not cached, and the request said only-if-cached")]
-    NotCached,
-    #[error(transparent)]
-    Source(#[from] source::Error),
-}
-
-impl Denial {
-    pub fn status(&self) -> StatusCode {
-        match self {
-            Self::NoOrigin => StatusCode::NOT_FOUND,
-            Self::DotSegment => StatusCode::BAD_REQUEST,
-            Self::NotAllowed | Self::Link(_) => StatusCode::FORBIDDEN,
-            Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
-            Self::Source(error) => error.status(),
-        }
-    }
-}
 
 /// What a request gets.
 pub enum Answer {
@@ -66,48 +60,26 @@ pub enum Answer {
     Relayed(Box<Reply>, CacheStatus),
 }
 
-/// A request that has been routed and may proceed.
-#[derive(Clone)]
-pub struct Visit {
-    request: Arc<Request>,
-    viewer: ViewerId,
-}
-
-impl Visit {
-    /// The same request for the whole content.
-    pub fn without_ranges(&self) -> Self {
-        let request = Request {
-            ranges: Vec::new(),
-            ..Request::clone(&self.request)
-        };
-        Self {
-            request: Arc::new(request),
-            viewer: self.viewer,
-        }
-    }
-
-    pub fn ask(&self) -> &Ask {
-        &self.request.ask
-    }
-
-    pub fn ranges(&self) -> &[RangeSpec] {
-        &self.request.ranges
-    }
-}
-
-/// What a purge applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scope {
-    Url,
-    Prefix,
-    Title,
+/// What the cache had for a request.
+enum Fetched {
+    /// The object that was asked for.
+    Content(Found),
+    /// An error, a redirect, or a reply that may not be cached.
+    Other(Answer),
 }
 
 /// The way in for every front door, so that access rules hold at all of them.
 pub struct Viewings {
     pub cache: Arc<Cache>,
     origins: Origins,
+    pacer: Arc<Pacer>,
+    catalog: Catalog,
     sessions: Arc<Sessions>,
+    settings: AdmissionSettings,
+    /// The least read-ahead, in bytes.
+    read_ahead: u64,
+    metrics: Arc<Metrics>,
+    runtime: Handle,
 }
 
 impl Viewings {
@@ -115,70 +87,87 @@ impl Viewings {
         settings: &Settings,
         cache: Arc<Cache>,
         origins: Origins,
+        pacer: Arc<Pacer>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let sessions = Sessions::new(settings.viewing.silence, cache.keeper.clone(), metrics);
         Self {
+            sessions: Arc::new(Sessions::new(
+                settings.viewing.silence,
+                cache.keeper.clone(),
+                pacer.clone(),
+            )),
+            catalog: Catalog::new(settings.viewing.catalog_memory.0),
+            settings: settings.admission.clone(),
+            read_ahead: settings.cache.read_ahead.0,
+            runtime: Handle::current(),
             cache,
             origins,
-            sessions: Arc::new(sessions),
+            pacer,
+            metrics,
         }
-    }
-
-    /// Routes a request from `client`, and applies its origin's access rule.
-    pub fn visit(
-        &self,
-        mut ask: Ask,
-        client: IpAddr,
-        ranges: Vec<RangeSpec>,
-    ) -> Result<Visit, Denial> {
-        let viewer = ViewerId::of(&ask, client);
-        let token = access::clean_target(&mut ask.target)?;
-        let host = ask
-            .headers
-            .get(header::HOST)
-            .and_then(|host| host.to_str().ok());
-        let origin = self
-            .origins
-            .route(host.unwrap_or_default(), ask.path())
-            .ok_or(Denial::NoOrigin)?;
-        access::check_link(&origin.settings, &ask.target, token.as_deref())
-            .map_err(Denial::Link)?;
-        if !origin.allows(&ask.method, ask.path()) {
-            return Err(Denial::NotAllowed);
-        }
-        let key = self.cache.key(origin, &ask.target);
-        let request = Request {
-            origin: origin.clone(),
-            ask,
-            key,
-            ranges,
-            needs_consent: false,
-        };
-        Ok(Visit {
-            request: Arc::new(request),
-            viewer,
-        })
     }
 
     /// Answers a GET or a HEAD, as part of its viewer's viewing.
-    pub async fn open(&self, visit: &Visit) -> Result<Answer, Denial> {
-        let mut request = visit.request.clone();
-        let title = TitleId::from(request.key.id);
-        let attendance =
-            (request.ask.method == Method::GET).then(|| self.sessions.attend(visit.viewer, title));
-        let credentials = access::credentials(&request);
-        let has_consent = |credentials| {
-            attendance
-                .as_ref()
-                .is_some_and(|own| own.has_consent(credentials))
+    pub async fn open(self: &Arc<Self>, visit: &Visit) -> Result<Answer, Denial> {
+        if visit.ask().method == Method::HEAD {
+            return Ok(self.fetch(visit, None).await?.into());
+        }
+        let id = visit.request.key.id;
+        let attendance = match &visit.role {
+            Some(Role::Part(part)) => {
+                return Box::pin(self.open_part(
+                    visit,
+                    part,
+                    self.sessions.attend(visit, part.track.title),
+                ))
+                .await;
+            }
+            Some(role) => Some(self.sessions.attend(visit, role.track().title)),
+            // A manifest's title is known only when it has been read.
+            None if Kind::of_path(visit.ask().path()).is_manifest() => self
+                .catalog
+                .document(id)
+                .map(|known| self.sessions.attend(visit, known.title)),
+            None => Some(self.sessions.attend(visit, id.into())),
         };
-        if credentials.is_some_and(|credentials| !has_consent(credentials)) {
+        match self.fetch(visit, attendance.as_ref()).await? {
+            Fetched::Content(found) => match (found.kind(), attendance) {
+                (kind @ (Kind::Hls | Kind::Dash), _attendance) => {
+                    Box::pin(self.open_manifest(visit, kind, found)).await
+                }
+                (_, Some(attendance)) if visit.role.is_none() => {
+                    self.open_file(visit, found, attendance).await
+                }
+                _ => Ok(Answer::Content(Box::new(found))),
+            },
+            Fetched::Other(Answer::Relayed(reply, status)) => {
+                match Kind::of(visit.ask().path(), &reply.headers) {
+                    kind @ (Kind::Hls | Kind::Dash) => {
+                        Box::pin(self.open_relayed_manifest(visit, kind, reply, status)).await
+                    }
+                    _ => Ok(Answer::Relayed(reply, status)),
+                }
+            }
+            Fetched::Other(answer) => Ok(answer),
+        }
+    }
+
+    /// Asks the cache, and the origin too if it has yet to agree to this viewer.
+    async fn fetch(
+        &self,
+        visit: &Visit,
+        attendance: Option<&Attendance>,
+    ) -> Result<Fetched, Denial> {
+        let mut request = visit.request.clone();
+        if attendance.map_or_else(
+            || visit.credentials().is_some(),
+            |own| visit.needs_consent(own),
+        ) {
             Arc::make_mut(&mut request).needs_consent = true;
         }
         let found = match self.cache.open(&request).await? {
-            cache::Answer::Found(found) => found,
-            other => return relayed(other),
+            cache::Answer::Found(found) if found.status() == StatusCode::OK => found,
+            other => return Answer::of(other, visit).map(Fetched::Other),
         };
         if found.length().is_none() && !request.ranges.is_empty() {
             let patience = if request.ranges == [RangeSpec::WHOLE] {
@@ -188,80 +177,118 @@ impl Viewings {
             };
             let _elapsed = Box::pin(tokio::time::timeout(patience, found.await_length())).await;
         }
-        Ok(Answer::Content(
-            match attendance.filter(|_| found.status() == StatusCode::OK) {
-                Some(attendance) => {
-                    credentials
-                        .into_iter()
-                        .for_each(|credentials| attendance.note_consent(credentials));
-                    Box::new(Watched::new(found, attendance, self.cache.geometry()))
-                }
-                None => Box::new(found),
-            },
-        ))
+        attendance
+            .zip(visit.credentials())
+            .into_iter()
+            .for_each(|(own, credentials)| own.note_consent(credentials));
+        Ok(Fetched::Content(found))
     }
 
-    /// Passes on a request with any other method.
-    pub async fn relay(&self, visit: &Visit, upload: Option<Upload>) -> Result<Answer, Denial> {
-        relayed(
-            self.cache
-                .relay(&visit.request, Forward::Method, upload)
-                .await?,
-        )
-    }
-
-    /// Removes what `target` names, at the origins for `host`, or at all if there is none.
-    pub async fn purge(
+    fn watch(
         &self,
-        scope: Scope,
-        host: Option<&str>,
-        target: &str,
-    ) -> std::io::Result<Purged> {
-        let mut target = target.to_owned();
-        access::clean_target(&mut target).map_err(std::io::Error::other)?;
-        let origins = self
-            .origins
-            .iter()
-            .filter(|origin| host.is_none_or(|host| origin.serves_host(host)));
-        let keys: Vec<Key> = origins
-            .map(|origin| self.cache.key(origin, &target))
-            .collect();
-        match scope {
-            Scope::Url => {
-                let mut purged = Purged::default();
-                for key in keys {
-                    purged += self.cache.purge(key).await?;
+        visit: &Visit,
+        found: Found,
+        progress: Progress,
+        about: Option<About>,
+    ) -> Answer {
+        let viewing = &progress.attendance.viewing;
+        let name = || {
+            progress.part.as_ref().map_or_else(
+                || found.key().target().into(),
+                |part| part.track.name.clone(),
+            )
+        };
+        viewing.state.lock().name.get_or_insert_with(name);
+        let advice = self.advice(visit, viewing, about);
+        Answer::Content(Box::new(Watched {
+            found,
+            progress: Arc::new(progress),
+            advice,
+            metrics: self.metrics.clone(),
+        }))
+    }
+
+    /// CMSD headers, for a player that sends CMCD or whose viewing holds a reservation.
+    fn advice(&self, visit: &Visit, viewing: &Viewing, about: Option<About>) -> HeaderMap {
+        let is_wanted = || {
+            visit.hints.is_present
+                || self.pacer.is_limited() && viewing.state.lock().reviewed_at.is_some()
+        };
+        let link = || {
+            self.pacer
+                .with_link(|link| (link.report(), link.ledger.granted(viewing.id)))
+        };
+        about
+            .filter(|_| is_wanted())
+            .map(|about| about.headers(link()))
+            .unwrap_or_default()
+    }
+
+    /// Passes on a request without looking at the cache.
+    pub async fn relay(&self, visit: &Visit, upload: Option<Upload>) -> Result<Answer, Denial> {
+        let why = if visit.ask().method == Method::GET {
+            Forward::Bypass
+        } else {
+            Forward::Method
+        };
+        Answer::of(self.cache.relay(&visit.request, why, upload).await?, visit)
+    }
+
+    /// Learns what an earlier run left in the cache folder. Blocks.
+    pub fn recover(&self) {
+        self.load_catalog();
+        self.cache.keeper.recover();
+    }
+
+    /// Queues what a later run should know for the disk.
+    pub fn save(&self) {
+        self.cache.keeper.save_popularity();
+        self.save_catalog();
+    }
+
+    /// Ends the viewings that have fallen silent, and reviews the others. Called now and then.
+    pub fn tick(&self) {
+        for viewing in self.sessions.expire() {
+            viewing.review();
+            for cursor in &viewing.state.lock().cursors {
+                if let Subject::File(found) = &cursor.subject
+                    && found.is_survey_open()
+                {
+                    self.survey_aside(found);
                 }
-                Ok(purged)
-            }
-            Scope::Prefix => {
-                let prefix = access::decoded(&target);
-                let is_under = move |key: &Key, _| {
-                    keys.iter().any(|own| own.scope() == key.scope())
-                        && access::decoded(key.target()).starts_with(&prefix)
-                };
-                self.cache.purge_where(is_under).await
-            }
-            Scope::Title => {
-                let titles: Vec<TitleId> = keys.iter().map(|key| key.id.into()).collect();
-                self.cache
-                    .purge_where(move |_, title| titles.contains(&title))
-                    .await
             }
         }
+        self.discard_abandoned_streams();
+        self.cache.keeper.tick();
     }
 
-    /// Ends the viewings that have fallen silent. Called now and then.
-    pub fn tick(&self) {
-        self.sessions.expire();
+    /// Brings the gauges up to date.
+    pub fn measure(&self) {
+        metrics::set(&self.metrics.active_viewings, self.sessions.expire().len());
+        metrics::set(&self.metrics.manifests, self.catalog.len());
         self.cache.keeper.tick();
+        self.pacer.measure();
     }
 }
 
-fn relayed(answer: cache::Answer) -> Result<Answer, Denial> {
-    match answer {
-        cache::Answer::Found(found) => Ok(Answer::Content(Box::new(found))),
-        cache::Answer::Relayed(reply, status) => Ok(Answer::Relayed(reply, status)),
-        cache::Answer::NotCached => Err(Denial::NotCached),
+impl Answer {
+    fn of(answer: cache::Answer, visit: &Visit) -> Result<Self, Denial> {
+        match answer {
+            cache::Answer::Found(found) => Ok(Self::Content(Box::new(found))),
+            cache::Answer::Relayed(mut reply, status) => {
+                reply.body.claim.clone_from(&visit.request.claim);
+                Ok(Self::Relayed(reply, status))
+            }
+            cache::Answer::NotCached => Err(Denial::NotCached),
+        }
+    }
+}
+
+impl From<Fetched> for Answer {
+    fn from(fetched: Fetched) -> Self {
+        match fetched {
+            Fetched::Content(found) => Self::Content(Box::new(found)),
+            Fetched::Other(answer) => answer,
+        }
     }
 }

@@ -1,19 +1,23 @@
 //! Groups requests into viewings: one person watching one title.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use parking_lot::Mutex;
 
+use super::Visit;
+use super::cursor::Cursor;
+use super::prefetch::Prefetcher;
 use super::viewer::ViewerId;
-use crate::cache::{Found, Hold, Keeper};
-use crate::ids::TitleId;
-use crate::metrics::Metrics;
+use crate::cache::{Hold, Keeper};
+use crate::ids::{ObjectId, TitleId};
+use crate::link::ViewingId;
+use crate::origin::Pacer;
 use crate::policy::Purpose;
 use crate::time::Time;
 
@@ -25,79 +29,120 @@ const MAX_CONSENTS: usize = 16;
 
 type Name = (ViewerId, TitleId);
 
-#[derive(Default)]
-struct State {
-    requests: u32,
-    last_seen: Time,
-    /// Whether any content has been asked of it.
-    has_started: bool,
-    delivered: u64,
-    /// Where its latest read stopped.
-    position: Option<u64>,
-    hold: Option<Hold>,
-    consents: VecDeque<u64>,
+/// Where a viewing stands with the link.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Standing {
+    /// It has not had to ask: its rate is unknown, it has only probed, or the link is unlimited.
+    #[default]
+    Unasked,
+    /// With the renditions of one manifest that it is not shown.
+    Admitted(Option<(ObjectId, Vec<usize>)>),
+    /// Too large for the link, so served from what is left over.
+    Download,
 }
 
-/// The policy hears of it for as long as it exists.
-struct Viewing {
+#[derive(Default)]
+pub struct State {
+    requests: u32,
+    last_seen: Time,
+    /// The title's name, once anything of it has been found. Until then the viewing lasts no
+    /// longer than its requests.
+    pub name: Option<Arc<str>>,
+    /// Whether any of its tracks has been read.
+    pub has_started: bool,
+    pub delivered: u64,
+    /// The object and the offset at which its latest read stopped.
+    pub position: Option<(ObjectId, u64)>,
+    pub hold: Option<Hold>,
+    consents: VecDeque<u64>,
+    pub standing: Standing,
+    /// What it is playing.
+    pub cursors: Vec<Cursor>,
+    /// When its needs were last worked out, unless it has none and will have none.
+    pub reviewed_at: Option<Time>,
+    pub prefetchers: Vec<Prefetcher>,
+}
+
+/// The policy hears of it, and the link holds its reservation, for as long as it exists.
+pub struct Viewing {
+    pub id: ViewingId,
     name: Name,
-    state: Mutex<State>,
-    keeper: Arc<Keeper>,
+    pub client: IpAddr,
+    pub began: Time,
+    pub state: Mutex<State>,
+    /// Held by the one request that applies for admission.
+    pub application: tokio::sync::Mutex<()>,
+    pub(super) keeper: Arc<Keeper>,
+    pub(super) pacer: Arc<Pacer>,
 }
 
 impl Drop for Viewing {
     fn drop(&mut self) {
         self.keeper.end(self.name.1);
+        self.release();
     }
 }
 
 /// The viewings that a further request would continue.
 pub struct Sessions {
     viewings: DashMap<Name, Arc<Viewing>>,
-    /// Their number at the last expiry, plus those begun since.
     count: AtomicUsize,
-    silence: Duration,
+    serial: AtomicU64,
+    pub silence: Duration,
     keeper: Arc<Keeper>,
-    metrics: Arc<Metrics>,
+    pacer: Arc<Pacer>,
 }
 
 impl Sessions {
-    pub fn new(silence: Duration, keeper: Arc<Keeper>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(silence: Duration, keeper: Arc<Keeper>, pacer: Arc<Pacer>) -> Self {
+        let (viewings, count, serial) = Default::default();
         Self {
-            viewings: DashMap::new(),
-            count: AtomicUsize::new(0),
+            viewings,
+            count,
+            serial,
             silence,
             keeper,
-            metrics,
+            pacer,
         }
     }
 
+    /// An id under which to share the link. A request that is part of no viewing has its own.
+    pub fn next_id(&self) -> ViewingId {
+        ViewingId(self.serial.fetch_add(1, Relaxed) + 1)
+    }
+
     /// Adds a request to its viewing, which begins now if there is none.
-    pub fn attend(self: &Arc<Self>, viewer: ViewerId, title: TitleId) -> Attendance {
-        let name = (viewer, title);
+    pub fn attend(self: &Arc<Self>, visit: &Visit, title: TitleId) -> Attendance {
+        let (name, now) = ((visit.viewer, title), Time::now());
         let entry = self.viewings.entry(name);
         let viewing = match &entry {
-            Entry::Occupied(known) if !self.is_over(known.get(), Time::now()) => {
+            Entry::Occupied(known) if !self.is_over(known.get(), now) => {
+                known.get().state.lock().requests += 1;
                 known.get().clone()
             }
             _ => {
                 self.keeper.begin(title, Purpose::Viewing);
-                Arc::new(Viewing {
+                let viewing = Arc::new(Viewing {
+                    id: self.next_id(),
                     name,
-                    state: Mutex::default(),
+                    client: visit.client,
+                    began: now,
+                    state: Mutex::new(State {
+                        requests: 1,
+                        ..State::default()
+                    }),
+                    application: Default::default(),
                     keeper: self.keeper.clone(),
-                })
+                    pacer: self.pacer.clone(),
+                });
+                if matches!(entry, Entry::Occupied(_))
+                    || self.count.fetch_add(1, Relaxed) < MAX_VIEWINGS
+                {
+                    entry.insert(viewing.clone());
+                }
+                viewing
             }
         };
-        let mut state = viewing.state.lock();
-        state.requests += 1;
-        if !state.has_started
-            && state.requests == 1
-            && self.count.fetch_add(1, Relaxed) < MAX_VIEWINGS
-        {
-            entry.insert(viewing.clone());
-        }
-        drop(state);
         Attendance {
             sessions: self.clone(),
             viewing,
@@ -106,21 +151,26 @@ impl Sessions {
 
     fn is_over(&self, viewing: &Viewing, now: Time) -> bool {
         let state = viewing.state.lock();
-        state.requests == 0 && (!state.has_started || now - state.last_seen >= self.silence)
+        state.requests == 0 && (state.name.is_none() || now - state.last_seen >= self.silence)
     }
 
-    pub fn expire(&self) {
+    /// Ends the viewings that have fallen silent, and returns the others.
+    pub fn expire(&self) -> Vec<Arc<Viewing>> {
         let now = Time::now();
         self.viewings
             .retain(|_, viewing| !self.is_over(viewing, now));
         self.count.store(self.viewings.len(), Relaxed);
+        self.viewings
+            .iter()
+            .map(|viewing| viewing.clone())
+            .collect()
     }
 }
 
 /// One request's part in a viewing.
 pub struct Attendance {
     sessions: Arc<Sessions>,
-    viewing: Arc<Viewing>,
+    pub viewing: Arc<Viewing>,
 }
 
 impl Attendance {
@@ -136,33 +186,19 @@ impl Attendance {
         }
     }
 
-    /// A read of `found` starts at `offset`. Tells whether that is where the last one stopped.
-    pub fn start_read(&self, found: &Found, offset: u64) -> bool {
-        let mut state = self.viewing.state.lock();
-        if !std::mem::replace(&mut state.has_started, true) {
-            self.sessions.metrics.viewings.inc();
+    /// The title has been watched to its end. The viewer's next request begins a new viewing.
+    pub fn finish(&self) {
+        let is_own = |_: &_, viewing: &_| Arc::ptr_eq(viewing, &self.viewing);
+        if self
+            .sessions
+            .viewings
+            .remove_if(&self.viewing.name, is_own)
+            .is_some()
+        {
             self.sessions
-                .metrics
-                .delayed_starts
-                .inc_by((!found.has_opening()).into());
-        }
-        if state.hold.as_ref().is_none_or(|hold| !hold.is_on(found)) {
-            state.hold = Some(found.hold());
-        }
-        state.position == Some(offset)
-    }
-
-    /// `bytes` of a title of `length` bytes have gone to the viewer. The last byte ends a viewing
-    /// that has read half of the title; before that, it is a player looking for an index.
-    pub fn note_delivery(&self, bytes: &Range<u64>, length: Option<u64>) {
-        let mut state = self.viewing.state.lock();
-        state.delivered += bytes.end - bytes.start;
-        state.position = Some(bytes.end);
-        let is_finished = length == Some(bytes.end) && state.delivered >= bytes.end / 2;
-        drop(state);
-        if is_finished {
-            let is_own = |_: &_, viewing: &_| Arc::ptr_eq(viewing, &self.viewing);
-            self.sessions.viewings.remove_if(&self.viewing.name, is_own);
+                .count
+                .fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1))
+                .ok();
         }
     }
 }

@@ -1,5 +1,6 @@
-//! Fills the cache at an operator's request.
+//! Fills the cache at an operator's request, with what the link has to spare.
 
+use std::collections::{HashSet, VecDeque};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
@@ -7,10 +8,13 @@ use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
-use super::{Denial, Viewings, access};
-use crate::cache::{Answer, Keeper, Request};
+use super::hints::Hints;
+use super::{Denial, Viewings, Visit, access, survey};
+use crate::cache::{Answer, Found, Keeper, Placement};
 use crate::ids::TitleId;
-use crate::origin::Ask;
+use crate::media::manifest::MAX_MANIFEST_SIZE;
+use crate::named::Named;
+use crate::origin::{Ask, Terms};
 use crate::policy::Purpose;
 use crate::source::{Error, Source};
 
@@ -18,6 +22,7 @@ use crate::source::{Error, Source};
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Warmed {
     pub read: u64,
+    /// An estimate, until the last of a title's objects has been opened.
     pub total: Option<u64>,
     /// What the cache holds of it. Set at the end.
     pub cached: Option<u64>,
@@ -31,12 +36,21 @@ pub enum WarmError {
     Source(#[from] Error),
     #[error("the origin's reply may not be cached ({0})")]
     Uncacheable(&'static str),
+    #[error("a live stream cannot be warmed")]
+    Live,
     #[error("the cache folder cannot be written: {0}")]
     Disk(#[from] std::io::Error),
 }
 
 /// Keeps a title in play, with the highest value that the policy knows.
 struct Warming<'a>(&'a Keeper, TitleId);
+
+impl<'a> Warming<'a> {
+    fn begin(keeper: &'a Keeper, title: TitleId) -> Self {
+        keeper.begin(title, Purpose::Warming);
+        Self(keeper, title)
+    }
+}
 
 impl Drop for Warming<'_> {
     fn drop(&mut self) {
@@ -45,73 +59,115 @@ impl Drop for Warming<'_> {
 }
 
 impl Viewings {
-    /// Reads `target` through the cache, and reports along the way. The operator needs no link.
+    /// Reads `target` through the cache, and for a manifest all that it names, and reports along
+    /// the way. The operator needs no link.
     pub async fn warm(
-        &self,
+        self: &Arc<Self>,
         host: Option<&str>,
         target: &str,
         mut report: impl FnMut(Warmed),
     ) -> Result<Warmed, WarmError> {
-        let request = self.own_request(host, target)?;
         let keeper = &self.cache.keeper;
-        let warming = Warming(keeper, request.key.id.into());
-        keeper.begin(warming.1, Purpose::Warming);
-        let found = match self.cache.open(&request).await? {
-            Answer::Found(found) if found.status() == StatusCode::OK => found,
-            Answer::Found(found) => return Err(Error::Status(found.status()).into()),
-            Answer::Relayed(reply, status) if reply.status.is_success() => {
-                return Err(WarmError::Uncacheable(
-                    status.detail.map_or("", |reason| reason.name()),
-                ));
+        let (mut targets, mut seen) = (VecDeque::from([Box::<str>::from(target)]), HashSet::new());
+        let (mut warmings, mut objects) = (Vec::<Warming<'_>>::new(), 0);
+        let (mut read, mut cached) = (0, 0);
+        while let Some(target) = targets.pop_front() {
+            let visit = self.own_visit(host, &target)?;
+            let title = self.catalog.title_of(visit.request.key.id);
+            if warmings.iter().all(|warming| warming.1 != title) {
+                warmings.push(Warming::begin(keeper, title));
             }
-            Answer::Relayed(reply, _) => return Err(Error::Status(reply.status).into()),
-            Answer::NotCached => return Err(Denial::NotCached.into()),
-        };
-        let _hold = found.hold();
-        let mut chunks = found.read(0..u64::MAX);
-        let mut read = 0;
-        while let Some(chunk) = chunks.try_next().await? {
-            read += chunk.len() as u64;
-            report(Warmed {
-                read,
-                total: found.length(),
-                cached: None,
-            });
+            let found = self.open_for_warming(&visit).await?;
+            let (_hold, mut chunks) = (found.hold(), found.read(0..u64::MAX));
+            objects += 1;
+            let so_far = found.length().map(|length| read + length);
+            let total = so_far.map(|so_far| so_far + so_far / objects * targets.len() as u64);
+            while let Some(chunk) = chunks.try_next().await? {
+                read += chunk.len() as u64;
+                report(Warmed {
+                    read,
+                    total,
+                    cached: None,
+                });
+            }
+            let named = self.study(&visit, &found).await?;
+            targets.extend(
+                named
+                    .into_iter()
+                    .filter(|target| seen.insert(target.clone())),
+            );
+            keeper.flush().await?;
+            cached += found.stored_bytes();
         }
-        keeper.flush().await?;
         Ok(Warmed {
             read,
             total: Some(read),
-            cached: Some(found.stored_bytes()),
+            cached: Some(cached),
         })
     }
 
-    fn own_request(&self, host: Option<&str>, target: &str) -> Result<Arc<Request>, Denial> {
+    async fn open_for_warming(&self, visit: &Visit) -> Result<Found, WarmError> {
+        match self.cache.open(&visit.request).await? {
+            Answer::Found(found) if found.status() == StatusCode::OK => Ok(found),
+            Answer::Found(found) => Err(Error::Status(found.status()).into()),
+            Answer::Relayed(reply, status) if reply.status.is_success() => Err(
+                WarmError::Uncacheable(status.detail.map_or("", |reason| reason.name())),
+            ),
+            Answer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
+            Answer::NotCached => Err(Denial::NotCached.into()),
+        }
+    }
+
+    /// Learns what a viewer's request would have, and returns the targets that the object names.
+    async fn study(
+        self: &Arc<Self>,
+        visit: &Visit,
+        found: &Found,
+    ) -> Result<Vec<Box<str>>, WarmError> {
+        let length = found.length().unwrap_or(u64::MAX);
+        if !found.kind().is_manifest() || length > MAX_MANIFEST_SIZE as u64 {
+            if visit.role.is_none() && found.is_survey_open() && survey::is_worthwhile(found) {
+                survey::survey(found, false, self.settings.loss.0).await;
+            }
+            return Ok(Vec::new());
+        }
+        match self
+            .understand(visit, found.kind(), &found.bytes(0..length).await?, true)
+            .await
+        {
+            Some(document) if document.is_live => Err(WarmError::Live),
+            Some(document) => {
+                found.place(Placement::preamble(document.title));
+                Ok(document
+                    .members
+                    .iter()
+                    .map(|(_, target)| target.clone())
+                    .collect())
+            }
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn own_visit(&self, host: Option<&str>, target: &str) -> Result<Visit, Denial> {
         let mut target = target.to_owned();
         access::clean_target(&mut target)?;
         let agent = HeaderValue::from_static(concat!("strata/", env!("CARGO_PKG_VERSION")));
-        let headers = HeaderMap::from_iter([(header::USER_AGENT, agent)]);
+        let mut headers = HeaderMap::from_iter([(header::USER_AGENT, agent)]);
+        headers.extend(host.and_then(|host| Some((header::HOST, host.parse().ok()?))));
+        let peer = Ipv4Addr::LOCALHOST.into();
         let ask = Ask {
             method: Method::GET,
             target,
             headers,
-            peer: Ipv4Addr::LOCALHOST.into(),
+            peer,
             secure: false,
         };
-        let origin = self
-            .origins
-            .route(host.unwrap_or_default(), ask.path())
-            .ok_or(Denial::NoOrigin)?;
-        if !origin.allows(&ask.method, ask.path()) {
-            return Err(Denial::NotAllowed);
-        }
-        let key = self.cache.key(origin, &ask.target);
-        Ok(Arc::new(Request {
-            origin: origin.clone(),
+        self.route(
             ask,
-            key,
-            ranges: Vec::new(),
-            needs_consent: false,
-        }))
+            peer,
+            Vec::new(),
+            Hints::default(),
+            Some(Terms::Warming),
+        )
     }
 }

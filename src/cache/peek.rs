@@ -1,0 +1,109 @@
+//! Small reads that strata makes for itself, to learn what an object is, and what they found.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Method, header};
+
+use super::Found;
+use super::consult::range_header;
+use super::reader::{Manner, Reader};
+use super::rules::{Portion, Validator};
+use crate::media::Timing;
+use crate::origin::PROBE_SIZE;
+use crate::source::{self, Error};
+use crate::time::Time;
+
+/// How long to leave an object alone after its timing could not be found out.
+const SURVEY_PERIOD: Duration = Duration::from_millis(500);
+
+impl Found {
+    pub fn timing(&self) -> Option<Timing> {
+        *self.object.timing.lock()
+    }
+
+    pub fn set_timing(&self, timing: Timing) {
+        if self.object.timing.lock().replace(timing) != Some(timing) {
+            self.cache.keeper.describe(&self.object);
+        }
+    }
+
+    /// Whether there may be more to learn of its timing.
+    pub fn is_survey_open(&self) -> bool {
+        self.object.survey_after.load(Relaxed) != u64::MAX
+    }
+
+    pub fn close_survey(&self) {
+        self.object.survey_after.store(u64::MAX, Relaxed);
+    }
+
+    /// True for one caller at a time, and not too often.
+    pub fn take_survey_turn(&self) -> bool {
+        let now = Time::now();
+        let take = |after| (after <= now.0).then_some((now + SURVEY_PERIOD).0);
+        self.object
+            .survey_after
+            .fetch_update(Relaxed, Relaxed, take)
+            .is_ok()
+    }
+
+    /// The bytes of `range`, through the cache. This is not a viewer's read: it neither uses up
+    /// buffered blocks nor keeps a fill going.
+    pub async fn bytes(&self, range: Range<u64>) -> Result<Bytes, Error> {
+        source::collect(Reader::new(self, range, Manner::Silent).into_chunks()).await
+    }
+
+    /// Whether [`Self::bytes`] would cost the link nothing more, and take next to no time.
+    pub fn is_at_hand(&self, range: &Range<u64>) -> bool {
+        let fills = self.object.fills.lock();
+        let blocks = self.cache.geometry().blocks(range);
+        blocks
+            .start
+            .until(blocks.end)
+            .all(|block| match range.end <= PROBE_SIZE {
+                true => self.cache.is_in_reach(&self.object, &fills, block),
+                false => self.cache.has(&self.object, block),
+            })
+    }
+
+    /// The bytes of `range`, straight from the origin. A whole block would be too much to take
+    /// from a full link for a viewer who may yet be refused. `None` if the origin will not oblige.
+    pub async fn peek(&self, range: Range<u64>) -> Option<Bytes> {
+        let (request, object) = (&self.request, &self.object);
+        object.is_seekable().then_some(())?;
+        let mut headers = request.ask.plain_headers();
+        headers.insert(header::RANGE, range_header(range.start, range.end));
+        let mut reply = request
+            .origin
+            .read(
+                &Method::GET,
+                &request.ask.target,
+                &headers,
+                &object.resolved,
+            )
+            .await
+            .ok()?;
+        let asked = Portion {
+            start: range.start,
+            end: Some(range.end),
+            total: object.length(),
+            is_range: true,
+        };
+        let validator = Validator::of(
+            &reply.headers,
+            request.origin.settings.trust_length_and_date,
+        );
+        (Portion::of(reply.status, &reply.headers, reply.length) == Ok(asked)
+            && validator == object.validator)
+            .then_some(())?;
+        let length = (range.end - range.start) as usize;
+        reply
+            .body
+            .collect(length)
+            .await
+            .ok()?
+            .filter(|bytes| bytes.len() == length)
+    }
+}

@@ -1,0 +1,69 @@
+//! Where an object belongs in what people watch.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{TitleId, TrackId};
+use crate::media::Medium;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    pub title: TitleId,
+    pub track: TrackId,
+    /// The offset of its first byte in the track.
+    pub offset: u64,
+    /// How much of the track it stands for. The sizes of a track's other parts are not known, so
+    /// parts are laid out by their durations at a nominal rate. `None` means its own length.
+    pub span: Option<u64>,
+    /// Its bytes from this offset on are part of the opening, wherever in the track they lie.
+    pub opening_from: Option<u64>,
+    pub medium: Medium,
+}
+
+/// Knows an object's place, once it is told the object's length.
+pub trait Placer: Send + Sync {
+    fn place(&self, length: Option<u64>) -> Placement;
+}
+
+impl Placer for Placement {
+    fn place(&self, _: Option<u64>) -> Placement {
+        *self
+    }
+}
+
+impl Placement {
+    /// The place of an object that is a whole track.
+    pub fn whole(title: TitleId, track: TrackId, medium: Medium) -> Self {
+        Self {
+            title,
+            track,
+            offset: 0,
+            span: None,
+            opening_from: None,
+            medium,
+        }
+    }
+
+    /// The place of a manifest, an index or initialisation data: in the opening, but in no track.
+    pub fn preamble(title: TitleId) -> Self {
+        Self {
+            opening_from: Some(0),
+            ..Self::whole(title, TrackId(u32::MAX), Medium::Other)
+        }
+    }
+
+    /// Where `bytes` of an object of `length` bytes lie in its track.
+    pub fn in_track(&self, bytes: &Range<u64>, length: Option<u64>) -> Range<u64> {
+        let place = |byte: u64| {
+            let within = match (self.span, length) {
+                (Some(span), Some(length @ 1..)) => {
+                    (u128::from(byte) * u128::from(span) / u128::from(length)) as u64
+                }
+                (span, _) => byte.min(span.unwrap_or(u64::MAX)),
+            };
+            self.offset.saturating_add(within)
+        };
+        place(bytes.start)..place(bytes.end)
+    }
+}

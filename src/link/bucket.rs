@@ -1,0 +1,23 @@
+//! Spaces out bytes so that they keep to a rate.
+
+use std::time::Duration;
+
+use crate::time::Time;
+use crate::units::Rate;
+
+/// When the bytes spent so far will have been paid for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bucket {
+    pub free_at: Time,
+}
+
+impl Bucket {
+    pub fn is_free(self, now: Time) -> bool {
+        self.free_at <= now
+    }
+
+    /// Up to `burst` of unused time is made up.
+    pub fn spend(&mut self, bytes: usize, rate: Rate, burst: Duration, now: Time) {
+        self.free_at = self.free_at.max(now - burst) + rate.time_for(bytes as u64);
+    }
+}

@@ -1,0 +1,202 @@
+//! Estimates what the link really carries, and its round-trip time.
+//!
+//! Throughput says something about the link only while the link is the bottleneck: transfers wait
+//! for their sockets, and none waits for the scheduler. After such a stretch the pace is set just
+//! under the estimate, which hands control back to the scheduler, and then creeps up to test it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::time::Time;
+use crate::units::Rate;
+
+const SAMPLE: Duration = Duration::from_millis(500);
+
+/// How many starved samples in a row make an estimate. Fewer would mistake TCP's slow start for it.
+const SAMPLES: usize = 4;
+
+/// An estimate that nothing has confirmed for this long starts to rise again.
+const MEMORY: Duration = Duration::from_secs(20);
+
+const LOWEST: Rate = Rate(64_000);
+const UNDERSHOOT: f64 = 0.95;
+const SLOWEST_RISE: f64 = 0.01;
+
+/// The part of a sample's time for which something was true.
+#[derive(Default)]
+struct Stopwatch {
+    since: Option<Time>,
+    total: Duration,
+}
+
+impl Stopwatch {
+    fn set(&mut self, is_on: bool, now: Time) {
+        self.total += self.since.map_or(Duration::ZERO, |since| now - since);
+        self.since = is_on.then_some(now);
+    }
+
+    fn take_share(&mut self, of: Duration, now: Time) -> f64 {
+        self.set(self.since.is_some(), now);
+        std::mem::take(&mut self.total).div_duration_f64(of)
+    }
+}
+
+/// What is believed while the link seems to carry less than its set rate.
+struct Belief {
+    estimate: Rate,
+    pace: Rate,
+    /// By what share the pace rises with the next sample that it limits.
+    rise: f64,
+    confirmed_at: Time,
+}
+
+pub struct Monitor {
+    ceiling: Option<Rate>,
+    belief: Option<Belief>,
+    sample_start: Time,
+    bytes: u64,
+    on_sockets: usize,
+    starved: Stopwatch,
+    backlogged: Stopwatch,
+    /// The rates of the latest samples, as long as all were starved.
+    run: VecDeque<Rate>,
+    round_trip: Option<Duration>,
+}
+
+impl Monitor {
+    pub fn new(ceiling: Option<Rate>, now: Time) -> Self {
+        let (starved, backlogged, run) = Default::default();
+        Self {
+            ceiling,
+            belief: None,
+            sample_start: now,
+            bytes: 0,
+            on_sockets: 0,
+            starved,
+            backlogged,
+            run,
+            round_trip: None,
+        }
+    }
+
+    pub fn ceiling(&self) -> Option<Rate> {
+        self.ceiling
+    }
+
+    pub fn estimate(&self) -> Option<Rate> {
+        self.belief.as_ref().map(|belief| belief.estimate)
+    }
+
+    /// What admission may count on.
+    pub fn capacity(&self) -> Option<Rate> {
+        self.estimate().or(self.ceiling)
+    }
+
+    /// What the scheduler should let through.
+    pub fn pace(&self) -> Option<Rate> {
+        self.belief
+            .as_ref()
+            .map(|belief| belief.pace)
+            .or(self.ceiling)
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip.unwrap_or_default()
+    }
+
+    /// A reply's head took `time`. Slow replies are mostly the origin's doing, so they count less.
+    pub fn note_round_trip(&mut self, time: Duration) {
+        let known = self.round_trip.unwrap_or(time);
+        self.round_trip = Some(if time < known {
+            (known + time) / 2
+        } else {
+            known + (time - known) / 16
+        });
+    }
+
+    /// A transfer starts or stops waiting for its socket.
+    pub fn note_socket_wait(&mut self, is_waiting: bool, now: Time) {
+        self.on_sockets = if is_waiting {
+            self.on_sockets + 1
+        } else {
+            self.on_sockets - 1
+        };
+        self.starved.set(self.on_sockets > 0, now);
+    }
+
+    pub fn note_grants(&mut self, bytes: usize, is_backlogged: bool, now: Time) {
+        self.bytes += bytes as u64;
+        self.backlogged.set(is_backlogged, now);
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        let elapsed = now - self.sample_start;
+        if elapsed < SAMPLE {
+            return;
+        }
+        self.sample_start = now;
+        let rate = Rate::of(std::mem::take(&mut self.bytes), elapsed);
+        let (starved, backlogged) = (
+            self.starved.take_share(elapsed, now),
+            self.backlogged.take_share(elapsed, now),
+        );
+        let is_at_pace = self.pace().is_some_and(|pace| rate >= pace.scaled(0.97));
+        if starved >= 0.8 && backlogged <= 0.5 && !is_at_pace {
+            self.note_starved(rate, now);
+        } else {
+            self.run.clear();
+            self.relax(rate, is_at_pace, now);
+        }
+        if self
+            .ceiling
+            .is_some_and(|ceiling| self.estimate() >= Some(ceiling.scaled(UNDERSHOOT)))
+        {
+            self.belief = None;
+        }
+        if let (Some(belief), Some(ceiling)) = (&mut self.belief, self.ceiling) {
+            belief.pace = belief.pace.min(ceiling);
+        }
+    }
+
+    fn note_starved(&mut self, rate: Rate, now: Time) {
+        self.run.push_back(rate);
+        if self.run.len() < SAMPLES {
+            return;
+        }
+        let mean = self
+            .run
+            .drain(..)
+            .sum::<Rate>()
+            .scaled(1.0 / SAMPLES as f64);
+        // An origin that hangs says nothing of the link.
+        if mean > Rate(0) {
+            let estimate = mean.max(LOWEST);
+            self.belief = Some(Belief {
+                estimate,
+                pace: estimate.scaled(UNDERSHOOT),
+                rise: SLOWEST_RISE,
+                confirmed_at: now,
+            });
+        }
+    }
+
+    fn relax(&mut self, rate: Rate, is_at_pace: bool, now: Time) {
+        let Some(belief) = &mut self.belief else {
+            return;
+        };
+        if is_at_pace {
+            belief.pace = belief.pace.scaled(1.0 + belief.rise);
+            // Once past the estimate, each success doubles the step.
+            belief.rise = if belief.pace > belief.estimate {
+                (belief.rise * 2.0).min(1.0)
+            } else {
+                SLOWEST_RISE
+            };
+            belief.confirmed_at = now;
+        } else if now - belief.confirmed_at > MEMORY && self.ceiling.is_some() {
+            belief.estimate = belief.estimate.scaled(1.05);
+        }
+        belief.estimate = belief.estimate.max(rate);
+        belief.pace = belief.pace.max(belief.estimate.scaled(UNDERSHOOT));
+    }
+}

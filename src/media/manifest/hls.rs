@@ -1,0 +1,163 @@
+//! HLS playlists (RFC 8216).
+
+use std::ops::Range;
+use std::time::Duration;
+
+use url::Url;
+
+use super::{Allowance, MAX_RENDITIONS, Manifest, Rendition};
+use crate::media::Medium;
+use crate::units::Rate;
+
+const AUDIO_CODECS: [&str; 6] = ["mp4a", "ac-3", "ec-3", "ac-4", "opus", "flac"];
+
+/// The lines that are not blank, trimmed, each with its span of the text, line break included.
+fn lines(text: &str) -> impl Iterator<Item = (&str, Range<usize>)> {
+    let mut end = 0;
+    let lines = text.split_inclusive('\n').map(move |line| {
+        end += line.len();
+        (
+            line.trim_start_matches('\u{feff}').trim(),
+            end - line.len()..end,
+        )
+    });
+    lines.filter(|(line, _)| !line.is_empty())
+}
+
+/// Section 4.2.
+fn attribute<'a>(list: &'a str, wanted: &str) -> Option<&'a str> {
+    let mut quoted = false;
+    let attributes = list.split(move |c| {
+        quoted ^= c == '"';
+        c == ',' && !quoted
+    });
+    let mut pairs = attributes.filter_map(|attribute| attribute.split_once('='));
+    pairs
+        .find(|(name, _)| name.trim() == wanted)
+        .map(|(_, value)| value.trim().trim_matches('"'))
+}
+
+pub fn parse(text: &str, url: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+    // Variables would change what the URLs mean.
+    if lines(text).next()?.0 != "#EXTM3U" || text.contains("#EXT-X-DEFINE") {
+        return None;
+    }
+    match lines(text).any(|(line, _)| line.starts_with("#EXT-X-STREAM-INF:")) {
+        true => master(text, url, allowance),
+        false => media(text, url, allowance),
+    }
+}
+
+/// Section 4.3.4.
+fn master(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+    let mut renditions: Vec<Rendition> = Vec::new();
+    // For each rendition, the audio group that it is in or plays with.
+    let mut groups = Vec::new();
+    let mut variant = None;
+    for (line, span) in lines(text) {
+        let (tag, list) = line.split_once(':').unwrap_or((line, ""));
+        let (rendition, group) = match (tag, attribute(list, "URI")) {
+            ("#EXT-X-STREAM-INF", _) => {
+                variant = Some((list, span));
+                continue;
+            }
+            ("#EXT-X-MEDIA" | "#EXT-X-I-FRAME-STREAM-INF", Some(uri)) => {
+                let medium = match attribute(list, "TYPE") {
+                    Some("AUDIO") => Medium::Audio,
+                    Some("VIDEO") => Medium::Video,
+                    _ => Medium::Other,
+                };
+                let group = attribute(list, "GROUP-ID").filter(|_| medium == Medium::Audio);
+                (
+                    Rendition {
+                        medium,
+                        playlist: Some(allowance.url(base, uri)?),
+                        ..Rendition::default()
+                    },
+                    group,
+                )
+            }
+            _ if line.starts_with('#') => continue,
+            _ => {
+                let (list, tag_span) = variant.take()?;
+                let is_audio = |codec: &str| {
+                    AUDIO_CODECS
+                        .iter()
+                        .any(|name| codec.trim().to_lowercase().starts_with(name))
+                };
+                let is_audio =
+                    attribute(list, "CODECS").is_some_and(|codecs| codecs.split(',').all(is_audio));
+                let rendition = Rendition {
+                    medium: if is_audio {
+                        Medium::Audio
+                    } else {
+                        Medium::Video
+                    },
+                    bandwidth: attribute(list, "BANDWIDTH")
+                        .and_then(|rate| rate.parse().ok())
+                        .filter(|rate| *rate > 0)
+                        .map(Rate),
+                    is_rung: true,
+                    playlist: Some(allowance.url(base, line)?),
+                    spans: vec![tag_span, span],
+                    ..Rendition::default()
+                };
+                (rendition, attribute(list, "AUDIO"))
+            }
+        };
+        renditions.push(rendition);
+        groups.push(group);
+        (renditions.len() <= MAX_RENDITIONS).then_some(())?;
+    }
+
+    let has_video = renditions
+        .iter()
+        .any(|rendition| rendition.is_rung && rendition.medium == Medium::Video);
+    let members: Vec<usize> = (0..renditions.len())
+        .filter(|index| !renditions[*index].is_rung)
+        .collect();
+    for (rendition, group) in renditions
+        .iter_mut()
+        .zip(&groups)
+        .filter(|(rendition, _)| rendition.is_rung)
+    {
+        rendition.includes = members
+            .iter()
+            .copied()
+            .filter(|index| group.is_some() && groups[*index] == *group)
+            .collect();
+        // Sound alone is no quality of a film to negotiate down to.
+        rendition.is_rung = rendition.medium == Medium::Video || !has_video;
+    }
+    Some(Manifest {
+        is_live: false,
+        renditions,
+    })
+}
+
+/// Sections 4.3.2 and 4.3.3.
+fn media(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+    let mut rendition = Rendition::default();
+    let (mut is_live, mut duration, mut size) = (true, None, None);
+    for (line, _) in lines(text) {
+        let (tag, value) = line.split_once(':').unwrap_or((line, ""));
+        match tag {
+            "#EXTINF" => {
+                duration =
+                    Duration::try_from_secs_f64(value.split(',').next()?.trim().parse().ok()?).ok()
+            }
+            "#EXT-X-BYTERANGE" => {
+                size = Some(value.split('@').next()?.trim().parse::<u32>().ok()?.into())
+            }
+            "#EXT-X-MAP" => rendition.add_header(allowance.url(base, attribute(value, "URI")?)?),
+            "#EXT-X-ENDLIST" => is_live = false,
+            "#EXT-X-PLAYLIST-TYPE" if value.trim() == "VOD" => is_live = false,
+            _ if line.starts_with('#') => {}
+            _ => rendition.add_part(allowance.url(base, line)?, duration.take()?, size.take())?,
+        }
+    }
+    (!rendition.parts.is_empty()).then(|| Manifest {
+        is_live,
+        renditions: vec![rendition],
+    })
+}

@@ -1,0 +1,150 @@
+//! HLS playlists and DASH manifests, as the tracks and parts that they describe.
+//!
+//! A manifest is never written back from what was understood of it. Leaving renditions out deletes
+//! their spans of the original text, so everything else reaches the player as it came.
+
+mod dash;
+mod hls;
+mod template;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use url::Url;
+
+use super::{Kind, Medium};
+use crate::time::Time;
+use crate::units::Rate;
+
+/// A manifest beyond any of these limits passes through unread.
+pub const MAX_MANIFEST_SIZE: usize = 8 << 20;
+const MAX_RENDITIONS: usize = 512;
+const MAX_PARTS: usize = 250_000;
+const MAX_URL_BYTES: usize = 48 << 20;
+const MAX_PART_DURATION: Duration = Duration::from_secs(48 * 3600);
+
+#[derive(Debug, Default)]
+pub struct Manifest {
+    pub is_live: bool,
+    pub renditions: Vec<Rendition>,
+}
+
+/// One track.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rendition {
+    pub medium: Medium,
+    /// The peak rate that the manifest declares. In HLS it includes the audio.
+    pub bandwidth: Option<Rate>,
+    /// Whether a player picks it, among others, by the throughput that it finds.
+    pub is_rung: bool,
+    /// Renditions that are declared apart, but counted in its `bandwidth`.
+    pub includes: Vec<usize>,
+    /// The HLS playlist that lists its parts, if this manifest does not.
+    pub playlist: Option<Url>,
+    /// Initialisation data.
+    pub headers: Vec<Url>,
+    pub parts: Vec<Part>,
+    /// The sizes and durations of its fragments, where the manifest gives byte ranges.
+    pub intervals: Vec<(u64, Duration)>,
+    /// Where the manifest's text offers it.
+    spans: Vec<Range<usize>>,
+}
+
+/// One file of a track. Consecutive byte ranges of a file are one part.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Part {
+    pub url: Url,
+    pub duration: Duration,
+}
+
+/// What is left of the limits.
+struct Allowance {
+    parts: usize,
+    url_bytes: usize,
+}
+
+impl Allowance {
+    /// Resolves a reference, and counts it. `None` ends the parse.
+    fn url(&mut self, base: &Url, reference: &str) -> Option<Url> {
+        self.parts = self.parts.checked_sub(1)?;
+        let mut url = base.join(reference.trim()).ok()?;
+        url.set_fragment(None);
+        self.url_bytes = self.url_bytes.checked_sub(url.as_str().len())?;
+        Some(url)
+    }
+}
+
+impl Rendition {
+    fn add_part(&mut self, url: Url, duration: Duration, size: Option<u64>) -> Option<()> {
+        (duration <= MAX_PART_DURATION).then_some(())?;
+        self.intervals.extend(size.map(|size| (size, duration)));
+        match self.parts.last_mut() {
+            Some(last) if last.url == url => last.duration += duration,
+            _ => self.parts.push(Part { url, duration }),
+        }
+        Some(())
+    }
+
+    fn add_header(&mut self, url: Url) {
+        if self.headers.last() != Some(&url) {
+            self.headers.push(url);
+        }
+    }
+}
+
+impl Manifest {
+    /// Reads the manifest at `url`. `now` places the parts of a live DASH stream.
+    pub fn parse(kind: Kind, bytes: &[u8], url: &Url, now: Time) -> Option<Self> {
+        let text = str::from_utf8(bytes)
+            .ok()
+            .filter(|text| text.len() <= MAX_MANIFEST_SIZE)?;
+        let mut allowance = Allowance {
+            parts: MAX_PARTS,
+            url_bytes: MAX_URL_BYTES,
+        };
+        let manifest = match kind {
+            Kind::Hls => hls::parse(text, url, &mut allowance)?,
+            Kind::Dash => dash::parse(text, url, now, &mut allowance)?,
+            _ => return None,
+        };
+        (1..=MAX_RENDITIONS)
+            .contains(&manifest.renditions.len())
+            .then_some(manifest)
+    }
+
+    /// How to take renditions out of the text.
+    pub fn spans(&self) -> Spans {
+        Spans(
+            self.renditions
+                .iter()
+                .map(|rendition| rendition.spans.clone())
+                .collect(),
+        )
+    }
+}
+
+/// Where in a manifest's text each of its renditions is offered.
+#[derive(Clone, Debug, Default)]
+pub struct Spans(Vec<Vec<Range<usize>>>);
+
+impl Spans {
+    /// The manifest's `text` without the renditions that `is_dropped` picks by their index.
+    pub fn without(&self, text: &[u8], is_dropped: impl Fn(usize) -> bool) -> Vec<u8> {
+        let dropped = self
+            .0
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| is_dropped(*index));
+        let mut spans: Vec<_> = dropped.flat_map(|(_, spans)| spans).collect();
+        spans.sort_by_key(|span| span.start);
+        let (mut edited, mut position) = (Vec::with_capacity(text.len()), 0);
+        for span in spans {
+            edited.extend(text.get(position..span.start).unwrap_or_default());
+            position = position.max(span.end);
+        }
+        edited.extend(text.get(position..).unwrap_or_default());
+        edited
+    }
+}

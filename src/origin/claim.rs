@@ -1,0 +1,93 @@
+//! A request's claim on the link, which tells the scheduler how urgent each of its bytes is.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::link::{Demand, Service, ViewingId};
+use crate::media::Medium;
+use crate::time::Time;
+use crate::units::Rate;
+
+/// The first bytes of a file say what it is, and nothing can be decided until they are here.
+pub const PROBE_SIZE: u64 = 64 * 1024;
+
+/// Beyond this, text or an image is a download like any other.
+const SMALL_SIZE: u64 = 4 << 20;
+
+/// The weight of content with no known rate: that of a 1 Mbit/s stream of the lowest priority.
+const NOMINAL_WEIGHT: f64 = 1e6;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Terms {
+    /// Part of a track. The object's first byte is due at `epoch`, and the rest follow at `rate`.
+    Stream {
+        epoch: Time,
+        rate: Rate,
+        medium: Medium,
+    },
+    /// Text or an image, and when it has waited long enough.
+    Small(Time),
+    /// Media that has not been looked at yet.
+    Unknown,
+    Download,
+    Warming,
+}
+
+pub struct Claim(Mutex<(ViewingId, Terms)>);
+
+impl Claim {
+    pub fn new(viewing: ViewingId, terms: Terms) -> Arc<Self> {
+        Arc::new(Self(Mutex::new((viewing, terms))))
+    }
+
+    pub fn set(&self, viewing: ViewingId, terms: Terms) {
+        *self.0.lock() = (viewing, terms);
+    }
+
+    /// What the claim asks for the object's byte at `offset`.
+    pub fn demand(&self, offset: u64) -> Demand {
+        let (viewing, terms) = *self.0.lock();
+        let (service, weight) = match terms {
+            Terms::Stream {
+                epoch,
+                rate,
+                medium,
+            } => (
+                Service::Stream(epoch + rate.time_for(offset)),
+                rate.0 as f64 * medium.priority(),
+            ),
+            Terms::Small(due) if offset < SMALL_SIZE => (Service::Small(due), NOMINAL_WEIGHT),
+            Terms::Unknown if offset < PROBE_SIZE => (Service::Small(Time(0)), NOMINAL_WEIGHT),
+            Terms::Small(_) | Terms::Unknown | Terms::Download => {
+                (Service::Download, NOMINAL_WEIGHT)
+            }
+            Terms::Warming => (Service::Warming, NOMINAL_WEIGHT),
+        };
+        Demand {
+            service,
+            viewings: vec![viewing],
+            weight,
+        }
+    }
+
+    /// What a transfer that serves all of `claims` asks: as much as the most urgent of them.
+    pub fn joint_demand(claims: &[Arc<Self>], offset: u64) -> Demand {
+        let mut demands: Vec<Demand> = claims.iter().map(|claim| claim.demand(offset)).collect();
+        demands.sort_by_key(|demand| match demand.service {
+            Service::Stream(due) | Service::Small(due) => (0, due),
+            Service::Download => (1, Time(0)),
+            Service::Warming => (2, Time(0)),
+        });
+        let joint = demands.into_iter().reduce(|mut joint, other| {
+            joint.viewings.extend(other.viewings);
+            joint
+        });
+        // Strata's own odds and ends are small.
+        joint.unwrap_or(Demand {
+            service: Service::Small(Time(0)),
+            viewings: Vec::new(),
+            weight: NOMINAL_WEIGHT,
+        })
+    }
+}

@@ -1,0 +1,54 @@
+//! Content that is held in memory.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{HeaderMap, StatusCode};
+
+use super::{CacheStatus, Chunk, Chunks, Error, Source};
+
+pub struct Memory {
+    pub headers: HeaderMap,
+    pub bytes: Bytes,
+    pub cache_status: CacheStatus,
+}
+
+impl Source for Memory {
+    fn status(&self) -> StatusCode {
+        StatusCode::OK
+    }
+
+    fn headers(&self) -> HeaderMap {
+        self.headers.clone()
+    }
+
+    fn length(&self) -> Option<u64> {
+        Some(self.bytes.len() as u64)
+    }
+
+    fn cache_status(&self, _: &[Range<u64>]) -> CacheStatus {
+        self.cache_status
+    }
+
+    fn read(&self, range: Range<u64>) -> Chunks {
+        let clamp = |offset: u64| offset.min(self.bytes.len() as u64) as usize;
+        let bytes = self.bytes.slice(clamp(range.start)..clamp(range.end));
+        stream::iter((!bytes.is_empty()).then_some(Ok(Chunk::Memory(bytes)))).boxed()
+    }
+}
+
+/// Reads all of `chunks` into memory.
+pub async fn collect(mut chunks: Chunks) -> Result<Bytes, Error> {
+    let mut all = Vec::new();
+    while let Some(chunk) = chunks.try_next().await? {
+        all.extend_from_slice(&match chunk {
+            Chunk::Memory(bytes) => bytes,
+            Chunk::Mapped(extent) => extent
+                .copy()
+                .await
+                .map_err(|error| Error::Broken(error.to_string().into()))?,
+        });
+    }
+    Ok(all.into())
+}

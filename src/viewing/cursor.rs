@@ -1,0 +1,165 @@
+//! A viewer's place in one track, and what playing on from there needs from the link.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::track::Track;
+use crate::cache::{Found, Keeper};
+use crate::ids::{TitleId, TrackId};
+use crate::link::{Need, Offer, WINDOW, missing_share};
+use crate::media::Medium;
+use crate::source::Source;
+use crate::time::Time;
+use crate::units::Rate;
+
+/// A request further than this from where the last one stopped is a seek.
+const SEEK_DISTANCE: Duration = WINDOW;
+
+/// A viewing that needs less than this share of its rate from the link counts as partly cached.
+const PARTLY_CACHED: f64 = 0.8;
+
+#[derive(Clone)]
+pub enum Subject {
+    /// A rendition. If it is a single file, that file too once it has been opened.
+    Parts(Arc<Track>, Option<Arc<Found>>),
+    /// A file with a known timing.
+    File(Arc<Found>),
+}
+
+#[derive(Clone)]
+pub struct Cursor {
+    pub subject: Subject,
+    /// How far the viewer has read.
+    pub position: Duration,
+    /// When the track's start was or would have been played.
+    pub epoch: Time,
+    /// The track's last byte has been delivered.
+    pub is_done: bool,
+}
+
+impl Subject {
+    pub fn id(&self) -> (TitleId, TrackId) {
+        match self {
+            Self::Parts(track, _) => (track.title, track.id),
+            Self::File(found) => (found.placement().title, found.placement().track),
+        }
+    }
+
+    pub fn medium(&self) -> Medium {
+        match self {
+            Self::Parts(track, _) => track.medium,
+            Self::File(found) => found.placement().medium,
+        }
+    }
+
+    pub fn rate(&self) -> Option<Rate> {
+        match self {
+            Self::Parts(track, _) => track.rate().filter(|_| track.medium != Medium::Other),
+            Self::File(found) => found.timing().map(|timing| timing.rate),
+        }
+    }
+
+    fn is_live(&self) -> bool {
+        matches!(self, Self::Parts(track, _) if track.listing().is_some_and(|listing| listing.is_live))
+    }
+
+    /// What the cache lacks, in bytes at the returned rate. `None` stands for all of it.
+    fn gaps(&self, keeper: &Keeper) -> Option<(Vec<Range<u64>>, Rate)> {
+        let of_file =
+            |found: &Found, duration| Some((found.gaps(), Rate::of(found.length()?, duration)));
+        match self {
+            Self::File(found) => of_file(found, found.timing()?.duration),
+            Self::Parts(track, file) => {
+                let listing = track.listing().filter(|listing| !listing.is_live)?;
+                match file {
+                    Some(found) => of_file(found, listing.duration()),
+                    None if listing.parts.is_empty() => Some((Vec::new(), Rate(0))),
+                    None => {
+                        let nominal = *track.nominal.get().or(track.declared.as_ref())?;
+                        Some((
+                            keeper.gaps(
+                                track.title,
+                                track.id,
+                                nominal.bytes_in(listing.duration()),
+                            ),
+                            nominal,
+                        ))
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Cursor {
+    /// A viewer who needs `position` after `slack`.
+    pub fn new(subject: Subject, position: Duration, slack: Duration) -> Self {
+        Self {
+            subject,
+            position,
+            epoch: Time::now() + slack - position,
+            is_done: false,
+        }
+    }
+
+    /// Takes over from the viewer's `previous` cursor in the same medium, and tells whether that
+    /// is a seek or a switch. A viewer who reads on keeps their clock, however far ahead they are,
+    /// unless they have said how much `slack` they have.
+    pub fn succeed(&mut self, previous: &Self, has_stated_slack: bool) -> bool {
+        let is_seek =
+            self.position.abs_diff(previous.position) > SEEK_DISTANCE && !self.subject.is_live();
+        if !is_seek && !has_stated_slack && !self.subject.is_live() {
+            self.epoch = self.epoch.max(previous.epoch);
+        }
+        is_seek || self.subject.id() != previous.subject.id()
+    }
+
+    /// The share of the track's rate that has to come over the link.
+    pub fn missing_share(&self, keeper: &Keeper) -> f64 {
+        let share = |(gaps, rate): (_, Rate)| {
+            missing_share(gaps, rate.bytes_in(self.position), rate.bytes_in(WINDOW))
+        };
+        if self.is_done {
+            0.0
+        } else {
+            self.subject.gaps(keeper).map_or(1.0, share)
+        }
+    }
+}
+
+/// What playing all of `cursors` needs from the link.
+pub fn offer<'a>(cursors: impl IntoIterator<Item = &'a Cursor>, keeper: &Keeper) -> Offer {
+    let (mut offer, mut full_rate) = (Offer::default(), Rate(0));
+    for cursor in cursors {
+        let ((title, track), Some(rate)) = (cursor.subject.id(), cursor.subject.rate()) else {
+            continue;
+        };
+        // All viewers of a live stream are at its edge.
+        let epoch = if cursor.subject.is_live() {
+            Time(0)
+        } else {
+            cursor.epoch
+        };
+        let need = Need {
+            title,
+            track,
+            epoch,
+            rate: rate.scaled(cursor.missing_share(keeper)),
+        };
+        offer.needs.extend((need.rate > Rate(0)).then_some(need));
+        full_rate = full_rate + rate;
+    }
+    offer.is_partly_cached = offer.rate() < full_rate.scaled(PARTLY_CACHED);
+    offer
+}
+
+/// The cursors of a viewer who starts `track` at `position`: its own, and its sound's.
+pub fn starting(track: &Arc<Track>, position: Duration, slack: Duration) -> Vec<Cursor> {
+    let tracks = [track]
+        .into_iter()
+        .chain(track.companion.as_ref().map(|(sound, _)| sound));
+    tracks
+        .map(|track| Cursor::new(Subject::Parts(track.clone(), None), position, slack))
+        .collect()
+}

@@ -1,0 +1,148 @@
+//! Requests for the parts of HLS and DASH tracks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use http::{Method, header};
+
+use super::cursor::{self, Cursor, Subject};
+use super::hints::About;
+use super::session::{Attendance, Standing, Viewing};
+use super::track::PartRef;
+use super::watched::Progress;
+use super::{Answer, Denial, Fetched, Viewings, Visit, prefetch};
+use crate::cache::{self, Found};
+use crate::media::Medium;
+use crate::origin::Terms;
+use crate::source::Source;
+
+/// How many parts are measured to find the rate of a track that declares none.
+const SAMPLES: usize = 6;
+
+impl Viewings {
+    pub(super) async fn open_part(
+        &self,
+        visit: &Visit,
+        part: &PartRef,
+        attendance: Attendance,
+    ) -> Result<Answer, Denial> {
+        part.track.touch();
+        let viewing = &attendance.viewing;
+        let is_playing = !visit.is_probe(&attendance, part.part().size());
+        let position = part.time_at(
+            visit
+                .request
+                .span(part.part().size())
+                .start
+                .min(part.part().size().unwrap_or(0)),
+        );
+        // Until the origin has agreed to this viewer, nothing is reserved or fetched on their word.
+        let is_early =
+            is_playing && !visit.needs_consent(&attendance) && part.listing.parts.len() > 1;
+        if is_early {
+            self.play_part(visit, viewing, part, position, None).await?;
+        }
+        let found = match self.fetch(visit, Some(&attendance)).await? {
+            Fetched::Content(found) => found,
+            Fetched::Other(answer) => return Ok(answer),
+        };
+        if is_playing && !is_early {
+            let position = part.time_at(visit.request.span(found.length()).start);
+            self.play_part(visit, viewing, part, position, Some(&found))
+                .await?;
+        }
+        Self::hold_part(viewing, part, found.hold());
+        let (medium, rate) = (part.track.medium, part.byte_rate());
+        let about = About {
+            kind: About::kind_of(medium),
+            duration: Some(part.part().duration()),
+            rate,
+            is_live: part.listing.is_live,
+        };
+        let progress = Progress {
+            attendance,
+            object: part.part().id,
+            medium,
+            part: Some(part.clone()),
+            rate,
+            is_playing,
+        };
+        Ok(self.watch(visit, found, progress, Some(about)))
+    }
+
+    /// Admits the viewing if need be, moves it to `position` in `part`, and prefetches from there.
+    async fn play_part(
+        &self,
+        visit: &Visit,
+        viewing: &Viewing,
+        part: &PartRef,
+        position: Duration,
+        found: Option<&Found>,
+    ) -> Result<(), Denial> {
+        let track = &part.track;
+        let mut cursors = cursor::starting(track, position, visit.hints.slack.unwrap_or_default());
+        // The store knows a single file block by block, where the policy knows only its segments.
+        let file = found.filter(|_| part.listing.parts.len() == 1 && !part.listing.is_live);
+        cursors[0].subject =
+            Subject::Parts(track.clone(), file.map(|found| Arc::new(found.detached())));
+        if track.medium != Medium::Other && viewing.state.lock().standing == Standing::Unasked {
+            Box::pin(self.admit_to_track(visit, viewing, part, &cursors)).await?;
+        }
+        let own = cursors.remove(0);
+        let epoch = viewing.advance(own, cursors, visit.hints.slack.is_some());
+        viewing
+            .state
+            .lock()
+            .name
+            .get_or_insert_with(|| track.name.clone());
+        if viewing.state.lock().standing == Standing::Download {
+            visit.claim(viewing, Terms::Download);
+        } else {
+            visit.claim(viewing, prefetch::terms(part, epoch));
+            self.prefetch(viewing, &visit.request, part, position, epoch);
+        }
+        Ok(())
+    }
+
+    /// Admits a viewer who starts at `part`, once the track's rate is known.
+    pub(super) async fn admit_to_track(
+        &self,
+        visit: &Visit,
+        viewing: &Viewing,
+        part: &PartRef,
+        cursors: &[Cursor],
+    ) -> Result<(), Denial> {
+        if !self.pacer.is_limited() {
+            return Ok(());
+        }
+        let is_cached = cursors[0].missing_share(&self.cache.keeper) == 0.0;
+        if part.track.rate().is_none() && !is_cached {
+            let first = part
+                .index
+                .min(part.listing.parts.len().saturating_sub(SAMPLES));
+            let samples = (first..part.listing.parts.len()).take(SAMPLES);
+            join_all(samples.map(|index| self.learn_size(visit, part.at(index)))).await;
+        }
+        if part.track.rate().is_some() || is_cached {
+            self.admit(viewing, &[cursors.to_vec()], &part.track.name)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Learns a part's size, at the cost of one byte.
+    async fn learn_size(&self, visit: &Visit, part: PartRef) {
+        let request = Arc::new(self.sibling(&visit.request, &part, Method::HEAD));
+        let size = match self.cache.open(&request).await {
+            Ok(cache::Answer::Found(found)) if found.status().is_success() => found.length(),
+            Ok(cache::Answer::Relayed(reply, _)) if reply.status.is_success() => reply
+                .headers
+                .get(header::CONTENT_LENGTH)
+                .and_then(|length| length.to_str().ok()?.parse().ok()),
+            _ => None,
+        };
+        size.into_iter()
+            .for_each(|size| part.listing.note_size(part.index, size));
+    }
+}

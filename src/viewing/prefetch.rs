@@ -1,0 +1,216 @@
+//! Fetches the parts of a track that a viewer will ask for next.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
+
+use super::Viewings;
+use super::session::Viewing;
+use super::track::PartRef;
+use crate::cache::{Answer, Hold, Request};
+use crate::ids::{ObjectId, TrackId};
+use crate::link::WINDOW;
+use crate::media::Medium;
+use crate::origin::{Claim, Terms};
+use crate::source::Source;
+use crate::time::Time;
+
+/// The window holds no more parts than this, however short they are.
+const MAX_PARTS: usize = 16;
+
+/// How many of them are fetched at once. Enough to hide the round trip; more would only sit in
+/// socket buffers, out of the scheduler's reach.
+const AT_ONCE: usize = 4;
+
+/// Parts stay in memory this far behind the viewer, for others who share the reservation.
+const WAKE: Duration = Duration::from_secs(6);
+
+/// A part that is being fetched or held in memory, until this is dropped.
+enum Slot {
+    Fetching(JoinHandle<Option<Hold>>),
+    Held { _hold: Option<Hold> },
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if let Self::Fetching(task) = self {
+            task.abort();
+        }
+    }
+}
+
+/// The sliding window of one viewer in one track.
+pub struct Prefetcher {
+    medium: Medium,
+    track: TrackId,
+    slots: Vec<(ObjectId, Slot)>,
+    permits: Arc<Semaphore>,
+    /// The origin does not let the parts be cached, so they would cross the link twice.
+    is_futile: Arc<AtomicBool>,
+}
+
+impl Prefetcher {
+    /// The viewing's prefetcher for the track of `part`. That of another rendition is dropped.
+    fn of<'a>(all: &'a mut Vec<Self>, part: &PartRef) -> &'a mut Self {
+        let (medium, track) = (part.track.medium, part.track.id);
+        all.retain(|other| other.medium != medium || other.track == track);
+        let at = all
+            .iter()
+            .position(|other| other.track == track)
+            .unwrap_or_else(|| {
+                all.push(Self {
+                    medium,
+                    track,
+                    slots: Vec::new(),
+                    permits: Arc::new(Semaphore::new(AT_ONCE)),
+                    is_futile: Arc::default(),
+                });
+                all.len() - 1
+            });
+        &mut all[at]
+    }
+}
+
+impl Viewings {
+    /// Slides the window to the parts after `current`, which the viewer reads from `position`.
+    /// `epoch` is when the track's start is due, and `request` lends its headers.
+    pub(super) fn prefetch(
+        &self,
+        viewing: &Viewing,
+        request: &Request,
+        current: &PartRef,
+        position: Duration,
+        epoch: Time,
+    ) {
+        let parts = &current.listing.parts;
+        // What is due within a round trip is the viewer's own request; the window starts after it.
+        let round_trip = self
+            .pacer
+            .with_link(|link| link.round_trip())
+            .unwrap_or_default();
+        let reach = current
+            .byte_rate()
+            .map_or(WINDOW, |rate| rate.time_for(self.read_ahead).max(WINDOW));
+        // A short part is taken whole, and the next is wanted however long this one is.
+        let horizon = current.part().time.end.min(position + 2 * WINDOW) + round_trip + reach;
+        let ahead = parts[current.index + 1..]
+            .iter()
+            .take(MAX_PARTS)
+            .take_while(|part| part.time.start < horizon)
+            .count();
+        let behind = parts[..current.index]
+            .iter()
+            .rev()
+            .take(MAX_PARTS)
+            .take_while(|part| part.time.end + WAKE > position)
+            .count();
+        let window = &parts[current.index - behind..=current.index + ahead];
+
+        let mut state = viewing.state.lock();
+        let prefetcher = Prefetcher::of(&mut state.prefetchers, current);
+        prefetcher
+            .slots
+            .retain(|(id, _)| window.iter().any(|part| part.id == *id));
+        // A live template lists parts that do not exist yet.
+        if prefetcher.is_futile.load(Relaxed) || !current.listing.lists_only_what_exists {
+            return;
+        }
+        for next in (1..=ahead).map(|step| current.at(current.index + step)) {
+            let id = next.part().id;
+            if prefetcher.slots.iter().any(|(known, _)| *known == id) {
+                continue;
+            }
+            let slot = match self.cache.is_whole(id) {
+                true => Slot::Held { _hold: None },
+                false => {
+                    let claim = self
+                        .pacer
+                        .is_limited()
+                        .then(|| Claim::new(viewing.id, terms(&next, epoch)));
+                    let request = Request {
+                        claim,
+                        ..self.sibling(request, &next, Method::GET)
+                    };
+                    let limit = next
+                        .byte_rate()
+                        .map_or(0, |rate| rate.bytes_in(reach))
+                        .max(self.read_ahead);
+                    Slot::Fetching(self.spawn_fetch(request, limit, prefetcher))
+                }
+            };
+            prefetcher.slots.push((id, slot));
+        }
+    }
+
+    fn spawn_fetch(
+        &self,
+        request: Request,
+        limit: u64,
+        prefetcher: &Prefetcher,
+    ) -> JoinHandle<Option<Hold>> {
+        let (cache, metrics) = (self.cache.clone(), self.metrics.clone());
+        let (permits, is_futile) = (prefetcher.permits.clone(), prefetcher.is_futile.clone());
+        tokio::spawn(async move {
+            let _permit = permits
+                .acquire()
+                .await
+                .ok()
+                .filter(|_| !is_futile.load(Relaxed))?;
+            let found = match cache.open(&Arc::new(request)).await.ok()? {
+                Answer::Found(found) if found.status() == StatusCode::OK => found,
+                Answer::Relayed(reply, _) => {
+                    is_futile.fetch_or(!reply.status.is_server_error(), Relaxed);
+                    return None;
+                }
+                _ => return None,
+            };
+            let hold = found.hold();
+            if !found.gaps().is_empty() {
+                found.prefetch(0..limit).await.ok()?;
+                metrics.prefetched_parts.inc();
+            }
+            Some(hold)
+        })
+    }
+
+    /// Keeps the part that a viewer is reading in memory while it is in their window.
+    pub(super) fn hold_part(viewing: &Viewing, part: &PartRef, hold: Hold) {
+        let mut state = viewing.state.lock();
+        let slots = &mut Prefetcher::of(&mut state.prefetchers, part).slots;
+        // A prefetch of it goes on until the viewer's read has taken over its fill.
+        if !slots.iter().any(|(id, slot)| {
+            *id == part.part().id && matches!(slot, Slot::Held { _hold: Some(_) })
+        }) {
+            slots.push((part.part().id, Slot::Held { _hold: Some(hold) }));
+        }
+    }
+
+    /// A request for another `part`, as the sender of `request` would make it.
+    pub(super) fn sibling(&self, request: &Request, part: &PartRef, method: Method) -> Request {
+        let ask = request
+            .ask
+            .for_target(method, part.part().target.to_string());
+        let key = self.cache.key(&request.origin, &ask.target);
+        Request {
+            placer: Some(Arc::new(part.clone())),
+            ..Request::new(request.origin.clone(), ask, key)
+        }
+    }
+}
+
+/// The terms on which a part is fetched for a viewer whose track starts at `epoch`.
+pub fn terms(part: &PartRef, epoch: Time) -> Terms {
+    let epoch = epoch + part.part().time.start;
+    match (part.track.medium, part.byte_rate()) {
+        (Medium::Other, _) | (_, None) => Terms::Small(epoch),
+        (medium, Some(rate)) => Terms::Stream {
+            epoch,
+            rate,
+            medium,
+        },
+    }
+}

@@ -1,0 +1,154 @@
+//! A request that has been routed and may proceed.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::catalog::Role;
+use super::hints::Hints;
+use super::session::{Attendance, Viewing};
+use super::viewer::ViewerId;
+use super::{Denial, Viewings, access};
+use crate::cache::Request;
+use crate::media::{Kind, Medium};
+use crate::origin::{Ask, Claim, PROBE_SIZE, Terms};
+use crate::source::RangeSpec;
+use crate::time::Time;
+
+#[derive(Clone)]
+pub struct Visit {
+    pub(super) request: Arc<Request>,
+    pub(super) viewer: ViewerId,
+    pub(super) client: IpAddr,
+    pub(super) hints: Hints,
+    /// What a manifest has said that the object is.
+    pub(super) role: Option<Role>,
+}
+
+impl Viewings {
+    /// Routes a request from `client`, and applies its origin's access rule.
+    pub fn visit(
+        &self,
+        mut ask: Ask,
+        client: IpAddr,
+        ranges: Vec<RangeSpec>,
+    ) -> Result<Visit, Denial> {
+        let hints = Hints::of(&ask);
+        let token = access::clean_target(&mut ask.target)?;
+        let origin = self
+            .origins
+            .route(ask.host(), ask.path())
+            .ok_or(Denial::NoOrigin)?;
+        access::check_link(&origin.settings, &ask.target, token.as_deref())
+            .map_err(Denial::Link)?;
+        self.route(ask, client, ranges, hints, None)
+    }
+
+    /// Routes a request that needs no link, on the given `terms` or else on those for its name.
+    pub(super) fn route(
+        &self,
+        ask: Ask,
+        client: IpAddr,
+        ranges: Vec<RangeSpec>,
+        hints: Hints,
+        terms: Option<Terms>,
+    ) -> Result<Visit, Denial> {
+        let origin = self
+            .origins
+            .route(ask.host(), ask.path())
+            .ok_or(Denial::NoOrigin)?;
+        if !origin.allows(&ask.method, ask.path()) {
+            return Err(Denial::NotAllowed);
+        }
+        let key = self.cache.key(origin, &ask.target);
+        let (viewer, role) = (
+            ViewerId::of(&ask.headers, &hints, client),
+            self.catalog.role(key.id),
+        );
+        let terms = || terms.unwrap_or_else(|| self.first_terms(ask.path(), role.as_ref()));
+        let claim = self
+            .pacer
+            .is_limited()
+            .then(|| Claim::new(self.sessions.next_id(), terms()));
+        let placer = role.as_ref().map(Role::placer);
+        let request = Request {
+            ranges,
+            claim,
+            placer,
+            ..Request::new(origin.clone(), ask, key)
+        };
+        Ok(Visit {
+            request: Arc::new(request),
+            viewer,
+            client,
+            hints,
+            role,
+        })
+    }
+
+    /// How an object is fetched until more is known of it.
+    fn first_terms(&self, path: &str, role: Option<&Role>) -> Terms {
+        match role {
+            Some(Role::Playlist(_) | Role::Header(_)) => Terms::Small(Time::now()),
+            _ if Kind::of_path(path).is_manifest() => Terms::Small(Time::now()),
+            None if Medium::of_path(path) == Medium::Other => {
+                Terms::Small(Time::now() + self.settings.text_delay)
+            }
+            _ => Terms::Unknown,
+        }
+    }
+}
+
+impl Visit {
+    /// The same request for the whole content.
+    pub fn without_ranges(&self) -> Self {
+        let request = Request {
+            ranges: Vec::new(),
+            ..Request::clone(&self.request)
+        };
+        Self {
+            request: Arc::new(request),
+            ..self.clone()
+        }
+    }
+
+    pub fn ask(&self) -> &Ask {
+        &self.request.ask
+    }
+
+    pub fn ranges(&self) -> &[RangeSpec] {
+        &self.request.ranges
+    }
+
+    pub(super) fn credentials(&self) -> Option<u64> {
+        access::credentials(&self.request)
+    }
+
+    pub(super) fn needs_consent(&self, attendance: &Attendance) -> bool {
+        self.credentials()
+            .is_some_and(|credentials| !attendance.has_consent(credentials))
+    }
+
+    /// Whether the viewing, with this request, has asked for no more than a look at the title.
+    pub(super) fn is_probe(&self, attendance: &Attendance, length: Option<u64>) -> bool {
+        let asked = self
+            .ranges()
+            .iter()
+            .filter_map(|spec| match (spec, length) {
+                // An open range asks for all there is, however little that may be.
+                (RangeSpec::Span { end: u64::MAX, .. }, _) => Some(PROBE_SIZE + 1),
+                (spec, length) => spec
+                    .resolve(length.unwrap_or(u64::MAX))
+                    .map(|range| range.end - range.start),
+            });
+        let delivered = attendance.viewing.state.lock().delivered;
+        !self.ranges().is_empty() && asked.fold(delivered, u64::saturating_add) <= PROBE_SIZE
+    }
+
+    /// Changes how the scheduler treats this request's bytes.
+    pub(super) fn claim(&self, viewing: &Viewing, terms: Terms) {
+        self.request
+            .claim
+            .iter()
+            .for_each(|claim| claim.set(viewing.id, terms));
+    }
+}
