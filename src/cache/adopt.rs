@@ -22,6 +22,11 @@ impl Consultation<'_> {
         Kind::of(self.request.ask.path(), headers)
     }
 
+    /// The origin chose a variant by the headers that it was sent, not by the viewer's own.
+    fn selector(&self, headers: &HeaderMap) -> Selector {
+        Selector::new(headers, &self.request.ask.plain_headers())
+    }
+
     pub fn head(&self, status: StatusCode, headers: HeaderMap, reply: &Reply) -> Head {
         let times = (reply.asked_at, reply.received_at);
         let freshness = Freshness::new(
@@ -66,13 +71,16 @@ impl Consultation<'_> {
                 .secure(object, self.request, self.lookup.entry.indivisible.holds())?;
         let headers = old.updated(&reply.headers);
         let head = self.inherit(self.head(object.status, headers.clone(), reply), object);
-        let varies_anew = Selector::new(&headers, &self.request.ask.headers) != object.selector;
+        let varies_anew = self.selector(&headers) != object.selector;
         let refusal = self.refusal(object.status, &headers, &head);
-        if refusal.is_some() || varies_anew {
-            self.cache.supersede(object);
-        } else {
-            object.add_head(head.clone());
-            self.cache.keeper.describe(object);
+        match refusal {
+            None if !varies_anew => {
+                object.add_head(head.clone());
+                self.cache.keeper.describe(object);
+            }
+            // This answer was for one viewer, and takes nothing from the others.
+            Some(Reason::Authorization) => {}
+            _ => self.cache.supersede(object),
         }
         let mut found = self.found(object.clone(), head, reply, Outcome::Revalidated);
         found.status.detail = refusal;
@@ -117,7 +125,7 @@ impl Consultation<'_> {
         }
 
         let mut current = self.lookup.entry.object.write();
-        let selector = Selector::new(&reply.headers, &self.request.ask.headers);
+        let selector = self.selector(&reply.headers);
         let same = current.clone().filter(|object| {
             object.key == self.lookup.key
                 && object.selector == selector
@@ -144,9 +152,8 @@ impl Consultation<'_> {
         });
         let head = self.inherit(head, &object);
         object.add_head(head.clone());
-        object
-            .ignores_ranges
-            .store(self.ignores_ranges(question, portion), Relaxed);
+        let ignores_ranges = !portion.is_range && question != Question::Verbatim;
+        object.ignores_ranges.store(ignores_ranges, Relaxed);
         object.resolved.take_from(&self.resolved);
         self.cache.keeper.describe(&object);
 
@@ -160,10 +167,6 @@ impl Consultation<'_> {
             is_sole_source,
         ));
         Step::Answer(Answer::Found(found))
-    }
-
-    fn ignores_ranges(&self, question: Question, portion: Portion) -> bool {
-        self.mislabels || !portion.is_range && question != Question::Verbatim
     }
 
     /// Whether the whole blocks of `portion` hold all that the viewer wants.

@@ -49,8 +49,6 @@ pub(super) struct Consultation<'a> {
     pub resolved: Resolved,
     /// Whether to ask only for what has changed.
     conditional: bool,
-    /// Whether a range has come back labelled as the whole.
-    pub mislabels: bool,
 }
 
 pub(super) fn range_header(start: u64, end: u64) -> HeaderValue {
@@ -75,7 +73,6 @@ impl<'a> Consultation<'a> {
             purges: lookup.entry.purges.load(Relaxed),
             resolved: Resolved::default(),
             conditional: is_ok && lookup.head.is_some(),
-            mislabels: false,
         }
     }
 
@@ -98,7 +95,9 @@ impl<'a> Consultation<'a> {
     fn first_question(&self) -> Question {
         let known = self.lookup.object.as_ref();
         let length = known.and_then(|object| object.length());
-        if self.lookup.entry.indivisible.holds() {
+        if self.lookup.entry.rangeless.holds() {
+            return Question::Whole;
+        } else if self.lookup.entry.indivisible.holds() {
             return self.span_question(length);
         }
         let geometry = self.cache.geometry();
@@ -179,7 +178,7 @@ impl<'a> Consultation<'a> {
             .collect()
     }
 
-    async fn interpret(&mut self, question: Question, reply: Reply) -> Result<Step, Error> {
+    async fn interpret(&mut self, question: Question, mut reply: Reply) -> Result<Step, Error> {
         let is_own = question != Question::Verbatim;
         match (reply.status, question) {
             (StatusCode::NOT_MODIFIED, _) if is_own => return self.not_modified(question, &reply),
@@ -208,8 +207,8 @@ impl<'a> Consultation<'a> {
                 ));
             }
         };
-        if self.is_mislabelled(question, &reply, portion).await {
-            self.mislabels = true;
+        let claims_all = reply.status == StatusCode::OK && !portion.is_range;
+        if claims_all && self.may_be_part(question, &mut reply).await {
             return Ok(ask_again(reply, Question::Whole));
         }
         let status = if portion.is_range {
@@ -225,6 +224,10 @@ impl<'a> Consultation<'a> {
         };
         Ok(match refusal {
             Some(reason) => self.refuse(question, reply, portion, reason),
+            // The same doubt, where the range was the viewer's own.
+            None if claims_all && !is_own && !self.request.ranges.is_empty() => {
+                ask_again(reply, Question::Whole)
+            }
             None => self.adopt(question, reply, portion, status, head),
         })
     }
@@ -263,13 +266,18 @@ impl<'a> Consultation<'a> {
     }
 
     /// Some servers send the range that was asked for as a 200. If a 200 is short enough to be
-    /// that, a HEAD settles the matter.
-    async fn is_mislabelled(&self, question: Question, reply: &Reply, portion: Portion) -> bool {
-        let (Question::Range { start, end }, Some(length)) = (question, portion.total) else {
+    /// that, a HEAD settles the matter. One without a length is judged by where it ends, provided
+    /// that its bytes are right either way.
+    async fn may_be_part(&self, question: Question, reply: &mut Reply) -> bool {
+        let Question::Range { start, end } = question else {
             return false;
         };
-        let could_be_part = length == end - start || start > 0 && length < end - start;
-        if reply.status != StatusCode::OK || portion.is_range || !could_be_part {
+        let Some(length) = reply.length else {
+            self.lookup.entry.rangeless.set(true);
+            reply.body.distrust_end_at(end);
+            return start > 0;
+        };
+        if length > end - start || start == 0 && length < end {
             return false;
         }
         let Ok(head) = self

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::fill::Lease;
@@ -89,6 +89,11 @@ impl Found {
     }
 
     pub fn read_as(&self, range: Range<u64>, manner: Manner) -> Chunks {
+        // It can never be completed, so the request had better start over.
+        let has_failed = |lease: &Lease| lease.fill.progress.lock().failure.is_some();
+        if self.object.length().is_none() && self.leases.iter().any(has_failed) {
+            return stream::iter([Err(Error::Changed)]).boxed();
+        }
         Reader::new(self, range, manner).into_chunks()
     }
 

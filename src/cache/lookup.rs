@@ -9,7 +9,7 @@ use url::Url;
 use super::consult::Consultation;
 use super::head::Head;
 use super::object::Object;
-use super::rules::{Directives, Standing};
+use super::rules::{Directives, Standing, storable};
 use super::table::Entry;
 use super::{Answer, Cache, Found, Key, Request};
 use crate::origin::Upload;
@@ -56,9 +56,12 @@ impl Cache {
         let mut entry = self.entry(&request.key).await?;
         let mut object = entry.current().filter(|object| object.key == request.key);
         let mut variant = None;
-        if let Some(first) = object.take_if(|object| !object.selector.matches(headers)) {
+        let is_selected = |object: &Object| {
+            object.selector.is_empty() || object.selector.matches(&request.ask.plain_headers())
+        };
+        if let Some(first) = object.take_if(|object| !is_selected(object)) {
             // Other variants hang off the first one's version, so they fall when it does.
-            let name = first.selector.variant(headers);
+            let name = first.selector.variant(&request.ask.plain_headers());
             let key = self.key_from(format!(
                 "{} {:x}{name}",
                 first.key.text(),
@@ -67,7 +70,7 @@ impl Cache {
             entry = self.entry(&key).await?;
             object = entry
                 .current()
-                .filter(|object| object.key == key && object.selector.matches(headers));
+                .filter(|object| object.key == key && is_selected(object));
             variant = Some(key);
         }
 
@@ -79,6 +82,9 @@ impl Cache {
             (None, ..) if variant.is_none() => (Forward::UriMiss, None),
             (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
             (_, _, None) => (Forward::Miss, None),
+            (Some(object), Some(head), _) if self.would_fill_privately(object, &head, request) => {
+                (Forward::Miss, None)
+            }
             (Some(object), Some(head), Some(leases)) => {
                 let standing = head.freshness.standing(directives, Time::now());
                 match standing {
@@ -105,6 +111,18 @@ impl Cache {
             head,
             why,
         }))
+    }
+
+    /// Whether blocks would be fetched with credentials that forbid sharing them (RFC 9111,
+    /// section 3.5).
+    fn would_fill_privately(&self, object: &Object, head: &Head, request: &Request) -> bool {
+        let is_incomplete = || {
+            let wanted = self.geometry().blocks(&request.span(object.length()));
+            self.buffer.count_with_store(&object.stored, wanted.clone()) < wanted.end - wanted.start
+        };
+        has_credentials(request)
+            && storable(&request.ask.headers, object.status, &head.headers, true).is_err()
+            && is_incomplete()
     }
 
     /// Waits for whoever is asking the origin already, and asks only if that did not help.

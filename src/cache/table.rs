@@ -47,6 +47,8 @@ pub struct Entry {
     pub uncacheable: [Lately; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.
     pub indivisible: Lately,
+    /// A range got a 200 without a length, which is safe to believe only if none is asked for.
+    pub rangeless: Lately,
     /// Counts purges, so that a reply asked for before one is not stored after it.
     pub purges: AtomicU64,
     used: AtomicBool,
@@ -61,6 +63,7 @@ impl Entry {
             turn: Arc::default(),
             uncacheable: Default::default(),
             indivisible: Lately::default(),
+            rangeless: Lately::default(),
             purges: AtomicU64::new(0),
             used: AtomicBool::new(false),
         }

@@ -13,7 +13,7 @@ use super::buffer::State;
 use super::consult::range_header;
 use super::fill::{Fill, Lease};
 use super::object::Object;
-use super::rules::{Portion, Validator};
+use super::rules::{Portion, Validator, storable};
 use super::{Cache, Request};
 use crate::geometry::{Block, Geometry};
 use crate::media::{Kind, Liveness};
@@ -249,6 +249,11 @@ impl Task {
         let trusts_date = self.fill.request.origin.settings.trust_length_and_date;
         if Validator::of(&reply.headers, trusts_date) != self.object.validator {
             return Err(Error::Changed);
+        }
+        // Those who are reading may finish, but nothing more is stored or shared.
+        let asked = &self.fill.request.ask.headers;
+        if storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
+            self.cache.supersede(&self.object);
         }
         let same_length = portion
             .total

@@ -98,6 +98,8 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
             &"the origin leads back to this proxy",
         );
     }
+    // The cache must not file a reply under a header that the origin never saw.
+    origin::remove_connection_options(&mut headers);
     // HTTP/2 and absolute targets name the host in the URL. It selects among the configured
     // origins, and is never connected to.
     if let Some(host) = uri
@@ -113,8 +115,9 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
             .iter()
             .map(HeaderValue::as_bytes)
             .collect();
-        let joined = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])).ok();
-        headers.extend(joined.map(|joined| (header::COOKIE, joined)));
+        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
+            headers.insert(header::COOKIE, joined);
+        }
     }
     let ask = Ask {
         method,

@@ -7,8 +7,7 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method};
 
 /// Headers that speak of one connection (RFC 9110, section 7.6.1).
-const HOP_BY_HOP: [&str; 10] = [
-    "connection",
+const HOP_BY_HOP: [&str; 9] = [
     "keep-alive",
     "proxy-authenticate",
     "proxy-authentication-info",
@@ -120,16 +119,24 @@ pub fn has_looped(headers: &HeaderMap) -> bool {
     vias.any(|via| String::from_utf8_lossy(via.as_bytes()).contains(&*PSEUDONYM))
 }
 
-pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let lists = headers
+/// Removes `Connection` and the headers that it names.
+pub fn remove_connection_options(headers: &mut HeaderMap) {
+    let lists: Vec<_> = headers
         .get_all(header::CONNECTION)
         .iter()
-        .filter_map(|list| list.to_str().ok());
-    let named: Vec<String> = lists
-        .flat_map(|list| list.split(','))
-        .map(|name| name.trim().into())
+        .cloned()
         .collect();
-    for name in named.iter().map(String::as_str).chain(HOP_BY_HOP) {
+    for list in &lists {
+        for name in String::from_utf8_lossy(list.as_bytes()).split(',') {
+            headers.remove(name.trim());
+        }
+        headers.remove(header::CONNECTION);
+    }
+}
+
+pub(super) fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    remove_connection_options(headers);
+    for name in HOP_BY_HOP {
         headers.remove(name);
     }
 }

@@ -53,7 +53,9 @@ impl Origin {
                 };
                 HeaderValue::try_from(self.viewer_target(&url.ok()?)?).ok()
             });
-            headers.extend(mapped.map(|location| (name, location)));
+            if let Some(location) = mapped {
+                headers.insert(name, location);
+            }
         }
     }
 }

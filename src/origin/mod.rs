@@ -21,7 +21,7 @@ use crate::source::Error;
 use crate::time::Time;
 use client::Client;
 
-pub use ask::{Ask, has_looped};
+pub use ask::{Ask, has_looped, remove_connection_options};
 pub use claim::{Claim, PROBE_SIZE, Terms};
 pub use client::Upload;
 pub use pacer::Pacer;

@@ -75,6 +75,7 @@ impl Reply {
                 unpaced: Bytes::new(),
                 claim: None,
                 offset: 0,
+                distrusted_end: None,
                 pacer,
                 read_timeout,
             },
@@ -100,11 +101,17 @@ pub struct Body {
     /// Whose bytes they are, unless the reader says so each time.
     pub claim: Option<Arc<Claim>>,
     offset: u64,
+    distrusted_end: Option<u64>,
     pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
 
 impl Body {
+    /// Makes it an error for the body to end after exactly `length` bytes.
+    pub fn distrust_end_at(&mut self, length: u64) {
+        self.distrusted_end = Some(length);
+    }
+
     /// The next bytes, never empty, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         let (claim, offset) = (self.claim.clone(), self.offset);
@@ -138,7 +145,12 @@ impl Body {
                 }
             };
             let Some(frame) = frame.map_err(|_| Error::Timeout)? else {
-                return Ok(None);
+                return match self.distrusted_end == Some(self.offset) {
+                    true => Err(Error::BadReply(
+                        "a 200 that may be only the range asked for",
+                    )),
+                    false => Ok(None),
+                };
             };
             let frame =
                 frame.map_err(|error| Error::Broken(root_cause(&error).to_string().into()))?;

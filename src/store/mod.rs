@@ -16,7 +16,7 @@ mod writer;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak, mpsc};
 
@@ -46,6 +46,9 @@ struct Disk {
     /// The objects in memory, which have to hear of changes to their files.
     live: DashMap<(ObjectId, Version), Weak<Stored>>,
     open_files: OpenFiles,
+    /// Files that could not be deleted. They are not loaded, and since their space is not free,
+    /// nothing is written meanwhile.
+    undeleted: Mutex<BTreeSet<PathBuf>>,
     /// Changes to the folder have been failing.
     failing: AtomicBool,
 }
@@ -78,6 +81,7 @@ impl Store {
             index: Mutex::default(),
             live: DashMap::new(),
             open_files: OpenFiles::new(max_open_files),
+            undeleted: Mutex::default(),
             failing: AtomicBool::new(false),
         });
         let jobs = writer::spawn(disk.clone());

@@ -78,6 +78,9 @@ impl Stored {
     }
 
     pub(super) fn load(disk: &Arc<Disk>, id: ObjectId) -> io::Result<Option<(Arc<Self>, Bytes)>> {
+        if disk.undeleted.lock().contains(&disk.folder.head(id)) {
+            return Ok(None);
+        }
         let Some(head) = Head::read(&disk.folder, id)? else {
             return Ok(None);
         };

@@ -34,8 +34,6 @@ pub enum Job {
 
 struct Writer {
     disk: Arc<Disk>,
-    /// Files that could not be deleted. Their space is not free, so nothing is written meanwhile.
-    undeleted: Vec<PathBuf>,
     /// Shards with deletions that may not be durable.
     unsynced: BTreeSet<PathBuf>,
     failed_at: Option<Instant>,
@@ -45,11 +43,9 @@ struct Writer {
 /// Starts the thread. It ends when the sender is dropped.
 pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<Job> {
     let (sender, jobs) = mpsc::channel();
-    let (undeleted, unsynced) = Default::default();
     let writer = Writer {
         disk,
-        undeleted,
-        unsynced,
+        unsynced: BTreeSet::new(),
         failed_at: None,
         warned_at: None,
     };
@@ -75,9 +71,8 @@ impl Writer {
             }
             if self.failed_at.take_if(|at| at.elapsed() >= REST).is_some() {
                 self.disk.failing.store(false, Relaxed);
-                for path in mem::take(&mut self.undeleted) {
-                    self.delete(path);
-                }
+                let undeleted = self.disk.undeleted.lock().clone();
+                undeleted.into_iter().for_each(|path| self.delete(path));
             }
         }
     }
@@ -119,7 +114,7 @@ impl Writer {
     }
 
     fn write(&mut self, stored: &Stored, block: Block, data: &[u8]) -> io::Result<()> {
-        if stored.has(block) || !self.undeleted.is_empty() {
+        if stored.has(block) || !self.disk.undeleted.lock().is_empty() {
             return Ok(());
         }
         let place = stored.place(block);
@@ -198,14 +193,17 @@ impl Writer {
     }
 
     fn delete(&mut self, path: PathBuf) {
-        if let Err(error) = folder::remove(&path) {
-            self.undeleted.push(path);
-            self.fail(&error);
+        match folder::remove(&path) {
+            Ok(()) => _ = self.disk.undeleted.lock().remove(&path),
+            Err(error) => {
+                self.disk.undeleted.lock().insert(path);
+                self.fail(&error);
+            }
         }
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        if let Some(path) = self.undeleted.first() {
+        if let Some(path) = self.disk.undeleted.lock().first() {
             return Err(io::Error::other(format!(
                 "{} cannot be deleted",
                 path.display()

@@ -13,13 +13,17 @@ use super::{KIB, PATIENCE, assert_same};
 pub type Connection = BufReader<TcpStream>;
 
 pub fn connect(address: SocketAddr) -> Connection {
+    try_connect(address).expect("connecting")
+}
+
+fn try_connect(address: SocketAddr) -> io::Result<Connection> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
     // Left to grow, the kernel's buffer would take megabytes for a viewer who has paused.
     socket.set_recv_buffer_size(128 * KIB).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket.set_write_timeout(Some(PATIENCE)).unwrap();
-    socket.connect(&address.into()).expect("connecting");
-    BufReader::new(socket.into())
+    socket.connect(&address.into())?;
+    Ok(BufReader::new(socket.into()))
 }
 
 /// A request that has not been sent yet.
@@ -83,8 +87,22 @@ impl Call {
         self.open_over(connection)
     }
 
+    /// Like [`Self::open`], for a proxy that may be gone or may hang up.
+    pub fn try_open(self) -> io::Result<Download<Connection>> {
+        let connection = try_connect(self.address)?;
+        self.try_open_over(connection)
+    }
+
     #[track_caller]
-    fn open_over<W>(self, mut connection: W) -> Download<W>
+    fn open_over<W>(self, connection: W) -> Download<W>
+    where
+        W: BufRead + BorrowMut<Connection>,
+    {
+        self.try_open_over(connection)
+            .expect("getting the response's head")
+    }
+
+    fn try_open_over<W>(self, mut connection: W) -> io::Result<Download<W>>
     where
         W: BufRead + BorrowMut<Connection>,
     {
@@ -97,19 +115,16 @@ impl Call {
         } = self;
         let head = format!("{method} {target} HTTP/1.1\r\n{headers}");
         let socket = connection.borrow_mut().get_mut();
-        socket
-            .write_all(&[head.as_bytes(), &body].concat())
-            .expect("sending the request");
+        socket.write_all(&[head.as_bytes(), &body].concat())?;
 
-        let ([_version, status], headers) =
-            read_head(&mut connection).expect("reading the response's head");
+        let ([_version, status], headers) = read_head(&mut connection)?;
         let status = status.parse().expect("a numeric status");
         let framing = if method == "HEAD" || matches!(status, 204 | 304) {
             Framing::Length(0)
         } else {
             Framing::of(&headers).unwrap_or(Framing::UntilClose)
         };
-        Download {
+        Ok(Download {
             response: Response {
                 status,
                 headers,
@@ -119,7 +134,7 @@ impl Call {
                 wire: connection,
                 framing,
             },
-        }
+        })
     }
 }
 
@@ -148,10 +163,16 @@ impl<W: BufRead> Download<W> {
         self.try_finish().expect("reading the body to its end")
     }
 
+    /// The response as far as it came, and whether that is all of it.
+    pub fn salvage(mut self) -> (Response, io::Result<()>) {
+        let ending = self.rest.read_to_end(&mut self.response.body);
+        (self.response, ending.map(drop))
+    }
+
     /// Fails if the transfer is visibly cut.
-    pub fn try_finish(mut self) -> io::Result<Response> {
-        self.rest.read_to_end(&mut self.response.body)?;
-        Ok(self.response)
+    pub fn try_finish(self) -> io::Result<Response> {
+        let (response, ending) = self.salvage();
+        ending.map(|()| response)
     }
 }
 

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 pub use client::{Call, Response};
 pub use content::{assert_same, content};
 pub use nginx::Nginx;
-pub use origin::Origin;
+pub use origin::{Exchange, Origin};
 pub use port::ReservedPort;
 pub use process::{Process, command};
 pub use proxy::Proxy;

@@ -41,6 +41,15 @@ struct State {
     bytes_sent: usize,
 }
 
+impl State {
+    fn answer(&self, request: &Request) -> Reply {
+        match self.files.get(request.path()) {
+            Some(file) => file.answer(request),
+            None => Reply::new(404, "no such file"),
+        }
+    }
+}
+
 impl Origin {
     pub fn start() -> Self {
         let listener = Arc::new(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
@@ -73,11 +82,27 @@ impl Origin {
         bytes
     }
 
+    /// Publishes `text` at `path`, in place of any earlier version.
+    pub fn put_text(&self, path: &str, content_type: &str, text: &str) {
+        self.put(path, 0);
+        self.set_header(path, "Content-Type", content_type);
+        let mut state = self.shared.state.lock();
+        state.files.get_mut(path).unwrap().bytes = text.to_owned().into();
+    }
+
     /// Sets a field in every reply for the present version of `path`.
     pub fn set_header(&self, path: &str, name: &str, value: &str) {
         let mut state = self.shared.state.lock();
         let file = state.files.get_mut(path).expect("a file that was put");
         file.headers.set(name, value);
+    }
+
+    /// Leaves the present version of `path` with nothing to tell it from others.
+    pub fn remove_validators(&self, path: &str) {
+        let mut state = self.shared.state.lock();
+        let file = state.files.get_mut(path).expect("a file that was put");
+        file.headers.remove("ETag");
+        file.headers.remove("Last-Modified");
     }
 
     /// Hands every later request to `script`, which may wait, change the reply before sending
@@ -98,6 +123,12 @@ impl Origin {
 
     pub fn requests(&self) -> Vec<Request> {
         self.shared.state.lock().requests.clone()
+    }
+
+    #[track_caller]
+    pub fn last_request(&self) -> Request {
+        let state = self.shared.state.lock();
+        state.requests.last().expect("a request").clone()
     }
 
     /// Connections accepted so far.
@@ -189,6 +220,40 @@ impl Exchange<'_> {
         Ok(())
     }
 
+    /// Makes the reply the correct one to another `Range`, or to none.
+    pub fn answer_as_if(&mut self, range: Option<Range<usize>>) {
+        let mut request = self.request.clone();
+        request.headers.remove("Range");
+        if let Some(range) = range {
+            let header = format!("bytes={}-{}", range.start, range.end - 1);
+            request.headers.set("Range", header);
+        }
+        self.reply = self.shared.state.lock().answer(&request);
+    }
+
+    /// Sends the reply in chunks, without naming its length.
+    pub fn send_chunked(&mut self) -> io::Result<()> {
+        let reply = &mut self.reply;
+        if reply.status != 304 {
+            reply.headers.remove("Content-Length");
+            reply.headers.set("Transfer-Encoding", "chunked");
+            let mut wire = Vec::new();
+            for chunk in reply.body.chunks(50_000).chain([&[][..]]) {
+                write!(wire, "{:x}\r\n", chunk.len())?;
+                wire.extend_from_slice(chunk);
+                wire.extend_from_slice(b"\r\n");
+            }
+            reply.body = wire.into();
+        }
+        self.send()
+    }
+
+    /// Sends the head, which promises the whole body, and at most `count` bytes of that.
+    pub fn send_only(&mut self, count: usize) -> io::Result<()> {
+        self.reply.body.truncate(count);
+        self.send()
+    }
+
     pub fn hang_up(&mut self) -> io::Result<()> {
         self.socket.shutdown(Shutdown::Both)
     }
@@ -237,10 +302,7 @@ fn converse(socket: &TcpStream, shared: &Shared) -> io::Result<()> {
 
         let mut state = shared.state.lock();
         state.requests.push(request.clone());
-        let reply = match state.files.get(request.path()) {
-            Some(file) => file.answer(&request),
-            None => Reply::new(404, "no such file"),
-        };
+        let reply = state.answer(&request);
         let script = state.script.clone();
         drop(state);
 

@@ -3,7 +3,7 @@
 use std::process::{Child, Command, ExitStatus};
 use std::{env, fs, thread};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
 use super::wait_for;
@@ -84,6 +84,20 @@ impl Process {
             let (word, _) = log.split_once(marker)?.1.split_once(char::is_whitespace)?;
             Some(word.to_owned())
         })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Sets the soft limit on `resource` while the process runs, and returns the one it had.
+    pub fn limit(&self, resource: Resource, current: Option<u64>) -> Option<u64> {
+        let limit = Rlimit {
+            current,
+            ..getrlimit(resource)
+        };
+        let pid = Pid::from_child(&self.child);
+        prlimit(Some(pid), resource, limit).unwrap().current
     }
 
     pub fn signal(&self, signal: Signal) {

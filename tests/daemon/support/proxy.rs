@@ -1,6 +1,7 @@
 //! The real binary as a daemon: its settings, its life, and what can be seen of it from outside.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs;
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
@@ -18,12 +19,19 @@ use super::{Call, Process, Response, command, wait_until};
 pub struct Setup {
     folder: TempDir,
     settings: BTreeMap<&'static str, Value>,
+    variables: Vec<(&'static str, OsString)>,
 }
 
 impl Setup {
     /// Sets a dotted key, such as `cache.size`.
     pub fn set(mut self, key: &'static str, value: impl Into<Value>) -> Self {
         self.settings.insert(key, value.into());
+        self
+    }
+
+    /// Sets an environment variable.
+    pub fn env(mut self, name: &'static str, value: impl Into<OsString>) -> Self {
+        self.variables.push((name, value.into()));
         self
     }
 
@@ -40,18 +48,30 @@ impl Setup {
         disk_use(&self.cache_dir())
     }
 
+    /// The heads and segment files in the cache folder, by name.
+    pub fn object_files(&self) -> Vec<PathBuf> {
+        let list = |folder: PathBuf| {
+            let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+            entries.map(|entry| entry.path())
+        };
+        let shards = list(self.cache_dir().join("objects"));
+        let mut files: Vec<_> = shards.flat_map(list).collect();
+        files.sort();
+        files
+    }
+
     /// The binary, in a folder whose proxy.toml holds these settings.
     pub fn command(&self) -> Command {
-        // JSON's strings, numbers and arrays are TOML's too.
         let lines = self
             .settings
             .iter()
-            .map(|(key, value)| format!("{key} = {value}\n"));
+            .map(|(key, value)| format!("{key} = {}\n", toml(value)));
         fs::write(self.folder().join("proxy.toml"), lines.collect::<String>()).unwrap();
         let mut strata = command(env!("CARGO_BIN_EXE_strata"));
         strata
             .current_dir(self.folder())
-            .env("TMPDIR", self.folder());
+            .env("TMPDIR", self.folder())
+            .envs(self.variables.iter().cloned());
         strata
     }
 
@@ -101,6 +121,7 @@ impl Proxy {
         Setup {
             folder: TempDir::new().unwrap(),
             settings: BTreeMap::new(),
+            variables: Vec::new(),
         }
     }
 
@@ -108,6 +129,14 @@ impl Proxy {
     pub fn before(origin: &str) -> Setup {
         Self::unconfigured()
             .set("origin", origin)
+            .set("listen", "127.0.0.1:0")
+            .set("admin", "127.0.0.1:0")
+    }
+
+    /// Likewise, with an array of `[[origins]]` tables.
+    pub fn before_all(origins: Value) -> Setup {
+        Self::unconfigured()
+            .set("origins", origins)
             .set("listen", "127.0.0.1:0")
             .set("admin", "127.0.0.1:0")
     }
@@ -130,6 +159,12 @@ impl Proxy {
 
     pub fn admin_get(&self, target: &str) -> Call {
         Call::new(self.admin, "GET", target)
+    }
+
+    /// A call of `/api/{action}`.
+    pub fn api(&self, action: &str, message: &Value) -> Call {
+        Call::new(self.admin, "POST", &format!("/api/{action}"))
+            .body(message.to_string().as_bytes())
     }
 
     /// One viewing of the whole of `file`, with its bytes checked and its effects complete.
@@ -204,6 +239,22 @@ impl Proxy {
     #[track_caller]
     pub fn restart(self) -> Self {
         self.stop().start()
+    }
+}
+
+/// JSON's strings and numbers are TOML's too.
+fn toml(value: &Value) -> String {
+    match value {
+        Value::Array(items) => {
+            let items: Vec<_> = items.iter().map(toml).collect();
+            format!("[{}]", items.join(", "))
+        }
+        Value::Object(table) => {
+            let pair = |(key, value)| format!("{key} = {}", toml(value));
+            let pairs: Vec<_> = table.iter().map(pair).collect();
+            format!("{{ {} }}", pairs.join(", "))
+        }
+        plain => plain.to_string(),
     }
 }
 

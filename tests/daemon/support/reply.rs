@@ -114,6 +114,17 @@ impl Reply {
         Self::with_headers(status, Headers::default(), body.into())
     }
 
+    pub fn redirect(location: &str) -> Self {
+        let mut reply = Self::new(302, "");
+        reply.headers.set("Location", location);
+        reply
+    }
+
+    /// The part of its file that the body is.
+    pub fn range(&self) -> Range<usize> {
+        self.offset..self.offset + self.body.len()
+    }
+
     fn with_headers(status: u16, mut headers: Headers, body: Bytes) -> Self {
         headers.set("Date", httpdate::fmt_http_date(SystemTime::now()));
         headers.set("Content-Length", body.len());

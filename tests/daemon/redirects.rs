@@ -1,0 +1,115 @@
+//! Which redirects strata follows, and which it leaves to the viewer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use serde_json::json;
+
+use crate::support::{KIB, MIB, Origin, Proxy, Reply};
+
+/// Sends requests for `path` to `location()`.
+fn redirect(origin: &Origin, path: &str, location: impl Fn() -> String + Send + Sync + 'static) {
+    let path = path.to_owned();
+    origin.script(move |exchange| {
+        if exchange.request.target == path {
+            exchange.reply = Reply::redirect(&location());
+        }
+        exchange.send()
+    });
+}
+
+#[test]
+fn a_signed_url_is_followed_and_asked_for_again_when_it_expires() {
+    let (origin, storage) = (Origin::start(), Origin::start());
+    let film = storage.put("/blob", 3 * MIB);
+    let epoch = Arc::new(AtomicUsize::new(0));
+    let (now, base) = (epoch.clone(), storage.url());
+    redirect(&origin, "/v.mp4", move || {
+        format!("{base}/blob?valid={now:?}")
+    });
+    let now = epoch.clone();
+    storage.script(move |exchange| {
+        if exchange.request.target != format!("/blob?valid={now:?}") {
+            exchange.reply = Reply::new(403, "expired");
+        }
+        exchange.send()
+    });
+    let listed = storage.url().replace("http://", "");
+    let origins = json!([{ "url": origin.url(), "redirect_hosts": [listed] }]);
+    let proxy = Proxy::before_all(origins).start();
+    let read = |start| {
+        let call = proxy.get("/v.mp4").header("Cookie", "session=1");
+        let range = start..start + KIB;
+        call.range(range.clone()).send().assert_part(&film, range);
+    };
+
+    read(0);
+    read(MIB);
+    assert_eq!(origin.requests().len(), 1);
+    epoch.fetch_add(1, Relaxed);
+    read(2 * MIB);
+    assert_eq!(origin.requests().len(), 2);
+
+    let mut seen = storage.requests().into_iter();
+    assert!(seen.all(|request| request.headers.get("cookie").is_none()));
+    proxy.get("/v.mp4").range(0..KIB).send().assert_hit();
+}
+
+#[test]
+fn no_request_or_redirect_leads_to_a_host_that_is_not_listed() {
+    let (origin, stranger) = (Origin::start(), Origin::start());
+    let elsewhere = format!("{}/v.mp4", stranger.url());
+    let location = elsewhere.clone();
+    redirect(&origin, "/v.mp4", move || location.clone());
+    let proxy = Proxy::before(&origin.url()).start();
+    let host = stranger.url().replace("http://", "");
+
+    for call in [
+        proxy.get("/v.mp4"),
+        proxy.get("/v.mp4").header("Host", &host),
+        proxy.get(&elsewhere),
+    ] {
+        let response = call.send();
+        assert_eq!(response.status, 302);
+        assert_eq!(response.header("location"), elsewhere);
+    }
+    assert_eq!(proxy.get(&format!("//{host}/v.mp4")).send().status, 404);
+    assert_eq!(proxy.call("CONNECT", &host).send().status, 501);
+    let warming = proxy.api("warm", &json!({ "url": elsewhere })).send();
+    assert_eq!(warming.status, 502);
+    assert_eq!(stranger.connections(), 0);
+}
+
+#[test]
+fn a_redirect_for_a_manifest_or_a_page_goes_to_the_viewer_and_points_at_the_proxy() {
+    for (from, to, content_type) in [
+        ("/a.m3u8", "/b/a.m3u8?k=1", "application/vnd.apple.mpegurl"),
+        ("/watch", "/b/watch?k=1", "application/dash+xml"),
+        ("/course", "/course/", "text/html"),
+    ] {
+        let origin = Origin::start();
+        let base = format!("{}/vod", origin.url());
+        let path = to.split('?').next().unwrap();
+        origin.put_text(&format!("/vod{path}"), content_type, "relative links");
+        let origins = json!([{ "url": base, "prefix": "/films", "strip_prefix": true }]);
+        redirect(&origin, &format!("/vod{from}"), move || {
+            format!("{base}{to}")
+        });
+        let proxy = Proxy::before_all(origins).start();
+
+        let response = proxy.get(&format!("/films{from}")).send();
+
+        assert_eq!(response.status, 302, "{from}");
+        assert_eq!(response.header("location"), format!("/films{to}"));
+        proxy.watch(response.header("location"), b"relative links");
+    }
+}
+
+#[test]
+fn a_circle_of_redirects_is_a_502() {
+    let origin = Origin::start();
+    redirect(&origin, "/v.mp4", || "/v.mp4".into());
+    let proxy = Proxy::before(&origin.url()).start();
+
+    assert_eq!(proxy.get("/v.mp4").send().status, 502);
+}
