@@ -48,10 +48,10 @@ struct Options {
     /// Run only the rows whose names contain one of these
     rows: Vec<String>,
     /// How many turns each server gets in a row
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// How long a turn lasts
-    #[arg(long, default_value = "3s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
     turn: Duration,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]

@@ -26,47 +26,58 @@ impl Turn {
     }
 }
 
-/// One figure over all the turns of a peer.
-struct Spread {
-    least: f64,
+/// The quartiles of one figure over the rounds.
+struct Quartiles {
+    lower: f64,
     median: f64,
-    most: f64,
+    upper: f64,
 }
 
-impl Spread {
-    fn of(turns: &[Turn], peer: Peer, figure: fn(&Turn) -> f64) -> Self {
-        let mut figures: Vec<_> = turns
-            .iter()
-            .filter(|turn| turn.peer == peer)
-            .map(figure)
-            .collect();
+impl Quartiles {
+    fn of(figures: impl Iterator<Item = f64>) -> Self {
+        let mut figures: Vec<_> = figures.collect();
         figures.sort_by(f64::total_cmp);
-        let last = figures.len() - 1;
+        let quartile = |number: usize| {
+            let position = number * (figures.len() - 1);
+            figures[position / 4].midpoint(figures[position.div_ceil(4)])
+        };
         Self {
-            least: figures[0],
-            median: figures[last / 2].midpoint(figures[last.div_ceil(2)]),
-            most: figures[last],
+            lower: quartile(1),
+            median: quartile(2),
+            upper: quartile(3),
         }
     }
 }
 
+/// Prints one row from its `turns`, which are in the order they were taken.
 pub fn print(row: &str, turns: &[Turn]) {
-    let strata = Spread::of(turns, Peer::Strata, Turn::per_processor_second).median;
-    println!(
-        "\n{row:<12} requests/processor s        least to most   requests/s   busy   strata/peer"
-    );
+    let figures = |peer, figure: fn(&Turn) -> f64| {
+        turns
+            .iter()
+            .filter(move |turn| turn.peer == peer)
+            .map(figure)
+    };
+    println!("\n{row:<12} requests/processor s   requests/s   busy   strata/peer (quartiles)");
     for peer in Peer::ALL {
-        let Spread {
-            least,
-            median,
-            most,
-        } = Spread::of(turns, peer, Turn::per_processor_second);
-        let spread = format!("{least:.0} to {most:.0}");
-        let rate = Spread::of(turns, peer, Turn::per_second).median;
-        let busy = Spread::of(turns, peer, Turn::busy_percent).median;
-        let ratio = strata / median;
-        println!(
-            "  {peer:<10} {median:>20.0} {spread:>20} {rate:>12.0} {busy:>5.0}% {ratio:>12.2}x"
-        );
+        let [work, rate, busy] = [
+            Turn::per_processor_second,
+            Turn::per_second,
+            Turn::busy_percent,
+        ]
+        .map(|figure| Quartiles::of(figures(peer, figure)).median);
+        print!("  {peer:<10} {work:>20.0} {rate:>12.0} {busy:>5.0}%");
+        if peer != Peer::Strata {
+            // Ratios within a round cancel the drift in a shared machine's speed.
+            let ratios = figures(Peer::Strata, Turn::per_processor_second)
+                .zip(figures(peer, Turn::per_processor_second))
+                .map(|(ours, theirs)| ours / theirs);
+            let Quartiles {
+                lower,
+                median,
+                upper,
+            } = Quartiles::of(ratios);
+            print!("   {median:.2}x ({lower:.2} to {upper:.2})");
+        }
+        println!();
     }
 }
