@@ -193,13 +193,9 @@ impl Source for Found {
     }
 
     fn headers(&self) -> HeaderMap {
-        let mut headers = HeaderMap::with_capacity(self.head.headers.len() + 6);
-        headers.extend(
-            self.head
-                .headers
-                .iter()
-                .map(|(name, value)| (name.clone(), value.clone())),
-        );
+        // A clone keeps the table of hashes, which inserting one by one would work out again.
+        let mut headers = self.head.headers.clone();
+        headers.reserve(6);
         let age = (Time::now() - self.head.freshness.born).as_secs();
         if age > 0 || self.status.forward.is_none() {
             headers.insert(header::AGE, age.into());

@@ -15,6 +15,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, fmt};
 
+use super::access_log::{AccessLayer, Format};
 use crate::config::{AccessLog, LogSettings};
 use crate::http::ACCESS_LOG;
 use crate::metrics::Metrics;
@@ -25,16 +26,14 @@ const FINISH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Lines on their way to one stream.
 struct Queue {
-    lines: ArrayQueue<Box<[u8]>>,
+    lines: ArrayQueue<Vec<u8>>,
     is_closed: AtomicBool,
     metrics: Arc<Metrics>,
 }
 
 impl Write for &Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.lines.push(line.into()).is_err() {
-            self.metrics.dropped_log_lines.inc();
-        }
+        self.push(line.into());
         Ok(line.len())
     }
 
@@ -44,6 +43,12 @@ impl Write for &Queue {
 }
 
 impl Queue {
+    fn push(&self, line: Vec<u8>) {
+        if self.lines.push(line).is_err() {
+            self.metrics.dropped_log_lines.inc();
+        }
+    }
+
     fn pour_into(&self, stream: impl Write) {
         let mut stream = io::BufWriter::with_capacity(64 * 1024, stream);
         loop {
@@ -102,21 +107,18 @@ pub fn start(settings: &LogSettings, metrics: &Arc<Metrics>) -> anyhow::Result<L
         .with_target(false)
         .with_writer(log.queue_for(io::stderr(), metrics.clone())?);
     let own = own.with_filter(Targets::new().with_target("strata", settings.level));
-    let mut access = || {
-        Ok::<_, io::Error>(
-            fmt::layer()
-                .with_target(false)
-                .with_level(false)
-                .with_writer(log.queue_for(io::stdout(), metrics.clone())?),
-        )
-    };
-    let access = match settings.access {
-        AccessLog::Text => Some(access()?.boxed()),
-        AccessLog::Json => Some(access()?.json().flatten_event(true).boxed()),
+    let format = match settings.access {
+        AccessLog::Text => Some(Format::Text),
+        AccessLog::Json => Some(Format::Json),
         AccessLog::Off => None,
     };
-    let access =
-        access.map(|layer| layer.with_filter(Targets::new().with_target(ACCESS_LOG, Level::INFO)));
+    let access = format.map(|format| {
+        let queue = log.queue_for(io::stdout(), metrics.clone())?;
+        let sink = move |line: String| queue.push(line.into());
+        let filter = Targets::new().with_target(ACCESS_LOG, Level::INFO);
+        io::Result::Ok(AccessLayer { format, sink }.with_filter(filter))
+    });
+    let access = access.transpose()?;
     tracing::subscriber::set_global_default(tracing_subscriber::registry().with(own).with(access))?;
     Ok(log)
 }

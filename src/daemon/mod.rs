@@ -1,5 +1,6 @@
 //! Wires the parts together, runs them, and shuts them down.
 
+mod access_log;
 mod descriptors;
 mod log;
 

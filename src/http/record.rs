@@ -1,5 +1,6 @@
 //! What is noted of each request: metrics, the access log, and its connection's timeouts.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -99,13 +100,14 @@ impl Record {
     }
 }
 
+fn text(value: Option<&HeaderValue>) -> Cow<'_, str> {
+    String::from_utf8_lossy(value.map_or(b"", HeaderValue::as_bytes))
+}
+
 impl Drop for Record {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.connection.responses.fetch_sub(1, Relaxed);
-        let text = |value: Option<&HeaderValue>| -> String {
-            String::from_utf8_lossy(value.map_or(b"", HeaderValue::as_bytes)).into()
-        };
         let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
         // Strings are recorded as strings, so both formats quote and escape what clients sent.
         tracing::info!(
@@ -113,7 +115,7 @@ impl Drop for Record {
             client = %self.client,
             method = self.method.as_str(),
             target = self.uri.path_and_query().map_or("", |target| target.as_str()),
-            range = text(self.range.as_ref()),
+            range = &*text(self.range.as_ref()),
             status = self.response.map_or(CLIENT_LEFT, |(status, ..)| status.as_u16()),
             outcome = self.response.map_or(Outcome::Error, |(_, outcome, _)| outcome).name(),
             bytes = self.bytes,
@@ -121,7 +123,7 @@ impl Drop for Record {
             complete = self.is_complete,
             ttfb_ms = milliseconds(self.first_byte),
             duration_ms = milliseconds(Time::now() - self.arrived),
-            user_agent = text(self.user_agent.as_ref()),
+            user_agent = &*text(self.user_agent.as_ref()),
         );
     }
 }
