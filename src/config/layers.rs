@@ -170,10 +170,11 @@ fn show(raw: &ValueKind) -> String {
     }
 }
 
-/// Parses TOML, allowing spaces in the names of keys and tables.
+/// Parses TOML, allowing spaces in the names of keys and tables, and any kind of space.
 pub fn parse_toml(place: &str, text: &str) -> Result<Map<String, Value>, Error> {
     let parse = |text: &str| FileFormat::Toml.parse(None, text);
-    let join_all = || text.lines().map(join_words).collect::<Vec<_>>().join("\n");
+    let mend = |line| join_words(&plain_spaces(line));
+    let join_all = || text.lines().map(mend).collect::<Vec<_>>().join("\n");
     parse(text)
         .or_else(|_| parse(&join_all()))
         .map_err(|error| {
@@ -196,6 +197,22 @@ pub fn parse_toml(place: &str, text: &str) -> Result<Map<String, Value>, Error> 
                 problem,
             }
         })
+}
+
+/// Text pasted from a web page has no-break spaces. Those in quotes are meant.
+fn plain_spaces(line: &str) -> String {
+    let (mut quote, mut is_escaped) = (None, false);
+    let plain = |c: char| {
+        match quote {
+            None if c.is_whitespace() => return ' ',
+            None if matches!(c, '"' | '\'') => quote = Some(c),
+            Some(open) if c == open && !is_escaped => quote = None,
+            _ => {}
+        }
+        is_escaped = quote == Some('"') && c == '\\' && !is_escaped;
+        c
+    };
+    line.chars().map(plain).collect()
 }
 
 /// Turns `block size = 1` into `block_size = 1`, with every column where it was.

@@ -82,6 +82,7 @@ fn every_spelling_gives_the_same_settings() {
         file("policy = 'prefix-suffix'\ndrain_timeout = '90s'\n[cache]\nblock_size = '1MiB'");
     for text in [
         "POLICY = 'Prefix Suffix'\nDrain-Timeout = '1M 30S'\n[ Cache ]\nBlock Size = '1 mib'",
+        "policy\u{a0}=\u{a0}'ｐｒｅｆｉｘ-suffix'\ndrain\u{a0}timeout = 90\ncache.block_size = '1MiB'",
         "policy = 'prefix_suffix'\ndrainTimeout = 90\ncache_block_size = 1048576",
         "policy = 'prefix-suffix'\n'drain timeout' = '1.5 min'\ncache.block-size = '1024KiB'",
     ] {

@@ -30,7 +30,13 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
 
 /// A name without case or separators, so that `Block Size`, `block-size` and `BLOCK_SIZE` agree.
 pub fn fold(name: &str) -> String {
+    // East Asian keyboards type a full-width copy of ASCII.
+    let narrow = |c| match c {
+        '\u{ff01}'..='\u{ff5e}' => char::from((u32::from(c) - 0xfee0) as u8),
+        _ => c,
+    };
     name.chars()
+        .map(narrow)
         .filter(|c| c.is_alphanumeric())
         .flat_map(char::to_lowercase)
         .collect()

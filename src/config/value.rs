@@ -43,10 +43,11 @@ pub fn choose<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     chosen.map(|&(_, choice)| choice).ok_or_else(|| {
         let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
         let nearest = nearest(text, names.iter().copied());
-        format!(
-            "expected one of {}; did you mean {nearest}?",
-            names.join(", ")
-        )
+        let expected = format!("expected one of {}", names.join(", "));
+        match fold(text).is_empty() {
+            true => expected,
+            false => format!("{expected}; did you mean {nearest}?"),
+        }
     })
 }
 
