@@ -10,13 +10,14 @@ use http::{Request, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited, StreamBody};
 use hyper::body::Incoming;
+use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use url::{Position, Url};
 
 use super::{Failure, READ_TIMEOUT, Reply, json, reply};
-use crate::viewing::{Scope, Viewings, Warmed};
+use crate::viewing::{Scope, Viewings, Warmed, clean_target};
 
 const MAX_BODY: usize = 64 * 1024;
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
@@ -86,10 +87,18 @@ pub fn locate(url: &str) -> Result<(Option<String>, String), String> {
     let parsed =
         parsed.ok_or_else(|| format!("{url:?} is neither a URL nor a path that starts with /"))?;
     let host = (!is_path).then(|| parsed[Position::BeforeHost..Position::AfterPort].to_owned());
-    Ok((
-        host,
-        parsed[Position::BeforePath..Position::AfterQuery].to_owned(),
-    ))
+    let target = parsed[Position::BeforePath..Position::AfterQuery].to_owned();
+    clean_target(&mut target.clone()).map_err(|denial| denial.to_string())?;
+    Ok((host, target))
+}
+
+/// The target in `url` as it was typed, if that differs from `target` by escapes alone. Browsers
+/// escape characters that other players send as they are.
+fn as_typed(url: &str, target: &str) -> Option<String> {
+    let slashes = if url.starts_with('/') { 0 } else { 2 };
+    let typed = &url[url.match_indices('/').nth(slashes)?.0..];
+    let is_same = percent_decode_str(typed).eq(percent_decode_str(target));
+    (is_same && typed != target).then(|| typed.into())
 }
 
 fn bad_request(problem: String) -> Failure {
@@ -108,8 +117,14 @@ pub(super) async fn purge(
     let (host, target) = locate(&url).map_err(bad_request)?;
     let viewings = viewings.clone();
     // A task of its own, so that a client that leaves does not stop it halfway.
-    let purging =
-        tokio::spawn(async move { viewings.purge(scope, host.as_deref(), &target).await });
+    let purging = tokio::spawn(async move {
+        let mut purged = viewings.purge(scope, host.as_deref(), &target).await?;
+        // A prefix matches every spelling already.
+        if let Some(typed) = as_typed(&url, &target).filter(|_| scope != Scope::Prefix) {
+            purged += viewings.purge(scope, host.as_deref(), &typed).await?;
+        }
+        Ok::<_, std::io::Error>(purged)
+    });
     match purging.await.unwrap_or_else(|error| Err(error.into())) {
         Ok(purged) => Ok(json(StatusCode::OK, &purged)),
         Err(error) => Err(Failure(

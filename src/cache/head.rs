@@ -61,7 +61,7 @@ impl Head {
     /// These headers, overwritten by those of a 304. What identifies the stored bytes stays.
     pub fn updated(&self, reply: &HeaderMap) -> HeaderMap {
         let mut update = reply.clone();
-        for name in [header::CONTENT_ENCODING, header::ETAG] {
+        for name in ["content-encoding", "content-md5", "etag"] {
             update.remove(name);
         }
         let mut headers = self.headers.clone();

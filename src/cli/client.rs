@@ -17,6 +17,7 @@ use crate::admin::api::Failed;
 use crate::config::Settings;
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Options {
     /// The admin listener, as an address or an http URL [default: the `admin` setting]
     #[arg(long, value_name = "ADDRESS")]

@@ -42,6 +42,24 @@ impl Write for &Queue {
     }
 }
 
+/// JSON may hold characters that end a line, command a terminal or reorder text. Here they become
+/// escapes, which mean the same to a JSON reader.
+fn escaped(line: Vec<u8>) -> Vec<u8> {
+    if line.is_ascii() {
+        return line;
+    }
+    let mut text = String::new();
+    for c in String::from_utf8_lossy(&line).chars() {
+        match u32::from(c) {
+            code @ (0x80..=0x9f | 0x2028..=0x202e | 0x2066..=0x2069) => {
+                text += &format!("\\u{code:04x}");
+            }
+            _ => text.push(c),
+        }
+    }
+    text.into()
+}
+
 impl Queue {
     fn push(&self, line: Vec<u8>) {
         if self.lines.push(line).is_err() {
@@ -55,7 +73,7 @@ impl Queue {
             let is_last = self.is_closed.load(Relaxed);
             let mut lines = std::iter::from_fn(|| self.lines.pop());
             let _nobody_reads = lines
-                .try_for_each(|line| stream.write_all(&line))
+                .try_for_each(|line| stream.write_all(&escaped(line)))
                 .and_then(|()| stream.flush());
             if is_last {
                 return;

@@ -3,20 +3,23 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::stream;
 use http::header::{self, HeaderName};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body as _;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
+use tokio::time::timeout;
 
 use super::body::{Body, Payload};
 use super::connection::Connection;
 use super::content::{self, Prepared};
 use super::record::Record;
 use super::{Door, conditions, forwarded};
-use crate::origin::{self, Ask, Reply};
+use crate::origin::{self, Ask, Reply, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
 use crate::viewing::{Answer, Denial, Visit};
 
@@ -82,6 +85,9 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
         );
     } else if !target.starts_with('/') {
         return refuse(StatusCode::BAD_REQUEST, &"the target must be a path");
+    } else if headers.get_all(header::HOST).iter().nth(1).is_some() {
+        // RFC 9112, section 3.2: a proxy in front may have gone by the other.
+        return refuse(StatusCode::BAD_REQUEST, &"a request may name only one host");
     } else if target.len() as u64 > limits.url_length.0 {
         return refuse(
             StatusCode::URI_TOO_LONG,
@@ -136,7 +142,7 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
 async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepared, Denial> {
     let is_read = matches!(visit.ask().method, Method::GET | Method::HEAD);
     let mut upload =
-        (!is_read && !upload.is_end_stream()).then(|| upload.map_err(Into::into).boxed_unsync());
+        (!is_read && !upload.is_end_stream()).then(|| timed(upload, door.limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = match is_read {
             true => door.viewings.open(&visit).await?,
@@ -156,6 +162,18 @@ async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepa
         }
     }
     Err(Error::Changed.into())
+}
+
+/// A request's body, which fails if the client sends none of it for longer than `patience`.
+fn timed(body: Incoming, patience: Duration) -> Upload {
+    let next = move |mut body: Incoming| async move {
+        match timeout(patience, body.frame()).await {
+            Ok(Some(Ok(frame))) => Ok(Some((frame, body))),
+            Ok(None) => Ok(None),
+            Ok(Some(Err(_))) | Err(_) => Err(Error::Upload),
+        }
+    };
+    StreamBody::new(stream::try_unfold(body, next)).boxed_unsync()
 }
 
 fn relay(reply: Reply, cache_status: CacheStatus) -> Prepared {

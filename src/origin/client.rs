@@ -25,7 +25,7 @@ use crate::source::Error;
 use crate::time::Time;
 
 /// The body of a request on its way to an origin.
-pub type Upload = UnsyncBoxBody<Bytes, Box<dyn StdError + Send + Sync>>;
+pub type Upload = UnsyncBoxBody<Bytes, Error>;
 
 /// Bounds a reply's head, and what is read from a socket ahead of the link's pace.
 const READ_BUFFER: usize = 64 * 1024;
@@ -88,7 +88,7 @@ impl Client {
         headers: HeaderMap,
         upload: Option<Upload>,
     ) -> Result<Reply, Error> {
-        let progressed = Arc::new(AtomicBool::new(false));
+        let progressed = Arc::new(AtomicBool::new(upload.is_some()));
         let mut request = Request::new(upload.map_or_else(Upload::default, |upload| {
             let progressed = progressed.clone();
             let note = move |frame| {
@@ -130,6 +130,9 @@ pub fn root_cause<'a>(error: &'a (dyn StdError + 'static)) -> &'a (dyn StdError 
 
 fn classify(error: &legacy::Error) -> Error {
     let cause = root_cause(error);
+    if let Some(viewers_fault) = cause.downcast_ref::<Error>() {
+        return viewers_fault.clone();
+    }
     match cause
         .downcast_ref::<io::Error>()
         .and_then(io::Error::raw_os_error)

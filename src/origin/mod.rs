@@ -10,6 +10,7 @@ mod reply;
 mod route;
 mod s3;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -46,10 +47,17 @@ pub struct Origin {
     pub scope: String,
     addresses: Vec<Address>,
     client: Client,
+    /// The origins that demand signed links. No redirect is followed into their part of a server.
+    signed: Arc<[OriginSettings]>,
 }
 
 impl Origin {
-    fn new(settings: OriginSettings, upstream: UpstreamSettings, client: Client) -> Self {
+    fn new(
+        settings: OriginSettings,
+        upstream: UpstreamSettings,
+        client: Client,
+        signed: Arc<[OriginSettings]>,
+    ) -> Self {
         let urls = [&settings.url]
             .into_iter()
             .chain(&settings.fallbacks)
@@ -74,6 +82,7 @@ impl Origin {
             scope,
             addresses,
             client,
+            signed,
         }
     }
 
@@ -146,7 +155,10 @@ impl Origin {
                 .avoided_until
                 .store((Time::now() + PENALTY).0, Relaxed);
         }
-        result
+        match result {
+            Ok(reply) if self.settings.s3_region.is_some() => s3::screen(reply).await,
+            result => result,
+        }
     }
 
     fn addresses_by_health(&self) -> Vec<&Address> {
@@ -166,7 +178,8 @@ impl Origin {
 }
 
 fn is_failure(result: &Result<Reply, Error>) -> bool {
-    result
-        .as_ref()
-        .map_or(true, |reply| matches!(reply.status.as_u16(), 502..=504))
+    match result {
+        Ok(reply) => matches!(reply.status.as_u16(), 502..=504),
+        Err(error) => !matches!(error, Error::Upload | Error::Bucket(..)),
+    }
 }

@@ -96,7 +96,8 @@ impl Origin {
                 .iter()
                 .any(|pattern| is_listed(pattern, &to))
         };
-        (allowed && !kinds.iter().any(|kind| kind.has_links())).then_some(to)
+        let has_links = kinds.iter().any(|kind| kind.has_links());
+        (allowed && !has_links && !self.is_off_limits(&to)).then_some(to)
     }
 
     fn is_own(&self, url: &Url) -> bool {

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
+use url::Url;
 
 use super::client::{self, Client};
 use super::{Origin, Pacer};
-use crate::config::Settings;
+use crate::config::{Access, OriginSettings, Settings};
 
 /// Why the origins cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +26,12 @@ pub struct Origins(Vec<Arc<Origin>>);
 impl Origins {
     pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {
         let mut origins = Vec::new();
+        let is_signed = |origin: &OriginSettings| origin.access == Access::Signed;
+        let signed: Arc<[_]> = settings
+            .all_origins()
+            .into_iter()
+            .filter(is_signed)
+            .collect();
         for origin in settings.all_origins() {
             let roots = client::roots(origin.ca_file.as_deref()).map_err(|problem| {
                 let path = origin.ca_file.clone().unwrap_or_default();
@@ -35,6 +42,7 @@ impl Origins {
                 origin,
                 settings.upstream.clone(),
                 client,
+                signed.clone(),
             )));
         }
         origins.sort_by_key(|origin| {
@@ -68,6 +76,12 @@ impl Origin {
         })
     }
 
+    /// Whether `url` belongs to another origin, which demands a signed link for it.
+    pub(super) fn is_off_limits(&self, url: &Url) -> bool {
+        let own = depth(&self.settings, url);
+        self.signed.iter().any(|other| depth(other, url) > own)
+    }
+
     /// A viewer's target without the prefix that is not passed on.
     pub(super) fn unprefixed<'a>(&self, target: &'a str) -> &'a str {
         let rest = after_prefix(target, &self.settings.prefix);
@@ -76,11 +90,27 @@ impl Origin {
     }
 }
 
-/// The length of the slash that `path` starts with, plain or escaped.
+/// If `url` is one that `origin` fetches, how much of its path shows that.
+fn depth(origin: &OriginSettings, url: &Url) -> Option<usize> {
+    let prefix = if origin.strip_prefix {
+        ""
+    } else {
+        &origin.prefix
+    };
+    let bases = [&origin.url].into_iter().chain(&origin.fallbacks);
+    bases
+        .filter(|base| base.origin() == url.origin())
+        .filter_map(|base| after_prefix(after_prefix(url.path(), base.path())?, prefix))
+        .map(|rest| url.path().len() - rest.len())
+        .max()
+}
+
+/// The length of the slash that `path` starts with, plain or escaped. Some origins take a
+/// backslash for one.
 fn slash(path: &[u8]) -> Option<usize> {
     match path {
-        [b'/', ..] => Some(1),
-        [b'%', b'2', b'f' | b'F', ..] => Some(3),
+        [b'/' | b'\\', ..] => Some(1),
+        [b'%', b'2', b'f' | b'F', ..] | [b'%', b'5', b'c' | b'C', ..] => Some(3),
         _ => None,
     }
 }
@@ -95,7 +125,9 @@ fn after_prefix<'a>(mut target: &'a str, prefix: &str) -> Option<&'a str> {
         let bytes = target.as_bytes();
         let end = (0..bytes.len()).find(|&at| bytes[at] == b'?' || slash(&bytes[at..]).is_some());
         let (name, rest) = target.split_at(end.unwrap_or(bytes.len()));
-        if !percent_decode_str(name).eq(percent_decode_str(expected)) {
+        // Some origins drop what follows a semicolon.
+        let stem = |name| percent_decode_str(name).take_while(|byte| *byte != b';');
+        if !stem(name).eq(stem(expected)) {
             return None;
         }
         target = rest;

@@ -13,6 +13,7 @@ use http::{HeaderMap, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
+use super::Reply;
 use crate::config::{OriginSettings, Secret};
 use crate::source::Error;
 
@@ -23,6 +24,9 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~')
     .remove(b'/');
+
+/// The longest error document that is read, in bytes.
+const MAX_ERROR: usize = 16 * 1024;
 
 /// Whether `path` under `base` can only be an object. A bucket's own URL would list its keys.
 pub fn names_object(base: &Url, path: &str) -> bool {
@@ -51,13 +55,33 @@ pub fn sign(
     {
         headers.remove(name);
     }
-    let signed = Url::parse(url).map_err(Into::into).and_then(|mut url| {
-        let key: Vec<u8> = percent_decode_str(url.path()).collect();
-        url.set_path(&percent_encode(&key, ESCAPED).to_string());
-        url.set_query(None);
-        add_signature(origin, method, url.as_str(), headers).map(|()| url.into())
-    });
-    signed.map_err(|error| Error::Unreachable(format!("cannot sign the request: {error}").into()))
+    // A URL parser would take a backslash in the key for a slash.
+    let url = url.split('?').next().unwrap_or(url);
+    let path = url
+        .match_indices('/')
+        .nth(2)
+        .map_or(url.len(), |(at, _)| at);
+    let key: Vec<u8> = percent_decode_str(&url[path..]).collect();
+    let url = format!("{}{}", &url[..path], percent_encode(&key, ESCAPED));
+    add_signature(origin, method, &url, headers)
+        .map_err(|error| Error::Unreachable(format!("cannot sign the request: {error}").into()))?;
+    Ok(url)
+}
+
+/// A bucket's refusal may quote the access key and the session token, so only its code goes on.
+pub async fn screen(mut reply: Reply) -> Result<Reply, Error> {
+    if !matches!(reply.status.as_u16(), 400 | 401 | 403) {
+        return Ok(reply);
+    }
+    let body = reply.body.collect(MAX_ERROR).await?.unwrap_or_default();
+    let text = String::from_utf8_lossy(&body);
+    let code = text
+        .split_once("<Code>")
+        .and_then(|(_, rest)| rest.split('<').next());
+    Err(Error::Bucket(
+        reply.status,
+        code.unwrap_or("no code").into(),
+    ))
 }
 
 fn add_signature(

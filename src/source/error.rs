@@ -17,6 +17,10 @@ pub enum Error {
     BadReply(&'static str),
     #[error("the origin answered {0}")]
     Status(StatusCode),
+    #[error("the bucket answered {0} ({1})")]
+    Bucket(StatusCode, Arc<str>),
+    #[error("the request's body stalled or broke off")]
+    Upload,
     /// The version being read can no longer be completed. A new request gets the current one.
     #[error("the object changed at the origin while it was being read")]
     Changed,
@@ -31,7 +35,7 @@ impl Error {
             Self::Unreachable(_) | Self::Timeout | Self::Broken(_) | Self::BadReply(_) => true,
             Self::Status(status) => is_overload(*status),
             Self::Exhausted => true,
-            Self::Changed => false,
+            Self::Changed | Self::Bucket(..) | Self::Upload => false,
         }
     }
 
@@ -40,6 +44,8 @@ impl Error {
         match self {
             Self::Timeout => StatusCode::GATEWAY_TIMEOUT,
             Self::Exhausted => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Upload => StatusCode::REQUEST_TIMEOUT,
+            Self::Bucket(status, _) => *status,
             Self::Status(status) if status.is_client_error() => *status,
             _ => StatusCode::BAD_GATEWAY,
         }

@@ -42,7 +42,7 @@ use hints::About;
 use session::{Attendance, Sessions, Viewing};
 use watched::{Progress, Watched};
 
-pub use access::sign_link;
+pub use access::{clean_target, sign_link};
 pub use denial::Denial;
 pub use purge::Scope;
 pub use visit::Visit;

@@ -1,13 +1,17 @@
 //! Scenarios against the real binary, from outside. `tests/run` installs what they need.
 
+mod access;
+mod admin;
 mod chaos;
 mod commands;
 mod conditionals;
+mod conformance;
 #[cfg(feature = "corpus")]
 mod corpus;
 mod disks;
 mod fills;
 mod lifecycle;
+mod limits;
 mod link;
 mod odd_origins;
 mod players;
@@ -17,7 +21,10 @@ mod ranges;
 mod redirects;
 mod relaying;
 mod reporting;
+mod routing;
+mod s3;
 mod sharing;
 mod store;
 mod support;
+mod tls;
 mod versions;

@@ -75,6 +75,11 @@ fn no_request_or_redirect_leads_to_a_host_that_is_not_listed() {
     }
     assert_eq!(proxy.get(&format!("//{host}/v.mp4")).send().status, 404);
     assert_eq!(proxy.call("CONNECT", &host).send().status, 501);
+    let playlist = format!("#EXTM3U\n#EXTINF:4,\na.ts\n#EXTINF:4,\n{elsewhere}\n#EXT-X-ENDLIST\n");
+    origin.put_text("/a.m3u8", "application/vnd.apple.mpegurl", &playlist);
+    proxy.watch("/a.m3u8", playlist.as_bytes());
+    proxy.watch("/a.ts", &origin.put("/a.ts", KIB));
+    proxy.api("warm", &json!({ "url": "/a.m3u8" })).send();
     let warming = proxy.api("warm", &json!({ "url": elsewhere })).send();
     assert_eq!(warming.status, 502);
     assert_eq!(stranger.connections(), 0);

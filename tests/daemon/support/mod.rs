@@ -2,6 +2,7 @@
 
 mod client;
 mod content;
+mod identity;
 mod message;
 mod nginx;
 mod origin;
@@ -14,13 +15,14 @@ pub mod tools;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use client::{Call, Response};
+pub use client::{Call, Connection, Response};
 pub use content::{assert_same, content};
+pub use identity::Identity;
 pub use nginx::Nginx;
 pub use origin::{Exchange, Origin};
 pub use port::ReservedPort;
 pub use process::{Process, command};
-pub use proxy::Proxy;
+pub use proxy::{Proxy, Setup};
 pub use reply::Reply;
 
 pub const KIB: usize = 1 << 10;
@@ -29,7 +31,7 @@ pub const MIB: usize = 1 << 20;
 pub const BLOCK: usize = 256 * KIB;
 
 /// How long anything may take before it counts as never. No test measures speed with it.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Polls until `probe` yields a value. `what` completes "gave up waiting for".
 #[track_caller]

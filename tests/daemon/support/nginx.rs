@@ -6,7 +6,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::{Process, ReservedPort, command, wait_until};
+use super::{Identity, Process, ReservedPort, command, wait_until};
 
 pub struct Nginx {
     port: ReservedPort,
@@ -16,12 +16,23 @@ pub struct Nginx {
 
 impl Nginx {
     pub fn serve(root: &Path) -> Self {
+        Self::start(root, "")
+    }
+
+    pub fn serve_tls(root: &Path, identity: &Identity) -> Self {
+        let (certificate, key) = (identity.certificate(), identity.key());
+        let options = format!("ssl; ssl_certificate {certificate}; ssl_certificate_key {key}");
+        Self::start(root, &options)
+    }
+
+    /// `options` continue the `listen` directive.
+    fn start(root: &Path, options: &str) -> Self {
         // nginx cannot listen on port 0.
         let port = ReservedPort::take();
         let prefix = TempDir::new().unwrap();
         fs::write(
             prefix.path().join("nginx.conf"),
-            configuration(port.address(), root),
+            configuration(port.address(), options, root),
         )
         .unwrap();
         let mut process = Process::spawn(
@@ -46,7 +57,7 @@ impl Nginx {
 }
 
 /// One process, so that nothing is left when it is killed, and no path outside its prefix.
-fn configuration(address: SocketAddr, root: &Path) -> String {
+fn configuration(address: SocketAddr, options: &str, root: &Path) -> String {
     let root = root.canonicalize().unwrap();
     format!(
         "daemon off;
@@ -63,7 +74,7 @@ fn configuration(address: SocketAddr, root: &Path) -> String {
             uwsgi_temp_path temp;
             scgi_temp_path temp;
             server {{
-                listen {address};
+                listen {address} {options};
                 root {root:?};
             }}
         }}"

@@ -96,6 +96,20 @@ impl Setup {
         proxy
     }
 
+    /// Runs a command that must succeed, and returns what it printed.
+    #[track_caller]
+    pub fn run(&self, arguments: &[&str]) -> String {
+        Process::output_of(self.command().args(arguments))
+    }
+
+    /// Runs a command that must fail, and returns its complaint.
+    #[track_caller]
+    pub fn fail(&self, arguments: &[&str]) -> String {
+        let mut process = Process::spawn(self.command().args(arguments));
+        assert_eq!(process.wait().code(), Some(1), "{}", process.stdout());
+        process.stderr()
+    }
+
     /// Runs `strata serve`, which must fail with one line, and returns that line.
     #[track_caller]
     pub fn refusal(&self) -> String {
@@ -158,12 +172,26 @@ impl Proxy {
     }
 
     pub fn admin_get(&self, target: &str) -> Call {
-        Call::new(self.admin, "GET", target)
+        self.admin_call("GET", target)
+    }
+
+    /// With the admin token, if one is set.
+    fn admin_call(&self, method: &'static str, target: &str) -> Call {
+        let call = Call::new(self.admin, method, target);
+        match self
+            .setup
+            .settings
+            .get("admin_token")
+            .and_then(Value::as_str)
+        {
+            Some(token) => call.header("Authorization", &format!("Bearer {token}")),
+            None => call,
+        }
     }
 
     /// A call of `/api/{action}`.
     pub fn api(&self, action: &str, message: &Value) -> Call {
-        Call::new(self.admin, "POST", &format!("/api/{action}"))
+        self.admin_call("POST", &format!("/api/{action}"))
             .body(message.to_string().as_bytes())
     }
 

@@ -1,12 +1,21 @@
 //! Outside judges: curl for bytes, ffmpeg for frames, and promtool for metrics.
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::NamedTempFile;
 
 use super::{Process, command};
+
+/// A file among the packages that `tests/run` installs from npm and PyPI.
+#[track_caller]
+pub fn installed(path: &str) -> PathBuf {
+    let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/tools");
+    let path = tools.join(path);
+    assert!(path.exists(), "no {path:?}; tests/run installs it");
+    path
+}
 
 /// The body that curl saves from `url`.
 #[track_caller]
