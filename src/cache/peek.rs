@@ -12,7 +12,7 @@ use super::consult::range_header;
 use super::reader::{Manner, Reader};
 use super::rules::{Portion, Validator};
 use crate::media::Timing;
-use crate::origin::PROBE_SIZE;
+use crate::origin::HEAD_SIZE;
 use crate::source::{self, Error};
 use crate::time::Time;
 
@@ -62,7 +62,7 @@ impl Found {
         blocks
             .start
             .until(blocks.end)
-            .all(|block| match range.end <= PROBE_SIZE {
+            .all(|block| match range.end <= HEAD_SIZE {
                 true => self.cache.is_in_reach(&self.object, &fills, block),
                 false => self.cache.has(&self.object, block),
             })

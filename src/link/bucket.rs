@@ -16,8 +16,13 @@ impl Bucket {
         self.free_at <= now
     }
 
-    /// Up to `burst` of unused time is made up.
+    /// Up to `burst` of unused time is made up, but a new bucket has saved nothing.
     pub fn spend(&mut self, bytes: usize, rate: Rate, burst: Duration, now: Time) {
-        self.free_at = self.free_at.max(now - burst) + rate.time_for(bytes as u64);
+        let start = if self.free_at == Time(0) {
+            now
+        } else {
+            self.free_at.max(now - burst)
+        };
+        self.free_at = start + rate.time_for(bytes as u64);
     }
 }

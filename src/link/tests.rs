@@ -236,7 +236,12 @@ fn nobody_takes_from_a_reservation_or_from_the_minimum() {
         &mut link,
         &[(DUE, 1e9), (FAR_AHEAD, 1.0), (|_| Service::Download, 1.0)],
     );
-    assert!(rates[1] >= 4.0 && rates[2] >= 0.5, "{rates:?}");
+    // The run may end while a turn of 10 ms is owed.
+    let one_turn = 10.0 * 0.010 / 10.0;
+    assert!(
+        rates[1] + one_turn >= 4.0 && rates[2] + one_turn >= 0.5,
+        "{rates:?}"
+    );
     assert_near(&[rates.iter().sum()], &[10.0]);
 }
 

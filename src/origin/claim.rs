@@ -10,7 +10,7 @@ use crate::time::Time;
 use crate::units::Rate;
 
 /// The first bytes of a file say what it is, and nothing can be decided until they are here.
-pub const PROBE_SIZE: u64 = 64 * 1024;
+pub const HEAD_SIZE: u64 = 16 * 1024;
 
 /// Beyond this, text or an image is a download like any other.
 const SMALL_SIZE: u64 = 4 << 20;
@@ -58,7 +58,7 @@ impl Claim {
                 rate.0 as f64 * medium.priority(),
             ),
             Terms::Small(due) if offset < SMALL_SIZE => (Service::Small(due), NOMINAL_WEIGHT),
-            Terms::Unknown if offset < PROBE_SIZE => (Service::Small(Time(0)), NOMINAL_WEIGHT),
+            Terms::Unknown if offset < HEAD_SIZE => (Service::Small(Time(0)), NOMINAL_WEIGHT),
             Terms::Small(_) | Terms::Unknown | Terms::Download => {
                 (Service::Download, NOMINAL_WEIGHT)
             }

@@ -23,7 +23,7 @@ use crate::time::Time;
 use client::Client;
 
 pub use ask::{Ask, has_looped, remove_connection_options};
-pub use claim::{Claim, PROBE_SIZE, Terms};
+pub use claim::{Claim, HEAD_SIZE, Terms};
 pub use client::Upload;
 pub use pacer::Pacer;
 pub use redirect::Resolved;

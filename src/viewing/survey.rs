@@ -17,7 +17,7 @@ const MAX_BOXES: usize = 32;
 const MAX_MOOV_SIZE: u64 = 64 << 20;
 
 /// How much is asked of the origin to see one box's header, since its body is often wanted next.
-const GLANCE: u64 = 16 * 1024;
+const GLANCE: u64 = 8 * 1024;
 
 /// The largest box that is fetched just to decide on a viewer. Beyond it, the mean rate times
 /// [`GUESSED_BURSTINESS`] stands in until the player has brought the box into the cache.

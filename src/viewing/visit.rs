@@ -10,9 +10,12 @@ use super::viewer::ViewerId;
 use super::{Denial, Viewings, access};
 use crate::cache::Request;
 use crate::media::{Kind, Medium};
-use crate::origin::{Ask, Claim, PROBE_SIZE, Terms};
+use crate::origin::{Ask, Claim, Terms};
 use crate::source::RangeSpec;
 use crate::time::Time;
+
+/// A viewing that asks for no more than this reserves nothing.
+const PROBE_SIZE: u64 = 64 * 1024;
 
 #[derive(Clone)]
 pub struct Visit {
