@@ -17,6 +17,7 @@ mod media;
 mod metrics;
 mod named;
 mod origin;
+mod pack;
 mod policy;
 mod source;
 mod store;

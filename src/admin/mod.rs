@@ -113,6 +113,9 @@ impl Admin {
                 StatusCode::OK,
                 &self.viewings.link_report().unwrap_or_default(),
             )),
+            (&Method::GET, "/api/packed") => {
+                Ok(json(StatusCode::OK, &self.viewings.packed_titles()))
+            }
             (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
             (&Method::POST, "/api/purge") => api::purge(&self.viewings, request).await,
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,

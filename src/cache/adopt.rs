@@ -171,7 +171,7 @@ impl Consultation<'_> {
 
     /// Whether the whole blocks of `portion` hold all that the viewer wants.
     fn suffices(&self, portion: Portion) -> bool {
-        let geometry = self.cache.geometry();
+        let geometry = self.geometry();
         let span = self.request.span(portion.total);
         let wanted = geometry.blocks(&span);
         let reaches_end =
@@ -217,7 +217,10 @@ impl Consultation<'_> {
             timing: None,
             heads: Vec::new(),
         };
-        let stored = self.cache.store.create(key.id, portion.total);
+        let stored = self
+            .cache
+            .store
+            .create(key.id, self.geometry(), portion.total);
         Arc::new(Object::new(key, stored, record, self.cache.keeper.clone()))
     }
 

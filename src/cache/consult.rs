@@ -11,6 +11,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use super::lookup::Lookup;
 use super::rules::{Portion, Validator, unsatisfied_length};
 use super::{Answer, Cache, Request};
+use crate::geometry::Geometry;
 use crate::origin::{Reply, Resolved};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
 
@@ -91,6 +92,14 @@ impl<'a> Consultation<'a> {
         Err(Error::BadReply("no reply matched what was asked"))
     }
 
+    /// That of the object which is known, and so that of its successor.
+    pub fn geometry(&self) -> Geometry {
+        let known = self.lookup.object.as_ref().map(|object| object.geometry());
+        known
+            .or(self.request.grain.map(|grain| grain.geometry))
+            .unwrap_or(self.cache.geometry())
+    }
+
     /// Asks for the first window of what the viewer wants, so that a miss costs one round trip.
     fn first_question(&self) -> Question {
         let known = self.lookup.object.as_ref();
@@ -100,7 +109,7 @@ impl<'a> Consultation<'a> {
         } else if self.lookup.entry.indivisible.holds() {
             return self.span_question(length);
         }
-        let geometry = self.cache.geometry();
+        let geometry = self.geometry();
         // Only the headers are in doubt; the object probably has its blocks, or knows how to.
         let is_large = length.is_some_and(|length| length > geometry.block_size());
         if is_large && known.is_some_and(|object| object.is_seekable()) {
@@ -109,7 +118,9 @@ impl<'a> Consultation<'a> {
         match self.request.specs()[0] {
             RangeSpec::Span { start, end } if self.request.wants_body() && start < MAX_LENGTH => {
                 let blocks = geometry.blocks(&(start..end));
-                let end = blocks.end.min(blocks.start + self.cache.window());
+                let end = blocks
+                    .end
+                    .min(blocks.start + self.cache.window(self.request, geometry, 0));
                 Question::Range {
                     start: geometry.offset(blocks.start),
                     end: geometry.offset(end),
@@ -121,7 +132,7 @@ impl<'a> Consultation<'a> {
 
     /// Asks for all that the viewer wants at once.
     pub fn span_question(&self, length: Option<u64>) -> Question {
-        let geometry = self.cache.geometry();
+        let geometry = self.geometry();
         let span = self.request.span(length);
         if span.is_empty() || span.start >= MAX_LENGTH {
             return PROBE;

@@ -162,7 +162,7 @@ impl Cache {
             return Some(Vec::new());
         }
         let wanted = match object.length() {
-            Some(_) => self.geometry().blocks(&request.span(object.length())),
+            Some(_) => object.geometry().blocks(&request.span(object.length())),
             None => Block(0)..Block::END,
         };
         if object.stored.count(wanted.clone()) == wanted.end - wanted.start {

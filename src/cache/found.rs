@@ -13,6 +13,7 @@ use super::object::Object;
 use super::reader::{Manner, Reader};
 use super::{Cache, Key, Placement, Request};
 use crate::geometry::{Block, Geometry};
+use crate::ids::{ObjectId, Version};
 use crate::media::Kind;
 use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, Source};
 use crate::time::Time;
@@ -72,12 +73,17 @@ impl Found {
         &self.object.key
     }
 
+    /// Tells this version of the object from all others.
+    pub fn edition(&self) -> (ObjectId, Version) {
+        (self.object.stored.id, self.object.stored.version)
+    }
+
     pub fn kind(&self) -> Kind {
         Kind::of(self.request.ask.path(), &self.head.headers)
     }
 
     pub fn geometry(&self) -> Geometry {
-        self.cache.geometry()
+        self.object.geometry()
     }
 
     pub fn placement(&self) -> Placement {
@@ -107,34 +113,23 @@ impl Found {
 
     /// The byte ranges that are not stored.
     pub fn gaps(&self) -> Vec<Range<u64>> {
-        let (all, geometry) = (Block(0)..self.object.end(), self.geometry());
-        if self.count(&all) == all.end.0 {
-            return Vec::new();
-        }
-        let offset = |block| {
-            geometry
-                .offset(block)
-                .min(self.length().unwrap_or(u64::MAX))
-        };
-        self.object
-            .stored
-            .gaps(all.end)
-            .into_iter()
-            .map(|gap| offset(gap.start)..offset(gap.end))
-            .collect()
+        self.cache.gaps_in(&self.object)
     }
 
     /// Whether the object's share of its track's opening was cached when the request came.
     pub fn has_opening(&self) -> bool {
-        let length = self.cache.keeper.opening_length(&self.placement());
+        let length = self
+            .cache
+            .keeper
+            .opening_length(&self.placement(), self.length());
         let opening = self.blocks(&(0..length));
         self.status.outcome != Outcome::Miss && self.count(&opening) == opening.end - opening.start
     }
 
     /// How many bytes of the object are on disk or on their way there, to within a block.
     pub fn stored_bytes(&self) -> u64 {
-        let bytes = self.object.stored.count(Block(0)..self.object.end())
-            * self.cache.geometry().block_size();
+        let bytes =
+            self.object.stored.count(Block(0)..self.object.end()) * self.geometry().block_size();
         bytes.min(self.length().unwrap_or(u64::MAX))
     }
 
@@ -144,10 +139,7 @@ impl Found {
         let Some(mut lease) = self.leases.first().cloned() else {
             return;
         };
-        let largest = self
-            .cache
-            .geometry()
-            .block(self.cache.keeper.largest_whole());
+        let largest = self.geometry().block(self.cache.keeper.largest_whole());
         lease.fill.demand(largest + 1);
         loop {
             lease.announcements.mark_unchanged();
@@ -173,7 +165,7 @@ impl Found {
     }
 
     fn blocks(&self, range: &Range<u64>) -> Range<Block> {
-        let blocks = self.cache.geometry().blocks(range);
+        let blocks = self.geometry().blocks(range);
         blocks.start..blocks.end.min(self.object.end())
     }
 

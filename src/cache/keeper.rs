@@ -13,7 +13,7 @@ use super::Placement;
 use super::buffer::{Buffer, State};
 use super::object::{Object, Record, Retirement};
 use crate::config::Settings;
-use crate::geometry::{Block, segment_blocks};
+use crate::geometry::{Block, Geometry, segment_blocks};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
 use crate::policy::{self, Budget, Policy, Purpose, Segment, Verdict};
@@ -107,7 +107,7 @@ impl Keeper {
                     self.unsaved.store(true, Relaxed);
                     policy.begin(title, purpose, time);
                 }
-                Event::End(title) => policy.end(title),
+                Event::End(title) => self.evict(policy.end(title)),
                 Event::Discard(title, id) => {
                     policy
                         .shelf_mut()
@@ -125,19 +125,23 @@ impl Keeper {
     }
 
     /// How many of an object's first bytes are part of its track's opening.
-    pub(super) fn opening_length(&self, placement: &Placement) -> u64 {
-        self.opening.saturating_sub(placement.offset)
+    pub(super) fn opening_length(&self, placement: &Placement, length: Option<u64>) -> u64 {
+        let in_track = self.opening.saturating_sub(placement.offset);
+        let scale = length
+            .zip(placement.span)
+            .map_or(1.0, |(length, span)| length as f64 / span as f64);
+        (in_track as f64 * scale) as u64
     }
 
     /// A segment of an object of `length` bytes, as the policy sees it.
     fn segment(
         &self,
         id: SegmentId,
-        length: Option<u64>,
+        (geometry, length): (Geometry, Option<u64>),
         charge: u64,
         placement: &Placement,
     ) -> Segment {
-        let bytes = self.store.geometry().segment_bytes(id.index, length);
+        let bytes = geometry.segment_bytes(id.index, length);
         let Range { start, end } = placement.in_track(&bytes, length);
         // A stream without end must not pass for one long opening.
         let late_opening = placement.opening_from.is_some_and(|from| {
@@ -150,6 +154,7 @@ impl Keeper {
             end,
             charge: charge.max(self.least_charge),
             opening: start < self.opening || late_opening,
+            is_upper: placement.is_upper,
         }
     }
 
@@ -167,7 +172,12 @@ impl Keeper {
                 .shelf_mut()
                 .forget(before.title, object.stored.id, Some(object.stored.version))
         {
-            let segment = self.segment(old.id, object.length(), old.charge, &placement);
+            let segment = self.segment(
+                old.id,
+                (object.geometry(), object.length()),
+                old.charge,
+                &placement,
+            );
             policy
                 .shelf_mut()
                 .insert(placement.title, segment, Time::now());
@@ -198,12 +208,13 @@ impl Keeper {
         let placement = object.placement();
         let segment = self.segment(
             stored.segment_id(index),
-            object.length(),
+            (object.geometry(), object.length()),
             stored.charge(index),
             &placement,
         );
         let possible = self.recovered.load(Relaxed)
             && !object.is_retired()
+            && !placement.is_passing
             && self.store.is_writable()
             && self.buffer.has_room_to_write();
         let verdict = possible.then(|| policy.offer(placement.title, segment, Time::now()));
@@ -281,7 +292,7 @@ impl Keeper {
             for (id, charge) in found.segments {
                 policy.shelf_mut().restore(
                     placement.title,
-                    self.segment(id, Some(found.length), charge, &placement),
+                    self.segment(id, (found.geometry, Some(found.length)), charge, &placement),
                     last,
                 );
             }

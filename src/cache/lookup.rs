@@ -117,7 +117,7 @@ impl Cache {
     /// section 3.5).
     fn would_fill_privately(&self, object: &Object, head: &Head, request: &Request) -> bool {
         let is_incomplete = || {
-            let wanted = self.geometry().blocks(&request.span(object.length()));
+            let wanted = object.geometry().blocks(&request.span(object.length()));
             self.buffer.count_with_store(&object.stored, wanted.clone()) < wanted.end - wanted.start
         };
         has_credentials(request)

@@ -15,6 +15,7 @@ mod lookup;
 mod object;
 mod peek;
 mod placement;
+mod presence;
 mod purge;
 mod reader;
 mod request;
@@ -27,7 +28,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::config::{LinkRate, Settings};
 use crate::geometry::{Block, Geometry};
-use crate::ids::ObjectId;
+
 use crate::metrics::Metrics;
 use crate::origin::Reply;
 use crate::source::CacheStatus;
@@ -41,7 +42,7 @@ pub use keeper::Keeper;
 pub use placement::{Placement, Placer};
 pub use purge::Purged;
 pub use reader::Manner;
-pub use request::{Key, Request};
+pub use request::{Grain, Key, Request};
 
 /// What a request gets.
 pub enum Answer {
@@ -115,22 +116,26 @@ impl Cache {
         self.store.shed_files();
     }
 
-    /// Whether all of an object is known to be on disk, without a look at the disk.
-    pub fn is_whole(&self, id: ObjectId) -> bool {
-        let object = self.table.get(id).and_then(|entry| entry.current());
-        object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
-    }
-
-    /// How many blocks to fetch ahead of a reader. In a crowd the window narrows, since blocks
+    /// How many blocks to fetch ahead of a reader, who wants `at_least` so many bytes.
+    /// In a crowd the window narrows, since blocks
     /// that the buffer drops before they are read would cross the link twice.
-    fn window(&self) -> u64 {
-        self.window_for(0)
-    }
-
-    /// The same for a reader who wants at least `bytes` ahead.
-    fn window_for(&self, bytes: u64) -> u64 {
-        let blocks = self.buffer.capacity() / self.geometry().block_size();
-        (blocks / 2 / self.cold_readers.load(Relaxed).max(1))
-            .clamp(1, self.window.max(self.geometry().block_after(bytes).0))
+    fn window(&self, request: &Request, geometry: Geometry, at_least: u64) -> u64 {
+        let usual = self.geometry().offset(Block(self.window));
+        let wanted = geometry
+            .block_after(
+                request
+                    .grain
+                    .map_or(usual, |grain| grain.window)
+                    .max(at_least),
+            )
+            .0;
+        let affordable = self.buffer.capacity()
+            / geometry.block_size()
+            / 2
+            / self.cold_readers.load(Relaxed).max(1);
+        // With less than two, a reader would wait a round trip for each block.
+        affordable
+            .min(wanted.max(if request.grain.is_some() { 2 } else { 1 }))
+            .max(1)
     }
 }

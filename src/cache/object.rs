@@ -12,7 +12,7 @@ use super::fill::Fill;
 use super::head::Head;
 use super::rules::{Selector, Validator};
 use super::{Keeper, Key, Placement};
-use crate::geometry::Block;
+use crate::geometry::{Block, Geometry};
 use crate::media::Timing;
 use crate::origin::Resolved;
 use crate::store::Stored;
@@ -114,13 +114,17 @@ impl Object {
         *self.placement.lock()
     }
 
+    pub fn geometry(&self) -> Geometry {
+        self.stored.geometry()
+    }
+
     pub fn length(&self) -> Option<u64> {
         self.stored.length()
     }
 
     /// The block after its last.
     pub fn end(&self) -> Block {
-        self.stored.geometry().end(self.length())
+        self.geometry().end(self.length())
     }
 
     /// Whether a part of it can be fetched alone.

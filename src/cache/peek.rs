@@ -58,7 +58,7 @@ impl Found {
     /// Whether [`Self::bytes`] would cost the link nothing more, and take next to no time.
     pub fn is_at_hand(&self, range: &Range<u64>) -> bool {
         let fills = self.object.fills.lock();
-        let blocks = self.cache.geometry().blocks(range);
+        let blocks = self.geometry().blocks(range);
         blocks
             .start
             .until(blocks.end)

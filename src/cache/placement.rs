@@ -19,6 +19,10 @@ pub struct Placement {
     /// Its bytes from this offset on are part of the opening, wherever in the track they lie.
     pub opening_from: Option<u64>,
     pub medium: Medium,
+    /// It is a layer that is of no use without the track before its own.
+    pub is_upper: bool,
+    /// It is streamed, but never stored.
+    pub is_passing: bool,
 }
 
 /// Knows an object's place, once it is told the object's length.
@@ -42,6 +46,8 @@ impl Placement {
             span: None,
             opening_from: None,
             medium,
+            is_upper: false,
+            is_passing: false,
         }
     }
 

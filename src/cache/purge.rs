@@ -3,15 +3,17 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::object::{Record, Retirement};
+use super::object::{Object, Record, Retirement};
 use super::{Cache, Key};
 use crate::geometry::Block;
 use crate::ids::TitleId;
 use crate::source::Error;
+use crate::time::Time;
 
 /// What a purge removed.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -41,7 +43,7 @@ impl Cache {
         let bytes = self
             .buffer
             .count_with_store(&object.stored, Block(0)..object.end())
-            * self.geometry().block_size();
+            * object.geometry().block_size();
         self.retire(&entry, &object, Retirement::Purged);
         Ok(Purged {
             objects: 1,
@@ -54,6 +56,20 @@ impl Cache {
         if let Ok(Some(object)) = self.entry(key).await.map(|entry| entry.current()) {
             self.supersede(&object);
         }
+    }
+
+    /// The same, unless the origin sent or confirmed it within `age`. Tells whether it is gone.
+    pub async fn discard_if_older(&self, key: &Key, age: Duration) -> bool {
+        let object = self.entry(key).await.ok().and_then(|entry| entry.current());
+        let is_old = |object: &Arc<Object>| {
+            object
+                .latest_head()
+                .is_some_and(|head| Time::now() - head.freshness.born > age)
+        };
+        object
+            .filter(is_old)
+            .map(|object| self.supersede(&object))
+            .is_some()
     }
 
     /// The title that the object under `key` is stored with.

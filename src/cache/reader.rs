@@ -59,10 +59,7 @@ impl Reader {
             cache: found.cache.clone(),
             object: found.object.clone(),
             request: found.request.clone(),
-            limit: found
-                .cache
-                .geometry()
-                .block_after(range.end.max(prefetch_end)),
+            limit: found.geometry().block_after(range.end.max(prefetch_end)),
             planned_at: None,
             leases: found.leases.clone(),
             is_cold: false,
@@ -84,7 +81,7 @@ impl Reader {
                 self.finish();
                 return Ok(None);
             }
-            let block = self.cache.geometry().block(self.range.start);
+            let block = self.object.geometry().block(self.range.start);
             if self.planned_at.replace(block) != Some(block) {
                 self.read_ahead(block);
             }
@@ -115,7 +112,7 @@ impl Reader {
 
     /// Reads a block that is not on disk. `None` means that it has moved: look again.
     async fn read_fetched(&mut self, block: Block) -> Result<Option<Chunk>, Error> {
-        let offset = (self.range.start - self.cache.geometry().offset(block)) as usize;
+        let offset = (self.range.start - self.object.geometry().offset(block)) as usize;
         if let Some(chunk) = self.read_buffer(block, offset) {
             return Ok(Some(chunk));
         }
@@ -227,11 +224,15 @@ impl Reader {
     /// half. Waiting for that half to open is what merges blocks into few requests.
     fn read_ahead(&mut self, block: Block) {
         let (cache, object) = (&self.cache, &self.object);
-        let window = cache.window_for(if let Manner::Viewer { window, .. } = self.manner {
-            window
-        } else {
-            0
-        });
+        let window = cache.window(
+            &self.request,
+            object.geometry(),
+            if let Manner::Viewer { window, .. } = self.manner {
+                window
+            } else {
+                0
+            },
+        );
         let limit = self.limit.min(object.end());
         let horizon = limit.min(block + window);
         if !self.is_cold && object.stored.count(block..horizon) == horizon - block {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::Method;
 
 use super::{Cache, Placer};
+use crate::geometry::Geometry;
 use crate::ids::ObjectId;
 use crate::origin::{Ask, Claim, Origin};
 use crate::source::RangeSpec;
@@ -75,6 +76,14 @@ fn is_ignored(parameter: &str, patterns: &[String]) -> bool {
         })
 }
 
+/// Smaller blocks and a smaller window than usual, for an object with a low rate.
+#[derive(Clone, Copy)]
+pub struct Grain {
+    pub geometry: Geometry,
+    /// In bytes.
+    pub window: u64,
+}
+
 #[derive(Clone)]
 pub struct Request {
     pub origin: Arc<Origin>,
@@ -88,6 +97,7 @@ pub struct Request {
     pub claim: Option<Arc<Claim>>,
     /// Where the object belongs, unless it is a title by itself.
     pub placer: Option<Arc<dyn Placer>>,
+    pub grain: Option<Grain>,
 }
 
 impl Request {
@@ -100,6 +110,7 @@ impl Request {
             needs_consent: false,
             claim: None,
             placer: None,
+            grain: None,
         }
     }
 

@@ -58,7 +58,7 @@ impl Cache {
         transfer: Transfer,
         is_sole_source: bool,
     ) -> Option<Lease> {
-        let (geometry, portion) = (self.geometry(), transfer.portion);
+        let (geometry, portion) = (object.geometry(), transfer.portion);
         let end = match portion.end {
             Some(end) if portion.end != portion.total => geometry.block(end),
             _ => object.end(),
@@ -73,7 +73,7 @@ impl Cache {
             transfer.reply.discard();
             return None;
         }
-        let demand = blocks.start + self.window();
+        let demand = blocks.start + self.window(request, geometry, 0);
         let fill = Fill::new(
             blocks,
             demand,
@@ -147,7 +147,7 @@ impl Task {
     }
 
     fn geometry(&self) -> Geometry {
-        self.cache.geometry()
+        self.object.geometry()
     }
 
     /// The offset of the next byte that the fill needs.

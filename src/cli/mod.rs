@@ -3,6 +3,9 @@
 mod check;
 mod client;
 mod demo;
+mod inspect;
+mod pack;
+mod play;
 mod purge;
 mod serve;
 mod sign;
@@ -29,6 +32,12 @@ enum Command {
     Serve(serve::Options),
     /// Validate the settings, and print those in force.
     Check(serve::Options),
+    /// Pack a video into layers, for the origin to serve.
+    Pack(pack::Options),
+    /// Show a packed title's tracks, rates and overhead, and what a proxy has cached of it.
+    Inspect(inspect::Options),
+    /// Play a stream at full quality through ffplay, FGS bitplanes included, or write it to a file.
+    Play(play::Options),
     /// Fetch objects into the cache of a running proxy.
     Warm(warm::Options),
     /// Remove objects from the cache of a running proxy.
@@ -43,6 +52,9 @@ pub fn main() -> ExitCode {
         Command::Demo(options) => block_on(demo::run(options)),
         Command::Serve(options) => block_on(serve::run(options)),
         Command::Check(options) => check::run(&options),
+        Command::Pack(options) => block_on(pack::run(options)),
+        Command::Inspect(options) => block_on(inspect::run(options)),
+        Command::Play(options) => play::run(&options),
         Command::Warm(options) => block_on(warm::run(options)),
         Command::Purge(options) => block_on(purge::run(options)),
         Command::Sign(options) => sign::run(&options),

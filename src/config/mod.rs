@@ -21,6 +21,7 @@ pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use origin::{Access, OriginSettings};
 pub use settings::{
-    AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Settings, UpstreamSettings,
+    AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Preference, Settings,
+    UpstreamSettings,
 };
 pub use value::Secret;

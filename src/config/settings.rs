@@ -107,6 +107,12 @@ section! {
         silence: Duration = "30s", min "1ms";
         /// The most memory for what manifests have said of their titles.
         catalog_memory: Size = "128MiB", min "64KiB";
+        /// The most memory for the indexes of packed titles and the streams assembled from them,
+        /// beyond those that are being sent.
+        packed_memory: Size = "256MiB", min "64KiB";
+        /// What a request for a quality of a packed title gets: `layers`, `versions`, or the
+        /// paper's heuristic `mixed-1` or `mixed-2`.
+        prefer: Preference = "mixed-2";
     }
 }
 
@@ -162,6 +168,16 @@ choices! {
         Segment = "segment",
         Lru = "lru",
         PrefixSuffix = "prefix-suffix",
+    }
+}
+
+choices! {
+    /// Whether a title that has both is served as layers or as versions.
+    pub enum Preference {
+        Layers = "layers",
+        Versions = "versions",
+        Mixed1 = "mixed-1",
+        Mixed2 = "mixed-2",
     }
 }
 

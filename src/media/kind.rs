@@ -3,6 +3,7 @@
 use http::{HeaderMap, header};
 
 use super::medium::{AUDIO_EXTENSIONS, STILL_EXTENSIONS, VIDEO_EXTENSIONS, has_extension};
+use super::packed::MANIFEST_NAME;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -31,7 +32,12 @@ impl Kind {
 
     pub fn of_path(path: &str) -> Self {
         let is_one_of = |extensions: &[&str]| has_extension(path, extensions);
-        if is_one_of(&VIDEO_EXTENSIONS)
+        // The files of a packed title are named after their content, but for its manifest.
+        let is_packed = path
+            .rsplit_once(".strata/")
+            .is_some_and(|(_, name)| name.ends_with(".bin") || name == MANIFEST_NAME);
+        if is_packed
+            || is_one_of(&VIDEO_EXTENSIONS)
             || is_one_of(&AUDIO_EXTENSIONS)
             || is_one_of(&STILL_EXTENSIONS)
         {

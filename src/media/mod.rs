@@ -5,6 +5,7 @@ mod liveness;
 pub mod manifest;
 mod medium;
 pub mod mp4;
+pub mod packed;
 
 pub use kind::Kind;
 pub use liveness::Liveness;

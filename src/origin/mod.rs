@@ -3,6 +3,7 @@
 mod ask;
 mod claim;
 mod client;
+mod download;
 mod location;
 mod pacer;
 mod redirect;
@@ -25,6 +26,7 @@ use client::Client;
 pub use ask::{Ask, has_looped, remove_connection_options};
 pub use claim::{Claim, HEAD_SIZE, Terms};
 pub use client::Upload;
+pub use download::download;
 pub use pacer::Pacer;
 pub use redirect::Resolved;
 pub use reply::{Body, Reply};

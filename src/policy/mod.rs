@@ -4,6 +4,7 @@
 //! offered each segment as its bytes arrive, and answers with a [`Verdict`].
 
 mod lru;
+pub mod quality;
 mod segment;
 mod shelf;
 #[cfg(test)]
@@ -29,6 +30,8 @@ pub struct Segment {
     pub charge: u64,
     /// Whether a player needs it before the first picture.
     pub opening: bool,
+    /// Whether it is of a layer that rests on the track before its own.
+    pub is_upper: bool,
 }
 
 /// Why a title is being read.
@@ -70,8 +73,9 @@ pub trait Policy: Send {
         self.shelf_mut().begin(title, purpose, now);
     }
 
-    fn end(&mut self, title: TitleId) {
-        self.shelf_mut().end(title);
+    /// A viewing ends. Returns the segments of upper layers that it has left without support.
+    fn end(&mut self, title: TitleId) -> Vec<SegmentId> {
+        self.shelf_mut().end(title)
     }
 
     /// Frees the space for a segment that is not on the shelf, or refuses it and evicts nothing.

@@ -41,6 +41,45 @@ impl Title {
         self.segments.binary_search_by_key(&order(segment), order)
     }
 
+    fn gaps(&self, track: TrackId, length: u64) -> Vec<Range<u64>> {
+        let own = self.segments[self
+            .segments
+            .partition_point(|segment| segment.track < track)..]
+            .iter();
+        let (mut gaps, mut next) = (Vec::new(), 0);
+        for segment in own.take_while(|segment| segment.track == track) {
+            gaps.extend((next < segment.start).then_some(next..segment.start));
+            next = next.max(segment.end);
+        }
+        gaps.extend((next < length).then_some(next..length));
+        gaps
+    }
+
+    /// Removes the segments of upper layers that reach into a gap of the layer below. While the
+    /// title is played they stay, since the layers arrive in no fixed order.
+    fn drop_unsupported(&mut self) -> Vec<SegmentId> {
+        let uppers = self
+            .segments
+            .iter()
+            .filter(|segment| segment.is_upper && self.playing == 0);
+        let mut dropped = Vec::new();
+        for track in uppers.map(|segment| segment.track).collect::<BTreeSet<_>>() {
+            let gaps = self.gaps(TrackId(track.0.wrapping_sub(1)), u64::MAX);
+            let is_unsupported = |own: &mut Segment| {
+                own.track == track
+                    && gaps
+                        .iter()
+                        .any(|gap| gap.start < own.end && own.start < gap.end)
+            };
+            dropped.extend(
+                self.segments
+                    .extract_if(.., is_unsupported)
+                    .map(|segment| segment.id),
+            );
+        }
+        dropped
+    }
+
     /// Whether `segment` would extend a run of cached bytes of its track.
     pub fn is_continued_by(&self, segment: &Segment) -> bool {
         let (Ok(at) | Err(at)) = self.position(segment);
@@ -132,15 +171,9 @@ impl Shelf {
 
     /// The stretches of a track's first `length` bytes for which no segment is kept.
     pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
-        let segments = self.title(title).map_or(&[][..], |title| &title.segments);
-        let own = segments[segments.partition_point(|segment| segment.track < track)..].iter();
-        let (mut gaps, mut next) = (Vec::new(), 0);
-        for segment in own.take_while(|segment| segment.track == track) {
-            gaps.extend((next < segment.start).then_some(next..segment.start));
-            next = next.max(segment.end);
-        }
-        gaps.extend((next < length).then_some(next..length));
-        gaps
+        self.title(title)
+            .unwrap_or(&Title::default())
+            .gaps(track, length)
     }
 
     pub(super) fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
@@ -157,10 +190,11 @@ impl Shelf {
         });
     }
 
-    pub(super) fn end(&mut self, title: TitleId) {
+    pub(super) fn end(&mut self, title: TitleId) -> Vec<SegmentId> {
         self.update(title, |title| {
-            title.playing = title.playing.saturating_sub(1)
-        });
+            title.playing = title.playing.saturating_sub(1);
+            title.drop_unsupported()
+        })
     }
 
     pub(super) fn tier(&self, segment: &Segment) -> Tier {
@@ -211,7 +245,7 @@ impl Shelf {
         evicted
     }
 
-    /// Removes the segments of `title` that `doomed` picks.
+    /// Removes the segments of `title` that `doomed` picks, and any that rested on them.
     pub(super) fn evict(
         &mut self,
         title: TitleId,
@@ -219,12 +253,21 @@ impl Shelf {
     ) -> Vec<SegmentId> {
         self.update(title, |title| {
             let evicted = title.segments.extract_if(.., |segment| doomed(segment));
-            evicted.map(|segment| segment.id).collect()
+            let evicted: Vec<_> = evicted.map(|segment| segment.id).collect();
+            [evicted, title.drop_unsupported()].concat()
         })
     }
 
     pub(super) fn trim(&mut self) -> Vec<SegmentId> {
-        let mut evicted = self.evict_oldest(Tier::Later, self.later_excess(0), None);
+        let layered = self
+            .titles()
+            .filter(|(_, title)| title.segments.iter().any(|segment| segment.is_upper));
+        let layered: Vec<TitleId> = layered.map(|(id, _)| id).collect();
+        let mut evicted: Vec<_> = layered
+            .into_iter()
+            .flat_map(|title| self.update(title, Title::drop_unsupported))
+            .collect();
+        evicted.extend(self.evict_oldest(Tier::Later, self.later_excess(0), None));
         evicted.extend(self.evict_oldest(Tier::Openings, self.opening_excess(0, 0), None));
         evicted
     }

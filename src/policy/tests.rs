@@ -26,6 +26,7 @@ fn segment(title: u64, index: u32) -> Segment {
         end: bytes.end,
         charge: bytes.end - bytes.start,
         opening: index < 2,
+        is_upper: false,
     }
 }
 

@@ -9,6 +9,7 @@ use http::{HeaderMap, StatusCode};
 use super::{CacheStatus, Chunk, Chunks, Error, Source};
 
 pub struct Memory {
+    pub status: StatusCode,
     pub headers: HeaderMap,
     pub bytes: Bytes,
     pub cache_status: CacheStatus,
@@ -16,7 +17,7 @@ pub struct Memory {
 
 impl Source for Memory {
     fn status(&self) -> StatusCode {
-        StatusCode::OK
+        self.status
     }
 
     fn headers(&self) -> HeaderMap {
@@ -42,13 +43,7 @@ impl Source for Memory {
 pub async fn collect(mut chunks: Chunks) -> Result<Bytes, Error> {
     let mut all = Vec::new();
     while let Some(chunk) = chunks.try_next().await? {
-        all.extend_from_slice(&match chunk {
-            Chunk::Memory(bytes) => bytes,
-            Chunk::Mapped(extent) => extent
-                .copy()
-                .await
-                .map_err(|error| Error::Broken(error.to_string().into()))?,
-        });
+        all.extend_from_slice(&chunk.into_bytes().await?);
     }
     Ok(all.into())
 }

@@ -35,6 +35,25 @@ impl Chunk {
             Self::Mapped(extent) => extent.len(),
         }
     }
+
+    /// Removes and returns up to `count` bytes from the front.
+    pub fn split_to(&mut self, count: usize) -> Self {
+        match self {
+            Self::Memory(bytes) => Self::Memory(bytes.split_to(count.min(bytes.len()))),
+            Self::Mapped(extent) => Self::Mapped(extent.split_to(count)),
+        }
+    }
+
+    /// The bytes, where user space may read them.
+    pub async fn into_bytes(self) -> Result<Bytes, Error> {
+        match self {
+            Self::Memory(bytes) => Ok(bytes),
+            Self::Mapped(extent) => extent
+                .copy()
+                .await
+                .map_err(|error| Error::Broken(error.to_string().into())),
+        }
+    }
 }
 
 /// The bytes of a range, in order. An error ends the stream.

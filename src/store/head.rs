@@ -6,6 +6,7 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes};
 
 use super::folder::{FORMAT, Folder, PAGE, is_out_of_files};
+use crate::geometry::Geometry;
 use crate::ids::{ObjectId, Version};
 
 const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
@@ -13,6 +14,7 @@ const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
 /// Says which version of an object is stored, and describes it.
 pub struct Head {
     pub version: Version,
+    pub geometry: Geometry,
     pub length: u64,
     /// Opaque to the store.
     pub description: Bytes,
@@ -33,6 +35,12 @@ impl Head {
         let mut body = unseal(HEAD_MAGIC, bytes)?;
         Some(Self {
             version: Version(body.try_get_u32_le().ok()?),
+            geometry: Geometry::new(
+                body.try_get_u32_le()
+                    .ok()
+                    .filter(|size| size.is_power_of_two() && *size >= PAGE as u32)?
+                    .into(),
+            ),
             length: body.try_get_u64_le().ok()?,
             description: Bytes::copy_from_slice(body),
         })
@@ -41,6 +49,7 @@ impl Head {
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u32_le(self.version.0);
+        body.put_u32_le(self.geometry.block_size() as u32);
         body.put_u64_le(self.length);
         body.put_slice(&self.description);
         seal(HEAD_MAGIC, &body)

@@ -88,6 +88,7 @@ impl Store {
         Ok(Self { disk, jobs })
     }
 
+    /// That of objects which ask for no other.
     pub fn geometry(&self) -> Geometry {
         self.disk.folder.geometry
     }
@@ -106,8 +107,8 @@ impl Store {
     }
 
     /// A new version of an object. Nothing reaches the disk before its first block does.
-    pub fn create(&self, id: ObjectId, length: Option<u64>) -> Arc<Stored> {
-        Stored::create(&self.disk, id, length)
+    pub fn create(&self, id: ObjectId, geometry: Geometry, length: Option<u64>) -> Arc<Stored> {
+        Stored::create(&self.disk, id, geometry, length)
     }
 
     /// The stored version of an object, and its description. Blocks.

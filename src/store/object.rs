@@ -54,21 +54,34 @@ pub struct Stored {
     disk: Arc<Disk>,
     pub id: ObjectId,
     pub version: Version,
+    geometry: Geometry,
     length: OnceLock<u64>,
     slots: RwLock<BTreeMap<u32, Slot>>,
     described: Mutex<Described>,
 }
 
 impl Stored {
-    pub(super) fn create(disk: &Arc<Disk>, id: ObjectId, length: Option<u64>) -> Arc<Self> {
-        Self::new(disk, id, Version(fastrand::u32(..)), length)
+    pub(super) fn create(
+        disk: &Arc<Disk>,
+        id: ObjectId,
+        geometry: Geometry,
+        length: Option<u64>,
+    ) -> Arc<Self> {
+        Self::new(disk, id, Version(fastrand::u32(..)), geometry, length)
     }
 
-    fn new(disk: &Arc<Disk>, id: ObjectId, version: Version, length: Option<u64>) -> Arc<Self> {
+    fn new(
+        disk: &Arc<Disk>,
+        id: ObjectId,
+        version: Version,
+        geometry: Geometry,
+        length: Option<u64>,
+    ) -> Arc<Self> {
         let stored = Arc::new(Self {
             disk: disk.clone(),
             id,
             version,
+            geometry,
             length: length.map_or_else(OnceLock::new, OnceLock::from),
             slots: RwLock::default(),
             described: Mutex::default(),
@@ -87,7 +100,7 @@ impl Stored {
         if let Some(stored) = disk.live(id, head.version) {
             return Ok(Some((stored, head.description)));
         }
-        let stored = Self::new(disk, id, head.version, Some(head.length));
+        let stored = Self::new(disk, id, head.version, head.geometry, Some(head.length));
         stored.set_description(head.description.clone());
         stored.set_listed(true);
         for index in 0..=stored
@@ -123,7 +136,7 @@ impl Stored {
     }
 
     pub fn geometry(&self) -> Geometry {
-        self.disk.folder.geometry
+        self.geometry
     }
 
     pub fn length(&self) -> Option<u64> {
@@ -412,6 +425,7 @@ impl Stored {
             .filter(|_| !described.current)?;
         let head = Head {
             version: self.version,
+            geometry: self.geometry,
             length: self.length()?,
             description,
         };

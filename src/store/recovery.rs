@@ -11,10 +11,12 @@ use bytes::Bytes;
 use super::folder::{self, Name, is_out_of_files};
 use super::head::{self, Head};
 use super::{Disk, segment};
+use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId};
 
 /// An object that the scan found.
 pub struct Recovered {
+    pub geometry: Geometry,
     pub length: u64,
     pub description: Bytes,
     /// Its segments, each with the disk space to charge for it.
@@ -86,10 +88,7 @@ fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
             .as_ref()
             .filter(|head| head.version == id.version)
             .and_then(|head| {
-                let bytes = disk
-                    .folder
-                    .geometry
-                    .segment_bytes(id.index, Some(head.length));
+                let bytes = head.geometry.segment_bytes(id.index, Some(head.length));
                 let length = fs::metadata(&path).ok()?.len();
                 let whole = length >= segment::file_length(bytes.end - bytes.start);
                 whole.then(|| segment::space(length) + head::room_for(&head.description))
@@ -102,6 +101,7 @@ fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
     disk.index.lock().extend(segments.iter().map(|(id, _)| *id));
     let head = head.filter(|_| !segments.is_empty())?;
     Some(Recovered {
+        geometry: head.geometry,
         length: head.length,
         description: head.description,
         segments,

@@ -27,7 +27,7 @@ async fn open(path: &Path) -> Store {
 
 async fn filled(path: &Path) -> (Store, Arc<Stored>) {
     let store = open(path).await;
-    let stored = store.create(ID, Some(LENGTH));
+    let stored = store.create(ID, store.geometry(), Some(LENGTH));
     store.describe(&stored, Bytes::from_static(b"about"));
     for (block, data) in content().chunks(BLOCK as usize).enumerate() {
         let data = Bytes::copy_from_slice(data);

@@ -1,5 +1,6 @@
 //! Who may read what: safe paths, strata's own expiring links, and the origin's consent.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -13,6 +14,7 @@ use super::Denial;
 use super::viewer::HASHER;
 use crate::cache::Request;
 use crate::config::{Access, OriginSettings, Secret};
+use crate::media::packed::{Name, Wish, split_target};
 
 /// A token travels in the query, or leads the path so that relative links keep it.
 const QUERY_TOKEN: &str = "strata_token=";
@@ -48,7 +50,7 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, Denial> {
         );
     }
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let bytes = std::borrow::Cow::from(percent_decode_str(path));
+    let bytes = Cow::from(percent_decode_str(path));
     // Some servers also end a name at a backslash or a semicolon.
     let mut names = bytes.split(|byte| matches!(byte, b'/' | b'\\' | b';'));
     if names.any(|name| matches!(name, b"." | b"..")) {
@@ -69,6 +71,32 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, Denial> {
         };
     }
     Ok(token)
+}
+
+/// The parameter of `target` that carries a token.
+pub fn token_parameter(target: &str) -> Option<String> {
+    target
+        .split_once('?')?
+        .1
+        .split('&')
+        .find(|parameter| parameter.starts_with(QUERY_TOKEN))
+        .map(String::from)
+}
+
+/// A link to a packed title's stream or ladder is good for all that strata makes of the title,
+/// since redirects and playlists lead from one to another. This is the target that stands for them.
+fn canonical(target: &str) -> Cow<'_, str> {
+    let Some((folder, _, query)) = split_target(target) else {
+        return target.into();
+    };
+    let others: Vec<&str> = Wish::other_parameters(query).collect();
+    format!(
+        "{folder}{}{}{}",
+        Name::Stream,
+        if others.is_empty() { "" } else { "?" },
+        others.join("&")
+    )
+    .into()
 }
 
 /// What a link covers: the whole target, or with a `depth` the folder of that many names.
@@ -116,7 +144,7 @@ pub fn sign_link(
     let expires = unix_seconds(expires);
     let signature = hmac::sign(
         &key(secret),
-        message(expires, depth, scope(target, depth)?).as_bytes(),
+        message(expires, depth, scope(&canonical(target), depth)?).as_bytes(),
     );
     let token = format!("{expires}.{depth}.{}", BASE64.encode(signature));
     let separator = if target.contains('?') { '&' } else { '?' };
@@ -136,7 +164,7 @@ pub fn check_link(
     }
     let expires = verify(
         &origin.link_secrets,
-        target,
+        &canonical(target),
         token.ok_or(LinkFault::Unsigned)?,
     );
     match expires.ok_or(LinkFault::Forged)? > unix_seconds(SystemTime::now()) {

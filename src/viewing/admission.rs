@@ -44,22 +44,7 @@ impl Viewings {
         if viewing.state.lock().standing != Standing::Unasked {
             return Ok(None);
         }
-        let apply = || {
-            let offers = ladder
-                .iter()
-                .map(|rung| cursor::offer(rung, &self.cache.keeper))
-                .collect();
-            let application = Application {
-                viewing: viewing.id,
-                client: viewing.client,
-                offers,
-            };
-            let may_lower = self.settings.when_full == WhenFull::Negotiate;
-            let admission = self
-                .pacer
-                .with_link(|link| link.apply(&application, may_lower));
-            (admission.unwrap_or(Admission::TooLarge), application)
-        };
+        let apply = || self.apply(viewing, ladder);
         let (mut admission, application) = apply();
         if admission == Admission::Refused(Shortage::Link)
             && self.settings.when_full == WhenFull::Queue
@@ -92,6 +77,36 @@ impl Viewings {
         self.metrics.admissions.of(verdict).inc();
         viewing.state.lock().standing = standing;
         result
+    }
+
+    /// Lets a viewing that is admitted apply for a higher rung. `None` leaves it to best effort.
+    pub(super) fn admit_more(
+        &self,
+        viewing: &Viewing,
+        ladder: &[Vec<Cursor>],
+    ) -> Option<Vec<bool>> {
+        let is_admitted = matches!(viewing.state.lock().standing, Standing::Admitted(_));
+        match is_admitted.then(|| self.apply(viewing, ladder).0)? {
+            Admission::Admitted(fits) => Some(fits),
+            _ => None,
+        }
+    }
+
+    fn apply(&self, viewing: &Viewing, ladder: &[Vec<Cursor>]) -> (Admission, Application) {
+        let offers = ladder
+            .iter()
+            .map(|rung| cursor::offer(rung, &self.cache))
+            .collect();
+        let application = Application {
+            viewing: viewing.id,
+            client: viewing.client,
+            offers,
+        };
+        let may_lower = self.settings.when_full == WhenFull::Negotiate;
+        let admission = self
+            .pacer
+            .with_link(|link| link.apply(&application, may_lower));
+        (admission.unwrap_or(Admission::TooLarge), application)
     }
 
     async fn queue(
@@ -180,7 +195,7 @@ impl Viewing {
         if !matches!(state.standing, Standing::Admitted(_)) || state.cursors.is_empty() {
             return;
         }
-        let needs = cursor::offer(&state.cursors, &self.keeper).needs;
+        let needs = cursor::offer(&state.cursors, &self.cache).needs;
         // What is cached stays while the title is played, so no need can arise but by a seek.
         let is_settled = needs.is_empty()
             && state

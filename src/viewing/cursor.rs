@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::packed::Packed;
 use super::track::Track;
-use crate::cache::{Found, Keeper};
+use crate::cache::{Cache, Found};
 use crate::ids::{TitleId, TrackId};
 use crate::link::{Need, Offer, WINDOW, missing_share};
 use crate::media::Medium;
@@ -25,6 +26,8 @@ pub enum Subject {
     Parts(Arc<Track>, Option<Arc<Found>>),
     /// A file with a known timing.
     File(Arc<Found>),
+    /// So many layers of a packed title.
+    Layers(Arc<Packed>, usize),
 }
 
 #[derive(Clone)]
@@ -43,6 +46,7 @@ impl Subject {
         match self {
             Self::Parts(track, _) => (track.title, track.id),
             Self::File(found) => (found.placement().title, found.placement().track),
+            Self::Layers(packed, count) => (packed.id(), TrackId(*count as u32 - 1)),
         }
     }
 
@@ -50,6 +54,7 @@ impl Subject {
         match self {
             Self::Parts(track, _) => track.medium,
             Self::File(found) => found.placement().medium,
+            Self::Layers(..) => Medium::Video,
         }
     }
 
@@ -57,6 +62,7 @@ impl Subject {
         match self {
             Self::Parts(track, _) => track.rate().filter(|_| track.medium != Medium::Other),
             Self::File(found) => found.timing().map(|timing| timing.rate),
+            Self::Layers(packed, count) => Some(packed.rates[..*count].iter().copied().sum()),
         }
     }
 
@@ -64,12 +70,16 @@ impl Subject {
         matches!(self, Self::Parts(track, _) if track.listing().is_some_and(|listing| listing.is_live))
     }
 
-    /// What the cache lacks, in bytes at the returned rate. `None` stands for all of it.
-    fn gaps(&self, keeper: &Keeper) -> Option<(Vec<Range<u64>>, Rate)> {
+    /// What the cache lacks of `track`, in bytes at the returned rate. `None` stands for all of it.
+    fn gaps(&self, cache: &Cache, TrackId(layer): TrackId) -> Option<(Vec<Range<u64>>, Rate)> {
         let of_file =
             |found: &Found, duration| Some((found.gaps(), Rate::of(found.length()?, duration)));
         match self {
             Self::File(found) => of_file(found, found.timing()?.duration),
+            Self::Layers(packed, _) => Some((
+                cache.gaps(packed.layers[layer as usize].id)?,
+                packed.mean_rate(layer as usize),
+            )),
             Self::Parts(track, file) => {
                 let listing = track.listing().filter(|listing| !listing.is_live)?;
                 match file {
@@ -78,7 +88,7 @@ impl Subject {
                     None => {
                         let nominal = *track.nominal.get().or(track.declared.as_ref())?;
                         Some((
-                            keeper.gaps(
+                            cache.keeper.gaps(
                                 track.title,
                                 track.id,
                                 nominal.bytes_in(listing.duration()),
@@ -115,40 +125,68 @@ impl Cursor {
         is_seek || self.subject.id() != previous.subject.id()
     }
 
-    /// The share of the track's rate that has to come over the link.
-    pub fn missing_share(&self, keeper: &Keeper) -> f64 {
-        let share = |(gaps, rate): (_, Rate)| {
+    /// For each track that it plays, how much has to come over the link.
+    pub fn shares(&self, cache: &Cache) -> Vec<Share> {
+        let tracks = match &self.subject {
+            Subject::Layers(packed, count) => (0..)
+                .map(TrackId)
+                .zip(packed.rates[..*count].iter().copied().map(Some))
+                .collect(),
+            subject => vec![(subject.id().1, subject.rate())],
+        };
+        let of_gaps = |(gaps, rate): (_, Rate)| {
             missing_share(gaps, rate.bytes_in(self.position), rate.bytes_in(WINDOW))
         };
-        if self.is_done {
-            0.0
-        } else {
-            self.subject.gaps(keeper).map_or(1.0, share)
-        }
+        let missing = |track| {
+            if self.is_done {
+                0.0
+            } else {
+                self.subject.gaps(cache, track).map_or(1.0, of_gaps)
+            }
+        };
+        tracks
+            .into_iter()
+            .map(|(track, rate)| Share {
+                track,
+                rate,
+                missing: missing(track),
+            })
+            .collect()
     }
 }
 
+pub struct Share {
+    track: TrackId,
+    rate: Option<Rate>,
+    /// The part of that rate which the cache cannot supply.
+    pub missing: f64,
+}
+
 /// What playing all of `cursors` needs from the link.
-pub fn offer<'a>(cursors: impl IntoIterator<Item = &'a Cursor>, keeper: &Keeper) -> Offer {
+pub fn offer(cursors: &[Cursor], cache: &Cache) -> Offer {
     let (mut offer, mut full_rate) = (Offer::default(), Rate(0));
     for cursor in cursors {
-        let ((title, track), Some(rate)) = (cursor.subject.id(), cursor.subject.rate()) else {
-            continue;
-        };
         // All viewers of a live stream are at its edge.
         let epoch = if cursor.subject.is_live() {
             Time(0)
         } else {
             cursor.epoch
         };
-        let need = Need {
-            title,
+        for Share {
             track,
-            epoch,
-            rate: rate.scaled(cursor.missing_share(keeper)),
-        };
-        offer.needs.extend((need.rate > Rate(0)).then_some(need));
-        full_rate = full_rate + rate;
+            rate,
+            missing,
+        } in cursor.shares(cache)
+        {
+            let need = Need {
+                title: cursor.subject.id().0,
+                track,
+                epoch,
+                rate: rate.unwrap_or_default().scaled(missing),
+            };
+            offer.needs.extend((need.rate > Rate(0)).then_some(need));
+            full_rate = full_rate + rate.unwrap_or_default();
+        }
     }
     offer.is_partly_cached = offer.rate() < full_rate.scaled(PARTLY_CACHED);
     offer

@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use super::access::LinkFault;
 use crate::link::Shortage;
+use crate::media::packed::Fault;
 use crate::source;
 
 #[derive(Debug, thiserror::Error)]
@@ -20,15 +21,34 @@ pub enum Denial {
     NotCached,
     #[error("{0}; try again shortly")]
     NoRoom(Shortage),
+    #[error("{0}")]
+    BadWish(String),
+    #[error("{0}")]
+    NoSuchStream(String),
+    #[error("this packed title cannot be served: {0}")]
+    Damaged(#[from] Fault),
     #[error(transparent)]
     Source(#[from] source::Error),
 }
 
 impl Denial {
+    pub(super) fn damaged(fault: impl Into<String>) -> Self {
+        Self::Damaged(Fault(fault.into()))
+    }
+
+    /// A `parameter` is higher than the `most` that the title has.
+    pub(super) fn beyond(parameter: &str, most: usize) -> Self {
+        Self::NoSuchStream(match most {
+            0 => format!("this title has no {parameter}s"),
+            _ => format!("for this title, {parameter} goes up to {most}"),
+        })
+    }
+
     pub fn status(&self) -> StatusCode {
         match self {
-            Self::NoOrigin => StatusCode::NOT_FOUND,
-            Self::DotSegment => StatusCode::BAD_REQUEST,
+            Self::Damaged(_) => StatusCode::BAD_GATEWAY,
+            Self::NoOrigin | Self::NoSuchStream(_) => StatusCode::NOT_FOUND,
+            Self::DotSegment | Self::BadWish(_) => StatusCode::BAD_REQUEST,
             Self::NotAllowed | Self::Link(_) => StatusCode::FORBIDDEN,
             Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
             Self::NoRoom(_) => StatusCode::SERVICE_UNAVAILABLE,

@@ -1,6 +1,7 @@
 //! Requests for an object that no manifest has named: a title by itself.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cursor::{Cursor, Subject};
 use super::hints::About;
@@ -84,8 +85,9 @@ impl Viewings {
             attendance,
             object: found.key().id,
             medium: placement.medium,
-            part: None,
-            rate,
+            time: Duration::ZERO..timing.map_or(Duration::ZERO, |timing| timing.duration),
+            is_part: false,
+            is_last: true,
             is_playing,
         };
         Ok(self.watch(visit, found, progress, about))

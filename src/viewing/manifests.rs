@@ -37,6 +37,7 @@ impl Viewings {
             return Ok(Answer::Content(Box::new(found)));
         }
         let content = Memory {
+            status: StatusCode::OK,
             headers: found.headers(),
             bytes,
             cache_status,
@@ -81,6 +82,7 @@ impl Viewings {
             visit,
             kind,
             Memory {
+                status: StatusCode::OK,
                 headers,
                 bytes,
                 cache_status,
@@ -226,15 +228,12 @@ impl Viewings {
                 .map(|(rung, _)| rung.rendition);
             viewing.state.lock().standing = Standing::Admitted(Some((id, hidden.collect())));
         }
-        Ok(match &viewing.state.lock().standing {
-            Standing::Admitted(Some((manifest, hidden))) if *manifest == id => hidden.clone(),
-            _ => Vec::new(),
-        })
+        Ok(viewing.state.lock().standing.hidden(id))
     }
 }
 
 /// An edited manifest is for one viewer at one moment, and must not pass for the origin's.
-fn mark_as_personal(headers: &mut HeaderMap) {
+pub(super) fn mark_as_personal(headers: &mut HeaderMap) {
     for name in [
         "etag",
         "last-modified",

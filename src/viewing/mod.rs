@@ -1,7 +1,8 @@
 //! Titles and viewings: who is watching what, whether they may, and what to fetch for them next.
 //!
-//! A request becomes a [`Visit`], and is answered as one of three things: a manifest (`manifests`),
-//! a part that a manifest has named (`parts`), or a file by itself (`files`).
+//! A request becomes a [`Visit`], and is answered as one of four things: a manifest (`manifests`),
+//! a part that a manifest has named (`parts`), a stream of a packed title (`packed`), or a file by
+//! itself (`files`).
 
 mod access;
 mod admission;
@@ -12,6 +13,7 @@ mod files;
 mod hints;
 mod learn;
 mod manifests;
+mod packed;
 mod parts;
 mod prefetch;
 mod purge;
@@ -31,14 +33,16 @@ use http::{HeaderMap, Method, StatusCode};
 use tokio::runtime::Handle;
 
 use crate::cache::{self, Cache, Found};
-use crate::config::{AdmissionSettings, Settings};
+use crate::config::{AdmissionSettings, Preference, Settings};
 use crate::media::Kind;
+use crate::media::packed::split_target;
 use crate::metrics::{self, Metrics};
 use crate::origin::{Origins, Pacer, Reply, Upload};
 use crate::source::{CacheStatus, Forward, RangeSpec, Source};
 use catalog::{Catalog, Role};
 use cursor::Subject;
 use hints::About;
+use packed::Library;
 use session::{Attendance, Sessions, Viewing};
 use watched::{Progress, Watched};
 
@@ -74,6 +78,8 @@ pub struct Viewings {
     origins: Origins,
     pacer: Arc<Pacer>,
     catalog: Catalog,
+    library: Library,
+    preference: Preference,
     sessions: Arc<Sessions>,
     settings: AdmissionSettings,
     /// The least read-ahead, in bytes.
@@ -93,10 +99,13 @@ impl Viewings {
         Self {
             sessions: Arc::new(Sessions::new(
                 settings.viewing.silence,
-                cache.keeper.clone(),
+                cache.clone(),
                 pacer.clone(),
+                metrics.clone(),
             )),
             catalog: Catalog::new(settings.viewing.catalog_memory.0),
+            library: Library::new(settings.viewing.packed_memory.0),
+            preference: settings.viewing.prefer,
             settings: settings.admission.clone(),
             read_ahead: settings.cache.read_ahead.0,
             runtime: Handle::current(),
@@ -109,7 +118,9 @@ impl Viewings {
 
     /// Answers a GET or a HEAD, as part of its viewer's viewing.
     pub async fn open(self: &Arc<Self>, visit: &Visit) -> Result<Answer, Denial> {
-        if visit.ask().method == Method::HEAD {
+        if let Some(packed) = split_target(&visit.ask().target) {
+            return Box::pin(self.open_packed(visit, packed)).await;
+        } else if visit.ask().method == Method::HEAD {
             return Ok(self.fetch(visit, None).await?.into());
         }
         let id = visit.request.key.id;
@@ -192,19 +203,16 @@ impl Viewings {
         about: Option<About>,
     ) -> Answer {
         let viewing = &progress.attendance.viewing;
-        let name = || {
-            progress.part.as_ref().map_or_else(
-                || found.key().target().into(),
-                |part| part.track.name.clone(),
-            )
-        };
-        viewing.state.lock().name.get_or_insert_with(name);
+        viewing
+            .state
+            .lock()
+            .name
+            .get_or_insert_with(|| found.key().target().into());
         let advice = self.advice(visit, viewing, about);
         Answer::Content(Box::new(Watched {
             found,
             progress: Arc::new(progress),
             advice,
-            metrics: self.metrics.clone(),
         }))
     }
 
@@ -272,6 +280,13 @@ impl Viewings {
 }
 
 impl Answer {
+    fn status(&self) -> StatusCode {
+        match self {
+            Self::Content(source) => source.status(),
+            Self::Relayed(reply, _) => reply.status,
+        }
+    }
+
     fn of(answer: cache::Answer, visit: &Visit) -> Result<Self, Denial> {
         match answer {
             cache::Answer::Found(found) => Ok(Self::Content(Box::new(found))),

@@ -53,6 +53,11 @@ impl Viewings {
                 .await?;
         }
         Self::hold_part(viewing, part, found.hold());
+        viewing
+            .state
+            .lock()
+            .name
+            .get_or_insert_with(|| part.track.name.clone());
         let (medium, rate) = (part.track.medium, part.byte_rate());
         let about = About {
             kind: About::kind_of(medium),
@@ -64,8 +69,9 @@ impl Viewings {
             attendance,
             object: part.part().id,
             medium,
-            part: Some(part.clone()),
-            rate,
+            time: part.part().time.clone(),
+            is_part: true,
+            is_last: part.is_last(),
             is_playing,
         };
         Ok(self.watch(visit, found, progress, Some(about)))
@@ -91,11 +97,7 @@ impl Viewings {
         }
         let own = cursors.remove(0);
         let epoch = viewing.advance(own, cursors, visit.hints.slack.is_some());
-        viewing
-            .state
-            .lock()
-            .name
-            .get_or_insert_with(|| track.name.clone());
+
         if viewing.state.lock().standing == Standing::Download {
             visit.claim(viewing, Terms::Download);
         } else {
@@ -116,7 +118,10 @@ impl Viewings {
         if !self.pacer.is_limited() {
             return Ok(());
         }
-        let is_cached = cursors[0].missing_share(&self.cache.keeper) == 0.0;
+        let is_cached = cursors[0]
+            .shares(&self.cache)
+            .iter()
+            .all(|share| share.missing == 0.0);
         if part.track.rate().is_none() && !is_cached {
             let first = part
                 .index

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::{Viewings, access};
 use crate::cache::{Key, Purged};
 use crate::ids::{ObjectId, TitleId};
+use crate::media::packed::{MANIFEST_NAME, packed_folder};
 use crate::origin::Origin;
 
 /// What a purge applies to.
@@ -27,6 +28,14 @@ impl Viewings {
     ) -> io::Result<Purged> {
         let mut target = target.to_owned();
         access::clean_target(&mut target).map_err(io::Error::other)?;
+        // What strata makes of a packed title is not stored. Its files are, under its manifest's title.
+        let scope = match packed_folder(&target).filter(|_| scope != Scope::Prefix) {
+            Some(folder) => {
+                target = format!("{folder}{MANIFEST_NAME}");
+                Scope::Title
+            }
+            None => scope,
+        };
         let origins = self
             .origins
             .iter()

@@ -14,9 +14,11 @@ use super::Visit;
 use super::cursor::Cursor;
 use super::prefetch::Prefetcher;
 use super::viewer::ViewerId;
-use crate::cache::{Hold, Keeper};
+use crate::cache::{Cache, Hold};
 use crate::ids::{ObjectId, TitleId};
 use crate::link::ViewingId;
+use crate::media::packed::Wish;
+use crate::metrics::Metrics;
 use crate::origin::Pacer;
 use crate::policy::Purpose;
 use crate::time::Time;
@@ -41,6 +43,16 @@ pub enum Standing {
     Download,
 }
 
+impl Standing {
+    /// The renditions of `manifest` that the viewing is not shown.
+    pub fn hidden(&self, manifest: ObjectId) -> Vec<usize> {
+        match self {
+            Self::Admitted(Some((own, hidden))) if *own == manifest => hidden.clone(),
+            _ => Vec::new(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct State {
     requests: u32,
@@ -53,7 +65,9 @@ pub struct State {
     pub delivered: u64,
     /// The object and the offset at which its latest read stopped.
     pub position: Option<(ObjectId, u64)>,
-    pub hold: Option<Hold>,
+    pub holds: Vec<Hold>,
+    /// The streams of a packed title that it has been sent on from, and where to.
+    pub redirects: Vec<(Wish, Wish)>,
     consents: VecDeque<u64>,
     pub standing: Standing,
     /// What it is playing.
@@ -72,13 +86,13 @@ pub struct Viewing {
     pub state: Mutex<State>,
     /// Held by the one request that applies for admission.
     pub application: tokio::sync::Mutex<()>,
-    pub(super) keeper: Arc<Keeper>,
+    pub(super) cache: Arc<Cache>,
     pub(super) pacer: Arc<Pacer>,
 }
 
 impl Drop for Viewing {
     fn drop(&mut self) {
-        self.keeper.end(self.name.1);
+        self.cache.keeper.end(self.name.1);
         self.release();
     }
 }
@@ -89,20 +103,27 @@ pub struct Sessions {
     count: AtomicUsize,
     serial: AtomicU64,
     pub silence: Duration,
-    keeper: Arc<Keeper>,
+    cache: Arc<Cache>,
     pacer: Arc<Pacer>,
+    metrics: Arc<Metrics>,
 }
 
 impl Sessions {
-    pub fn new(silence: Duration, keeper: Arc<Keeper>, pacer: Arc<Pacer>) -> Self {
+    pub fn new(
+        silence: Duration,
+        cache: Arc<Cache>,
+        pacer: Arc<Pacer>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let (viewings, count, serial) = Default::default();
         Self {
             viewings,
             count,
             serial,
             silence,
-            keeper,
+            cache,
             pacer,
+            metrics,
         }
     }
 
@@ -121,7 +142,7 @@ impl Sessions {
                 known.get().clone()
             }
             _ => {
-                self.keeper.begin(title, Purpose::Viewing);
+                self.cache.keeper.begin(title, Purpose::Viewing);
                 let viewing = Arc::new(Viewing {
                     id: self.next_id(),
                     name,
@@ -132,7 +153,7 @@ impl Sessions {
                         ..State::default()
                     }),
                     application: Default::default(),
-                    keeper: self.keeper.clone(),
+                    cache: self.cache.clone(),
                     pacer: self.pacer.clone(),
                 });
                 if matches!(entry, Entry::Occupied(_))
@@ -173,7 +194,26 @@ pub struct Attendance {
     pub viewing: Arc<Viewing>,
 }
 
+impl Clone for Attendance {
+    fn clone(&self) -> Self {
+        self.viewing.state.lock().requests += 1;
+        Self {
+            sessions: self.sessions.clone(),
+            viewing: self.viewing.clone(),
+        }
+    }
+}
+
 impl Attendance {
+    /// The viewing reads its first bytes of a track.
+    pub fn count_start(&self, has_opening: bool) {
+        self.sessions.metrics.viewings.inc();
+        self.sessions
+            .metrics
+            .delayed_starts
+            .inc_by((!has_opening).into());
+    }
+
     pub fn has_consent(&self, credentials: u64) -> bool {
         self.viewing.state.lock().consents.contains(&credentials)
     }

@@ -25,6 +25,8 @@ pub struct Visit {
     pub(super) hints: Hints,
     /// What a manifest has said that the object is.
     pub(super) role: Option<Role>,
+    /// The link's token as a parameter, if it came in the query.
+    pub(super) token_parameter: Option<String>,
 }
 
 impl Viewings {
@@ -36,6 +38,7 @@ impl Viewings {
         ranges: Vec<RangeSpec>,
     ) -> Result<Visit, Denial> {
         let hints = Hints::of(&ask);
+        let token_parameter = access::token_parameter(&ask.target);
         let token = access::clean_target(&mut ask.target)?;
         let origin = self
             .origins
@@ -44,6 +47,10 @@ impl Viewings {
         access::check_link(&origin.settings, &ask.target, token.as_deref())
             .map_err(Denial::Link)?;
         self.route(ask, client, ranges, hints, None)
+            .map(|visit| Visit {
+                token_parameter,
+                ..visit
+            })
     }
 
     /// Routes a request that needs no link, on the given `terms` or else on those for its name.
@@ -85,6 +92,7 @@ impl Viewings {
             client,
             hints,
             role,
+            token_parameter: None,
         })
     }
 
@@ -104,10 +112,14 @@ impl Viewings {
 impl Visit {
     /// The same request for the whole content.
     pub fn without_ranges(&self) -> Self {
-        let request = Request {
+        self.with(Request {
             ranges: Vec::new(),
             ..Request::clone(&self.request)
-        };
+        })
+    }
+
+    /// The same viewer's visit, for another `request`.
+    pub(super) fn with(&self, request: Request) -> Self {
         Self {
             request: Arc::new(request),
             ..self.clone()

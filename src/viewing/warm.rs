@@ -13,6 +13,7 @@ use super::{Denial, Viewings, Visit, access, survey};
 use crate::cache::{Answer, Found, Keeper, Placement};
 use crate::ids::TitleId;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
+use crate::media::packed::{Name, packed_folder, split_target};
 use crate::named::Named;
 use crate::origin::{Ask, Terms};
 use crate::policy::Purpose;
@@ -68,12 +69,26 @@ impl Viewings {
         mut report: impl FnMut(Warmed),
     ) -> Result<Warmed, WarmError> {
         let keeper = &self.cache.keeper;
-        let (mut targets, mut seen) = (VecDeque::from([Box::<str>::from(target)]), HashSet::new());
-        let (mut warmings, mut objects) = (Vec::<Warming<'_>>::new(), 0);
-        let (mut read, mut cached) = (0, 0);
-        while let Some(target) = targets.pop_front() {
-            let visit = self.own_visit(host, &target)?;
-            let title = self.catalog.title_of(visit.request.key.id);
+        let stream = packed_folder(target)
+            .filter(|_| split_target(target).is_none())
+            .map(|folder| format!("{folder}{}", Name::Stream));
+        let first = self.own_visit(host, stream.as_deref().unwrap_or(target))?;
+        let (packed, layers) = self.layer_visits(&first).await?.unzip();
+        let mut visits = VecDeque::from(layers.unwrap_or_else(|| vec![first]));
+        let (mut warmings, mut seen) = (Vec::<Warming<'_>>::new(), HashSet::new());
+        let (mut read, mut cached, mut objects) = (0, 0, 0);
+        let mut named = VecDeque::<Box<str>>::new();
+        // A target is routed when its turn comes, since the manifests before it give it its role.
+        while let Some(visit) = visits
+            .pop_front()
+            .map(Ok)
+            .or_else(|| Some(self.own_visit(host, &named.pop_front()?)))
+            .transpose()?
+        {
+            let title = packed.as_ref().map_or_else(
+                || self.catalog.title_of(visit.request.key.id),
+                |packed| packed.id(),
+            );
             if warmings.iter().all(|warming| warming.1 != title) {
                 warmings.push(Warming::begin(keeper, title));
             }
@@ -81,7 +96,8 @@ impl Viewings {
             let (_hold, mut chunks) = (found.hold(), found.read(0..u64::MAX));
             objects += 1;
             let so_far = found.length().map(|length| read + length);
-            let total = so_far.map(|so_far| so_far + so_far / objects * targets.len() as u64);
+            let total = so_far
+                .map(|so_far| so_far + so_far / objects * (visits.len() + named.len()) as u64);
             while let Some(chunk) = chunks.try_next().await? {
                 read += chunk.len() as u64;
                 report(Warmed {
@@ -90,9 +106,9 @@ impl Viewings {
                     cached: None,
                 });
             }
-            let named = self.study(&visit, &found).await?;
-            targets.extend(
-                named
+            named.extend(
+                self.study(&visit, &found)
+                    .await?
                     .into_iter()
                     .filter(|target| seen.insert(target.clone())),
             );

@@ -10,13 +10,13 @@ use futures_util::{Stream, StreamExt};
 use http::{HeaderMap, StatusCode};
 
 use super::session::Attendance;
-use super::track::PartRef;
+
 use crate::cache::{Found, Manner};
 use crate::geometry::segment_blocks;
 use crate::ids::ObjectId;
 use crate::link::WINDOW;
 use crate::media::Medium;
-use crate::metrics::Metrics;
+
 use crate::source::{CacheStatus, Chunk, Chunks, Error, Source};
 use crate::units::Rate;
 
@@ -25,15 +25,47 @@ pub struct Progress {
     pub attendance: Attendance,
     pub object: ObjectId,
     pub medium: Medium,
-    /// The part that it is, unless it is a title by itself.
-    pub part: Option<PartRef>,
-    /// The rate at which its bytes are played.
-    pub rate: Option<Rate>,
+    /// The stretch of its track that it holds; empty where that is unknown.
+    pub time: Range<Duration>,
+    /// Whether it is one of several that make up the track, and whether the track ends with it.
+    pub is_part: bool,
+    pub is_last: bool,
     /// Whether reading it moves the viewer along the track, unlike a look at an index.
     pub is_playing: bool,
 }
 
 impl Progress {
+    /// A read from `offset` begins, which draws on `objects`. Tells whether it goes on where the
+    /// viewing's last one stopped.
+    pub fn start_read(&self, objects: &[Found], offset: u64) -> bool {
+        let mut state = self.attendance.viewing.state.lock();
+        if !std::mem::replace(&mut state.has_started, true) {
+            self.attendance
+                .count_start(objects.iter().all(Found::has_opening));
+        }
+        if state.holds.len() != objects.len()
+            || state
+                .holds
+                .iter()
+                .zip(objects)
+                .any(|(hold, found)| !hold.is_on(found))
+        {
+            state.holds = objects.iter().map(Found::hold).collect();
+        }
+        // Sound and picture may take turns, each reading on in a file of its own.
+        state.position == Some((self.object, offset)) || self.is_part && self.is_playing
+    }
+
+    /// Tells the viewing of `chunks` as they pass. They start at `position` of `length` bytes.
+    pub fn follow(self: &Arc<Self>, chunks: Chunks, position: u64, length: Option<u64>) -> Chunks {
+        Box::pin(Delivery {
+            chunks,
+            position,
+            length,
+            progress: self.clone(),
+        })
+    }
+
     /// `bytes` of an object of `length` bytes have gone to the viewer. The last byte ends a track
     /// of which half has been read; before that, it is a player looking for an index.
     fn note(&self, bytes: &Range<u64>, length: Option<u64>) {
@@ -41,15 +73,12 @@ impl Progress {
         let mut state = viewing.state.lock();
         state.delivered += bytes.end - bytes.start;
         state.position = Some((self.object, bytes.end));
-        let is_done = length == Some(bytes.end)
-            && state.delivered >= bytes.end / 2
-            && self.part.as_ref().is_none_or(PartRef::is_last);
-        let position = match &self.part {
-            Some(part) => part.time_at(bytes.end),
-            None => self
-                .rate
-                .map_or(Duration::ZERO, |rate| rate.time_for(bytes.end)),
-        };
+        let is_done = length == Some(bytes.end) && state.delivered >= bytes.end / 2 && self.is_last;
+        let share = length.map_or(0.0, |length| {
+            bytes.end as f64 / length.max(bytes.end).max(1) as f64
+        });
+        let position =
+            self.time.start + self.time.end.saturating_sub(self.time.start).mul_f64(share);
         let own = state
             .cursors
             .iter_mut()
@@ -67,7 +96,7 @@ impl Progress {
             .filter(|cursor| cursor.subject.medium() != Medium::Other);
         let is_finished = is_done
             && tracks.all(|cursor| cursor.is_done)
-            && (self.part.is_none() || self.medium != Medium::Other);
+            && (!self.is_part || self.medium != Medium::Other);
         drop(state);
         if is_finished {
             self.attendance.finish();
@@ -80,30 +109,6 @@ pub struct Watched {
     pub progress: Arc<Progress>,
     /// Headers for this viewer.
     pub advice: HeaderMap,
-    pub metrics: Arc<Metrics>,
-}
-
-impl Watched {
-    /// Tells whether a read from `offset` goes on where the viewing's last one stopped.
-    fn start_read(&self, offset: u64) -> bool {
-        let mut state = self.progress.attendance.viewing.state.lock();
-        if !std::mem::replace(&mut state.has_started, true) {
-            self.metrics.viewings.inc();
-            self.metrics
-                .delayed_starts
-                .inc_by((!self.found.has_opening()).into());
-        }
-        if state
-            .hold
-            .as_ref()
-            .is_none_or(|hold| !hold.is_on(&self.found))
-        {
-            state.hold = Some(self.found.hold());
-        }
-        // Sound and picture may take turns, each reading on in a file of its own.
-        state.position == Some((self.progress.object, offset))
-            || self.progress.part.is_some() && self.progress.is_playing
-    }
 }
 
 impl Source for Watched {
@@ -129,9 +134,20 @@ impl Source for Watched {
     /// seconds of play, as far as the window reaches. One who seeks gets only what they ask for.
     fn read(&self, range: Range<u64>) -> Chunks {
         let geometry = self.found.geometry();
-        let window = self.progress.rate.map_or(0, |rate| rate.bytes_in(WINDOW));
+        let duration = self
+            .progress
+            .time
+            .end
+            .saturating_sub(self.progress.time.start);
+        let window = self
+            .length()
+            .filter(|_| !duration.is_zero())
+            .map_or(0, |length| Rate::of(length, duration).bytes_in(WINDOW));
         let mut prefetch_end = 0;
-        if self.start_read(range.start) {
+        if self
+            .progress
+            .start_read(std::slice::from_ref(&self.found), range.start)
+        {
             let next = geometry
                 .block(range.end.saturating_sub(1))
                 .segment()
@@ -140,18 +156,18 @@ impl Source for Watched {
                 .offset(segment_blocks(next).end)
                 .max(range.end.saturating_add(window));
         }
-        Box::pin(Delivery {
-            position: range.start,
-            length: self.length(),
-            chunks: self.found.read_as(
+        let start = range.start;
+        self.progress.follow(
+            self.found.read_as(
                 range,
                 Manner::Viewer {
                     prefetch_end,
                     window,
                 },
             ),
-            progress: self.progress.clone(),
-        })
+            start,
+            self.length(),
+        )
     }
 }
 

@@ -5,6 +5,12 @@ mod boxes;
 mod movie;
 #[cfg(test)]
 mod tests;
+mod tracks;
+mod write;
 
 pub use boxes::Header;
 pub use movie::{Movie, indexed_intervals};
+#[cfg(any(test, feature = "vp9"))]
+pub use tracks::Edit;
+pub use tracks::{Format, Sample, Track};
+pub use write::{Table, file_header, fragment_header, initialization, visual_entry};

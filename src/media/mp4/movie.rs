@@ -7,7 +7,7 @@ use bytes::Buf;
 use super::boxes::{Fields, children, find};
 
 /// Beyond these a file is not believed, which bounds the work that its tables can cause.
-const MAX_SAMPLES: u64 = 20_000_000;
+pub(super) const MAX_SAMPLES: u64 = 20_000_000;
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The body of a `moov` box, or its beginning.
@@ -19,7 +19,7 @@ fn duration(ticks: u64, timescale: u32) -> Option<Duration> {
 }
 
 /// The timescale and the duration in an `mvhd` or `mdhd`.
-fn clock(body: &[u8]) -> Option<(u32, u64)> {
+pub(super) fn clock(body: &[u8]) -> Option<(u32, u64)> {
     let mut fields = Fields::new(body)?;
     let _created_and_modified = (fields.wide()?, fields.wide()?);
     Some((
@@ -90,7 +90,7 @@ impl Movie<'_> {
 }
 
 /// The size of each sample.
-fn sizes(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
+pub(super) fn sizes(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
     let mut fields = Fields::new(find(table, &[b"stsz"])?)?;
     let (same, listed) = match fields.u32()? {
         0 => (std::iter::repeat_n(0, 0), Some(fields.table(4)?)),
@@ -100,7 +100,7 @@ fn sizes(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
 }
 
 /// The duration of each sample.
-fn deltas(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
+pub(super) fn deltas(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
     let runs = Fields::new(find(table, &[b"stts"])?)?.table(8)?;
     Some(runs.flat_map(|mut run| {
         let count = run.get_u32();

@@ -1,0 +1,58 @@
+//! What the cache has of an object, without asking the origin.
+
+use std::ops::Range;
+
+use super::object::Object;
+use super::{Cache, Key};
+use crate::geometry::Block;
+use crate::ids::ObjectId;
+
+impl Cache {
+    /// Whether all of an object is known to be on disk, without a look at the disk.
+    pub fn is_whole(&self, id: ObjectId) -> bool {
+        let object = self.table.get(id).and_then(|entry| entry.current());
+        object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
+    }
+
+    /// The byte ranges that an object lacks, if it is in use.
+    pub fn gaps(&self, id: ObjectId) -> Option<Vec<Range<u64>>> {
+        Some(self.gaps_in(&*self.table.get(id)?.current()?))
+    }
+
+    /// The byte ranges that are stored under `key`. This puts the object in use.
+    pub async fn cached_ranges(&self, key: &Key) -> Vec<Range<u64>> {
+        let Some(object) = self.entry(key).await.ok().and_then(|entry| entry.current()) else {
+            return Vec::new();
+        };
+        let (length, mut start) = (object.length().unwrap_or(0), 0);
+        let gaps = self
+            .gaps_in(&object)
+            .into_iter()
+            .chain(std::iter::once(length..length));
+        gaps.map(|gap| std::mem::replace(&mut start, gap.end)..gap.start)
+            .filter(|range| !range.is_empty())
+            .collect()
+    }
+
+    /// Blocks on their way to the disk count only if they complete the object.
+    pub(super) fn gaps_in(&self, object: &Object) -> Vec<Range<u64>> {
+        let (stored, end) = (&object.stored, object.end());
+        let is_kept = || {
+            !object.placement().is_passing
+                && self.buffer.count_with_store(stored, Block(0)..end) == end.0
+        };
+        let gaps = stored.gaps(end);
+        if gaps.is_empty() || is_kept() {
+            return Vec::new();
+        }
+        let offset = |block| {
+            object
+                .geometry()
+                .offset(block)
+                .min(object.length().unwrap_or(u64::MAX))
+        };
+        gaps.into_iter()
+            .map(|gap| offset(gap.start)..offset(gap.end))
+            .collect()
+    }
+}

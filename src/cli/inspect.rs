@@ -1,0 +1,164 @@
+//! `strata inspect`.
+
+use std::fmt;
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+use indicatif::HumanBytes;
+use url::Url;
+
+use crate::media::packed::{
+    Info, MANIFEST_NAME, MAX_INDEX_SIZE, MAX_MANIFEST_SIZE, Manifest, Mode, Name, Title,
+};
+use crate::origin::download;
+use crate::pack::open_folder;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A packed title's folder, or its URL at a proxy or an origin
+    #[arg(value_name = "PATH|URL")]
+    title: String,
+    /// Print JSON instead of a table
+    #[arg(long)]
+    json: bool,
+}
+
+/// The URL of the packed title's folder that `text` points at or into, if `text` is a URL.
+pub fn folder_url(text: &str) -> Option<anyhow::Result<Url>> {
+    let mut url = Url::parse(text)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))?;
+    let folder = format!("{}/", url.path())
+        .rsplit_once(".strata/")
+        .map(|(before, _)| format!("{before}.strata/"));
+    Some(
+        folder
+            .with_context(|| format!("{text} is not in a folder named NAME.strata"))
+            .map(|folder| {
+                url.set_path(&folder);
+                url
+            }),
+    )
+}
+
+/// The URL of a file in a `folder`, with the folder's query.
+pub fn file_url(folder: &Url, name: &str) -> Url {
+    let mut url = folder.clone();
+    url.set_path(&format!("{}{name}", folder.path()));
+    url
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let info = match folder_url(&options.title) {
+        Some(folder) => remote(&folder?).await?,
+        None => Info::of(&open_folder(Path::new(
+            options.title.trim_end_matches(MANIFEST_NAME),
+        ))?),
+    };
+    match options.json {
+        true => super::say(serde_json::to_string_pretty(&info)?),
+        false => super::say(Table(&info)),
+    }
+    Ok(())
+}
+
+/// A proxy says what it has cached. An origin has only the files.
+async fn remote(folder: &Url) -> anyhow::Result<Info> {
+    let get = async |name: &str, limit| {
+        let url = file_url(folder, name);
+        download(&url, limit)
+            .await
+            .map_err(|problem| anyhow!("cannot get {url}: {problem}"))
+    };
+    if let Some(info) = get(&Name::Info.to_string(), 16 << 20).await? {
+        return serde_json::from_slice(&info).context("the answer is not strata's");
+    }
+    let manifest = Manifest::parse(
+        &get(MANIFEST_NAME, MAX_MANIFEST_SIZE)
+            .await?
+            .with_context(|| format!("there is no packed title at {folder}"))?,
+    )?;
+    let index = get(&manifest.index.name, MAX_INDEX_SIZE)
+        .await?
+        .context("the title's index is missing")?;
+    Ok(Info::of(&Title::open(manifest, &index)?))
+}
+
+pub struct Table<'a>(pub &'a Info);
+
+fn cached(ranges: Option<&Vec<[u64; 2]>>, size: u64) -> String {
+    let bytes = |ranges: &Vec<[u64; 2]>| {
+        ranges
+            .iter()
+            .map(|[start, end]| end.saturating_sub(*start))
+            .sum::<u64>()
+    };
+    ranges.map_or("-".into(), |ranges| {
+        format!(
+            "{:.0}%",
+            (100.0 * bytes(ranges) as f64 / size.max(1) as f64).floor()
+        )
+    })
+}
+
+impl fmt::Display for Table<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let info = self.0;
+        let mode = match info.mode {
+            Mode::Temporal => "temporal layers".into(),
+            Mode::Spatial => "spatial layers".into(),
+            Mode::Fgs => format!("FGS, up to {} kbit/s", info.max_rate.0 / 1000),
+        };
+        writeln!(
+            f,
+            "{mode}, {:.2} s, {} frames, sound: {}\n",
+            info.seconds,
+            info.frames,
+            info.sound.as_deref().unwrap_or("none")
+        )?;
+        write!(
+            f,
+            "layer {:>12} {:>14} {:>10} {:>8} {:>7}",
+            "size", "stream kbit/s", "picture", "frames", "cached"
+        )?;
+        for (layer, number) in info.layers.iter().zip(1..) {
+            let (size, picture) = (
+                HumanBytes(layer.size).to_string(),
+                format!("{}x{}", layer.width, layer.height),
+            );
+            let (rate, cached) = (
+                layer.rate.0.div_ceil(1000),
+                cached(layer.cached.as_ref(), layer.size),
+            );
+            write!(
+                f,
+                "\n{number:>5} {size:>12} {rate:>14} {picture:>10} {:>8} {cached:>7}",
+                layer.frames
+            )?;
+        }
+        if !info.versions.is_empty() {
+            write!(
+                f,
+                "\n\nversion {:>10} {:>8} {:>7} {:>8} {:>11} {:>9} {:>7}",
+                "size", "kbit/s", "layers", "PSNR", "their PSNR", "overhead", "cached"
+            )?;
+        }
+        for (own, number) in info.versions.iter().zip(1..) {
+            let version = &own.version;
+            let [psnr, layered] = [version.psnr, version.layered_psnr]
+                .map(|psnr| psnr.map_or("same".into(), |psnr| format!("{psnr:.2}")));
+            let (size, cached) = (
+                HumanBytes(version.file.size).to_string(),
+                cached(own.cached.as_ref(), version.file.size),
+            );
+            write!(
+                f,
+                "\n{number:>7} {size:>10} {:>8} {:>7} {psnr:>8} {layered:>11} {:>8.0}% {cached:>7}",
+                own.rate.0.div_ceil(1000),
+                version.layers,
+                100.0 * version.overhead
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! A movie's tracks, sample by sample.
+
+use bytes::Buf;
+use serde::{Deserialize, Serialize};
+
+use super::boxes::{Fields, children, find};
+use super::movie::{MAX_SAMPLES, Movie, clock, deltas, sizes};
+use crate::media::Medium;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sample {
+    /// In the track's ticks, as is `offset`.
+    pub duration: u32,
+    /// From decoding to presentation.
+    pub offset: i32,
+    pub size: u32,
+    pub is_key: bool,
+}
+
+/// Which part of a track is presented, and when. In the track's ticks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edit {
+    /// How long nothing is presented at the start.
+    pub delay: u64,
+    /// The time in the track at which presentation begins.
+    pub skip: u64,
+    /// For how long it goes on; zero for to the end.
+    pub length: u64,
+}
+
+/// All that a player needs to know of a track but its samples.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Format {
+    /// Ticks in a second.
+    pub timescale: u32,
+    pub edit: Edit,
+    /// The size on screen; zero for sound.
+    pub width: u16,
+    pub height: u16,
+    /// How the picture is turned, as in `tkhd`.
+    pub matrix: [i32; 9],
+    /// The sample entry, as a whole box.
+    #[serde(with = "base64_text")]
+    pub entry: Vec<u8>,
+}
+
+pub struct Track {
+    pub medium: Medium,
+    pub format: Format,
+    /// Each with its offset in the file.
+    pub samples: Vec<(Sample, u64)>,
+}
+
+impl Format {
+    pub const UPRIGHT: [i32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000];
+
+    /// The body of a box in a visual sample entry.
+    pub fn visual_box(&self, kind: &[u8; 4]) -> Option<&[u8]> {
+        find(self.entry.get(86..)?, &[kind])
+    }
+
+    /// The name of a video codec and its profile, as HLS wants it (RFC 6381).
+    pub fn video_codec(&self) -> Option<String> {
+        let name = str::from_utf8(self.entry.get(4..8)?).ok()?;
+        if let Some([_, profile, constraints, level, ..]) = self.visual_box(b"avcC") {
+            Some(format!("{name}.{profile:02x}{constraints:02x}{level:02x}"))
+        } else if let Some([_, _, _, _, profile, level, ..]) = self.visual_box(b"vpcC") {
+            Some(format!("{name}.{profile:02}.{level:02}.08"))
+        } else {
+            let record = self.visual_box(b"hvcC")?.get(..13)?;
+            let (profile, tier) = (
+                record[1] & 0x1f,
+                if record[1] & 0x20 == 0 { 'L' } else { 'H' },
+            );
+            let compatible = (&record[2..]).get_u32().reverse_bits();
+            Some(format!(
+                "{name}.{profile}.{compatible:X}.{tier}{}.{:02X}",
+                record[12], record[6]
+            ))
+        }
+    }
+}
+
+impl Movie<'_> {
+    /// The tracks whose tables are sound. Samples in fragments are not among them.
+    pub fn tracks(&self) -> impl Iterator<Item = Track> {
+        let timescale = find(self.0, &[b"mvhd"])
+            .and_then(clock)
+            .map_or(1, |(timescale, _)| timescale);
+        children(self.0)
+            .filter(|(kind, _)| kind == b"trak")
+            .filter_map(move |(_, track)| read_track(track, timescale))
+    }
+}
+
+fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
+    let (media, header) = (find(track, &[b"mdia"])?, find(track, &[b"tkhd"])?);
+    let (table, (timescale, _)) = (
+        find(media, &[b"minf", b"stbl"])?,
+        clock(find(media, &[b"mdhd"])?)?,
+    );
+    let mut geometry = header.get(header.len().checked_sub(44)?..)?;
+    let matrix = [(); 9].map(|()| geometry.get_i32());
+    let [width, height] = [(); 2].map(|()| (geometry.get_u32() >> 16) as u16);
+    let mut entries = Fields::new(find(table, &[b"stsd"])?)?;
+    entries.u32().filter(|count| *count == 1)?;
+    let edit = find(track, &[b"edts", b"elst"]).map_or(Some(Edit::default()), |list| {
+        read_edit(list, movie_timescale, timescale)
+    })?;
+    Some(Track {
+        medium: match find(media, &[b"hdlr"])?.get(8..12)? {
+            b"vide" => Medium::Video,
+            b"soun" => Medium::Audio,
+            _ => Medium::Other,
+        },
+        format: Format {
+            timescale,
+            edit,
+            width,
+            height,
+            matrix,
+            entry: entries.rest.to_vec(),
+        },
+        samples: read_samples(table)?,
+    })
+}
+
+/// Any empty edits, and the first that is not.
+fn read_edit(list: &[u8], movie_timescale: u32, timescale: u32) -> Option<Edit> {
+    let (mut fields, mut edit) = (Fields::new(list)?, Edit::default());
+    let empty = if fields.version == 0 {
+        u32::MAX.into()
+    } else {
+        u64::MAX
+    };
+    for _ in 0..fields.u32()? {
+        let (length, start, _speed) = (fields.wide()?, fields.wide()?, fields.u32()?);
+        let length =
+            u64::try_from(u128::from(length) * u128::from(timescale) / u128::from(movie_timescale))
+                .ok()?;
+        if start != empty {
+            return Some(Edit {
+                skip: start,
+                length,
+                ..edit
+            });
+        }
+        edit.delay = edit.delay.checked_add(length)?;
+    }
+    Some(edit)
+}
+
+fn read_samples(table: &[u8]) -> Option<Vec<(Sample, u64)>> {
+    let rows = |kind, width| Fields::new(find(table, &[kind])?)?.table(width);
+    let offsets = rows(b"ctts", 8).into_iter().flatten().flat_map(|mut run| {
+        let count = run.get_u32();
+        std::iter::repeat_n(run.get_i32(), count as usize)
+    });
+    let keys = rows(b"stss", 4);
+    let described = sizes(table)?
+        .zip(deltas(table)?)
+        .zip(offsets.chain(std::iter::repeat(0)));
+    let sample = |((size, duration), offset)| {
+        (
+            Sample {
+                duration,
+                offset,
+                size,
+                is_key: keys.is_none(),
+            },
+            0,
+        )
+    };
+    let mut samples: Vec<_> = described.take(MAX_SAMPLES as usize).map(sample).collect();
+    for mut number in keys.into_iter().flatten() {
+        samples
+            .get_mut((number.get_u32() as usize).checked_sub(1)?)?
+            .0
+            .is_key = true;
+    }
+
+    let chunks = rows(b"stco", 4)
+        .or_else(|| rows(b"co64", 8))?
+        .map(|mut row| row.get_uint(row.len()));
+    let mut runs = rows(b"stsc", 12)?
+        .map(|mut run| (run.get_u32(), run.get_u32()))
+        .peekable();
+    let (mut unplaced, mut per_chunk) = (samples.iter_mut(), 0);
+    for (mut position, number) in chunks.zip(1..) {
+        per_chunk = runs
+            .next_if(|(first, _)| *first <= number)
+            .map_or(per_chunk, |(_, count)| count);
+        for (sample, offset) in unplaced.by_ref().take(per_chunk as usize) {
+            *offset = position;
+            position = position.checked_add(sample.size.into())?;
+        }
+    }
+    (unplaced.len() == 0).then_some(samples)
+}
+
+mod base64_text {
+    use base64::Engine;
+    use base64::prelude::BASE64_STANDARD;
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64_STANDARD.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error> {
+        BASE64_STANDARD
+            .decode(String::deserialize(deserializer)?)
+            .map_err(D::Error::custom)
+    }
+}

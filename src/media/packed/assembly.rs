@@ -1,0 +1,328 @@
+//! An MP4 file or fragment, as generated boxes followed by slices of the layers. Nothing is decoded.
+//!
+//! Each chunk of the output holds its sound, then its frames, then for FGS its JPEG pictures.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::cut::Selection;
+use super::{Cut, Mode, Title};
+use crate::media::mp4::{self, Format, Sample, Table};
+
+const END_OF_IMAGE: &[u8] = &[0xff, 0xd9];
+
+/// The next bytes of a chunk of the output.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Slice {
+    /// Of a layer's file, counted from where the chunk starts in it.
+    Layer(usize, Range<usize>),
+    Generated(Bytes),
+}
+
+pub struct Assembly {
+    pub header: Bytes,
+    pub cut: Cut,
+    /// Which of the title's chunks it has.
+    pub chunks: Range<usize>,
+    /// Where each of them starts after the header, and where the last ends.
+    offsets: Vec<u64>,
+    selection: Selection,
+}
+
+/// What ends a VP9 sample whose layers are all hidden: a frame that shows the top one, and the
+/// superframe index (VP9 specification, annex B).
+fn superframe_end(sizes: impl ExactSizeIterator<Item = u32>) -> Bytes {
+    let layers = sizes.len() as u8;
+    let marker = 0b1101_1000 | layers;
+    let index = sizes.chain([1]).flat_map(u32::to_le_bytes);
+    [0x88 | (layers - 1), marker]
+        .into_iter()
+        .chain(index)
+        .chain([marker])
+        .collect()
+}
+
+impl Title {
+    /// How many layers make up the first track's frames.
+    fn frame_layers(&self, cut: Cut) -> usize {
+        if self.manifest.mode == Mode::Fgs {
+            1
+        } else {
+            cut.layers
+        }
+    }
+
+    /// The layers that make up a frame's JPEG picture.
+    fn picture_layers(&self, cut: Cut, selection: Selection, frame: usize) -> Range<usize> {
+        self.frame_layers(cut)..cut.layers + usize::from(selection.has(frame))
+    }
+
+    fn pieces(&self, layers: Range<usize>, frame: usize) -> impl ExactSizeIterator<Item = u32> {
+        self.index.pieces[layers]
+            .iter()
+            .map(move |pieces| pieces[frame])
+    }
+
+    /// The tracks of a stream: video, any FGS pictures, and any sound.
+    pub(super) fn formats(&self, cut: Cut) -> Vec<&Format> {
+        let (layers, own) = (&self.manifest.layers, self.frame_layers(cut));
+        let pictures = (cut.layers > own).then(|| &layers[own].format);
+        [&layers[own - 1].format]
+            .into_iter()
+            .chain(pictures)
+            .chain(self.manifest.sound.as_ref().map(|sound| &sound.format))
+            .collect()
+    }
+
+    /// The samples of each track, and the offsets of the chunks.
+    fn tables(
+        &self,
+        cut: Cut,
+        selection: Selection,
+        chunks: Range<usize>,
+    ) -> (Vec<Table<'_>>, Vec<u64>) {
+        let own = self.frame_layers(cut);
+        let has_pictures = cut.layers > own;
+        let table = |(index, format)| Table {
+            format,
+            is_default: !(has_pictures && index == 1),
+            samples: Vec::new(),
+            chunks: Vec::new(),
+        };
+        let mut tables: Vec<Table<'_>> = self
+            .formats(cut)
+            .into_iter()
+            .enumerate()
+            .map(table)
+            .collect();
+        let trailer = if self.manifest.mode == Mode::Spatial {
+            superframe_end(self.pieces(0..own, 0)).len() as u32
+        } else {
+            0
+        };
+        let (mut offsets, mut end) = (vec![0], 0);
+        for chunk in chunks {
+            let (from, to) = (self.starts[chunk], self.starts[chunk + 1]);
+            let mut add = |table: &mut Table<'_>, samples: &mut dyn Iterator<Item = Sample>| {
+                let (start, before) = (end, table.samples.len());
+                for sample in samples {
+                    end += u64::from(sample.size);
+                    match table.samples.last_mut() {
+                        // A frame that is left out lengthens the one before it.
+                        Some(last) if sample.size == 0 => {
+                            last.duration = last.duration.saturating_add(sample.duration)
+                        }
+                        _ => table.samples.push(sample),
+                    }
+                }
+                table.chunks.extend(
+                    (table.samples.len() > before)
+                        .then_some((start, (table.samples.len() - before) as u32)),
+                );
+            };
+            if let Some(table) = tables.last_mut().filter(|_| self.manifest.sound.is_some()) {
+                add(
+                    table,
+                    &mut self.index.sound[from.sound..to.sound].iter().copied(),
+                );
+            }
+            let frame = |frame| Sample {
+                size: self.pieces(0..own, frame).sum::<u32>() + trailer,
+                ..self.index.frames[frame]
+            };
+            add(&mut tables[0], &mut (from.frame..to.frame).map(frame));
+            if has_pictures {
+                let size = |frame| {
+                    self.pieces(self.picture_layers(cut, selection, frame), frame)
+                        .sum::<u32>()
+                        + END_OF_IMAGE.len() as u32
+                };
+                add(
+                    &mut tables[1],
+                    &mut (from.frame..to.frame).map(|frame| Sample {
+                        size: size(frame),
+                        is_key: true,
+                        ..self.index.frames[frame]
+                    }),
+                );
+            }
+            offsets.push(end);
+        }
+        (tables, offsets)
+    }
+
+    /// A seekable MP4 of the whole title.
+    pub fn assemble(&self, cut: Cut) -> Assembly {
+        let (selection, chunks) = (self.select(cut), 0..self.chunks());
+        let (tables, offsets) = self.tables(cut, selection, chunks.clone());
+        let header = mp4::file_header(&tables, offsets[chunks.len()]).into();
+        Assembly {
+            header,
+            cut,
+            chunks,
+            offsets,
+            selection,
+        }
+    }
+
+    /// A fragment with `chunks`, and whole `layers`.
+    pub(super) fn assemble_fragment(
+        &self,
+        layers: usize,
+        number: u32,
+        chunks: Range<usize>,
+    ) -> Assembly {
+        let (cut, start) = (Cut::whole(layers), self.starts[chunks.start]);
+        let selection = self.select(cut);
+        let (tables, offsets) = self.tables(cut, selection, chunks.clone());
+        // Players ignore edit lists in fragments, so each track is moved by its own edit instead,
+        // and all by as much as keeps their times positive.
+        let seconds = |format: &Format, ticks: u64| ticks as f64 / f64::from(format.timescale);
+        let lead = tables
+            .iter()
+            .map(|table| seconds(table.format, table.format.edit.skip))
+            .fold(0.0, f64::max);
+        let starts = tables
+            .iter()
+            .zip([start.video_ticks, start.sound_ticks])
+            .map(|(table, ticks)| {
+                let (edit, lead) = (
+                    table.format.edit,
+                    (lead * f64::from(table.format.timescale)).round() as u64,
+                );
+                (ticks + edit.delay)
+                    .saturating_add(lead)
+                    .saturating_sub(edit.skip)
+            });
+        let header = mp4::fragment_header(
+            number,
+            &tables,
+            &starts.collect::<Vec<_>>(),
+            offsets[chunks.len()],
+        )
+        .into();
+        Assembly {
+            header,
+            cut,
+            chunks,
+            offsets,
+            selection,
+        }
+    }
+
+    /// The size of the stream for each number of layers.
+    pub(super) fn stream_sizes(&self) -> Vec<u64> {
+        let mut sizes: Vec<u64> = Vec::new();
+        for (index, layer) in self.manifest.layers.iter().enumerate() {
+            // From the second slice on, the boxes keep their length.
+            let is_more_of_the_same = self.manifest.mode == Mode::Fgs && index >= 2;
+            sizes.push(if is_more_of_the_same {
+                sizes[index - 1] + layer.file.size
+            } else {
+                self.assemble(Cut::whole(index + 1)).length()
+            });
+        }
+        sizes
+    }
+}
+
+impl Assembly {
+    pub fn length(&self) -> u64 {
+        self.offset(self.chunks.end)
+    }
+
+    /// Where a chunk starts in the output.
+    pub fn offset(&self, chunk: usize) -> u64 {
+        self.header.len() as u64 + self.offsets[chunk - self.chunks.start]
+    }
+
+    /// The chunks that `range` of the output needs.
+    pub fn chunks_in(&self, range: &Range<u64>) -> Range<usize> {
+        let [start, end] =
+            [range.start, range.end].map(|offset| offset.saturating_sub(self.header.len() as u64));
+        let first = self.offsets[1..].partition_point(|next| *next <= start);
+        let last = self.offsets[..self.chunks.len()]
+            .partition_point(|offset| *offset < end)
+            .max(first);
+        self.chunks.start + first..self.chunks.start + last
+    }
+
+    pub fn weight(&self) -> u64 {
+        (self.header.len() + 8 * self.offsets.len() + 256) as u64
+    }
+
+    /// What a chunk of the output consists of.
+    pub fn slices(&self, title: &Title, chunk: usize) -> Vec<Slice> {
+        let (from, to) = (title.starts[chunk], title.starts[chunk + 1]);
+        let mut slices = Slicer {
+            slices: Vec::new(),
+            positions: vec![0; self.cut.files()],
+        };
+        slices.take(
+            0,
+            title.index.sound[from.sound..to.sound]
+                .iter()
+                .map(|sample| sample.size)
+                .sum(),
+        );
+        let own = title.frame_layers(self.cut);
+        for frame in from.frame..to.frame {
+            title
+                .pieces(0..own, frame)
+                .enumerate()
+                .for_each(|(layer, size)| slices.take(layer, size));
+            if title.manifest.mode == Mode::Spatial {
+                slices.slices.push(Slice::Generated(superframe_end(
+                    title.pieces(0..own, frame),
+                )));
+            }
+        }
+        for frame in (from.frame..to.frame).filter(|_| self.cut.layers > own) {
+            let taken = title.picture_layers(self.cut, self.selection, frame);
+            for (layer, size) in (own..).zip(title.pieces(own..self.cut.files(), frame)) {
+                if taken.contains(&layer) {
+                    slices.take(layer, size)
+                } else {
+                    slices.positions[layer] += size as usize
+                }
+            }
+            slices
+                .slices
+                .push(Slice::Generated(Bytes::from_static(END_OF_IMAGE)));
+        }
+        slices.slices
+    }
+
+    /// A chunk of the output, from its `slices` and its bytes in each layer.
+    pub fn join(&self, chunk: usize, slices: &[Slice], layers: &[impl AsRef<[u8]>]) -> Vec<u8> {
+        let mut output = Vec::with_capacity((self.offset(chunk + 1) - self.offset(chunk)) as usize);
+        for slice in slices {
+            output.extend_from_slice(match slice {
+                Slice::Layer(layer, range) => &layers[*layer].as_ref()[range.clone()],
+                Slice::Generated(bytes) => bytes,
+            });
+        }
+        output
+    }
+}
+
+/// Walks through the layers' bytes, and merges slices that follow each other.
+struct Slicer {
+    slices: Vec<Slice>,
+    positions: Vec<usize>,
+}
+
+impl Slicer {
+    fn take(&mut self, layer: usize, size: u32) {
+        let range = self.positions[layer]..self.positions[layer] + size as usize;
+        self.positions[layer] = range.end;
+        match self.slices.last_mut() {
+            _ if size == 0 => {}
+            Some(Slice::Layer(last, before)) if *last == layer && before.end == range.start => {
+                before.end = range.end
+            }
+            _ => self.slices.push(Slice::Layer(layer, range)),
+        }
+    }
+}

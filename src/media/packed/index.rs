@@ -1,0 +1,216 @@
+//! The index: the timing of every frame, and the size of its piece in each layer.
+
+use super::manifest::{FORMAT, MAX_LAYERS};
+use super::{Fault, Start, ensure};
+use crate::media::mp4::Sample;
+
+const MAGIC: &[u8; 8] = b"STRATAIX";
+
+pub const MAX_INDEX_SIZE: u64 = 64 << 20;
+
+/// With these, an index bounds the memory and the time that its title can take.
+const MAX_SAMPLES: usize = 2_000_000;
+const MAX_PIECES: usize = 16_000_000;
+const MAX_CHUNKS: usize = 400_000;
+const MAX_CHUNK_SIZE: u64 = 64 << 20;
+
+/// About half a second of the title: the unit in which the files are interleaved and read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Chunk {
+    pub frames: u32,
+    pub sound: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Index {
+    /// In decoding order. Their sizes are unused, since they depend on the layers.
+    pub frames: Vec<Sample>,
+    pub sound: Vec<Sample>,
+    pub chunks: Vec<Chunk>,
+    /// For each layer, the size of its piece of each frame.
+    pub pieces: Vec<Vec<u32>>,
+}
+
+/// LEB128.
+fn put(out: &mut Vec<u8>, mut number: u32) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+struct Numbers<'a>(&'a [u8]);
+
+impl Numbers<'_> {
+    fn next(&mut self) -> Option<u32> {
+        let length = self.0.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1;
+        let digits = self.0.split_off(..length)?;
+        digits
+            .iter()
+            .rev()
+            .fold(0, |number: u64, digit| {
+                number << 7 | u64::from(digit & 0x7f)
+            })
+            .try_into()
+            .ok()
+    }
+
+    /// Memory grows with the bytes that are really there, whatever `count` claims.
+    fn list<T>(
+        &mut self,
+        count: usize,
+        mut read: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        let mut list = Vec::with_capacity(count.min(self.0.len()));
+        for _ in 0..count {
+            list.push(read(self)?);
+        }
+        Some(list)
+    }
+}
+
+impl Index {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = MAGIC.to_vec();
+        let counts = [
+            self.frames.len(),
+            self.sound.len(),
+            self.chunks.len(),
+            self.pieces.len(),
+        ]
+        .map(|count| count as u32);
+        let zigzag = |offset: i32| ((offset << 1) ^ (offset >> 31)) as u32;
+        let frames = self
+            .frames
+            .iter()
+            .flat_map(|frame| [frame.duration, zigzag(frame.offset), frame.is_key.into()]);
+        let sound = self
+            .sound
+            .iter()
+            .flat_map(|sample| [sample.duration, sample.size]);
+        let chunks = self
+            .chunks
+            .iter()
+            .flat_map(|chunk| [chunk.frames, chunk.sound]);
+        let numbers = [FORMAT]
+            .into_iter()
+            .chain(counts)
+            .chain(frames)
+            .chain(sound)
+            .chain(chunks);
+        numbers
+            .chain(self.pieces.iter().flatten().copied())
+            .for_each(|number| put(&mut out, number));
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        let cut_off = || Fault("the index is cut off or malformed".into());
+        let mut numbers = Numbers(bytes.strip_prefix(MAGIC).ok_or_else(cut_off)?);
+        let header = numbers
+            .list(5, |numbers| numbers.next().map(|number| number as usize))
+            .ok_or_else(cut_off)?;
+        let [format, frames, sound, chunks, layers] = header[..] else {
+            return Err(cut_off());
+        };
+        ensure(
+            format == FORMAT as usize,
+            "the index has another format than its manifest",
+        )?;
+        let is_within = frames.max(sound) <= MAX_SAMPLES
+            && chunks <= MAX_CHUNKS
+            && layers <= MAX_LAYERS
+            && frames * layers <= MAX_PIECES;
+        ensure(
+            is_within && frames > 0 && layers > 0,
+            "the index has no frames, or too many",
+        )?;
+
+        let frame = |numbers: &mut Numbers<'_>| {
+            let (duration, offset) = (numbers.next()?, numbers.next()?);
+            Some(Sample {
+                duration,
+                offset: (offset >> 1) as i32 ^ -((offset & 1) as i32),
+                size: 0,
+                is_key: numbers.next()? == 1,
+            })
+        };
+        let sample = |numbers: &mut Numbers<'_>| {
+            Some(Sample {
+                duration: numbers.next()?,
+                size: numbers.next()?,
+                offset: 0,
+                is_key: true,
+            })
+        };
+        let chunk = |numbers: &mut Numbers<'_>| {
+            Some(Chunk {
+                frames: numbers.next()?,
+                sound: numbers.next()?,
+            })
+        };
+        let mut read = || {
+            Some(Self {
+                frames: numbers.list(frames, frame)?,
+                sound: numbers.list(sound, sample)?,
+                chunks: numbers.list(chunks, chunk)?,
+                pieces: numbers.list(layers, |numbers| numbers.list(frames, Numbers::next))?,
+            })
+        };
+        read().ok_or_else(cut_off)
+    }
+
+    /// Where each chunk starts, in time and in each layer's file.
+    pub(super) fn lay_out(&self) -> Result<(Vec<Start>, Vec<Vec<u64>>), Fault> {
+        const MISMATCH: &str = "the chunks of the index do not add up to its frames";
+        let (mut starts, mut offsets) = (vec![Start::default()], vec![vec![0]; self.pieces.len()]);
+        let mut start = Start::default();
+        for (number, chunk) in self.chunks.iter().enumerate() {
+            let (frame, sound) = (
+                start.frame + chunk.frames as usize,
+                start.sound + chunk.sound as usize,
+            );
+            ensure(
+                frame <= self.frames.len()
+                    && sound <= self.sound.len()
+                    && (frame, sound) != (start.frame, start.sound),
+                MISMATCH,
+            )?;
+            let (frames, samples) = (start.frame..frame, &self.sound[start.sound..sound]);
+            let mut total = 0;
+            for (layer, (pieces, offsets)) in self.pieces.iter().zip(&mut offsets).enumerate() {
+                let sound = samples
+                    .iter()
+                    .filter(|_| layer == 0)
+                    .map(|sample| &sample.size);
+                let size: u64 = pieces[frames.clone()]
+                    .iter()
+                    .chain(sound)
+                    .map(|size| u64::from(*size))
+                    .sum();
+                offsets.push(offsets[number] + size);
+                total += size;
+            }
+            ensure(total <= MAX_CHUNK_SIZE, "a chunk of the index is too large")?;
+            let ticks = |samples: &[Sample]| {
+                samples
+                    .iter()
+                    .map(|sample| u64::from(sample.duration))
+                    .sum::<u64>()
+            };
+            start = Start {
+                frame,
+                sound,
+                video_ticks: start.video_ticks + ticks(&self.frames[frames]),
+                sound_ticks: start.sound_ticks + ticks(samples),
+            };
+            starts.push(start);
+        }
+        ensure(
+            (start.frame, start.sound) == (self.frames.len(), self.sound.len()),
+            MISMATCH,
+        )?;
+        Ok((starts, offsets))
+    }
+}

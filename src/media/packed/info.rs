@@ -1,0 +1,77 @@
+//! A packed title as people and pages see it: `info.json`, and `strata inspect`.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Mode, Title, Version};
+use crate::units::Rate;
+
+/// Rates are in bit/s.
+#[derive(Serialize, Deserialize)]
+pub struct Info {
+    pub id: String,
+    pub mode: Mode,
+    pub seconds: f64,
+    pub frames: usize,
+    pub sound: Option<String>,
+    pub max_rate: Rate,
+    pub layers: Vec<LayerInfo>,
+    pub versions: Vec<VersionInfo>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct LayerInfo {
+    /// Of its file.
+    pub size: u64,
+    /// Of the stream that ends with it, as are the next three.
+    pub rate: Rate,
+    pub width: u16,
+    pub height: u16,
+    pub frames: usize,
+    /// The byte ranges of its file that a proxy has, each as a start and an end.
+    pub cached: Option<Vec<[u64; 2]>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct VersionInfo {
+    #[serde(flatten)]
+    pub version: Version,
+    pub rate: Rate,
+    pub cached: Option<Vec<[u64; 2]>>,
+}
+
+impl Info {
+    /// Without a word on what is cached.
+    pub fn of(title: &Title) -> Self {
+        let (manifest, pieces) = (&title.manifest, &title.index.pieces);
+        let layers = manifest
+            .layers
+            .iter()
+            .zip(1..)
+            .map(|(layer, count)| LayerInfo {
+                size: layer.file.size,
+                rate: title.rate(count),
+                width: layer.format.width,
+                height: layer.format.height,
+                frames: (0..title.frames())
+                    .filter(|frame| pieces[..count].iter().any(|sizes| sizes[*frame] > 0))
+                    .count(),
+                cached: None,
+            });
+        let version = |version: &Version| VersionInfo {
+            version: version.clone(),
+            rate: Rate::of(version.file.size, title.duration()),
+            cached: None,
+        };
+        let all = title.rate(title.layers());
+        Self {
+            id: manifest.id.clone(),
+            mode: manifest.mode,
+            seconds: title.duration().as_secs_f64(),
+            frames: title.frames(),
+            sound: manifest.sound.as_ref().map(|sound| sound.codec.clone()),
+            max_rate: manifest.max_rate.map_or(all, |most| most.min(all)),
+            layers: layers.collect(),
+            versions: manifest.versions.iter().map(version).collect(),
+        }
+    }
+}

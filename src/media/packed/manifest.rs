@@ -1,0 +1,175 @@
+//! `manifest.json`: what a packed title consists of.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Fault, MAX_INDEX_SIZE, ensure};
+use crate::media::mp4::Format;
+use crate::units::Rate;
+
+/// The version of the folder's layout, the manifest and the index.
+pub const FORMAT: u32 = 1;
+
+pub const MAX_MANIFEST_SIZE: u64 = 1 << 20;
+pub(super) const MAX_LAYERS: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// Split existing H.264 or HEVC by frame rate, without re-encoding.
+    Temporal,
+    /// Encode three VP9 layers of growing size.
+    Spatial,
+    /// Encode an H.264 base, and DCT bitplanes that can be cut to any rate.
+    Fgs,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct File {
+    pub name: String,
+    pub size: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Layer {
+    #[serde(flatten)]
+    pub file: File,
+    /// Of the stream that ends with this layer. For an FGS slice, of the second track.
+    pub format: Format,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Sound {
+    /// As HLS wants it, such as `mp4a.40.2`.
+    pub codec: String,
+    pub format: Format,
+}
+
+/// A plain MP4 of about the quality that `layers` layers give.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    #[serde(flatten)]
+    pub file: File,
+    pub layers: usize,
+    /// In dB against the source, for it and for the layers. Absent where the two are the same.
+    pub psnr: Option<f64>,
+    pub layered_psnr: Option<f64>,
+    /// By what share the layers are larger.
+    pub overhead: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format: u32,
+    /// A digest of the content. It is part of the name of every other file.
+    pub id: String,
+    pub mode: Mode,
+    /// No FGS stream is cut to more than this.
+    pub max_rate: Option<Rate>,
+    pub index: File,
+    pub index_crc32: u32,
+    pub sound: Option<Sound>,
+    pub layers: Vec<Layer>,
+    pub versions: Vec<Version>,
+}
+
+/// Whether `text` is safe in a URL, a header and a playlist, and names no other folder.
+fn is_plain(text: &str) -> bool {
+    (1..=100).contains(&text.len())
+        && !text.starts_with('.')
+        && text
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
+}
+
+impl Manifest {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let unreadable = |error| Fault(format!("the manifest is not valid: {error}"));
+        let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
+        ensure(
+            format <= FORMAT,
+            &format!(
+                "it has format {format}, newer than this strata's format {FORMAT}; upgrade strata"
+            ),
+        )?;
+        let manifest: Self = serde_json::from_slice(bytes).map_err(unreadable)?;
+        manifest.check().map(|()| manifest)
+    }
+
+    fn check(&self) -> Result<(), Fault> {
+        let most = if self.mode == Mode::Spatial {
+            7
+        } else {
+            MAX_LAYERS
+        };
+        ensure(
+            (1..=most).contains(&self.layers.len()) && self.versions.len() <= most,
+            "the manifest has no layers, or too many",
+        )?;
+        ensure(
+            self.files().all(|file| is_plain(&file.name)),
+            "the manifest names a file outside its folder",
+        )?;
+        ensure(
+            is_plain(&self.id) && self.sound.iter().all(|sound| is_plain(&sound.codec)),
+            "the manifest has an invalid id or codec",
+        )?;
+        ensure(self.index.size <= MAX_INDEX_SIZE, "the index is too large")?;
+        let sound = self.sound.iter().map(|sound| (&sound.format, false));
+        let mut formats = self
+            .layers
+            .iter()
+            .map(|layer| (&layer.format, true))
+            .chain(sound);
+        let is_sound = |(format, is_video): (&Format, bool)| {
+            let stated = format
+                .entry
+                .first_chunk()
+                .map(|size| u32::from_be_bytes(*size) as usize);
+            let edit = [format.edit.delay, format.edit.skip, format.edit.length];
+            format.timescale > 0
+                && (format.width > 0) == is_video
+                && stated == Some(format.entry.len())
+                && edit.iter().all(|ticks| *ticks < 1 << 52)
+        };
+        ensure(
+            formats.all(is_sound),
+            "the manifest has an invalid track format",
+        )?;
+        let timescale = self.layers[0].format.timescale;
+        ensure(
+            self.layers
+                .iter()
+                .all(|layer| layer.format.timescale == timescale),
+            "the layers have different timescales",
+        )?;
+        ensure(
+            self.versions
+                .iter()
+                .all(|version| (1..=self.layers.len()).contains(&version.layers)),
+            "a version matches no layers",
+        )
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &File> {
+        let layers = self.layers.iter().map(|layer| &layer.file);
+        layers
+            .chain(self.versions.iter().map(|version| &version.file))
+            .chain([&self.index])
+    }
+
+    /// For each quality, the number of layers that make it.
+    pub fn qualities(&self) -> Vec<usize> {
+        let all = self.layers.len();
+        let mut qualities = if self.mode == Mode::Fgs {
+            vec![1, all.div_ceil(2), all]
+        } else {
+            (1..=all).collect()
+        };
+        qualities.dedup();
+        qualities
+    }
+}

@@ -1,0 +1,172 @@
+//! Packed titles: a static folder of layers, and the streams that can be assembled from it.
+//! `docs/formats.md` describes the folder.
+
+mod assembly;
+mod cut;
+mod index;
+mod info;
+mod ladder;
+mod manifest;
+mod name;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+pub use assembly::Assembly;
+pub use cut::Cut;
+pub use index::{Chunk, Index, MAX_INDEX_SIZE};
+pub use info::Info;
+pub use manifest::{FORMAT, File, Layer, MAX_MANIFEST_SIZE, Manifest, Mode, Sound, Version};
+pub use name::{MANIFEST_NAME, Name, Wish, packed_folder, split_target};
+
+/// What is wrong with a manifest or an index.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Fault(pub String);
+
+fn ensure(holds: bool, fault: &str) -> Result<(), Fault> {
+    if holds {
+        Ok(())
+    } else {
+        Err(Fault(fault.into()))
+    }
+}
+
+/// Where a chunk starts: in decoding time, and among the frames and the samples of sound.
+#[derive(Clone, Copy, Default)]
+struct Start {
+    frame: usize,
+    sound: usize,
+    video_ticks: u64,
+    sound_ticks: u64,
+}
+
+/// A manifest and an index that agree with each other.
+pub struct Title {
+    pub manifest: Manifest,
+    index: Index,
+    /// For each chunk, and for the end.
+    starts: Vec<Start>,
+    /// The same for each layer's file.
+    offsets: Vec<Vec<u64>>,
+    /// The size of the stream with one layer, two layers, and so on.
+    sizes: Vec<u64>,
+    /// The first chunk of each HLS part, and the end.
+    parts: Vec<usize>,
+}
+
+impl Title {
+    /// `index` is the index file as it was read.
+    pub fn open(manifest: Manifest, index: &[u8]) -> Result<Self, Fault> {
+        ensure(
+            crc32fast::hash(index) == manifest.index_crc32,
+            "the index fails its checksum",
+        )?;
+        Self::new(manifest, Index::decode(index)?)
+    }
+
+    pub fn new(manifest: Manifest, index: Index) -> Result<Self, Fault> {
+        ensure(
+            index.pieces.len() == manifest.layers.len(),
+            "the index and the manifest disagree on the number of layers",
+        )?;
+        ensure(
+            index.sound.is_empty() == manifest.sound.is_none(),
+            "the index and the manifest disagree on whether there is sound",
+        )?;
+        let (starts, offsets) = index.lay_out()?;
+        let ends = offsets.iter().map(|offsets| offsets[starts.len() - 1]);
+        ensure(
+            ends.eq(manifest.layers.iter().map(|layer| layer.file.size)),
+            "the index does not add up to the sizes of the layers",
+        )?;
+        // Only a temporal layer may have nothing for a frame that the stream has.
+        let required = if manifest.mode == Mode::Temporal {
+            0
+        } else {
+            index.pieces.len()
+        };
+        let is_complete = index.pieces[..required]
+            .iter()
+            .flatten()
+            .all(|size| *size > 0);
+        ensure(
+            is_complete && index.pieces[0][0] > 0 && index.frames[0].is_key,
+            "the index lacks pieces of frames, or a first keyframe",
+        )?;
+        let mut title = Self {
+            manifest,
+            index,
+            starts,
+            offsets,
+            sizes: Vec::new(),
+            parts: Vec::new(),
+        };
+        ensure(
+            (Duration::from_millis(1)..=Duration::from_secs(48 * 3600)).contains(&title.duration()),
+            "the index gives an impossible duration",
+        )?;
+        title.sizes = title.stream_sizes();
+        title.parts = title.part_starts();
+        Ok(title)
+    }
+
+    pub fn layers(&self) -> usize {
+        self.manifest.layers.len()
+    }
+
+    pub fn frames(&self) -> usize {
+        self.index.frames.len()
+    }
+
+    fn chunks(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// When a chunk is played.
+    pub fn time(&self, chunk: usize) -> Duration {
+        let start = self.starts[chunk];
+        let sound = self
+            .manifest
+            .sound
+            .as_ref()
+            .filter(|_| start.frame == self.frames());
+        let sound = sound.map_or(0.0, |sound| {
+            start.sound_ticks as f64 / f64::from(sound.format.timescale)
+        });
+        let video = start.video_ticks as f64 / f64::from(self.manifest.layers[0].format.timescale);
+        // Sound that outlasts the picture by a hair does not make the title longer.
+        Duration::try_from_secs_f64(if sound > video * 1.01 { sound } else { video })
+            .unwrap_or(Duration::MAX)
+    }
+
+    pub fn duration(&self) -> Duration {
+        self.time(self.chunks())
+    }
+
+    /// Where a chunk starts in a layer's file.
+    pub fn offset(&self, layer: usize, chunk: usize) -> u64 {
+        self.offsets[layer][chunk]
+    }
+
+    /// A layer's sizes and durations, chunk by chunk.
+    pub fn intervals(&self, layer: usize) -> Vec<(u64, Duration)> {
+        let interval = |chunk| {
+            (
+                self.offset(layer, chunk + 1) - self.offset(layer, chunk),
+                self.time(chunk + 1).saturating_sub(self.time(chunk)),
+            )
+        };
+        (0..self.chunks()).map(interval).collect()
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> u64 {
+        let per_layer = 4 * self.frames() + 8 * self.chunks();
+        (16 * (self.frames() + self.index.sound.len())
+            + 48 * self.chunks()
+            + self.layers() * per_layer
+            + 4096) as u64
+    }
+}

@@ -1,0 +1,105 @@
+//! MP4 files and packed titles on the local disk.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+
+use crate::media::Medium;
+use crate::media::mp4::{Header, Movie, Sample, Track};
+use crate::media::packed::{Cut, MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, Title};
+
+/// One track of an MP4 file that ffmpeg has written.
+pub struct Recording {
+    file: File,
+    pub track: Track,
+}
+
+impl Recording {
+    pub fn open(path: &Path, medium: Medium) -> anyhow::Result<Option<Self>> {
+        let file = File::open(path)?;
+        let (mut offset, length) = (0, file.metadata()?.len());
+        let moov = loop {
+            let mut bytes = [0; Header::MAX_LENGTH as usize];
+            let count = file.read_at(&mut bytes, offset)?;
+            let header =
+                Header::parse(&bytes[..count], length - offset).context("ffmpeg wrote no moov")?;
+            if &header.kind == b"moov" {
+                break read(&file, offset + header.length, header.size - header.length)?;
+            }
+            offset += header.size;
+        };
+        let track = Movie(&moov)
+            .tracks()
+            .find(|track| track.medium == medium && !track.samples.is_empty());
+        Ok(track.map(|track| Self { file, track }))
+    }
+
+    pub fn video(path: &Path) -> anyhow::Result<Self> {
+        Self::open(path, Medium::Video)?.context("the input has no frames that can be read")
+    }
+
+    pub fn sample(&self, number: usize) -> anyhow::Result<(Sample, Vec<u8>)> {
+        let (sample, offset) = self.track.samples[number];
+        Ok((sample, read(&self.file, offset, sample.size.into())?))
+    }
+}
+
+fn read(file: &File, offset: u64, length: u64) -> std::io::Result<Vec<u8>> {
+    let mut bytes = vec![0; length as usize];
+    file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+}
+
+/// Reads a packed title's manifest and index, and checks that its files are all there.
+pub fn open_folder(folder: &Path) -> anyhow::Result<Title> {
+    let (path, mut text) = (folder.join(MANIFEST_NAME), Vec::new());
+    let file = File::open(&path).with_context(|| {
+        format!(
+            "{} is not a packed title: cannot read its {MANIFEST_NAME}",
+            folder.display()
+        )
+    })?;
+    file.take(MAX_MANIFEST_SIZE).read_to_end(&mut text)?;
+    let manifest = Manifest::parse(&text)?;
+    for file in manifest.files() {
+        let size = fs::metadata(folder.join(&file.name))
+            .with_context(|| format!("cannot read {}", file.name))?
+            .len();
+        ensure!(
+            size == file.size,
+            "{} has {size} bytes instead of {}",
+            file.name,
+            file.size
+        );
+    }
+    let index = fs::read(folder.join(&manifest.index.name))?;
+    Ok(Title::open(manifest, &index)?)
+}
+
+/// Writes the stream that the proxy would serve.
+pub fn write_stream(title: &Title, folder: &Path, cut: Cut, path: &Path) -> anyhow::Result<()> {
+    let layers = title.manifest.layers[..cut.files()]
+        .iter()
+        .map(|layer| File::open(folder.join(&layer.file.name)));
+    let (files, assembly) = (layers.collect::<Result<Vec<_>, _>>()?, title.assemble(cut));
+    let mut out = BufWriter::new(File::create(path)?);
+    out.write_all(&assembly.header)?;
+    for chunk in assembly.chunks.clone() {
+        let bytes = |(layer, file)| {
+            read(
+                file,
+                title.offset(layer, chunk),
+                title.offset(layer, chunk + 1) - title.offset(layer, chunk),
+            )
+        };
+        let layers = files
+            .iter()
+            .enumerate()
+            .map(bytes)
+            .collect::<Result<Vec<_>, _>>()?;
+        out.write_all(&assembly.join(chunk, &assembly.slices(title, chunk), &layers))?;
+    }
+    Ok(out.flush()?)
+}
