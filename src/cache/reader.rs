@@ -246,7 +246,13 @@ impl Reader {
         let mut fills = object.fills.lock();
         let is_needed = |fill: &&Arc<Fill>| {
             let blocks = fill.blocks();
-            block < blocks.end && blocks.start < if fill.is_sole_source { limit } else { horizon }
+            let is_leased = || self.leases.iter().any(|own| Arc::ptr_eq(&own.fill, fill));
+            block < blocks.end
+                && match fill.is_sole_source {
+                    // Even once it is past this range, what follows could not be had alone.
+                    true => blocks.start < limit || is_leased(),
+                    false => blocks.start < horizon,
+                }
         };
         let leases = fills.iter().filter(is_needed).map(Fill::lease).collect();
         self.leases = leases;

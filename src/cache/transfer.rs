@@ -424,7 +424,8 @@ impl Task {
             if blocks.start < demand || is_kept && is_stored && self.fill.is_sole_source {
                 return true;
             }
-            if mem::take(&mut self.fill.progress.lock().is_kept) {
+            if is_kept {
+                self.fill.progress.lock().is_kept = false;
                 continue;
             }
             tokio::select! {

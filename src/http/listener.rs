@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 use http::StatusCode;
+use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
@@ -17,6 +18,12 @@ use super::{Door, connection};
 /// How long a refused client gets to read its refusal, and how many may be doing so.
 const LINGER: Duration = Duration::from_secs(1);
 static LINGERING: Semaphore = Semaphore::const_new(32);
+
+/// The kernel queues megabytes for a client that has stopped reading, and a thousand such use up
+/// the whole machine's memory for TCP. Beyond this many connections, it may hold only so many bytes
+/// that it cannot send yet.
+const FEW_CONNECTIONS: usize = 64;
+const UNSENT_IN_A_CROWD: u32 = 128 * 1024;
 
 /// The open connections, in all and by address.
 #[derive(Default)]
@@ -101,6 +108,10 @@ impl Door {
             };
             match Seat::take(&self, peer) {
                 Ok(seat) => {
+                    if self.occupancy.total.load(Relaxed) > FEW_CONNECTIONS {
+                        let _already_closed =
+                            SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_IN_A_CROWD);
+                    }
                     let (tls, draining) = (tls.clone(), draining.clone());
                     tokio::spawn(async move {
                         connection::serve(seat.door.clone(), stream, peer, tls, draining).await;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -113,6 +114,15 @@ impl Socket {
             {
                 return Poll::Ready(sent);
             }
+        }
+    }
+}
+
+impl Drop for Socket {
+    /// After an orderly close, the kernel would keep the queue of a client that does not read.
+    fn drop(&mut self) {
+        if self.connection.blocked.load(Relaxed) {
+            let _already_closed = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
         }
     }
 }

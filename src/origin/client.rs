@@ -32,8 +32,12 @@ const READ_BUFFER: usize = 64 * 1024;
 const IDLE_CONNECTIONS: usize = 64;
 const IDLE_TIME: Duration = Duration::from_secs(50);
 
+type Pool = legacy::Client<HttpsConnector<HttpConnector>, Upload>;
+
 pub struct Client {
-    pool: legacy::Client<HttpsConnector<HttpConnector>, Upload>,
+    pool: Pool,
+    /// Keeps no connection, so each of its requests gets a new one.
+    fresh: Pool,
     pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
@@ -67,15 +71,20 @@ impl Client {
             .with_no_client_auth();
         let connector = HttpsConnectorBuilder::new()
             .with_tls_config(tls)
-            .https_or_http();
-        let pool = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIME)
-            .pool_max_idle_per_host(IDLE_CONNECTIONS)
-            .http1_max_buf_size(READ_BUFFER)
-            .build(connector.enable_http1().wrap_connector(tcp));
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
+        let pool = |idle| {
+            legacy::Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(IDLE_TIME)
+                .pool_max_idle_per_host(idle)
+                .http1_max_buf_size(READ_BUFFER)
+                .build(connector.clone())
+        };
         Self {
-            pool,
+            pool: pool(IDLE_CONNECTIONS),
+            fresh: pool(0),
             pacer,
             read_timeout: settings.read_timeout,
         }
@@ -83,6 +92,27 @@ impl Client {
 
     pub async fn send(
         &self,
+        method: &Method,
+        url: &str,
+        headers: HeaderMap,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Error> {
+        let spare = (upload.is_none() && method.is_idempotent()).then(|| headers.clone());
+        let result = self
+            .exchange(&self.pool, method, url, headers, upload)
+            .await;
+        match (result, spare) {
+            // A pooled connection may have been closed just as it was picked, and so may the next.
+            (Err(Error::Broken(_)), Some(headers)) => {
+                self.exchange(&self.fresh, method, url, headers, None).await
+            }
+            (result, _) => result,
+        }
+    }
+
+    async fn exchange(
+        &self,
+        pool: &Pool,
         method: &Method,
         url: &str,
         headers: HeaderMap,
@@ -105,7 +135,7 @@ impl Client {
 
         self.pacer.metrics.origin_requests.inc();
         let asked_at = Time::now();
-        let mut response = pin!(self.pool.request(request));
+        let mut response = pin!(pool.request(request));
         let response = loop {
             match timeout(self.read_timeout, &mut response).await {
                 Ok(response) => break response.map_err(|error| classify(&error))?,

@@ -101,12 +101,6 @@ impl Origin {
             result = self
                 .send_to(address, method, target, headers.clone(), None)
                 .await;
-            // A pooled connection may have been closed just as it was picked.
-            if matches!(result, Err(Error::Broken(_))) && method.is_idempotent() {
-                result = self
-                    .send_to(address, method, target, headers.clone(), None)
-                    .await;
-            }
             let untouched = matches!(result, Err(Error::Unreachable(_)));
             if !is_failure(&result) || !(untouched || method.is_safe()) {
                 break;

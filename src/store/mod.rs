@@ -49,6 +49,8 @@ struct Disk {
     /// Files that could not be deleted. They are not loaded, and since their space is not free,
     /// nothing is written meanwhile.
     undeleted: Mutex<BTreeSet<PathBuf>>,
+    /// Held while a block that failed its checksum is read again and dropped.
+    condemning: Mutex<()>,
     /// Changes to the folder have been failing.
     failing: AtomicBool,
 }
@@ -82,6 +84,7 @@ impl Store {
             live: DashMap::new(),
             open_files: OpenFiles::new(max_open_files),
             undeleted: Mutex::default(),
+            condemning: Mutex::default(),
             failing: AtomicBool::new(false),
         });
         let jobs = writer::spawn(disk.clone());

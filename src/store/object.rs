@@ -281,12 +281,20 @@ impl Stored {
     /// Reads a block into `data` if it is present, and drops it if its checksum fails.
     fn check(&self, place: Place, file: &File, data: &mut [u8]) -> io::Result<bool> {
         let index = place.segment.index;
-        if self
-            .slots
-            .read()
-            .get(&index)
-            .is_none_or(|slot| slot.present & place.bit() == 0)
-        {
+        let is_present = || {
+            let slots = self.slots.read();
+            slots
+                .get(&index)
+                .is_some_and(|slot| slot.present & place.bit() != 0)
+        };
+        if !is_present() {
+            return Ok(false);
+        } else if place.read(file, data)? {
+            return Ok(true);
+        }
+        // Another reader may have dropped it meanwhile, and had it mended: look again, alone.
+        let _alone = self.disk.condemning.lock();
+        if !is_present() {
             return Ok(false);
         }
         let valid = place.read(file, data)?;

@@ -173,33 +173,48 @@ fn time_spent_waiting_for_the_origin_is_not_held_against_the_client() {
     proxy.watch("/v.mp4", &film);
 }
 
+/// The bytes that the kernel holds for each of the proxy's viewers.
+fn send_queues(proxy: &Proxy) -> Vec<usize> {
+    let local = format!(":{:04X}", proxy.address.port());
+    let table = fs::read_to_string("/proc/net/tcp").unwrap();
+    let rows = table
+        .lines()
+        .map(|row| row.split_whitespace().collect::<Vec<_>>());
+    rows.filter(|row| row[1].ends_with(&local))
+        .map(|row| usize::from_str_radix(&row[4][..8], 16).unwrap())
+        .collect()
+}
+
 #[test]
-fn clients_that_stop_reading_hold_up_nobody_and_are_dropped_in_time() {
+fn a_crowd_that_stops_reading_holds_up_nobody_and_little_memory() {
+    const CROWD: usize = 1000;
     let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    )
-    .unwrap();
+    let current = maximum;
+    setrlimit(Resource::Nofile, Rlimit { current, maximum }).unwrap();
     let origin = Origin::start();
     let film = origin.put("/v.mp4", 8 * MIB);
-    let mut setup = Proxy::before(&origin.url());
+    let proxy = Proxy::before(&origin.url()).start();
 
-    // The first crowd meets a cold file, and stays. The second is timed out.
-    for (crowd, write_timeout, remaining) in [(20, "1h", 20), (1000, "1s", 0)] {
-        let proxy = setup.set("limits.write_timeout", write_timeout).start();
-        let stalled: Vec<_> = (0..crowd).map(|_| proxy.get("/v.mp4").open()).collect();
+    let mut stalled: Vec<_> = (0..CROWD).map(|_| proxy.get("/v.mp4").open()).collect();
 
-        proxy.get("/v.mp4").send().assert_whole(&film);
+    proxy.get("/v.mp4").send().assert_whole(&film);
+    let queued: usize = send_queues(&proxy).iter().sum();
+    assert!(queued < CROWD * 512 * KIB, "{queued} bytes");
+    stalled.pop().unwrap().finish().assert_whole(&film);
+}
 
-        proxy.wait_for_metric("strata_connections", remaining);
-        let endings = stalled.into_iter().take(3).map(|d| d.try_finish().is_ok());
-        assert_eq!(endings.collect::<Vec<_>>(), [remaining > 0; 3]);
-        setup = proxy.stop();
-    }
+#[test]
+fn a_client_that_stops_reading_is_dropped_with_all_that_was_queued_for_it() {
+    let origin = Origin::start();
+    origin.put("/v.mp4", 32 * MIB);
+    let setup = Proxy::before(&origin.url());
+    let proxy = setup.set("limits.write_timeout", "500ms").start();
+
+    let stalled = proxy.get("/v.mp4").open();
+
+    proxy.settle();
+    assert!(send_queues(&proxy).iter().all(|&bytes| bytes == 0));
+    assert!(stalled.try_finish().is_err());
 }
 
 #[test]

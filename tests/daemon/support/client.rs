@@ -206,10 +206,15 @@ impl Response {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 
+    /// The fields, and enough of the body to show the cause of an error.
+    fn summary(&self) -> String {
+        format!("{}{:.200}", self.headers, self.text())
+    }
+
     /// This is a 200 with all of `file`.
     #[track_caller]
     pub fn assert_whole(&self, file: &[u8]) -> &Self {
-        assert_eq!(self.status, 200, "{}", self.headers);
+        assert_eq!(self.status, 200, "{}", self.summary());
         assert_same(&self.body, file);
         self
     }
@@ -217,7 +222,7 @@ impl Response {
     /// This is a 206 with `range` of `file`, and says so.
     #[track_caller]
     pub fn assert_part(&self, file: &[u8], range: Range<usize>) -> &Self {
-        assert_eq!(self.status, 206, "{}", self.headers);
+        assert_eq!(self.status, 206, "{}", self.summary());
         let label = format!("bytes {}-{}/{}", range.start, range.end - 1, file.len());
         assert_eq!(self.header("content-range"), label);
         assert_same(&self.body, &file[range]);

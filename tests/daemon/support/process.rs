@@ -1,6 +1,7 @@
 //! A child process whose output can be read while it runs, and which never outlives its test.
 
 use std::process::{Child, Command, ExitStatus};
+use std::time::Duration;
 use std::{env, fs, thread};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
@@ -114,6 +115,10 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if thread::panicking() {
+            // The lines that explain a failure may still be in the daemon's queue.
+            thread::sleep(Duration::from_millis(300));
+        }
         let _ = self.child.kill();
         let _ = self.child.wait();
         let log = self.stderr();

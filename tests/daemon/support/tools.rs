@@ -72,6 +72,7 @@ pub enum Play {
     /// Seek to this second and decode up to 20 frames of the first stream.
     From(f64),
     /// Read every audio and video frame, still coded: quick even for a long file.
+    #[cfg(feature = "corpus")]
     Undecoded,
 }
 
@@ -84,6 +85,7 @@ pub fn frame_hashes(input: &str, play: Play) -> Vec<String> {
         Play::From(second) => ffmpeg
             .args(["-ss", &second.to_string(), "-i", input])
             .args(["-map", "0:0", "-frames", "20"]),
+        #[cfg(feature = "corpus")]
         Play::Undecoded => ffmpeg.args(["-i", input, "-map", "0:v?", "-map", "0:a?", "-c", "copy"]),
     };
     let listing = Process::output_of(ffmpeg.args(["-f", "framemd5", "-"]));
