@@ -48,7 +48,7 @@ pub async fn measure(length: u64, cores: Cores, options: &Options) -> Result<Vec
             );
             turns.extend((round > 0).then_some(turn));
         }
-        // No peer is always the one that follows the other.
+        // No peer always goes first.
         servers.rotate_left(1);
     }
     Ok(turns)

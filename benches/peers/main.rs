@@ -74,7 +74,7 @@ async fn main() -> Result<()> {
 async fn run(options: &Options) -> Result<()> {
     let rows = select(&options.rows)?;
     for peer in Peer::ALL {
-        println!("{}", peer.version()?);
+        println!("{peer}: {}", peer.version()?);
     }
     let cores = Cores::claim()?;
     println!(

@@ -9,22 +9,24 @@ use anyhow::{Context, Result};
 
 /// As large as strata's default cache.
 const CACHE_MEBIBYTES: u64 = 10 << 10;
-const NGINX_SLICE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Peer {
     Strata,
+    /// With the slices of 1 MiB that are usual for video.
     Nginx,
+    /// Set up for hits alone: files stay open, and a miss fetches a slice of 16 MiB.
+    TunedNginx,
 }
 
 impl Peer {
-    pub const ALL: [Self; 2] = [Self::Strata, Self::Nginx];
+    pub const ALL: [Self; 3] = [Self::Strata, Self::Nginx, Self::TunedNginx];
 
     /// The peer's own words for its version. The error says how to install a missing one.
     pub fn version(self) -> Result<String> {
         let flag = match self {
             Self::Strata => "--version",
-            Self::Nginx => "-v",
+            Self::Nginx | Self::TunedNginx => "-v",
         };
         let output = Command::new(self.program()?).arg(flag).output()?;
         Ok(
@@ -45,12 +47,17 @@ impl Peer {
                 command.args(["--listen", &listen.to_string()]);
                 command.args(["--origin", &format!("http://{origin}")]);
             }
-            Self::Nginx => {
+            Self::Nginx | Self::TunedNginx => {
+                let (slice, open_file_cache) = match self {
+                    Self::TunedNginx => ("16m", "max=1000"),
+                    _ => ("1m", "off"),
+                };
                 let configuration = include_str!("nginx.conf")
                     .replace("{port}", &listen.port().to_string())
                     .replace("{origin_port}", &origin.port().to_string())
                     .replace("{size_mb}", &CACHE_MEBIBYTES.to_string())
-                    .replace("{slice}", &NGINX_SLICE_BYTES.to_string());
+                    .replace("{slice}", slice)
+                    .replace("{open_file_cache}", open_file_cache);
                 fs::write(dir.join("nginx.conf"), configuration)?;
                 command
                     .arg("-p")
@@ -64,7 +71,7 @@ impl Peer {
     fn program(self) -> Result<PathBuf> {
         match self {
             Self::Strata => Ok(env!("CARGO_BIN_EXE_strata").into()),
-            Self::Nginx => installed("nginx", "nginx"),
+            Self::Nginx | Self::TunedNginx => installed("nginx", "nginx"),
         }
     }
 }
@@ -74,6 +81,7 @@ impl fmt::Display for Peer {
         f.pad(match self {
             Self::Strata => "strata",
             Self::Nginx => "nginx",
+            Self::TunedNginx => "nginx-tuned",
         })
     }
 }

@@ -57,7 +57,7 @@ pub fn print(row: &str, turns: &[Turn]) {
             .filter(move |turn| turn.peer == peer)
             .map(figure)
     };
-    println!("\n{row:<12} requests/processor s   requests/s   busy   strata/peer (quartiles)");
+    println!("\n{row:<13} requests/processor s   requests/s   busy   strata/peer (quartiles)");
     for peer in Peer::ALL {
         let [work, rate, busy] = [
             Turn::per_processor_second,
@@ -65,7 +65,7 @@ pub fn print(row: &str, turns: &[Turn]) {
             Turn::busy_percent,
         ]
         .map(|figure| Quartiles::of(figures(peer, figure)).median);
-        print!("  {peer:<10} {work:>20.0} {rate:>12.0} {busy:>5.0}%");
+        print!("  {peer:<11} {work:>20.0} {rate:>12.0} {busy:>5.0}%");
         if peer != Peer::Strata {
             // Ratios within a round cancel the drift in a shared machine's speed.
             let ratios = figures(Peer::Strata, Turn::per_processor_second)
