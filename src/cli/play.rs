@@ -50,11 +50,11 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         let decoder = ffmpeg
             .words("-map 0:a:0? -c:v rawvideo -c:a pcm_s16le -f nut pipe:1")
             .spawn()?;
-        return Tool::new("ffplay")
+        Tool::new("ffplay")
             .words("-autoexit -window_title strata -i pipe:0")
             .stdin(decoder.pipe()?)
-            .output()
-            .map(drop);
+            .output()?;
+        return decoder.stop();
     };
     let format = match out.extension().and_then(|extension| extension.to_str()) {
         Some("y4m" | "yuv") => "",

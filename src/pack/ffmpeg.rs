@@ -138,6 +138,14 @@ impl Running {
             .map(Stdio::from)
     }
 
+    /// Its output is no longer wanted. Fails if it had failed before that.
+    pub fn stop(mut self) -> anyhow::Result<()> {
+        match self.child.try_wait()? {
+            Some(_) => self.finish(),
+            None => Ok(()),
+        }
+    }
+
     pub fn finish(mut self) -> anyhow::Result<()> {
         let status = self.child.wait()?;
         let mut complaints = Vec::new();
@@ -185,6 +193,8 @@ pub struct Input {
     pub duration: Option<Duration>,
     /// The sound's codec as HLS will name it, and whether it is AAC already.
     pub sound: Option<(&'static str, bool)>,
+    #[cfg(feature = "vp9")]
+    pub colours: super::colours::Colours,
 }
 
 fn ratio(value: &Value) -> Option<(u32, u32)> {
@@ -245,6 +255,8 @@ impl Input {
             } else {
                 (width as u16, height as u16)
             },
+            #[cfg(feature = "vp9")]
+            colours: super::colours::Colours::of(video),
             frame_rate,
             duration: seconds(video).or_else(|| seconds(&report["format"])),
             sound: first("audio").map(|sound| {

@@ -51,11 +51,9 @@ unsafe extern "C-unwind" fn fail(_: &mut ffi::jpeg_common_struct) {
 /// The rows of a plane, each repeated at its right and bottom edge to a multiple of `unit`.
 fn padded_rows(plane: &[u8], width: usize, unit: usize) -> Vec<Vec<u8>> {
     let pad = |row: &[u8]| {
-        row.iter()
-            .copied()
-            .chain(std::iter::repeat(row[width - 1]))
-            .take(width.next_multiple_of(unit))
-            .collect()
+        let mut padded = row.to_vec();
+        padded.resize(width.next_multiple_of(unit), row[width - 1]);
+        padded
     };
     let mut rows: Vec<Vec<u8>> = plane.chunks(width).map(pad).collect();
     rows.resize(

@@ -1,5 +1,7 @@
 //! Packs a video into a static folder of layers.
 
+#[cfg(feature = "vp9")]
+mod colours;
 mod ffmpeg;
 mod fgs;
 mod jpeg;

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, ensure};
 
+use super::colours::Colours;
 use super::vpx::{Encoder, LAYERS};
 use super::writer::Writer;
 use super::{Work, vp9};
@@ -39,17 +40,26 @@ fn rates(work: &Work<'_>) -> [Rate; LAYERS] {
     [base, (total - base).scaled(0.3), (total - base).scaled(0.7)]
 }
 
-fn format(size: (u16, u16), timescale: u32) -> Format {
+fn format(size: (u16, u16), timescale: u32, colours: Colours) -> Format {
     let samples = u32::from(size.0) * u32::from(size.1);
     let level = LEVELS
         .iter()
         .find(|(most, _)| samples <= *most)
         .map_or(61, |(_, level)| *level);
-    // Profile 0, 8 bits, 4:2:0, limited range, colours unspecified.
+    // Profile 0, 8 bits, 4:2:0, limited range.
+    let Colours {
+        primaries,
+        transfer,
+        matrix,
+    } = colours;
     let entry = visual_entry(
         b"vp09",
         size,
-        (b"vpcC", 1, &[0, level, 0x82, 2, 2, 2, 0, 0]),
+        (
+            b"vpcC",
+            1,
+            &[0, level, 0x82, primaries, transfer, matrix, 0, 0],
+        ),
     );
     Format {
         timescale,
@@ -91,13 +101,21 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
     );
     let mut writer = Writer::new(
         work,
-        sizes.map(|size| format(size, timescale)).to_vec(),
+        sizes
+            .map(|size| format(size, timescale, input.colours))
+            .to_vec(),
         &sound,
     )?;
 
     work.step("encoding");
     let keyframe_distance = (2.0 * input.frames_per_second()).round().max(1.0) as u32;
-    let mut encoder = Encoder::new(input.size, input.frame_rate, rates(work), keyframe_distance)?;
+    let mut encoder = Encoder::new(
+        input.size,
+        input.frame_rate,
+        input.colours,
+        rates(work),
+        keyframe_distance,
+    )?;
     let (mut pictures, mut picture) = (input.raw_pictures()?, vec![0; input.frame_length()]);
     while pictures.read_frame(&mut picture)? {
         let (superframe, is_key) = encoder.encode(&mut picture)?;

@@ -8,6 +8,7 @@ use anyhow::ensure;
 use vpx_sys::vp8e_enc_control_id as Control;
 use vpx_sys::{self as ffi, vpx_codec_err_t};
 
+use super::colours::Colours;
 use crate::units::Rate;
 
 pub const LAYERS: usize = 3;
@@ -77,6 +78,7 @@ impl Encoder {
     pub fn new(
         size: (u16, u16),
         (frames, seconds): (u32, u32),
+        colours: Colours,
         rates: [Rate; LAYERS],
         keyframe_distance: u32,
     ) -> anyhow::Result<Self> {
@@ -129,6 +131,7 @@ impl Encoder {
             (Control::VP9E_SET_SVC, 1),
             (Control::VP8E_SET_CPUUSED, SPEED),
             (Control::VP9E_SET_SVC_INTER_LAYER_PRED, 0),
+            (Control::VP9E_SET_COLOR_SPACE, colours.vp9_space()),
         ] {
             // SAFETY: each of these controls takes an `int`.
             let status = unsafe {

@@ -164,7 +164,10 @@ impl Title {
     /// About how much memory it takes.
     pub fn weight(&self) -> u64 {
         let per_layer = 4 * self.frames() + 8 * self.chunks();
-        (16 * (self.frames() + self.index.sound.len())
+        let formats = self.manifest.layers.iter().map(|layer| &layer.format);
+        let formats = formats.chain(self.manifest.sound.iter().map(|sound| &sound.format));
+        (formats.map(|format| format.entry.len()).sum::<usize>()
+            + 16 * (self.frames() + self.index.sound.len())
             + 48 * self.chunks()
             + self.layers() * per_layer
             + 4096) as u64

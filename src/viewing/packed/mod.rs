@@ -18,11 +18,15 @@ use crate::cache::Request;
 use crate::media::packed::{Info, Name, Wish, split_target};
 use crate::origin::Terms;
 use crate::source::Memory;
+use crate::time::Time;
 use folder::{Folder, Opened};
 
 pub use library::{Library, Packed};
 
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";
+
+/// A fault that took longer to show is an origin that is too slow, and is not waited for twice.
+const RETRY_WITHIN: Duration = Duration::from_secs(10);
 
 /// One request for a title that has been opened.
 struct Session<'a> {
@@ -56,13 +60,15 @@ impl Viewings {
             }
             Err(refusal) => Ok(refusal),
         };
+        let began = Time::now();
         match answer().await {
             // The title may have been packed anew or repaired since its manifest was cached.
             Err(Denial::Damaged(_))
-                if self
-                    .cache
-                    .discard_if_older(&manifest.request.key, Duration::from_secs(1))
-                    .await =>
+                if Time::now() - began < RETRY_WITHIN
+                    && self
+                        .cache
+                        .discard_if_older(&manifest.request.key, Duration::from_secs(1))
+                        .await =>
             {
                 answer().await
             }
