@@ -2,50 +2,62 @@
 
 use std::net::IpAddr;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use http::uri::Authority;
-use http::{Request, StatusCode, header};
+use http::{Request, StatusCode};
 use ring::digest::{SHA256, digest};
 
 use super::Failure;
 use crate::config::Secret;
 
-pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), Failure> {
-    let header = |name: &str| {
-        request
-            .headers()
-            .get(name)
-            .map(|value| value.to_str().unwrap_or("?"))
-    };
-    let host = header(header::HOST.as_str());
-    match token {
-        Some(token) => {
-            let credentials =
-                header(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
-            let given = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-            // Comparing digests takes a time that says nothing of the token.
-            let hash = |text: &str| digest(&SHA256, text.trim().as_bytes());
-            if given.is_none_or(|(_, given)| hash(given).as_ref() != hash(token.expose()).as_ref())
-            {
-                return Err(Failure(
-                    StatusCode::UNAUTHORIZED,
-                    "send the admin token as `Authorization: Bearer TOKEN`".into(),
-                ));
-            }
+fn header<'a, B>(request: &'a Request<B>, name: &str) -> Option<&'a str> {
+    let value = request.headers().get(name);
+    value.map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// The bearer token, or the password that a browser has asked its user for (RFC 7617).
+fn given_token<B>(request: &Request<B>) -> Option<String> {
+    let (scheme, given) = header(request, "authorization")?.split_once(' ')?;
+    match scheme.to_ascii_lowercase().as_str() {
+        "bearer" => Some(given.into()),
+        "basic" => {
+            let pair = String::from_utf8(BASE64_STANDARD.decode(given.trim()).ok()?).ok()?;
+            Some(pair.split_once(':')?.1.into())
         }
-        // A page can point its own host name at this machine, and so become the same site.
-        None if !host.is_none_or(is_loopback) => {
-            return Err(Failure(
-                StatusCode::FORBIDDEN,
-                "without admin_token, the host must be localhost or a loopback address".into(),
-            ));
-        }
-        None => {}
+        _ => None,
     }
-    let is_foreign = header("sec-fetch-site")
+}
+
+pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), Failure> {
+    // Comparing digests takes a time that says nothing of the token.
+    let hash = |text: &str| digest(&SHA256, text.trim().as_bytes());
+    let is_given = |token: &Secret| {
+        given_token(request)
+            .is_some_and(|given| hash(&given).as_ref() == hash(token.expose()).as_ref())
+    };
+    match token {
+        Some(token) if !is_given(token) => Err(Failure(
+            StatusCode::UNAUTHORIZED,
+            "send the admin token as `Authorization: Bearer TOKEN`, or as the password".into(),
+        )),
+        // A page can point its own host name at this machine, and so become the same site.
+        None if !header(request, "host").is_none_or(is_loopback) => Err(Failure(
+            StatusCode::FORBIDDEN,
+            "without admin_token, the host must be localhost or a loopback address".into(),
+        )),
+        _ if request.method().is_safe() => Ok(()),
+        _ => refuse_other_sites(request),
+    }
+}
+
+pub fn refuse_other_sites<B>(request: &Request<B>) -> Result<(), Failure> {
+    let host = header(request, "host");
+    let is_foreign = header(request, "sec-fetch-site")
         .is_some_and(|site| !matches!(site, "same-origin" | "none"))
-        || header(header::ORIGIN.as_str())
+        || header(request, "origin")
             .is_some_and(|origin| origin.split_once("://").map(|(_, site)| site) != host);
-    if is_foreign && !request.method().is_safe() {
+    if is_foreign {
         return Err(Failure(
             StatusCode::FORBIDDEN,
             "a page of another site may not do this".into(),

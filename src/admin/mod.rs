@@ -1,31 +1,39 @@
-//! The admin listener: metrics, health probes, and the JSON API.
+//! The admin listener: metrics, health probes, the JSON API, and pages.
 
 pub mod api;
 mod guard;
+mod pages;
+mod watch;
 
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::SockRef;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::Semaphore;
 
 use crate::config::Secret;
 use crate::metrics::Metrics;
+use crate::source::Error;
 use crate::viewing::Viewings;
 
 const MAX_CONNECTIONS: usize = 128;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
-type Reply = Response<UnsyncBoxBody<Bytes, Infallible>>;
+/// A client that takes nothing for this long loses its connection, and so its seat and its viewing.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+type Reply = Response<UnsyncBoxBody<Bytes, Error>>;
 
 /// A request that cannot be served, and why.
 struct Failure(StatusCode, String);
@@ -35,7 +43,19 @@ pub struct Admin {
     pub viewings: Arc<Viewings>,
     pub metrics: Arc<Metrics>,
     /// Whether the daemon is shutting down.
-    pub draining: watch::Sender<bool>,
+    pub draining: tokio::sync::watch::Sender<bool>,
+    pub door: watch::Door,
+    /// The folders of packed titles to list before anybody has asked for them.
+    pub featured: OnceLock<Vec<Arc<str>>>,
+}
+
+/// What every reply has.
+fn reply_headers() -> HeaderMap {
+    let headers = [
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    HeaderMap::from_iter(headers.map(|(name, value)| (name, HeaderValue::from_static(value))))
 }
 
 fn reply(
@@ -43,15 +63,20 @@ fn reply(
     content_type: &'static str,
     body: UnsyncBoxBody<Bytes, Infallible>,
 ) -> Reply {
-    let mut response = Response::builder()
-        .status(status)
-        .header(header::CONTENT_TYPE, content_type)
-        .header(header::CACHE_CONTROL, "no-store")
-        .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    let mut headers = reply_headers();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     if status == StatusCode::UNAUTHORIZED {
-        response = response.header(header::WWW_AUTHENTICATE, "Bearer");
+        for challenge in ["Bearer", r#"Basic realm="strata", charset="UTF-8""#] {
+            headers.append(
+                header::WWW_AUTHENTICATE,
+                HeaderValue::from_static(challenge),
+            );
+        }
     }
-    response.body(body).expect("the headers are valid")
+    let mut response = Response::new(body.map_err(|never| match never {}).boxed_unsync());
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
+    response
 }
 
 fn text(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
@@ -66,15 +91,19 @@ impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         while let Ok(seat) = seats.clone().acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
+            let Ok((stream, peer)) = listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
             };
+            let _already_closed = SockRef::from(&stream)
+                .set_tcp_user_timeout(Some(WRITE_TIMEOUT))
+                .and_then(|()| stream.set_nodelay(true));
+            let peer = peer.ip().to_canonical();
             let admin = self.clone();
             tokio::spawn(async move {
                 let service = service_fn(|request| async {
                     let failed = |Failure(status, error)| json(status, &api::Failed { error });
-                    Ok::<_, Infallible>(admin.route(request).await.unwrap_or_else(failed))
+                    Ok::<_, Infallible>(admin.route(peer, request).await.unwrap_or_else(failed))
                 });
                 let mut http = http1::Builder::new();
                 http.timer(TokioTimer::new())
@@ -86,7 +115,15 @@ impl Admin {
         }
     }
 
-    async fn route(&self, request: Request<Incoming>) -> Result<Reply, Failure> {
+    fn packed_titles(&self) -> Vec<Arc<str>> {
+        let mut titles = self.featured.get().cloned().unwrap_or_default();
+        let mut in_use = self.viewings.packed_titles();
+        in_use.retain(|title| !titles.contains(title));
+        titles.append(&mut in_use);
+        titles
+    }
+
+    async fn route(&self, peer: IpAddr, request: Request<Incoming>) -> Result<Reply, Failure> {
         const PLAIN: &str = "text/plain; charset=utf-8";
         match request.uri().path() {
             "/readyz" if *self.draining.borrow() => {
@@ -104,18 +141,16 @@ impl Admin {
                     self.metrics.render(),
                 ))
             }
-            (&Method::GET | &Method::HEAD, "/") => Ok(text(
-                StatusCode::OK,
-                PLAIN,
-                "strata admin: /metrics /healthz /readyz /api/link /api/viewings /api/purge /api/warm\n",
-            )),
+            (&Method::GET | &Method::HEAD, "/") => Ok(pages::redirect("/player")),
+            (&Method::GET | &Method::HEAD, path) if let Some(page) = pages::find(path) => Ok(page),
+            (_, path) if path.starts_with("/watch") => {
+                watch::answer(&self.door, peer, request).await
+            }
             (&Method::GET, "/api/link") => Ok(json(
                 StatusCode::OK,
                 &self.viewings.link_report().unwrap_or_default(),
             )),
-            (&Method::GET, "/api/packed") => {
-                Ok(json(StatusCode::OK, &self.viewings.packed_titles()))
-            }
+            (&Method::GET, "/api/packed") => Ok(json(StatusCode::OK, &self.packed_titles())),
             (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
             (&Method::POST, "/api/purge") => api::purge(&self.viewings, request).await,
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,
@@ -124,7 +159,7 @@ impl Admin {
             }
             _ => Err(Failure(
                 StatusCode::NOT_FOUND,
-                "no such route; GET / lists them".into(),
+                "no such route; docs/operations.md lists them".into(),
             )),
         }
     }

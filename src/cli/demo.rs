@@ -10,6 +10,7 @@ use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use include_dir::{Dir, include_dir};
 use tokio::net::TcpListener;
 
 use super::serve::Addresses;
@@ -17,8 +18,14 @@ use crate::config::Settings;
 use crate::daemon::Daemon;
 use crate::source::RangeSpec;
 
-/// Made by `demo-clip.sh`.
-const CLIP: &[u8] = include_bytes!("demo.mp4");
+/// Made by `demo-media.sh`.
+static MEDIA: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/cli/demo-media");
+
+/// In the order in which the player page offers them.
+const TITLES: [&str; 3] = ["/fgs.strata/", "/spatial.strata/", "/temporal.strata/"];
+
+/// Slow enough to watch the cache fill, and just enough for the FGS title at its best.
+const LINK_RATE: &str = "3M";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -37,16 +44,28 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         ("origin", format!("http://{}", origin.local_addr()?)),
         ("cache.dir", folder.path().to_string_lossy().into()),
         ("cache.size", "256MiB".into()),
+        ("link.rate", LINK_RATE.into()),
     ]);
     tokio::spawn(serve_origin(origin));
     let daemon = Daemon::start(&Settings::from_flags(&flags)?).await?;
+    daemon
+        .admin
+        .featured
+        .get_or_init(|| TITLES.map(Into::into).into());
     let (proxy, admin) = (daemon.address, daemon.admin_address);
     super::say(format_args!(
         "
-strata is running in front of a built-in origin. Ask twice, and watch Cache-Status turn to a hit:
+Open the player, move its slider, and see the picture sharpen and the cache fill:
+
+    http://{admin}/player
+
+strata is running in front of a built-in origin, behind a link of {LINK_RATE}bit/s.
+Ask twice, and watch Cache-Status turn to a hit:
 
     curl -sS -o /dev/null -D - http://{proxy}/demo.mp4
     ffplay http://{proxy}/demo.mp4
+    ffplay http://{proxy}/spatial.strata/master.m3u8
+    strata inspect http://{proxy}/fgs.strata
     curl -sS http://{admin}/metrics
 
 Ctrl-C stops it and removes its cache.
@@ -65,29 +84,35 @@ async fn serve_origin(listener: TcpListener) {
     }
 }
 
-/// A plain file server for one file.
+/// A plain file server.
 fn answer<B>(request: &Request<B>) -> http::Result<Response<Full<Bytes>>> {
-    if request.uri().path() != "/demo.mp4" {
+    let path = request.uri().path();
+    let Some(file) = MEDIA.get_file(path.trim_start_matches('/')) else {
         return Response::builder()
             .status(StatusCode::NOT_FOUND)
-            .body("The demo has only /demo.mp4.\n".into());
-    }
-    let etag = format!("\"{:08x}\"", crc32fast::hash(CLIP));
+            .body(format!("The demo has only /demo.mp4, {}.\n", TITLES.join(", ")).into());
+    };
+    let file = file.contents();
+    let content_type = match path.rsplit('.').next() {
+        Some("mp4") => "video/mp4",
+        Some("json") => "application/json",
+        _ => "application/octet-stream",
+    };
     let response = Response::builder()
-        .header(header::CONTENT_TYPE, "video/mp4")
-        .header(header::ETAG, etag);
+        .header(header::CONTENT_TYPE, content_type)
+        .header(header::ETAG, format!("\"{:08x}\"", crc32fast::hash(file)));
     let specs = request
         .headers()
         .get(header::RANGE)
         .and_then(|range| RangeSpec::parse_all(range.as_bytes()));
-    match specs.and_then(|specs| specs[0].resolve(CLIP.len() as u64)) {
+    match specs.and_then(|specs| specs[0].resolve(file.len() as u64)) {
         Some(range) => response
             .status(StatusCode::PARTIAL_CONTENT)
             .header(
                 header::CONTENT_RANGE,
-                format!("bytes {}-{}/{}", range.start, range.end - 1, CLIP.len()),
+                format!("bytes {}-{}/{}", range.start, range.end - 1, file.len()),
             )
-            .body(CLIP[range.start as usize..range.end as usize].into()),
-        None => response.body(CLIP.into()),
+            .body(file[range.start as usize..range.end as usize].into()),
+        None => response.body(file.into()),
     }
 }

@@ -26,7 +26,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the proxy in front of a built-in origin with a short clip.
+    /// Run the proxy in front of a built-in origin with short titles, and a page to play them on.
     Demo(demo::Options),
     /// Run the proxy.
     Serve(serve::Options),

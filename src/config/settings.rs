@@ -24,7 +24,7 @@ section! {
         listen: SocketAddr = "127.0.0.1:8080";
         /// Where metrics, health probes and the admin API are served.
         admin: SocketAddr = "127.0.0.1:9480";
-        /// The bearer token of the admin listener. Required when `admin` is not on loopback.
+        /// The bearer token, or password, of the admin listener. Required when `admin` is not on loopback.
         admin_token: Option<Secret>;
         /// What the cache keeps: `segment`, `lru` or `prefix-suffix`.
         policy: PolicyName = "segment";

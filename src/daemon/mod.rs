@@ -38,6 +38,7 @@ const BACKLOG: u32 = 8192;
 pub struct Daemon {
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
+    pub admin: Arc<Admin>,
     viewings: Arc<Viewings>,
     draining: watch::Sender<bool>,
     drain_timeout: Duration,
@@ -136,17 +137,20 @@ impl Daemon {
             tokio::spawn(door.clone().serve(listener, tls, draining.subscribe()));
         }
         tokio::spawn(keep_house(viewings.clone()));
-        let admin = Admin {
+        let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
             viewings: viewings.clone(),
             metrics,
             draining: draining.clone(),
-        };
-        tokio::spawn(Arc::new(admin).serve(admin_listener));
+            door: Box::new(move |peer, request| Box::pin(door.clone().answer_guest(peer, request))),
+            featured: Default::default(),
+        });
+        tokio::spawn(admin.clone().serve(admin_listener));
         tracing::info!("admin on http://{admin_address}");
         Ok(Self {
             address,
             admin_address,
+            admin,
             viewings,
             draining,
             drain_timeout: settings.drain_timeout,

@@ -104,7 +104,7 @@ impl Body {
                 (next, _) => next,
             };
             match next {
-                Some(Chunk::Mapped(extent)) if self.record.connection.secure => {
+                Some(Chunk::Mapped(extent)) if !self.record.connection.takes_maps => {
                     self.start_copy(extent)
                 }
                 Some(Chunk::Mapped(extent)) => return Poll::Ready(Ok(Some(self.lend(extent)))),

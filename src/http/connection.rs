@@ -33,6 +33,8 @@ pub struct Connection {
     pub door: Arc<Door>,
     pub peer: IpAddr,
     pub secure: bool,
+    /// Whether its socket passes mapped bytes to the kernel unread.
+    pub takes_maps: bool,
     /// The maps that the queued parts of responses are slices of.
     pub mappings: Mutex<Vec<Arc<Mapping>>>,
     /// Responses that have not been handed over in full.
@@ -48,6 +50,21 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub fn new(door: Arc<Door>, peer: IpAddr, secure: bool) -> Self {
+        Self {
+            door,
+            peer,
+            secure,
+            takes_maps: !secure,
+            mappings: Mutex::default(),
+            responses: AtomicU32::new(0),
+            waiting: AtomicU32::new(0),
+            blocked: AtomicBool::new(false),
+            progress: AtomicU64::new(Time::now().0),
+            head_since: AtomicU64::new(0),
+        }
+    }
+
     pub fn note_progress(&self) {
         self.progress.store(Time::now().0, Relaxed);
     }
@@ -100,18 +117,7 @@ pub async fn serve(
     tls: Option<TlsAcceptor>,
     draining: watch::Receiver<bool>,
 ) {
-    let now = Time::now().0;
-    let connection = Arc::new(Connection {
-        door,
-        peer,
-        secure: tls.is_some(),
-        mappings: Mutex::default(),
-        responses: AtomicU32::new(0),
-        waiting: AtomicU32::new(0),
-        blocked: AtomicBool::new(false),
-        progress: AtomicU64::new(now),
-        head_since: AtomicU64::new(0),
-    });
+    let connection = Arc::new(Connection::new(door, peer, tls.is_some()));
     let socket = Socket::new(stream, connection.clone());
     let limits = &connection.door.limits;
     let service =

@@ -5,6 +5,7 @@ mod conditions;
 mod connection;
 mod content;
 mod forwarded;
+mod guest;
 mod handler;
 mod listener;
 mod record;

@@ -3,7 +3,7 @@
 use super::boxes::find;
 use super::*;
 
-const CLIP: &[u8] = include_bytes!("../../cli/demo.mp4");
+const CLIP: &[u8] = include_bytes!("../../cli/demo-media/demo.mp4");
 
 #[test]
 fn the_samples_add_up_to_the_media_data() {

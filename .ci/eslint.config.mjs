@@ -1,0 +1,12 @@
+// ESLint's recommended rules, for the pages' scripts and the browser tests.
+
+import { createRequire } from "node:module";
+
+const require = createRequire(new URL("../target/tools/lint/", import.meta.url));
+const globals = require("globals");
+
+export default [
+  require("@eslint/js").configs.recommended,
+  { languageOptions: { globals: globals.browser }, rules: { eqeqeq: "error", "prefer-const": ["error", { destructuring: "all" }] } },
+  { files: ["tests/**"], languageOptions: { globals: globals.node } },
+];

@@ -1,0 +1,28 @@
+//! Requests that came in by another listener, answered under this door's limits and access rules.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+use hyper::body::Incoming;
+
+use super::connection::Connection;
+use super::{Door, handler};
+use crate::source::Error;
+
+impl Door {
+    /// The body is copied out of the maps, so any socket may send it.
+    pub async fn answer_guest(
+        self: Arc<Self>,
+        peer: IpAddr,
+        request: Request<Incoming>,
+    ) -> Response<UnsyncBoxBody<Bytes, Error>> {
+        let mut connection = Connection::new(self, peer, false);
+        connection.takes_maps = false;
+        let response = handler::handle(Arc::new(connection), request).await;
+        response.map(BodyExt::boxed_unsync)
+    }
+}
