@@ -14,6 +14,7 @@ mod lifecycle;
 mod limits;
 mod link;
 mod odd_origins;
+mod packed;
 mod players;
 mod policies;
 mod random;

@@ -163,6 +163,11 @@ impl<W: BufRead> Download<W> {
         self.try_finish().expect("reading the body to its end")
     }
 
+    /// Hangs up, with the head and what has been read of the body.
+    pub fn leave(self) -> Response {
+        self.response
+    }
+
     /// The response as far as it came, and whether that is all of it.
     pub fn salvage(mut self) -> (Response, io::Result<()>) {
         let ending = self.rest.read_to_end(&mut self.response.body);

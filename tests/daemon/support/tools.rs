@@ -31,7 +31,7 @@ pub fn curl(url: &str, options: &[&str]) -> Vec<u8> {
     fs::read(saved).unwrap()
 }
 
-fn ffmpeg() -> Command {
+pub fn ffmpeg() -> Command {
     let mut ffmpeg = command("ffmpeg");
     ffmpeg.args(["-nostdin", "-loglevel", "error"]);
     ffmpeg
