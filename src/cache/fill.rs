@@ -28,6 +28,8 @@ pub struct Progress {
     pub demand: Block,
     /// A reader has finished without calling it off, so it goes on without readers.
     pub is_kept: bool,
+    /// A reader has come to it, so it is no longer read-ahead.
+    pub is_awaited: bool,
     pub failure: Option<Error>,
 }
 
@@ -73,6 +75,7 @@ impl Fill {
             partial: Vec::new(),
             demand,
             is_kept: false,
+            is_awaited: false,
             failure: None,
         };
         Arc::new(Self {
@@ -101,6 +104,12 @@ impl Fill {
         let mut progress = self.progress.lock();
         if progress.demand < block {
             progress.demand = block;
+            self.demanded.notify_one();
+        }
+    }
+
+    pub fn hurry(&self) {
+        if !std::mem::replace(&mut self.progress.lock().is_awaited, true) {
             self.demanded.notify_one();
         }
     }

@@ -119,6 +119,7 @@ impl Reader {
         let Some(mut lease) = self.source_of(block)? else {
             return Ok(None);
         };
+        lease.fill.hurry();
         let deadline = Instant::now() + PATIENCE;
         loop {
             lease.announcements.mark_unchanged();

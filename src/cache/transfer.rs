@@ -3,7 +3,7 @@
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -99,6 +99,7 @@ impl Cache {
             fill: fill.clone(),
             failures: 0,
             retry_after: None,
+            prepaid: AtomicU64::new(0),
         };
         tokio::spawn(task.run(transfer));
         lease
@@ -112,6 +113,8 @@ struct Task {
     /// Attempts in a row that brought nothing.
     failures: u32,
     retry_after: Option<Duration>,
+    /// Bytes whose turns on the link it has taken before asking for them.
+    prepaid: AtomicU64,
 }
 
 impl Task {
@@ -157,6 +160,12 @@ impl Task {
     }
 
     async fn fetch(&mut self, mut first: Option<Transfer>) -> Result<(), Error> {
+        if first.is_none() && self.cache.is_link_scarce {
+            tokio::select! {
+                () = self.prepay() => {}
+                () = self.abandoned() => return Ok(()),
+            }
+        }
         loop {
             let before = self.position();
             let transfer = match first.take() {
@@ -193,6 +202,22 @@ impl Task {
                 return Ok(());
             }
             self.cache.metrics.origin_retries.inc();
+        }
+    }
+
+    /// Waits for the link to have room for read-ahead, or for a reader to come to the fill.
+    async fn prepay(&self) {
+        let (pacer, start) = (self.fill.request.origin.pacer(), self.position());
+        let end = self.geometry().offset(self.fill.blocks().end);
+        let length = end
+            .min(self.object.length().unwrap_or(end))
+            .saturating_sub(start);
+        let demand = || Claim::joint_demand(&self.fill.claims.lock(), start);
+        while !self.fill.progress.lock().is_awaited {
+            tokio::select! {
+                () = pacer.prepay(length, &self.prepaid, demand) => return,
+                () = self.fill.demanded.notified() => {}
+            }
         }
     }
 
@@ -285,6 +310,9 @@ impl Task {
     /// Reads a body until the fill is complete or no longer wanted.
     async fn receive(&self, Transfer { reply, portion }: Transfer) -> Result<(), Error> {
         let mut body = reply.body;
+        let of_request = |claim: &Arc<Claim>| claim.withdraw(reply.length.unwrap_or(u64::MAX));
+        body.prepaid =
+            self.prepaid.swap(0, Relaxed) + self.fill.request.claim.as_ref().map_or(0, of_request);
         let mut offset = portion.start;
         let end = portion.end.or(self.object.length());
         loop {

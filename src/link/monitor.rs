@@ -1,7 +1,7 @@
 //! Estimates what the link really carries, and its round-trip time.
 //!
 //! Throughput says something about the link only while the link is the bottleneck: transfers wait
-//! for their sockets, and none waits for the scheduler. After such a stretch the pace is set just
+//! for their sockets, and the scheduler has turns to spare. After such a stretch the pace is set just
 //! under the estimate, which hands control back to the scheduler, and then creeps up to test it.
 
 use std::collections::VecDeque;
@@ -17,6 +17,11 @@ const SAMPLES: usize = 4;
 
 /// An estimate that nothing has confirmed for this long starts to rise again.
 const MEMORY: Duration = Duration::from_secs(20);
+
+/// A sample is starved if transfers waited for their sockets for at least this share of it, and
+/// for the scheduler for at most that.
+const STARVED: f64 = 0.8;
+const BACKLOGGED: f64 = 0.9;
 
 const LOWEST: Rate = Rate(64_000);
 const UNDERSHOOT: f64 = 0.95;
@@ -140,12 +145,14 @@ impl Monitor {
             self.starved.take_share(elapsed, now),
             self.backlogged.take_share(elapsed, now),
         );
-        let is_at_pace = self.pace().is_some_and(|pace| rate >= pace.scaled(0.97));
-        if starved >= 0.8 && backlogged <= 0.5 && !is_at_pace {
-            self.note_starved(rate, now);
+        let is_at_pace = |rate| self.pace().is_some_and(|pace| rate >= pace.scaled(0.97));
+        // A link that rests now and then carries more than its mean.
+        let rate_when_busy = rate.scaled(1.0 / starved.max(STARVED));
+        if starved >= STARVED && backlogged <= BACKLOGGED && !is_at_pace(rate_when_busy) {
+            self.note_starved(rate_when_busy, now);
         } else {
+            self.relax(rate, is_at_pace(rate), now);
             self.run.clear();
-            self.relax(rate, is_at_pace, now);
         }
         if self
             .ceiling

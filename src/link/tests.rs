@@ -309,3 +309,18 @@ fn auto_admits_everyone_until_it_has_measured() {
     saturate(&mut link, 51, 4, &mut now);
     assert_eq!(best(&mut link, 2, &[2 * MBIT]), None);
 }
+
+#[test]
+fn a_link_that_is_nearly_always_busy_is_not_taken_for_a_slow_one() {
+    let (mut link, mut now) = (link("16M", &[]), START);
+    for _ in 0..20 {
+        let busy = Duration::from_millis(430);
+        link.monitor.note_socket_wait(true, now);
+        link.monitor
+            .note_grants(Rate(16 * MBIT).bytes_in(busy) as usize, false, now);
+        link.monitor.note_socket_wait(false, now + busy);
+        now = now + Duration::from_millis(500);
+        link.tick(now);
+    }
+    assert_eq!(link.report().capacity, Some(16 * MBIT));
+}

@@ -1,6 +1,7 @@
 //! A request's claim on the link, which tells the scheduler how urgent each of its bytes is.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -34,20 +35,34 @@ pub enum Terms {
     Warming,
 }
 
-pub struct Claim(Mutex<(ViewingId, Terms)>);
+pub struct Claim {
+    terms: Mutex<(ViewingId, Terms)>,
+    /// Bytes whose turns were taken before the request was made, and that no reply has used.
+    pub prepaid: AtomicU64,
+}
 
 impl Claim {
     pub fn new(viewing: ViewingId, terms: Terms) -> Arc<Self> {
-        Arc::new(Self(Mutex::new((viewing, terms))))
+        Arc::new(Self {
+            terms: Mutex::new((viewing, terms)),
+            prepaid: AtomicU64::new(0),
+        })
+    }
+
+    /// Takes up to `limit` of the prepaid bytes.
+    pub fn withdraw(&self, limit: u64) -> u64 {
+        let rest = |paid: u64| Some(paid.saturating_sub(limit));
+        let (Ok(paid) | Err(paid)) = self.prepaid.fetch_update(Relaxed, Relaxed, rest);
+        paid.min(limit)
     }
 
     pub fn set(&self, viewing: ViewingId, terms: Terms) {
-        *self.0.lock() = (viewing, terms);
+        *self.terms.lock() = (viewing, terms);
     }
 
     /// What the claim asks for the object's byte at `offset`.
     pub fn demand(&self, offset: u64) -> Demand {
-        let (viewing, terms) = *self.0.lock();
+        let (viewing, terms) = *self.terms.lock();
         let (service, weight) = match terms {
             Terms::Stream {
                 epoch,

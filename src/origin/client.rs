@@ -38,7 +38,7 @@ pub struct Client {
     pool: Pool,
     /// Keeps no connection, so each of its requests gets a new one.
     fresh: Pool,
-    pacer: Arc<Pacer>,
+    pub(super) pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
 

@@ -109,6 +109,10 @@ impl Origin {
         result
     }
 
+    pub fn pacer(&self) -> &Pacer {
+        &self.client.pacer
+    }
+
     /// Passes a request on as it came. A body can be sent only once, so it gets one attempt.
     pub async fn relay(&self, ask: &Ask, upload: Option<Upload>) -> Result<Reply, Error> {
         let mut headers = ask.verbatim_headers();

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,6 +14,10 @@ use crate::metrics::{self, Metrics};
 use crate::time::Time;
 
 const TICK: Duration = Duration::from_millis(250);
+
+/// About how much of a reply crosses the link before anybody reads it, into the buffers of the
+/// kernel and of the HTTP client.
+const UNREAD: u64 = 256 << 10;
 
 struct State {
     link: Link,
@@ -133,6 +138,15 @@ impl Pacer {
         let _withdrawal = Withdrawal(state, ticket);
         turn.await
             .expect("a waiter is dropped only when it is woken or withdrawn")
+    }
+
+    /// Takes turns for a reply of `length` bytes that has not been asked for yet, and adds them to
+    /// `paid`, until that covers what would cross the link unread. Read-ahead does this, since it
+    /// would otherwise take its share of the real link before the scheduler had a say.
+    pub async fn prepay(&self, length: u64, paid: &AtomicU64, demand: impl Fn() -> Demand) {
+        while let rest @ 1.. = length.min(UNREAD).saturating_sub(paid.load(Relaxed)) {
+            paid.fetch_add(self.take(rest as usize, &demand).await as u64, Relaxed);
+        }
     }
 
     /// Tells the monitor that a transfer waits for the network, until the result is dropped.

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
-use http_body::Body as _;
+use http_body::{Body as _, Frame};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
@@ -19,6 +19,9 @@ use crate::time::Time;
 
 /// An unwanted body up to this size is read anyway, which keeps its connection for reuse.
 const DRAIN_LIMIT: u64 = 16 * 1024;
+
+/// Even a slow link brings some transfer something within this time.
+const LONGEST_LINK_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Reply {
     pub status: StatusCode,
@@ -74,6 +77,7 @@ impl Reply {
                 incoming,
                 unpaced: Bytes::new(),
                 claim: None,
+                prepaid: 0,
                 offset: 0,
                 distrusted_end: None,
                 pacer,
@@ -100,6 +104,9 @@ pub struct Body {
     unpaced: Bytes,
     /// Whose bytes they are, unless the reader says so each time.
     pub claim: Option<Arc<Claim>>,
+    /// How many of its bytes have had their turns. They are its last: until then, each byte that is
+    /// read makes room for another to cross the link.
+    pub prepaid: u64,
     offset: u64,
     distrusted_end: Option<u64>,
     pacer: Arc<Pacer>,
@@ -131,6 +138,18 @@ impl Body {
         Ok(None)
     }
 
+    /// Tells the monitor of the wait only as far as the link may be to blame for it. A body without
+    /// a length may be made as it is sent, and a long silence is an origin that hangs.
+    async fn await_frame(&mut self) -> Option<hyper::Result<Frame<Bytes>>> {
+        if self.pacer.is_limited() && self.incoming.size_hint().exact().is_some() {
+            let _waiting = self.pacer.wait_for_socket();
+            if let Ok(frame) = timeout(LONGEST_LINK_WAIT, self.incoming.frame()).await {
+                return frame;
+            }
+        }
+        self.incoming.frame().await
+    }
+
     /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
     pub async fn next_on(
         &mut self,
@@ -139,10 +158,7 @@ impl Body {
         while self.unpaced.is_empty() {
             let frame = match self.incoming.frame().now_or_never() {
                 Some(frame) => Ok(frame),
-                None => {
-                    let _waiting = self.pacer.wait_for_socket();
-                    timeout(self.read_timeout, self.incoming.frame()).await
-                }
+                None => timeout(self.read_timeout, self.await_frame()).await,
             };
             let Some(frame) = frame.map_err(|_| Error::Timeout)? else {
                 return match self.distrusted_end == Some(self.offset) {
@@ -160,7 +176,21 @@ impl Body {
                 .origin_bytes
                 .inc_by(self.unpaced.len() as u64);
         }
-        let granted = self.pacer.take(self.unpaced.len(), demand).await;
+        let (here, to_come) = (self.unpaced.len(), self.incoming.size_hint().lower());
+        let granted = match (here as u64)
+            .saturating_add(to_come)
+            .saturating_sub(self.prepaid)
+        {
+            0 => {
+                self.prepaid -= here as u64;
+                here
+            }
+            unpaid => {
+                self.pacer
+                    .take(unpaid.min(here as u64) as usize, demand)
+                    .await
+            }
+        };
         self.offset += granted as u64;
         Ok(Some(self.unpaced.split_to(granted)))
     }

@@ -8,7 +8,7 @@ use super::cursor::{self, Cursor};
 use super::session::{Standing, State, Viewing};
 use super::{Denial, Viewings};
 use crate::config::WhenFull;
-use crate::link::{Admission, Application, Shortage, ViewingId};
+use crate::link::{Admission, Application, Need, Shortage, ViewingId};
 use crate::metrics::Verdict;
 use crate::origin::Pacer;
 use crate::time::Time;
@@ -195,7 +195,8 @@ impl Viewing {
         if !matches!(state.standing, Standing::Admitted(_)) || state.cursors.is_empty() {
             return;
         }
-        let needs = cursor::offer(&state.cursors, &self.cache).needs;
+        let mut needs = cursor::offer(&state.cursors, &self.cache).needs;
+        needs.extend(self.room_to_climb(state));
         // What is cached stays while the title is played, so no need can arise but by a seek.
         let is_settled = needs.is_empty()
             && state
@@ -206,6 +207,30 @@ impl Viewing {
         self.pacer
             .with_link(|link| link.ledger.update(self.id, self.client, &needs));
         self.pacer.room.notify_waiters();
+    }
+
+    /// What the viewing's goal would need beyond the rung that it is on.
+    fn room_to_climb(&self, state: &mut State) -> Option<Need> {
+        let (goal, until) = state.goal.clone()?;
+        let own = state
+            .cursors
+            .iter()
+            .find(|cursor| cursor.subject.medium() == goal.medium());
+        if Time::now() >= until || own.is_some_and(|own| own.subject.id() == goal.id()) {
+            state.goal = None;
+            return None;
+        }
+        // A player may start with its sound.
+        let higher = Cursor {
+            subject: goal,
+            ..own.or(state.cursors.first())?.clone()
+        };
+        let present = cursor::offer(own.cloned().as_slice(), &self.cache).rate();
+        let need = cursor::offer(&[higher], &self.cache).needs.pop()?;
+        Some(Need {
+            rate: need.rate - present,
+            ..need
+        })
     }
 
     pub(super) fn release(&mut self) {

@@ -2,6 +2,7 @@
 //! that do not fit.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -17,6 +18,10 @@ use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::media::{Kind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Memory, Source};
+use crate::time::Time;
+
+/// Players start low and climb, and are given this long to reach the best rung that they are shown.
+const CLIMB: Duration = Duration::from_secs(30);
 
 impl Viewings {
     pub(super) async fn open_manifest(
@@ -221,6 +226,9 @@ impl Viewings {
             && rungs.iter().all(|rung| rung.track.rate().is_some())
             && let Some(fits) = self.admit(viewing, &ladder, visit.ask().path()).await?
         {
+            let best = ladder.iter().zip(&fits).rfind(|(_, fits)| **fits);
+            viewing.state.lock().goal =
+                best.map(|(rung, _)| (rung[0].subject.clone(), Time::now() + CLIMB));
             let hidden = rungs
                 .iter()
                 .zip(fits)

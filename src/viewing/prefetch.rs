@@ -1,11 +1,12 @@
 //! Fetches the parts of a track that a viewer will ask for next.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use http::{Method, StatusCode};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinHandle;
 
 use super::Viewings;
@@ -22,8 +23,7 @@ use crate::time::Time;
 /// The window holds no more parts than this, however short they are.
 const MAX_PARTS: usize = 16;
 
-/// How many of them are fetched at once. Enough to hide the round trip; more would only sit in
-/// socket buffers, out of the scheduler's reach.
+/// How many of them are fetched at once. Enough to hide the round trip.
 const AT_ONCE: usize = 4;
 
 /// Parts stay in memory this far behind the viewer, for others who share the reservation.
@@ -31,15 +31,30 @@ const WAKE: Duration = Duration::from_secs(6);
 
 /// A part that is being fetched or held in memory, until this is dropped.
 enum Slot {
-    Fetching(JoinHandle<Option<Hold>>),
-    Held { _hold: Option<Hold> },
+    Fetching {
+        task: JoinHandle<Option<Hold>>,
+        /// Dropped when the viewer has come to the part.
+        hurry: Option<oneshot::Sender<()>>,
+    },
+    Held {
+        _hold: Option<Hold>,
+    },
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        if let Self::Fetching(task) = self {
+        if let Self::Fetching { task, .. } = self {
             task.abort();
         }
+    }
+}
+
+/// Puts what a claim has not used back into its purse.
+struct Refund(Arc<Claim>, Arc<AtomicU64>);
+
+impl Drop for Refund {
+    fn drop(&mut self) {
+        self.1.fetch_add(self.0.withdraw(u64::MAX), Relaxed);
     }
 }
 
@@ -49,6 +64,10 @@ pub struct Prefetcher {
     track: TrackId,
     slots: Vec<(ObjectId, Slot)>,
     permits: Arc<Semaphore>,
+    /// Closes when the latest part has been asked for. Parts go in order.
+    latest: Option<oneshot::Receiver<()>>,
+    /// Bytes whose turns on the link have been taken, and that no part has used.
+    purse: Arc<AtomicU64>,
     /// The origin does not let the parts be cached, so they would cross the link twice.
     is_futile: Arc<AtomicBool>,
 }
@@ -68,6 +87,8 @@ impl Prefetcher {
                     slots: Vec::new(),
                     permits: Arc::new(Semaphore::new(AT_ONCE)),
                     is_futile: Arc::default(),
+                    latest: None,
+                    purse: Arc::default(),
                 });
                 all.len() - 1
             });
@@ -115,6 +136,13 @@ impl Viewings {
         prefetcher
             .slots
             .retain(|(id, _)| window.iter().any(|part| part.id == *id));
+        for (id, slot) in &mut prefetcher.slots {
+            if let Slot::Fetching { hurry, .. } = slot
+                && *id == current.part().id
+            {
+                *hurry = None;
+            }
+        }
         // A live template lists parts that do not exist yet.
         if prefetcher.is_futile.load(Relaxed) || !current.listing.lists_only_what_exists {
             return;
@@ -139,27 +167,47 @@ impl Viewings {
                         .byte_rate()
                         .map_or(0, |rate| rate.bytes_in(reach))
                         .max(self.read_ahead);
-                    Slot::Fetching(self.spawn_fetch(request, limit, prefetcher))
+                    let length = next
+                        .byte_rate()
+                        .map_or(0, |rate| rate.bytes_in(next.part().duration()));
+                    self.spawn_fetch(request, length, limit, prefetcher)
                 }
             };
             prefetcher.slots.push((id, slot));
         }
     }
 
+    /// Fetches up to `limit` bytes of a part that is thought to have `length`.
     fn spawn_fetch(
         &self,
         request: Request,
+        length: u64,
         limit: u64,
-        prefetcher: &Prefetcher,
-    ) -> JoinHandle<Option<Hold>> {
+        prefetcher: &mut Prefetcher,
+    ) -> Slot {
         let (cache, metrics) = (self.cache.clone(), self.metrics.clone());
         let (permits, is_futile) = (prefetcher.permits.clone(), prefetcher.is_futile.clone());
-        tokio::spawn(async move {
+        let ((hurry, hurried), (asked, latest)) = (oneshot::channel(), oneshot::channel());
+        let (previous, purse) = (prefetcher.latest.replace(latest), prefetcher.purse.clone());
+        let task = tokio::spawn(async move {
+            OptionFuture::from(previous).await;
             let _permit = permits
                 .acquire()
                 .await
                 .ok()
                 .filter(|_| !is_futile.load(Relaxed))?;
+            let _refund = match &request.claim {
+                Some(claim) => {
+                    tokio::select! {
+                        () = request.origin.pacer().prepay(length, &purse, || claim.demand(0)) => {}
+                        _ = hurried => {}
+                    }
+                    claim.prepaid.store(purse.swap(0, Relaxed), Relaxed);
+                    Some(Refund(claim.clone(), purse))
+                }
+                None => None,
+            };
+            drop(asked);
             let found = match cache.open(&Arc::new(request)).await.ok()? {
                 Answer::Found(found) if found.status() == StatusCode::OK => found,
                 Answer::Relayed(reply, _) => {
@@ -174,7 +222,11 @@ impl Viewings {
                 metrics.prefetched_parts.inc();
             }
             Some(hold)
-        })
+        });
+        Slot::Fetching {
+            task,
+            hurry: Some(hurry),
+        }
     }
 
     /// Keeps the part that a viewer is reading in memory while it is in their window.

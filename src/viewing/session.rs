@@ -11,7 +11,7 @@ use dashmap::mapref::entry::Entry;
 use parking_lot::Mutex;
 
 use super::Visit;
-use super::cursor::Cursor;
+use super::cursor::{Cursor, Subject};
 use super::prefetch::Prefetcher;
 use super::viewer::ViewerId;
 use crate::cache::{Cache, Hold};
@@ -72,6 +72,8 @@ pub struct State {
     pub standing: Standing,
     /// What it is playing.
     pub cursors: Vec<Cursor>,
+    /// The best rung that it was admitted to, until it has played that or had the time to.
+    pub goal: Option<(Subject, Time)>,
     /// When its needs were last worked out, unless it has none and will have none.
     pub reviewed_at: Option<Time>,
     pub prefetchers: Vec<Prefetcher>,
