@@ -2,6 +2,7 @@
 
 mod client;
 mod content;
+pub mod films;
 mod identity;
 mod message;
 mod nginx;

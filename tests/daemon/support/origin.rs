@@ -84,10 +84,14 @@ impl Origin {
 
     /// Publishes `text` at `path`, in place of any earlier version.
     pub fn put_text(&self, path: &str, content_type: &str, text: &str) {
+        self.put_bytes(path, content_type, text.to_owned().into());
+    }
+
+    pub fn put_bytes(&self, path: &str, content_type: &str, bytes: Bytes) {
         self.put(path, 0);
         self.set_header(path, "Content-Type", content_type);
         let mut state = self.shared.state.lock();
-        state.files.get_mut(path).unwrap().bytes = text.to_owned().into();
+        state.files.get_mut(path).unwrap().bytes = bytes;
     }
 
     /// Sets a field in every reply for the present version of `path`.
@@ -123,6 +127,14 @@ impl Origin {
 
     pub fn requests(&self) -> Vec<Request> {
         self.shared.state.lock().requests.clone()
+    }
+
+    /// How many requests there have been for paths that end in `ending`.
+    pub fn times_asked(&self, ending: &str) -> usize {
+        let requests = self.requests().into_iter();
+        requests
+            .filter(|request| request.path().ends_with(ending))
+            .count()
     }
 
     #[track_caller]

@@ -195,6 +195,12 @@ impl Proxy {
             .body(message.to_string().as_bytes())
     }
 
+    /// What `GET /api/{subject}` tells.
+    #[track_caller]
+    pub fn report(&self, subject: &str) -> Value {
+        serde_json::from_slice(&self.admin_get(&format!("/api/{subject}")).send().body).unwrap()
+    }
+
     /// One viewing of the whole of `file`, with its bytes checked and its effects complete.
     #[track_caller]
     pub fn watch(&self, target: &str, file: &[u8]) -> Response {

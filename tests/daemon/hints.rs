@@ -1,0 +1,73 @@
+//! What players say in CMCD, and what they are told in CMSD.
+
+use crate::support::films::on_link;
+use crate::support::{Origin, Proxy, assert_contains};
+
+#[test]
+fn a_session_id_tells_viewers_apart_and_keeps_one_together() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000]);
+    let proxy = on_link(&origin).start();
+    let arrive = || proxy.get("/a/master.m3u8");
+
+    arrive().header("CMCD-Session", "sid=\"one\"").send();
+    arrive().header("X-Playback-Session-Id", "two").send();
+    assert_eq!(proxy.metric("strata_active_viewings"), 2);
+
+    let query = "/a/master.m3u8?CMCD=ot%3Dm%2Csid%3D%22one%22";
+    proxy.get(query).by("another agent").send().assert_hit();
+    assert_eq!(proxy.metric("strata_active_viewings"), 2);
+}
+
+#[test]
+fn a_stated_buffer_sets_the_viewers_clock() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000]);
+    let proxy = on_link(&origin).start();
+    let ann = proxy.viewer("ann", "a").start(1000);
+    ann.play(1000, 1);
+
+    // By their requests alone these two would be at one place, and share a reservation.
+    let ask = |hint| {
+        proxy
+            .get("/a/1000/1.ts")
+            .by("bob")
+            .header("CMCD-Request", hint)
+            .send()
+    };
+    assert_eq!(ask("bl=200000").status, 200);
+    assert_eq!(proxy.metric("strata_reservations"), 2);
+
+    assert_eq!(ask("bl=200000,dl=10000").status, 200);
+    proxy.wait_for_metric("strata_reservations", 1);
+}
+
+#[test]
+fn a_viewer_with_a_reservation_is_told_how_much_it_can_take() {
+    let origin = Origin::start();
+    origin.put_hls("large", &[8000]);
+    origin.put_hls("a", &[1000]);
+    let proxy = on_link(&origin).start();
+    proxy.viewer("hog", "large").arrive();
+
+    let part = proxy.viewer("ann", "a").start(1000).play(1000, 1);
+
+    assert_contains(part.header("cmsd-static"), "ot=v,st=v,d=10000");
+    assert_contains(part.header("cmsd-dynamic"), "\"strata\";rtt=");
+    assert_contains(part.header("cmsd-dynamic"), ";etp=1800;mb=1800");
+}
+
+#[test]
+fn on_an_unlimited_link_only_players_that_send_cmcd_get_cmsd() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000]);
+    let proxy = Proxy::before(&origin.url()).start();
+    let arrive = || proxy.get("/a/master.m3u8");
+
+    assert_eq!(arrive().send().headers.get("cmsd-static"), None);
+    // Nonsense in it is ignored.
+    let told = arrive()
+        .header("CMCD-Request", "bl=-1,dl=1e99,,=,sid")
+        .send();
+    assert_eq!(told.header("cmsd-static"), "ot=m,st=v");
+}

@@ -1,0 +1,280 @@
+//! Manifests tie files into titles: for prefetch, purging and warming, across restarts, and live.
+
+use std::ops::Range;
+use std::thread;
+use std::time::Duration;
+
+use serde_json::json;
+
+use crate::support::films::{HLS, PARTS, on_link, playlist};
+use crate::support::tools::make_clip;
+use crate::support::{KIB, Origin, Proxy, wait_until};
+
+fn keeping_all(origin: &Origin) -> Proxy {
+    Proxy::before(&origin.url()).set("policy", "lru").start()
+}
+
+#[track_caller]
+fn is_cached(proxy: &Proxy, path: &str) -> bool {
+    let call = proxy
+        .call("HEAD", path)
+        .header("Cache-Control", "only-if-cached");
+    call.send().status == 200
+}
+
+#[track_caller]
+fn wait_for_prefetch(proxy: &Proxy, parts: usize) {
+    wait_until(&format!("{parts} parts are prefetched"), || {
+        proxy.metric("strata_prefetched_parts_total") >= parts
+    });
+}
+
+#[test]
+fn from_a_far_origin_each_part_after_the_first_is_there_before_it_is_asked_for() {
+    let origin = Origin::start();
+    origin.put_hls("hls", &[4000]);
+    origin.put_dash("dash", &[4000]);
+    origin.script(|exchange| {
+        thread::sleep(Duration::from_millis(200));
+        exchange.send()
+    });
+
+    thread::scope(|scope| {
+        for (film, manifest) in [("hls", "4000/index.m3u8"), ("dash", "manifest.mpd")] {
+            let origin = &origin;
+            scope.spawn(move || {
+                let proxy = Proxy::before(&origin.url()).start();
+                let ann = proxy.viewer("ann", film);
+                ann.get(manifest);
+                ann.play(4000, 0);
+                for part in 1..20 {
+                    let path = format!("/{film}/4000/{part}.ts");
+                    wait_until(&format!("{path} is here"), || is_cached(&proxy, &path));
+                    ann.play(4000, part);
+                    assert_eq!(origin.times_asked(&path), 1);
+                }
+                // The window slides, and does not run to the end.
+                assert_eq!(origin.times_asked(&format!("/{film}/4000/40.ts")), 0);
+            });
+        }
+    });
+}
+
+#[test]
+fn a_title_is_known_after_a_restart_without_its_manifests_passing_again() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[4000]);
+    let proxy = on_link(&origin).start();
+    let ann = proxy.viewer("ann", "a");
+    ann.arrive();
+    ann.get("4000/index.m3u8");
+
+    let proxy = proxy.restart();
+    proxy.viewer("ann", "a").play(4000, 30);
+
+    assert_eq!(proxy.report("viewings")[0]["title"], "/a/master.m3u8");
+    proxy.wait_for_reserved(4000);
+    wait_for_prefetch(&proxy, 1);
+    assert_eq!(origin.times_asked(".m3u8"), 2);
+}
+
+#[test]
+fn a_cached_title_needs_no_reservation_after_a_restart() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[4000]);
+    let proxy = on_link(&origin).start();
+    proxy.warm("/a/master.m3u8");
+
+    let proxy = proxy.restart();
+    proxy
+        .viewer("ann", "a")
+        .start(4000)
+        .play(4000, 1)
+        .assert_hit();
+
+    assert_eq!(proxy.report("link")["reserved"], 0);
+}
+
+#[test]
+fn warming_and_purging_take_a_title_whole_and_leave_its_neighbour() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[500, 1000]);
+    origin.put_dash("b", &[500]);
+    let proxy = keeping_all(&origin);
+    let admin = proxy.admin.to_string();
+    proxy.setup.run(&[
+        "warm",
+        "/a/master.m3u8",
+        "/b/manifest.mpd",
+        "--admin",
+        &admin,
+    ]);
+    assert_eq!(origin.times_asked(".ts"), 4 * PARTS);
+
+    let proxy = proxy.restart();
+    // Any of its files names a title.
+    let purged = proxy
+        .api("purge", &json!({ "title": "/a/500/7.ts" }))
+        .send();
+
+    let purged: serde_json::Value = purged.text().parse().unwrap();
+    assert_eq!(purged["objects"], 3 + 2 * PARTS);
+    for name in ["master.m3u8", "500/index.m3u8", "500/0.ts", "1000/59.ts"] {
+        assert!(!is_cached(&proxy, &format!("/a/{name}")), "{name}");
+    }
+    for name in ["manifest.mpd", "200/0.ts", "500/59.ts"] {
+        assert!(is_cached(&proxy, &format!("/b/{name}")), "{name}");
+    }
+}
+
+#[test]
+fn an_opening_runs_across_parts() {
+    let origin = Origin::start();
+    origin.put_text("/a/index.m3u8", HLS, &playlist(12, 1));
+    let parts: Vec<_> = (0..12)
+        .map(|part| {
+            (
+                format!("/a/{part}.ts"),
+                origin.put(&format!("/a/{part}.ts"), 32 * KIB),
+            )
+        })
+        .collect();
+    // The opening has 128 KiB, and this policy keeps no more of a first viewing.
+    let setup = Proxy::before(&origin.url()).set("policy", "segment");
+    let proxy = setup.set("cache.block_size", "4KiB").start();
+
+    proxy.get("/a/index.m3u8").send();
+    for (path, part) in &parts {
+        proxy.watch(path, part);
+    }
+
+    let proxy = proxy.restart();
+    let kept = parts.iter().map(|(path, _)| is_cached(&proxy, path));
+    assert_eq!(
+        kept.collect::<Vec<_>>(),
+        [[true; 4], [false; 4], [false; 4]].concat()
+    );
+}
+
+#[test]
+fn a_trailing_moov_gives_the_rate_and_joins_the_opening() {
+    let folder = tempfile::TempDir::new().unwrap();
+    make_clip(&folder.path().join("v.mov"), "-faststart");
+    let file = std::fs::read(folder.path().join("v.mov")).unwrap();
+    let origin = Origin::start();
+    origin.put_bytes("/v.mov", "video/quicktime", file.clone().into());
+    let setup = on_link(&origin)
+        .set("link.rate", "1000M")
+        .set("policy", "segment");
+    let proxy = setup.set("cache.block_size", "4KiB").start();
+    let read = |proxy: &Proxy, range: Range<usize>| {
+        let response = proxy.get("/v.mov").range(range.clone()).send();
+        response.assert_part(&file, range).is_hit()
+    };
+    let (middle, moov) = (
+        file.len() / 3..file.len() / 3 + KIB,
+        file.len() - 2 * KIB..file.len(),
+    );
+
+    read(&proxy, 0..100 * KIB);
+    read(&proxy, moov.clone());
+    read(&proxy, middle.clone());
+
+    let rate = proxy.report("viewings")[0]["tracks"][0]["rate"]
+        .as_f64()
+        .unwrap();
+    // Eight seconds, so its bytes are its bits a second.
+    assert!((0.95..1.5).contains(&(rate / file.len() as f64)), "{rate}");
+    proxy.settle();
+    let proxy = proxy.restart();
+    assert!(read(&proxy, moov) && !read(&proxy, middle));
+}
+
+/// Makes `parts` the window of a live stream of 1,000 kbit/s.
+fn broadcast(origin: &Origin, parts: Range<usize>) -> String {
+    let mut text = format!(
+        "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXT-X-MEDIA-SEQUENCE:{}\n",
+        parts.start
+    );
+    for part in parts {
+        origin.put(&format!("/live/{part}.ts"), 125_000);
+        text += &format!("#EXTINF:1,\n{part}.ts\n");
+    }
+    origin.put_text("/live/index.m3u8", HLS, &text);
+    text
+}
+
+#[test]
+fn a_live_playlist_stays_fresh_and_its_old_parts_go() {
+    let origin = Origin::start();
+    broadcast(&origin, 0..3);
+    let proxy = on_link(&origin).start();
+    let viewers = ["ann", "bob"].map(|name| proxy.viewer(name, "live"));
+    for viewer in viewers {
+        viewer.get("index.m3u8");
+        assert_eq!(viewer.get("0.ts").status, 200);
+    }
+    assert!(is_cached(&proxy, "/live/0.ts"));
+    proxy.wait_for_reserved(1000);
+
+    let later = broadcast(&origin, 20..23);
+
+    wait_until("the playlist is new", || {
+        viewers[0].get("index.m3u8").text() == later
+    });
+    wait_until("the old part is gone", || !is_cached(&proxy, "/live/0.ts"));
+    assert_eq!(viewers[0].get("20.ts").status, 200);
+    proxy.wait_for_reserved(1000);
+}
+
+#[test]
+fn a_live_stream_that_nobody_watches_is_dropped() {
+    let origin = Origin::start();
+    broadcast(&origin, 0..3);
+    let proxy = Proxy::before(&origin.url())
+        .set("viewing.silence", "1s")
+        .start();
+
+    proxy.get("/live/index.m3u8").send();
+    assert_eq!(proxy.get("/live/2.ts").send().status, 200);
+
+    proxy.wait_for_metric("strata_manifests", 0);
+    wait_until("its part is gone", || !is_cached(&proxy, "/live/2.ts"));
+}
+
+#[test]
+fn a_manifest_that_cannot_be_read_is_a_plain_object() {
+    let origin = Origin::start();
+    let deep = format!("<MPD>{}", "<Period>".repeat(10_000));
+    let texts = [
+        ("/a.m3u8", "#EXTM3U\n#EXTINF:soon,\na.ts\n#EXT-X-ENDLIST\n"),
+        ("/a.mpd", &deep),
+        ("/empty.m3u8", ""),
+    ];
+    let proxy = on_link(&origin).start();
+
+    for (path, text) in texts {
+        origin.put_text(path, "text/plain", text);
+        origin.set_header(path, "Cache-Control", "max-age=3600");
+        proxy.watch(path, text.as_bytes());
+        proxy.watch(path, text.as_bytes()).assert_hit();
+    }
+
+    assert_eq!(proxy.metric("strata_manifests"), 0);
+}
+
+#[test]
+fn parts_on_another_host_are_left_to_the_player() {
+    let (origin, other) = (Origin::start(), Origin::start());
+    let text = playlist(4, 1).replace("2.ts", &format!("{}/2.ts", other.url()));
+    origin.put_text("/index.m3u8", HLS, &text);
+    let parts = [0, 1, 3].map(|part| origin.put(&format!("/{part}.ts"), KIB));
+    let proxy = on_link(&origin).start();
+
+    proxy.watch("/index.m3u8", text.as_bytes());
+    proxy.watch("/0.ts", &parts[0]);
+    proxy.warm("/index.m3u8");
+
+    assert!(is_cached(&proxy, "/3.ts"));
+    assert_eq!((other.connections(), origin.times_asked("/2.ts")), (0, 0));
+}
