@@ -25,10 +25,6 @@ impl Title {
             .map(Self)
     }
 
-    pub fn content_range(range: &Range<u64>) -> String {
-        format!("bytes {}-{}/{}", range.start, range.end - 1, Self::LENGTH)
-    }
-
     pub fn bytes(self, range: Range<u64>) -> Vec<u8> {
         range.map(|offset| self.byte(offset)).collect()
     }
@@ -54,4 +50,8 @@ impl Title {
         let mixed = (self.0 * Self::LENGTH + offset).wrapping_mul(ODD);
         ((mixed ^ (mixed >> 32)).wrapping_mul(ODD) >> 56) as u8
     }
+}
+
+pub fn content_range(range: &Range<u64>, length: u64) -> String {
+    format!("bytes {}-{}/{length}", range.start, range.end - 1)
 }

@@ -14,7 +14,7 @@ use crate::peer::Peer;
 use crate::report::Turn;
 use crate::server::Server;
 
-const TITLES: u64 = 4;
+pub const TITLES: u64 = 4;
 const VIEWERS: u64 = 32;
 /// strata keeps a whole title from its second viewing on; the rest is room to spare.
 const WARMING_PASSES: u64 = 8;
@@ -24,7 +24,7 @@ pub async fn measure(length: u64, cores: Cores, options: &Options) -> Result<Vec
     let origin = Origin::start().await?;
     let mut servers = Vec::new();
     for peer in Peer::ALL {
-        let server = Server::start(peer, origin.address, cores)?;
+        let server = Server::start(peer, origin.address, cores, &[])?;
         warm(&server, &origin)
             .await
             .with_context(|| format!("warming {peer}"))?;
@@ -55,7 +55,7 @@ pub async fn measure(length: u64, cores: Cores, options: &Options) -> Result<Vec
 }
 
 /// Reads every title whole, as a new viewer each time, until the origin hears nothing of it.
-async fn warm(server: &Server, origin: &Origin) -> Result<()> {
+pub async fn warm(server: &Server, origin: &Origin) -> Result<()> {
     for pass in 0..WARMING_PASSES {
         let before = origin.requests();
         let mut viewer = Viewer::connect(server.address, VIEWERS + pass).await?;

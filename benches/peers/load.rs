@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use http::{HeaderValue, Request, StatusCode, header};
+use http::{HeaderValue, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+use tokio::net::TcpSocket;
 use tokio::time::timeout;
 
-use crate::content::Title;
+use crate::content::{Title, content_range};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -25,7 +26,19 @@ pub struct Viewer {
 
 impl Viewer {
     pub async fn connect(server: SocketAddr, number: u64) -> Result<Self> {
-        let socket = TcpStream::connect(server).await?;
+        Self::connect_with(server, number, None).await
+    }
+
+    pub async fn connect_with(
+        server: SocketAddr,
+        number: u64,
+        receive_buffer: Option<u32>,
+    ) -> Result<Self> {
+        let socket = TcpSocket::new_v4()?;
+        if let Some(size) = receive_buffer {
+            socket.set_recv_buffer_size(size)?;
+        }
+        let socket = socket.connect(server).await?;
         socket.set_nodelay(true)?;
         let (connection, driver) = http1::handshake(TokioIo::new(socket)).await?;
         tokio::spawn(driver);
@@ -44,18 +57,27 @@ impl Viewer {
             .with_context(|| format!("reading {range:?} of {}", title.path()))
     }
 
-    async fn exchange(&mut self, title: Title, range: &Range<u64>) -> Result<()> {
-        let request = Request::get(title.path())
+    /// The head of the reply for `path`.
+    pub async fn get(
+        &mut self,
+        path: &str,
+        range: Option<&Range<u64>>,
+    ) -> Result<Response<Incoming>> {
+        let mut request = Request::get(path)
             .header(header::HOST, HeaderValue::from_static("localhost"))
-            .header(header::USER_AGENT, &self.user_agent)
-            .header(
-                header::RANGE,
-                format!("bytes={}-{}", range.start, range.end - 1),
-            )
-            .body(Empty::new())?;
+            .header(header::USER_AGENT, &self.user_agent);
+        if let Some(Range { start, end }) = range {
+            request = request.header(header::RANGE, format!("bytes={start}-{}", end - 1));
+        }
         self.connection.ready().await?;
-        let mut response = self.connection.send_request(request).await?;
+        Ok(self
+            .connection
+            .send_request(request.body(Empty::new())?)
+            .await?)
+    }
 
+    async fn exchange(&mut self, title: Title, range: &Range<u64>) -> Result<()> {
+        let mut response = self.get(&title.path(), Some(range)).await?;
         let status = response.status();
         ensure!(
             status == StatusCode::PARTIAL_CONTENT,
@@ -66,7 +88,7 @@ impl Viewer {
             .get(header::CONTENT_RANGE)
             .context("no Content-Range")?;
         ensure!(
-            *label == Title::content_range(range),
+            *label == content_range(range, Title::LENGTH),
             "Content-Range is {label:?}"
         );
 

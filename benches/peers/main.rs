@@ -1,15 +1,21 @@
-//! Runs strata beside other caches, one core each, and compares their work per processor second.
+//! Runs strata beside other caches, and compares their work, their memory and their viewers' lot.
 //!
 //! `cargo bench --bench peers [-- ROW...]`; docs/benchmarks.md has the method and the figures.
 
 mod content;
 mod cores;
+mod crowd;
+mod films;
 mod hits;
+mod link;
 mod load;
+mod objects;
 mod origin;
 mod peer;
+mod player;
 mod report;
 mod server;
+mod stalled;
 
 use std::time::Duration;
 
@@ -19,6 +25,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cores::Cores;
 use crate::peer::Peer;
+use crate::player::Format;
 
 /// One comparison, by the name that selects it.
 struct Row {
@@ -29,6 +36,12 @@ struct Row {
 enum Workload {
     /// Random ranges of this many bytes, all cached.
     CachedRanges(u64),
+    /// Sixteen viewers of cold films, behind a link that carries eight.
+    Crowd(Format),
+    /// Clients that stop reading.
+    Stalled { are_cached: bool },
+    /// This many cached objects.
+    Objects(u64),
 }
 
 const ROWS: &[Row] = &[
@@ -40,9 +53,41 @@ const ROWS: &[Row] = &[
         name: "ranges-4m",
         workload: Workload::CachedRanges(4 << 20),
     },
+    Row {
+        name: "viewers-hls",
+        workload: Workload::Crowd(Format::Hls),
+    },
+    Row {
+        name: "viewers-ladder",
+        workload: Workload::Crowd(Format::Ladder),
+    },
+    Row {
+        name: "viewers-adaptive",
+        workload: Workload::Crowd(Format::AdaptiveLadder),
+    },
+    Row {
+        name: "viewers-mp4",
+        workload: Workload::Crowd(Format::Mp4),
+    },
+    Row {
+        name: "stalled-hits",
+        workload: Workload::Stalled { are_cached: true },
+    },
+    Row {
+        name: "stalled-misses",
+        workload: Workload::Stalled { are_cached: false },
+    },
+    Row {
+        name: "objects-100k",
+        workload: Workload::Objects(100_000),
+    },
+    Row {
+        name: "objects-1m",
+        workload: Workload::Objects(1_000_000),
+    },
 ];
 
-/// Runs strata beside other caches and compares their work per processor second.
+/// Runs strata beside other caches and compares them.
 #[derive(Parser)]
 struct Options {
     /// Run only the rows whose names contain one of these
@@ -53,6 +98,9 @@ struct Options {
     /// How long a turn lasts
     #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
     turn: Duration,
+    /// What strata is told of the viewers' link, which carries 16 Mbit/s whatever this says
+    #[arg(long, default_value = "16Mbit")]
+    link_rate: String,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -77,16 +125,17 @@ async fn run(options: &Options) -> Result<()> {
         println!("{peer}: {}", peer.version()?);
     }
     let cores = Cores::claim()?;
-    println!(
-        "{cores}; medians of {} turns of {:?}",
-        options.rounds, options.turn
-    );
+    println!("{cores}");
 
-    for row in rows {
-        let turns = match row.workload {
-            Workload::CachedRanges(length) => hits::measure(length, cores, options).await?,
-        };
-        report::print(row.name, &turns);
+    for Row { name, workload } in rows {
+        match *workload {
+            Workload::CachedRanges(length) => {
+                report::print(name, &hits::measure(length, cores, options).await?)
+            }
+            Workload::Crowd(format) => crowd::run(name, format, cores, options).await?,
+            Workload::Stalled { are_cached } => stalled::run(name, are_cached, cores).await?,
+            Workload::Objects(count) => objects::run(name, count, cores).await?,
+        }
     }
     Ok(())
 }

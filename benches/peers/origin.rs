@@ -16,7 +16,15 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
-use crate::content::Title;
+use crate::content::{Title, content_range};
+
+/// Something other than a [`Title`].
+pub struct File {
+    pub content_type: &'static str,
+    pub bytes: Bytes,
+}
+
+type Site = Arc<dyn Fn(&str) -> Option<File> + Send + Sync>;
 
 pub struct Origin {
     pub address: SocketAddr,
@@ -26,11 +34,20 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// Serves every [`Title`].
     pub async fn start() -> Result<Self> {
+        Self::start_with(|_| None).await
+    }
+
+    /// Also serves the files that `site` gives for their paths.
+    pub async fn start_with(
+        site: impl Fn(&str) -> Option<File> + Send + Sync + 'static,
+    ) -> Result<Self> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
         let requests = Arc::default();
-        let _accepting = JoinSet::from_iter([accept(listener, Arc::clone(&requests))]);
+        let _accepting =
+            JoinSet::from_iter([accept(listener, Arc::new(site), Arc::clone(&requests))]);
         Ok(Self {
             address,
             requests,
@@ -43,43 +60,64 @@ impl Origin {
     }
 }
 
-async fn accept(listener: TcpListener, requests: Arc<AtomicU64>) {
+async fn accept(listener: TcpListener, site: Site, requests: Arc<AtomicU64>) {
     while let Ok((socket, _)) = listener.accept().await {
         socket.set_nodelay(true).ok();
-        let requests = Arc::clone(&requests);
+        let (site, requests) = (site.clone(), requests.clone());
         let service = service_fn(move |request| {
             requests.fetch_add(1, Ordering::Relaxed);
-            std::future::ready(answer(&request))
+            std::future::ready(answer(&request, &site))
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
     }
 }
 
-fn answer(request: &Request<Incoming>) -> http::Result<Response<Full<Bytes>>> {
-    let Some(title) = Title::from_path(request.uri().path()) else {
-        return Response::builder()
+fn answer(request: &Request<Incoming>, site: &Site) -> http::Result<Response<Full<Bytes>>> {
+    let path = request.uri().path();
+    match (Title::from_path(path), site(path)) {
+        (Some(title), _) => reply(request, "video/mp4", Title::LENGTH, |range| {
+            title.bytes(range).into()
+        }),
+        (
+            _,
+            Some(File {
+                content_type,
+                bytes,
+            }),
+        ) => reply(request, content_type, bytes.len() as u64, |range| {
+            bytes.slice(range.start as usize..range.end as usize)
+        }),
+        _ => Response::builder()
             .status(StatusCode::NOT_FOUND)
-            .body(Full::default());
-    };
+            .body(Full::default()),
+    }
+}
+
+fn reply(
+    request: &Request<Incoming>,
+    content_type: &str,
+    length: u64,
+    bytes: impl FnOnce(Range<u64>) -> Bytes,
+) -> http::Result<Response<Full<Bytes>>> {
     let response = Response::builder()
-        .header(header::CONTENT_TYPE, "video/mp4")
+        .header(header::CONTENT_TYPE, content_type)
         .header(header::CACHE_CONTROL, "max-age=86400")
-        .header(header::ETAG, format!("\"{}\"", title.0))
+        .header(header::ETAG, "\"1\"")
         .header(header::LAST_MODIFIED, "Mon, 01 Jan 2024 00:00:00 GMT")
         .header(header::ACCEPT_RANGES, "bytes");
-    match requested_range(request) {
+    match requested_range(request, length) {
         Some(range) => response
             .status(StatusCode::PARTIAL_CONTENT)
-            .header(header::CONTENT_RANGE, Title::content_range(&range))
-            .body(title.bytes(range).into()),
-        None => response.body(title.bytes(0..Title::LENGTH).into()),
+            .header(header::CONTENT_RANGE, content_range(&range, length))
+            .body(bytes(range).into()),
+        None => response.body(bytes(0..length).into()),
     }
 }
 
 /// Only `bytes=FIRST-[LAST]` is understood. RFC 9110 section 14.2 lets a server ignore the rest.
-fn requested_range(request: &Request<Incoming>) -> Option<Range<u64>> {
+fn requested_range(request: &Request<Incoming>, length: u64) -> Option<Range<u64>> {
     let text = request.headers().get(header::RANGE)?.to_str().ok()?;
     let (first, last) = text.strip_prefix("bytes=")?.split_once('-')?;
-    let last = last.parse().unwrap_or(u64::MAX).min(Title::LENGTH - 1);
+    let last = last.parse().unwrap_or(u64::MAX).min(length - 1);
     Some(first.parse().ok()?..last + 1).filter(|range| !range.is_empty())
 }

@@ -37,13 +37,22 @@ impl Peer {
     }
 
     /// Writes the peer's configuration into `dir`, and gives the command that runs it there.
-    pub fn prepare(self, dir: &Path, listen: SocketAddr, origin: SocketAddr) -> Result<Command> {
+    /// `flags` are for strata.
+    pub fn prepare(
+        self,
+        dir: &Path,
+        listen: SocketAddr,
+        origin: SocketAddr,
+        flags: &[&str],
+    ) -> Result<Command> {
         let mut command = Command::new(self.program()?);
         // No proxy.toml or STRATA_* variable of the caller's may change the defaults.
         command.current_dir(dir).env_clear();
         match self {
             Self::Strata => {
-                command.args(["serve", "--admin", "127.0.0.1:0"]);
+                command
+                    .args(["serve", "--admin", "127.0.0.1:0"])
+                    .args(flags);
                 command.args(["--listen", &listen.to_string()]);
                 command.args(["--origin", &format!("http://{origin}")]);
             }
@@ -87,7 +96,7 @@ impl fmt::Display for Peer {
 }
 
 /// Finds `program` on the path or in /usr/sbin, which Debian leaves off an ordinary user's path.
-fn installed(program: &str, package: &str) -> Result<PathBuf> {
+pub fn installed(program: &str, package: &str) -> Result<PathBuf> {
     env::split_paths(&env::var_os("PATH").unwrap_or_default())
         .chain(["/usr/sbin".into()])
         .map(|dir| dir.join(program))

@@ -1,0 +1,83 @@
+//! The workload of more viewers than the link carries, each of another cold film.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::future::{join_all, try_join_all};
+use tokio::time::{sleep, timeout};
+
+use crate::Options;
+use crate::cores::Cores;
+use crate::films::{Films, SECONDS};
+use crate::link::Link;
+use crate::origin::Origin;
+use crate::peer::Peer;
+use crate::player::{self, Fate, Format};
+use crate::server::Server;
+
+const VIEWERS: u32 = 16;
+const SPACING: Duration = Duration::from_millis(200);
+const LINK_RATE: u64 = 16_000_000;
+const PATIENCE: Duration = Duration::from_secs(10 * SECONDS);
+
+/// Runs the peers side by side, each behind a link of its own, and prints how their viewers fared.
+pub async fn run(row: &str, format: Format, cores: Cores, options: &Options) -> Result<()> {
+    let films = Films::make()?;
+    let site = films.clone();
+    let origin = Origin::start_with(move |path| site.file(path)).await?;
+    let mut stages = Vec::new();
+    for peer in [Peer::Strata, Peer::Nginx] {
+        let link = Link::before(origin.address, LINK_RATE)?;
+        let flags = ["--link-rate", &options.link_rate];
+        stages.push((Server::start(peer, link.address, cores, &flags)?, link));
+    }
+
+    let films = &films;
+    let crowds = stages.iter().map(|(server, _)| {
+        let viewers = (0..VIEWERS).map(move |number| async move {
+            sleep(SPACING * number).await;
+            player::watch(server.address, films, number.into(), format).await
+        });
+        timeout(PATIENCE, join_all(viewers))
+    });
+    let crowds = try_join_all(crowds)
+        .await
+        .context("the films never ended")?;
+
+    println!(
+        "\n{row:<16} smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
+    );
+    for ((server, _), fates) in stages.iter().zip(crowds) {
+        print(server.peer, &fates);
+    }
+    Ok(())
+}
+
+fn print(peer: Peer, fates: &[Fate]) {
+    let (mut watched, mut refusals, mut errors) = (Vec::new(), Vec::new(), Vec::new());
+    for fate in fates {
+        match fate {
+            Fate::Watched(playback) => watched.push(playback),
+            Fate::Refused(after) => refusals.push(*after),
+            Fate::CutOff(error) => errors.push(error),
+        }
+    }
+    let stalls = || watched.iter().map(|playback| playback.stalled);
+    let smooth = stalls().filter(Duration::is_zero).count();
+    let count = watched.len().max(1) as f64;
+    let bits: u64 = watched.iter().map(|playback| playback.bits).sum();
+    let start = watched.iter().map(|playback| playback.start_delay).max();
+    println!(
+        "  {peer:<14} {smooth:>6} {:>8} {:>8} {:>8} {:>10.2} s {:>9.2} M {:>13.2} s {:>11.2} s",
+        watched.len() - smooth,
+        errors.len(),
+        refusals.len(),
+        stalls().sum::<Duration>().as_secs_f64() / count,
+        bits as f64 / SECONDS as f64 / count / 1e6,
+        start.unwrap_or_default().as_secs_f64(),
+        refusals.iter().max().map_or(0.0, Duration::as_secs_f64),
+    );
+    for error in errors {
+        println!("    cut off: {error:#}");
+    }
+}
