@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -75,6 +76,8 @@ impl Payload {
 pub struct Body {
     payload: Payload,
     copying: Option<BoxFuture<'static, std::io::Result<Bytes>>>,
+    /// Whether the bytes last handed over take memory of their own.
+    has_copied: bool,
     record: Record,
 }
 
@@ -84,6 +87,7 @@ impl Body {
         Self {
             payload,
             copying: None,
+            has_copied: false,
             record,
         }
     }
@@ -103,6 +107,7 @@ impl Body {
                 (None, Some(rest)) => std::task::ready!(rest.poll_next_unpin(cx)).transpose()?,
                 (next, _) => next,
             };
+            self.has_copied = matches!(next, Some(Chunk::Memory(_)));
             match next {
                 Some(Chunk::Mapped(extent)) if !self.record.connection.takes_maps => {
                     self.start_copy(extent)
@@ -144,6 +149,14 @@ impl http_body::Body for Body {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        // hyper would queue a second copy for a client that is not reading the first. Without TLS
+        // the socket is on this task, so it cannot unblock in between.
+        let connection = &self.record.connection;
+        if self.has_copied && !connection.secure && connection.blocked.load(Relaxed) {
+            *connection.held_back.lock() = Some(cx.waker().clone());
+            self.record.set_waiting(false);
+            return Poll::Pending;
+        }
         let polled = self.poll_bytes(cx);
         self.record.set_waiting(polled.is_pending());
         let next = std::task::ready!(polled);

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::task::Waker;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -43,6 +44,8 @@ pub struct Connection {
     pub waiting: AtomicU32,
     /// The socket has refused bytes, and taken none since.
     pub blocked: AtomicBool,
+    /// A body that waits for it to take bytes again.
+    pub held_back: Mutex<Option<Waker>>,
     /// When a response last moved.
     progress: AtomicU64,
     /// When the first bytes of a request arrived whose head is not complete, or zero.
@@ -60,6 +63,7 @@ impl Connection {
             responses: AtomicU32::new(0),
             waiting: AtomicU32::new(0),
             blocked: AtomicBool::new(false),
+            held_back: Mutex::default(),
             progress: AtomicU64::new(Time::now().0),
             head_since: AtomicU64::new(0),
         }

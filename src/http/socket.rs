@@ -161,6 +161,9 @@ impl AsyncWrite for Socket {
             self.blocked_at = None;
             self.connection.blocked.store(false, Relaxed);
             self.connection.note_progress();
+            if let Some(body) = self.connection.held_back.lock().take() {
+                body.wake();
+            }
         }
         sent
     }
