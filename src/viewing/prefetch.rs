@@ -33,8 +33,8 @@ const WAKE: Duration = Duration::from_secs(6);
 enum Slot {
     Fetching {
         task: JoinHandle<Option<Hold>>,
-        /// Dropped when the viewer has come to the part.
-        hurry: Option<oneshot::Sender<()>>,
+        /// Whether its wait for the link is over.
+        is_asked: Arc<AtomicBool>,
     },
     Held {
         _hold: Option<Hold>,
@@ -136,11 +136,17 @@ impl Viewings {
         prefetcher
             .slots
             .retain(|(id, _)| window.iter().any(|part| part.id == *id));
-        for (id, slot) in &mut prefetcher.slots {
-            if let Slot::Fetching { hurry, .. } = slot
-                && *id == current.part().id
-            {
-                *hurry = None;
+        // A part that is still waiting for the link is now the viewer's to fetch, with what was paid.
+        let is_overtaken = |(id, slot): &(ObjectId, Slot)| {
+            *id == current.part().id
+                && matches!(slot, Slot::Fetching { is_asked, .. } if !is_asked.load(Relaxed))
+        };
+        if let Some(at) = prefetcher.slots.iter().position(is_overtaken) {
+            prefetcher.slots.remove(at);
+            if let Some(claim) = &request.claim {
+                claim
+                    .prepaid
+                    .store(prefetcher.purse.swap(0, Relaxed), Relaxed);
             }
         }
         // A live template lists parts that do not exist yet.
@@ -187,7 +193,9 @@ impl Viewings {
     ) -> Slot {
         let (cache, metrics) = (self.cache.clone(), self.metrics.clone());
         let (permits, is_futile) = (prefetcher.permits.clone(), prefetcher.is_futile.clone());
-        let ((hurry, hurried), (asked, latest)) = (oneshot::channel(), oneshot::channel());
+        let (next, latest) = oneshot::channel();
+        let is_asked = Arc::new(AtomicBool::new(false));
+        let asked = is_asked.clone();
         let (previous, purse) = (prefetcher.latest.replace(latest), prefetcher.purse.clone());
         let task = tokio::spawn(async move {
             OptionFuture::from(previous).await;
@@ -198,16 +206,18 @@ impl Viewings {
                 .filter(|_| !is_futile.load(Relaxed))?;
             let _refund = match &request.claim {
                 Some(claim) => {
-                    tokio::select! {
-                        () = request.origin.pacer().prepay(length, &purse, || claim.demand(0)) => {}
-                        _ = hurried => {}
-                    }
+                    request
+                        .origin
+                        .pacer()
+                        .prepay(length, &purse, || claim.demand(0))
+                        .await;
                     claim.prepaid.store(purse.swap(0, Relaxed), Relaxed);
                     Some(Refund(claim.clone(), purse))
                 }
                 None => None,
             };
-            drop(asked);
+            asked.store(true, Relaxed);
+            drop(next);
             let found = match cache.open(&Arc::new(request)).await.ok()? {
                 Answer::Found(found) if found.status() == StatusCode::OK => found,
                 Answer::Relayed(reply, _) => {
@@ -223,10 +233,7 @@ impl Viewings {
             }
             Some(hold)
         });
-        Slot::Fetching {
-            task,
-            hurry: Some(hurry),
-        }
+        Slot::Fetching { task, is_asked }
     }
 
     /// Keeps the part that a viewer is reading in memory while it is in their window.

@@ -61,6 +61,22 @@ fn from_a_far_origin_each_part_after_the_first_is_there_before_it_is_asked_for()
 }
 
 #[test]
+fn prefetch_waits_for_the_link_before_it_asks_and_the_viewer_does_not() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[90]);
+    origin.put_text("/a/90/index.m3u8", HLS, &playlist(PARTS, 100));
+    // The turns for a part that is thought to be so large take twenty seconds.
+    let proxy = on_link(&origin).set("link.rate", "100k").start();
+
+    let ann = proxy.viewer("ann", "a").start(90);
+    origin.wait_for_quiet();
+    assert_eq!(origin.times_asked(".ts"), 1);
+
+    ann.play(90, 1);
+    assert_eq!(origin.times_asked(".ts"), 2);
+}
+
+#[test]
 fn a_title_is_known_after_a_restart_without_its_manifests_passing_again() {
     let origin = Origin::start();
     origin.put_hls("a", &[4000]);
