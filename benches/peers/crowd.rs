@@ -27,7 +27,7 @@ pub async fn run(row: &str, format: Format, cores: Cores, options: &Options) -> 
     let origin = Origin::start_with(move |path| site.file(path)).await?;
     let mut stages = Vec::new();
     for peer in [Peer::Strata, Peer::Nginx] {
-        let link = Link::before(origin.address, LINK_RATE)?;
+        let link = Link::before(origin.address, LINK_RATE, options.round_trip)?;
         let flags = ["--link-rate", &options.link_rate];
         stages.push((Server::start(peer, link.address, cores, &flags)?, link));
     }

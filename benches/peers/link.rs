@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 /// As on Ethernet. A receiver sizes its window by the segments that it gets.
 const SEGMENT: u32 = 1448;
@@ -28,12 +28,13 @@ pub struct Link {
 
 struct Wire {
     bits_per_second: u64,
+    round_trip: Duration,
     /// When the bytes sent so far will have crossed. The lock is fair, which makes the turns.
     free_at: Mutex<Instant>,
 }
 
 impl Link {
-    pub fn before(origin: SocketAddr, bits_per_second: u64) -> Result<Self> {
+    pub fn before(origin: SocketAddr, bits_per_second: u64, round_trip: Duration) -> Result<Self> {
         let socket = TcpSocket::new_v4()?;
         SockRef::from(&socket).set_tcp_mss(SEGMENT)?;
         // What a receiver's window does not admit must stay on the origin's side of the link.
@@ -42,6 +43,7 @@ impl Link {
         let listener = socket.listen(1024)?;
         let wire = Arc::new(Wire {
             bits_per_second,
+            round_trip,
             free_at: Mutex::new(Instant::now()),
         });
         Ok(Self {
@@ -57,7 +59,7 @@ async fn accept(listener: TcpListener, origin: SocketAddr, wire: Arc<Wire>) {
     }
 }
 
-/// Requests pass freely, and replies at the link's rate, until either side closes.
+/// Requests pass after the whole round trip, and replies at the link's rate, until either side closes.
 async fn carry(mut cache: TcpStream, origin: SocketAddr, wire: Arc<Wire>) -> io::Result<()> {
     let mut origin = TcpStream::connect(origin).await?;
     cache.set_nodelay(true)?;
@@ -72,9 +74,17 @@ async fn carry(mut cache: TcpStream, origin: SocketAddr, wire: Arc<Wire>) -> io:
         }
         Ok(())
     };
+    let requests = async {
+        let mut bytes = [0; TURN];
+        while let count @ 1.. = from_cache.read(&mut bytes).await? {
+            sleep(wire.round_trip).await;
+            to_origin.write_all(&bytes[..count]).await?;
+        }
+        Ok(())
+    };
     tokio::select! {
         ending = replies => ending,
-        ending = tokio::io::copy(&mut from_cache, &mut to_origin) => ending.map(drop),
+        ending = requests => ending,
     }
 }
 

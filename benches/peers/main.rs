@@ -101,6 +101,9 @@ struct Options {
     /// What strata is told of the viewers' link, which carries 16 Mbit/s whatever this says
     #[arg(long, default_value = "16Mbit")]
     link_rate: String,
+    /// How far away the viewers' origin is
+    #[arg(long, default_value = "0ms", value_parser = humantime::parse_duration)]
+    round_trip: Duration,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,

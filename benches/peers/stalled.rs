@@ -40,7 +40,7 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
             &["--cache-size", "1MiB"]
         },
     );
-    println!("\n{row:<16} clients   heap added   for each");
+    println!("\n{row:<16} clients   heap added   shared blocks   the rest, for each");
 
     for count in CLIENTS {
         let server = Server::start(peer, origin.address, cores, flags)?;
@@ -63,10 +63,13 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
             sockets >= clients.len(),
             "{peer} has kept only {sockets} of {count} clients"
         );
+        let shared = server.metric("strata_buffer_bytes").await?;
+        let mebibytes = |bytes| bytes as f64 / f64::from(1 << 20);
         println!(
-            "  {peer:<14} {count:>7} {:>8.1} MiB {:>6.1} KiB",
-            added as f64 / f64::from(1 << 20),
-            added as f64 / 1024.0 / count as f64
+            "  {peer:<14} {count:>7} {:>8.1} MiB {:>11.1} MiB {:>16.1} KiB",
+            mebibytes(added),
+            mebibytes(shared),
+            added.saturating_sub(shared) as f64 / 1024.0 / count as f64
         );
     }
     Ok(())
