@@ -1,15 +1,20 @@
 //! The workload of more viewers than the link carries, each of another cold film.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures_util::future::{join_all, try_join_all};
+use http_body_util::BodyExt;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use crate::Options;
+use crate::content::Title;
 use crate::cores::Cores;
 use crate::films::{Films, SECONDS};
 use crate::link::Link;
+use crate::load::Viewer;
 use crate::origin::Origin;
 use crate::peer::Peer;
 use crate::player::{self, Fate, Format};
@@ -21,7 +26,13 @@ const LINK_RATE: u64 = 16_000_000;
 const PATIENCE: Duration = Duration::from_secs(10 * SECONDS);
 
 /// Runs the peers side by side, each behind a link of its own, and prints how their viewers fared.
-pub async fn run(row: &str, format: Format, cores: Cores, options: &Options) -> Result<()> {
+pub async fn run(
+    row: &str,
+    format: Format,
+    downloads: u64,
+    cores: Cores,
+    options: &Options,
+) -> Result<()> {
     let films = Films::make()?;
     let site = films.clone();
     let origin = Origin::start_with(move |path| site.file(path)).await?;
@@ -32,6 +43,10 @@ pub async fn run(row: &str, format: Format, cores: Cores, options: &Options) -> 
         stages.push((Server::start(peer, link.address, cores, &flags)?, link));
     }
 
+    let mut downloading = JoinSet::new();
+    for (server, _) in &stages {
+        downloading.extend((0..downloads).map(|number| download(server.address, Title(number))));
+    }
     let films = &films;
     let crowds = stages.iter().map(|(server, _)| {
         let viewers = (0..VIEWERS).map(move |number| async move {
@@ -43,13 +58,29 @@ pub async fn run(row: &str, format: Format, cores: Cores, options: &Options) -> 
     let crowds = try_join_all(crowds)
         .await
         .context("the films never ended")?;
+    if let Some(ended) = downloading.try_join_next() {
+        ended?.context("a download failed")?;
+    }
 
     println!(
-        "\n{row:<16} smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
+        "\n{row:<17}smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
     );
     for ((server, _), fates) in stages.iter().zip(crowds) {
         print(server.peer, &fates);
     }
+    Ok(())
+}
+
+/// Reads a file with no known rate as fast as it comes.
+async fn download(server: SocketAddr, title: Title) -> Result<()> {
+    let mut viewer = Viewer::connect(server, u64::from(VIEWERS) + title.0).await?;
+    let mut response = viewer.get(&title.path(), None).await?;
+    ensure!(
+        response.status().is_success(),
+        "it got {}",
+        response.status()
+    );
+    while response.frame().await.transpose()?.is_some() {}
     Ok(())
 }
 

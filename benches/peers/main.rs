@@ -36,8 +36,8 @@ struct Row {
 enum Workload {
     /// Random ranges of this many bytes, all cached.
     CachedRanges(u64),
-    /// Sixteen viewers of cold films, behind a link that carries eight.
-    Crowd(Format),
+    /// Sixteen viewers of cold films, behind a link that carries eight, beside so many downloads.
+    Crowd(Format, u64),
     /// Clients that stop reading.
     Stalled { are_cached: bool },
     /// This many cached objects.
@@ -55,19 +55,23 @@ const ROWS: &[Row] = &[
     },
     Row {
         name: "viewers-hls",
-        workload: Workload::Crowd(Format::Hls),
+        workload: Workload::Crowd(Format::Hls, 0),
     },
     Row {
         name: "viewers-ladder",
-        workload: Workload::Crowd(Format::Ladder),
+        workload: Workload::Crowd(Format::Ladder, 0),
     },
     Row {
         name: "viewers-adaptive",
-        workload: Workload::Crowd(Format::AdaptiveLadder),
+        workload: Workload::Crowd(Format::AdaptiveLadder, 0),
     },
     Row {
         name: "viewers-mp4",
-        workload: Workload::Crowd(Format::Mp4),
+        workload: Workload::Crowd(Format::Mp4, 0),
+    },
+    Row {
+        name: "viewers-downloads",
+        workload: Workload::Crowd(Format::Hls, 4),
     },
     Row {
         name: "stalled-hits",
@@ -135,7 +139,9 @@ async fn run(options: &Options) -> Result<()> {
             Workload::CachedRanges(length) => {
                 report::print(name, &hits::measure(length, cores, options).await?)
             }
-            Workload::Crowd(format) => crowd::run(name, format, cores, options).await?,
+            Workload::Crowd(format, downloads) => {
+                crowd::run(name, format, downloads, cores, options).await?
+            }
             Workload::Stalled { are_cached } => stalled::run(name, are_cached, cores).await?,
             Workload::Objects(count) => objects::run(name, count, cores).await?,
         }
