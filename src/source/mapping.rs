@@ -118,12 +118,17 @@ impl Extent {
         Bytes::from_owner(Owner(self))
     }
 
+    /// Copies the bytes into `targets`, which have room for just them, if the page cache has them.
+    pub fn try_scatter(&self, targets: &mut [IoSliceMut<'_>]) -> bool {
+        let offset = self.range.start as u64;
+        preadv2(self.mapping.file(), targets, offset, ReadWriteFlags::NOWAIT) == Ok(self.len())
+    }
+
     /// A copy of the bytes, read on the blocking pool unless the page cache has them.
     pub async fn copy(self) -> io::Result<Bytes> {
         let mut buffer = vec![0; self.len()];
         let offset = self.range.start as u64;
-        let slices = &mut [IoSliceMut::new(&mut buffer)];
-        if preadv2(self.mapping.file(), slices, offset, ReadWriteFlags::NOWAIT) == Ok(self.len()) {
+        if self.try_scatter(&mut [IoSliceMut::new(&mut buffer)]) {
             return Ok(buffer.into());
         }
         spawn_blocking(move || {

@@ -6,9 +6,10 @@ mod memory;
 mod range;
 mod status;
 
+use std::io::IoSliceMut;
 use std::ops::Range;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode};
 
@@ -42,6 +43,17 @@ impl Chunk {
             Self::Memory(bytes) => Self::Memory(bytes.split_to(count.min(bytes.len()))),
             Self::Mapped(extent) => Self::Mapped(extent.split_to(count)),
         }
+    }
+
+    /// Copies the bytes into `targets`, which have room for just them.
+    pub async fn scatter(self, targets: &mut [IoSliceMut<'_>]) -> Result<(), Error> {
+        if !matches!(&self, Self::Mapped(extent) if extent.try_scatter(targets)) {
+            let mut bytes = self.into_bytes().await?;
+            targets
+                .iter_mut()
+                .for_each(|target| bytes.copy_to_slice(target));
+        }
+        Ok(())
     }
 
     /// The bytes, where user space may read them.

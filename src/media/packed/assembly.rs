@@ -256,7 +256,7 @@ impl Assembly {
     pub fn slices(&self, title: &Title, chunk: usize) -> Vec<Slice> {
         let (from, to) = (title.starts[chunk], title.starts[chunk + 1]);
         let mut slices = Slicer {
-            slices: Vec::new(),
+            slices: Vec::with_capacity((to.frame - from.frame) * (self.cut.files() + 1) + 1),
             positions: vec![0; self.cut.files()],
         };
         slices.take(

@@ -44,6 +44,21 @@ struct Numbers<'a>(&'a [u8]);
 
 impl Numbers<'_> {
     fn next(&mut self) -> Option<u32> {
+        // Nearly all numbers have one digit or two, and a film has millions.
+        match *self.0 {
+            [low @ ..0x80, ref rest @ ..] => {
+                self.0 = rest;
+                Some(low.into())
+            }
+            [low, high @ ..0x80, ref rest @ ..] => {
+                self.0 = rest;
+                Some(u32::from(high) << 7 | u32::from(low & 0x7f))
+            }
+            _ => self.next_long(),
+        }
+    }
+
+    fn next_long(&mut self) -> Option<u32> {
         let length = self.0.iter().take(5).position(|byte| byte & 0x80 == 0)? + 1;
         let digits = self.0.split_off(..length)?;
         digits

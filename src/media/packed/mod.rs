@@ -13,7 +13,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub use assembly::Assembly;
+pub use assembly::{Assembly, Slice};
 pub use cut::Cut;
 pub use index::{Chunk, Index, MAX_INDEX_SIZE};
 pub use info::Info;

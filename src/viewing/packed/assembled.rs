@@ -3,16 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures_util::future::try_join_all;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use http::{HeaderMap, StatusCode};
 
+use super::joiner;
 use super::library::Packed;
 use crate::cache::{Found, Manner};
 use crate::link::WINDOW;
 use crate::media::packed::{Assembly, Mode};
-use crate::source::{CacheStatus, Chunk, Chunks, Error, Forward, Outcome, Source};
+use crate::source::{CacheStatus, Chunk, Chunks, Forward, Outcome, Source};
 use crate::viewing::watched::Progress;
 
 pub struct Assembled {
@@ -58,28 +57,9 @@ impl Assembled {
                 + (range.start - assembly.offset(chunks.start));
             return self.read_layer(0, start..start + (range.end - range.start), reads_on);
         }
-        let lane = |layer| Lane {
-            chunks: self.read_layer(layer, layer_range(&packed, layer, &chunks), reads_on),
-            rest: None,
-        };
-        let lanes = (0..assembly.cut.files()).map(lane).collect();
-        let next = |mut joiner: Joiner| async move {
-            Ok(joiner
-                .next()
-                .await?
-                .map(|bytes| (Chunk::Memory(bytes), joiner)))
-        };
-        stream::try_unfold(
-            Joiner {
-                packed,
-                assembly,
-                lanes,
-                chunks,
-                range,
-            },
-            next,
-        )
-        .boxed()
+        let read = |layer| self.read_layer(layer, layer_range(&packed, layer, &chunks), reads_on);
+        let layers = (0..assembly.cut.files()).map(read).collect();
+        joiner::join(packed, assembly, layers, range)
     }
 }
 
@@ -147,79 +127,5 @@ impl Source for Assembled {
             Some(progress) => progress.follow(chunks, range.start, self.length()),
             None => chunks,
         }
-    }
-}
-
-/// One layer's bytes, in order.
-struct Lane {
-    chunks: Chunks,
-    rest: Option<Chunk>,
-}
-
-impl Lane {
-    async fn take(&mut self, length: usize) -> Result<Bytes, Error> {
-        let mut gathered = Vec::new();
-        while gathered.len() < length {
-            let mut chunk = match self.rest.take() {
-                Some(rest) => rest,
-                None => self
-                    .chunks
-                    .try_next()
-                    .await?
-                    .ok_or(Error::BadReply("a layer is shorter than its index says"))?,
-            };
-            let front = chunk.split_to(length - gathered.len());
-            self.rest = (chunk.len() > 0).then_some(chunk);
-            let bytes = front.into_bytes().await?;
-            if bytes.len() == length {
-                return Ok(bytes);
-            }
-            gathered.reserve_exact(length - gathered.len());
-            gathered.extend_from_slice(&bytes);
-        }
-        Ok(gathered.into())
-    }
-}
-
-/// Interleaves the layers a chunk at a time. A frame's pieces have about a kilobyte each, and at
-/// that size one copy costs less than sending them one by one.
-struct Joiner {
-    packed: Arc<Packed>,
-    assembly: Arc<Assembly>,
-    lanes: Vec<Lane>,
-    chunks: Range<usize>,
-    range: Range<u64>,
-}
-
-impl Joiner {
-    async fn next(&mut self) -> Result<Option<Bytes>, Error> {
-        let (packed, assembly) = (&self.packed, &self.assembly);
-        let Some(chunk) = self
-            .chunks
-            .find(|chunk| assembly.offset(chunk + 1) > assembly.offset(*chunk))
-        else {
-            return Ok(None);
-        };
-        let length = |layer| {
-            (packed.title.offset(layer, chunk + 1) - packed.title.offset(layer, chunk)) as usize
-        };
-        // All at once, so that the missing layers cost one round trip between them.
-        let layers = try_join_all(
-            self.lanes
-                .iter_mut()
-                .enumerate()
-                .map(|(layer, lane)| lane.take(length(layer))),
-        )
-        .await?;
-        let output =
-            Bytes::from(assembly.join(chunk, &assembly.slices(&packed.title, chunk), &layers));
-        let within = |offset: u64| {
-            offset
-                .saturating_sub(assembly.offset(chunk))
-                .min(output.len() as u64) as usize
-        };
-        Ok(Some(
-            output.slice(within(self.range.start)..within(self.range.end)),
-        ))
     }
 }

@@ -2,6 +2,7 @@
 
 mod assembled;
 mod folder;
+mod joiner;
 mod library;
 mod qualities;
 mod streams;
