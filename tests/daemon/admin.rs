@@ -29,6 +29,7 @@ fn a_purge_takes_all_of_an_object_with_gaps() {
     for start in [0, 7 * MIB, 19 * MIB] {
         proxy.get("/v.mp4").range(start..start + 1).send();
     }
+    proxy.settle();
     let proxy = proxy.restart();
 
     let purged = purge(&proxy, &json!({ "url": proxy.url("/v.mp4") }));

@@ -112,6 +112,40 @@ fn a_thin_layer_is_fetched_only_seconds_ahead() {
 }
 
 #[test]
+fn a_full_cache_keeps_no_upper_layer_without_the_one_below() {
+    let titles = [
+        ("long", "temporal"),
+        ("pyramid", "fgs"),
+        ("pyramid", "spatial"),
+    ]
+    .map(|(clip, mode)| Title::of(clip, mode));
+    for policy in POLICIES {
+        let site = Site::with(|setup| setup.set("policy", policy).set("cache.size", "3MiB"));
+        let mut has_run_out_of_room = false;
+        for watched in [0, 1, 1, 2, 0, 2, 1] {
+            site.fetch(&titles[watched].target("stream.mp4"));
+
+            for title in &titles {
+                let (cached, sizes) = (site.cached(title, "layers"), title.each("size"));
+                for upper in 1..sizes.len() {
+                    // Layers are kept in whole blocks, which end at other moments in each.
+                    let beyond_a_block =
+                        cached[upper].saturating_sub(64 * KIB) as f64 / sizes[upper] as f64;
+                    let below = cached[upper - 1] as f64 / sizes[upper - 1] as f64;
+                    assert!(
+                        cached[upper] == 0 || below > beyond_a_block,
+                        "{policy}, {}: {cached:?} of {sizes:?}",
+                        title.name
+                    );
+                }
+                has_run_out_of_room |= cached[0] > 0 && cached != sizes;
+            }
+        }
+        assert!(has_run_out_of_room, "{policy}");
+    }
+}
+
+#[test]
 fn a_stream_that_does_not_fit_the_link_is_redirected_to_the_most_layers_that_do() {
     let title = Title::of("pyramid", "spatial");
     let (rates, best) = (title.each("rate"), title.target("stream.mp4?lang=en"));
