@@ -30,6 +30,11 @@ pub struct SegmentId {
     pub index: u32,
 }
 
+impl TrackId {
+    /// What every viewing of a title reads first, such as manifests and indexes.
+    pub const PREAMBLE: Self = Self(u32::MAX);
+}
+
 impl From<ObjectId> for TitleId {
     /// A plain file is a title of its own.
     fn from(object: ObjectId) -> Self {

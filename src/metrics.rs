@@ -98,6 +98,8 @@ metrics! {
         "1 while the cache folder is scanned after a start. Hits are served; nothing is stored.";
     evictions: IntCounter = "strata_evictions_total",
         "Segments evicted.";
+    plans: IntCounter = "strata_plans_total",
+        "Plans made by the `planned` policy.";
     pending_writes: IntGauge = "strata_pending_writes",
         "Changes waiting to be written to the cache folder.";
     corrupt_blocks: IntCounter = "strata_corrupt_blocks_total",

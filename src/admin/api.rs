@@ -134,6 +134,20 @@ pub(super) async fn purge(
     }
 }
 
+/// A large catalog takes a while to sort and to write.
+pub(super) async fn catalog(viewings: Arc<Viewings>) -> Reply {
+    let writing =
+        tokio::task::spawn_blocking(move || json(StatusCode::OK, &viewings.demand_catalog()));
+    writing.await.unwrap_or_else(|error| {
+        json(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            &Failed {
+                error: error.to_string(),
+            },
+        )
+    })
+}
+
 /// Answers with lines of progress. Warming stops if the client leaves.
 pub(super) async fn warm(
     viewings: Arc<Viewings>,

@@ -151,6 +151,14 @@ impl Admin {
                 &self.viewings.link_report().unwrap_or_default(),
             )),
             (&Method::GET, "/api/packed") => Ok(json(StatusCode::OK, &self.packed_titles())),
+            (&Method::GET, "/api/catalog") => Ok(api::catalog(self.viewings.clone()).await),
+            (&Method::GET, "/api/plan") => match self.viewings.latest_plan() {
+                Some(plan) => Ok(json(StatusCode::OK, &plan)),
+                None => Err(Failure(
+                    StatusCode::NOT_FOUND,
+                    "there is no plan; only the planned policy makes one".into(),
+                )),
+            },
             (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
             (&Method::POST, "/api/purge") => api::purge(&self.viewings, request).await,
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,

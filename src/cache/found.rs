@@ -116,6 +116,17 @@ impl Found {
         self.cache.gaps_in(&self.object)
     }
 
+    /// The same, without a thought for blocks that are in memory.
+    pub fn stored_gaps(&self) -> Vec<Range<u64>> {
+        let offset = |block| self.geometry().offset(block);
+        self.object
+            .stored
+            .gaps(self.object.end())
+            .into_iter()
+            .map(|gap| offset(gap.start)..offset(gap.end))
+            .collect()
+    }
+
     /// Whether the object's share of its track's opening was cached when the request came.
     pub fn has_opening(&self) -> bool {
         let length = self
@@ -237,6 +248,7 @@ impl Source for Found {
             Manner::Viewer {
                 prefetch_end: 0,
                 window: 0,
+                trail: None,
             },
         )
     }

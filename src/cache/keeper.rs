@@ -13,16 +13,17 @@ use super::Placement;
 use super::buffer::{Buffer, State};
 use super::object::{Object, Record, Retirement};
 use crate::config::Settings;
-use crate::geometry::{Block, Geometry, segment_blocks};
+use crate::geometry::{Block, Geometry};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
-use crate::policy::{self, Budget, Policy, Purpose, Segment, Verdict};
+use crate::policy::{self, Budget, Keep, Policy, Purpose, Reach, Segment, Verdict};
 use crate::store::{FIXED_OVERHEAD, Note, Store};
 use crate::time::Time;
 
 /// News for the policy. Hits queue it rather than wait for the policy's lock.
 enum Event {
     Begin(TitleId, Purpose, Time),
+    Reach(TitleId, Reach, Time),
     End(TitleId),
     /// A superseded version has lost its last reader.
     Discard(TitleId, SegmentId),
@@ -55,11 +56,11 @@ impl Keeper {
     ) -> Self {
         let (own, geometry) = (&settings.cache, store.geometry());
         let room_for_titles = (own.size.0 / 256).min(64 << 20);
-        // The old list of titles and the new one are both on disk for a moment.
+        // Counts and demand have a quarter of that each. One of the three is on disk twice for a moment.
         let capacity = own
             .size
             .0
-            .saturating_sub(FIXED_OVERHEAD + 2 * room_for_titles);
+            .saturating_sub(FIXED_OVERHEAD + 2 * room_for_titles + room_for_titles / 2);
         let budget = Budget {
             capacity,
             opening_share: own.opening_share.0,
@@ -71,7 +72,7 @@ impl Keeper {
             policy: Mutex::new(policy::new(settings.policy, budget)),
             events: SegQueue::new(),
             least_charge: capacity / own.max_objects.max(1),
-            opening: geometry.offset(segment_blocks(own.opening_segments).start),
+            opening: own.opening_length(),
             recovered: AtomicBool::new(false),
             unsaved: AtomicBool::new(false),
             capacity,
@@ -87,8 +88,28 @@ impl Keeper {
         self.events.push(Event::Begin(title, purpose, Time::now()));
     }
 
+    pub(super) fn reach(&self, title: TitleId, reach: Reach) {
+        self.events.push(Event::Reach(title, reach, Time::now()));
+    }
+
     pub fn end(&self, title: TitleId) {
         self.events.push(Event::End(title));
+    }
+
+    /// Hands a planner's decision to the policy.
+    pub fn follow(&self, keeps: Vec<Keep>) {
+        let mut policy = self.policy();
+        self.evict(policy.follow(keeps));
+    }
+
+    /// The bytes that the policy has to give.
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// Whether the folder has been scanned, so that misses are stored.
+    pub fn is_recovered(&self) -> bool {
+        self.recovered.load(Relaxed)
     }
 
     /// Passes on queued events, and brings the gauges up to date. Called now and then.
@@ -107,11 +128,12 @@ impl Keeper {
                     self.unsaved.store(true, Relaxed);
                     policy.begin(title, purpose, time);
                 }
+                Event::Reach(title, reach, time) => policy.reach(title, reach, time),
                 Event::End(title) => self.evict(policy.end(title)),
                 Event::Discard(title, id) => {
-                    policy
-                        .shelf_mut()
-                        .forget(title, id.object, Some(id.version));
+                    policy.alter(title, |shelf| {
+                        shelf.forget(title, id.object, Some(id.version))
+                    });
                     self.store.remove(id.object, Some(id.version));
                 }
             }
@@ -154,7 +176,12 @@ impl Keeper {
             end,
             charge: charge.max(self.least_charge),
             opening: start < self.opening || late_opening,
+            is_brief: placement.track != TrackId::PREAMBLE
+                && placement
+                    .track_length(length)
+                    .is_none_or(|length| Segment::is_brief(length, self.opening)),
             is_upper: placement.is_upper,
+            medium: placement.medium,
         }
     }
 
@@ -167,20 +194,18 @@ impl Keeper {
         }
         let mut policy = self.policy();
         let before = std::mem::replace(&mut *object.placement.lock(), placement);
-        for old in
-            policy
-                .shelf_mut()
-                .forget(before.title, object.stored.id, Some(object.stored.version))
-        {
+        for old in policy.alter(before.title, |shelf| {
+            shelf.forget(before.title, object.stored.id, Some(object.stored.version))
+        }) {
             let segment = self.segment(
                 old.id,
                 (object.geometry(), object.length()),
                 old.charge,
                 &placement,
             );
-            policy
-                .shelf_mut()
-                .insert(placement.title, segment, Time::now());
+            policy.alter(placement.title, |shelf| {
+                shelf.insert(placement.title, segment, Time::now())
+            });
         }
         drop(policy);
         self.describe(object);
@@ -252,9 +277,8 @@ impl Keeper {
         match why {
             Retirement::Superseded => self.store.unlist(object.stored.id, object.stored.version),
             Retirement::Purged => {
-                policy
-                    .shelf_mut()
-                    .forget(object.placement().title, object.stored.id, None);
+                let title = object.placement().title;
+                policy.alter(title, |shelf| shelf.forget(title, object.stored.id, None));
                 self.store.remove(object.stored.id, None);
             }
         }
@@ -274,6 +298,9 @@ impl Keeper {
     /// Tells the policy what the folder holds, and then starts storing. Blocks.
     pub fn recover(&self) {
         let last_viewings = decode_popularity(&self.store.note(Note::Popularity));
+        let counts = self.store.note(Note::Counts);
+        self.policy.lock().recall(&counts);
+        drop(counts);
         let started = Time::now();
         self.store.recover(|found| {
             let Ok(Record { placement, .. }) = serde_json::from_slice(&found.description) else {
@@ -288,17 +315,16 @@ impl Keeper {
                 .copied()
                 .unwrap_or(started)
                 .min(started);
-            let mut policy = self.policy.lock();
-            for (id, charge) in found.segments {
-                policy.shelf_mut().restore(
-                    placement.title,
-                    self.segment(id, (found.geometry, Some(found.length)), charge, &placement),
-                    last,
-                );
-            }
+            self.policy.lock().alter(placement.title, |shelf| {
+                for (id, charge) in found.segments {
+                    let segment =
+                        self.segment(id, (found.geometry, Some(found.length)), charge, &placement);
+                    shelf.restore(placement.title, segment, last);
+                }
+            });
         });
         let mut policy = self.policy();
-        self.evict(policy.trim());
+        self.evict(policy.settle());
         self.recovered.store(true, Relaxed);
         self.metrics.cache_recovering.set(0);
     }
@@ -315,6 +341,9 @@ impl Keeper {
                 Note::Popularity,
                 encode_popularity(cached.map(|(id, title)| (id, title.last))),
             );
+            if let Some(counts) = policy.remember(self.room_for_titles / 4) {
+                self.store.save_note(Note::Counts, counts);
+            }
         }
     }
 
@@ -330,6 +359,23 @@ impl Keeper {
     /// What was last saved. Blocks.
     pub fn titles(&self) -> Vec<u8> {
         self.store.note(Note::Titles)
+    }
+
+    /// Saves as many of `lines` as there is room for.
+    pub fn save_demand(&self, lines: impl Iterator<Item = Vec<u8>>) {
+        let mut bytes = Vec::new();
+        for line in lines {
+            if (bytes.len() + line.len()) as u64 > self.room_for_titles / 4 {
+                break;
+            }
+            bytes.extend(line);
+        }
+        self.store.save_note(Note::Demand, bytes);
+    }
+
+    /// What was last saved. Blocks.
+    pub fn demand(&self) -> Vec<u8> {
+        self.store.note(Note::Demand)
     }
 
     /// Waits until the disk has all that is queued for it.

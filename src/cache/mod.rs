@@ -21,6 +21,7 @@ mod reader;
 mod request;
 mod rules;
 mod table;
+mod trail;
 mod transfer;
 
 use std::sync::Arc;
@@ -43,6 +44,7 @@ pub use placement::{Placement, Placer};
 pub use purge::Purged;
 pub use reader::Manner;
 pub use request::{Grain, Key, Request};
+pub use trail::Trail;
 
 /// What a request gets.
 pub enum Answer {

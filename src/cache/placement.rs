@@ -16,6 +16,9 @@ pub struct Placement {
     /// How much of the track it stands for. The sizes of a track's other parts are not known, so
     /// parts are laid out by their durations at a nominal rate. `None` means its own length.
     pub span: Option<u64>,
+    /// The length of the whole track, if it has other parts.
+    #[serde(default)]
+    pub track_length: Option<u64>,
     /// Its bytes from this offset on are part of the opening, wherever in the track they lie.
     pub opening_from: Option<u64>,
     pub medium: Medium,
@@ -44,6 +47,7 @@ impl Placement {
             track,
             offset: 0,
             span: None,
+            track_length: None,
             opening_from: None,
             medium,
             is_upper: false,
@@ -55,8 +59,13 @@ impl Placement {
     pub fn preamble(title: TitleId) -> Self {
         Self {
             opening_from: Some(0),
-            ..Self::whole(title, TrackId(u32::MAX), Medium::Other)
+            ..Self::whole(title, TrackId::PREAMBLE, Medium::Other)
         }
+    }
+
+    /// The length of the track, given the object's own.
+    pub fn track_length(&self, length: Option<u64>) -> Option<u64> {
+        self.track_length.or(self.span).or(length)
     }
 
     /// Where `bytes` of an object of `length` bytes lie in its track.

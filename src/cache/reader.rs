@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use super::buffer::State;
 use super::fill::{self, Fill, Lease, Offer};
 use super::object::Object;
-use super::{Cache, Found, Request};
+use super::{Cache, Found, Request, Trail};
 use crate::geometry::Block;
 use crate::source::{Chunk, Chunks, Error};
 use crate::store::Read;
@@ -24,11 +24,14 @@ const PATIENCE: Duration = Duration::from_millis(250);
 const MAX_SETBACKS: u32 = 16;
 
 /// Who is reading.
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Manner {
     /// Reading ahead goes on to `prefetch_end` if that is beyond the range, and its window has at
-    /// least `window` bytes.
-    Viewer { prefetch_end: u64, window: u64 },
+    /// least `window` bytes. What is read counts for the policy if it leaves a `trail`.
+    Viewer {
+        prefetch_end: u64,
+        window: u64,
+        trail: Option<Arc<Trail>>,
+    },
     /// strata itself. What it reads stays unread, and what it started stops with it.
     Silent,
 }
@@ -83,6 +86,12 @@ impl Reader {
             }
             let block = self.object.geometry().block(self.range.start);
             if self.planned_at.replace(block) != Some(block) {
+                if let Manner::Viewer {
+                    trail: Some(trail), ..
+                } = &self.manner
+                {
+                    trail.note(&self.cache, &self.object, block);
+                }
                 self.read_ahead(block);
             }
             let chunk = match self.object.stored.read(&self.range) {
@@ -149,14 +158,19 @@ impl Reader {
     fn read_buffer(&self, block: Block, offset: usize) -> Option<Chunk> {
         let (data, state) = self.cache.buffer.get(&self.object.stored, block)?;
         let bytes = fill::copy(data.get(offset..)?, self.range.end - self.range.start);
-        if self.manner != Manner::Silent
+        let is_spent = offset + bytes.len() == data.len();
+        let is_last = self.range.start + bytes.len() as u64 == self.range.end;
+        if !matches!(self.manner, Manner::Silent)
             && state != State::Writing
-            && offset + bytes.len() == data.len()
+            && (is_spent || is_last)
         {
-            // Viewers read in order, and may be more popular than the one who fetched this.
-            self.cache
-                .keeper
-                .offer(&self.object, block, data, State::Spent);
+            // The block may be worth more now that a viewer has come to it.
+            self.cache.keeper.offer(
+                &self.object,
+                block,
+                data,
+                if is_spent { State::Spent } else { state },
+            );
         }
         (!bytes.is_empty()).then_some(Chunk::Memory(bytes))
     }
@@ -281,7 +295,7 @@ impl Reader {
     /// The range is done. What was started for it is worth finishing: the viewer may be back.
     fn finish(&mut self) {
         for lease in self.leases.drain(..) {
-            lease.fill.progress.lock().is_kept |= self.manner != Manner::Silent;
+            lease.fill.progress.lock().is_kept |= !matches!(self.manner, Manner::Silent);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
-use http::{Request, header};
+use http::{Method, Request, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -21,13 +21,13 @@ use crate::config::Settings;
 pub struct Options {
     /// The admin listener, as an address or an http URL [default: the `admin` setting]
     #[arg(long, value_name = "ADDRESS")]
-    admin: Option<String>,
+    pub admin: Option<String>,
     /// The admin token [default: the `admin_token` setting, or STRATA_ADMIN_TOKEN]
     #[arg(long)]
-    token: Option<String>,
+    pub token: Option<String>,
     /// The settings file [default: ./proxy.toml, if there is one]
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
 }
 
 pub struct Client {
@@ -62,12 +62,23 @@ impl Options {
 
 impl Client {
     pub async fn post(&self, path: &str, message: &impl Serialize) -> anyhow::Result<Lines> {
-        let mut request = Request::post(format!("{}{path}", self.base))
+        self.send(Method::POST, path, serde_json::to_vec(message)?)
+            .await
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> anyhow::Result<T> {
+        self.send(Method::GET, path, Vec::new()).await?.next().await
+    }
+
+    async fn send(&self, method: Method, path: &str, body: Vec<u8>) -> anyhow::Result<Lines> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.base))
             .header(header::CONTENT_TYPE, "application/json");
         if let Some(token) = &self.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
-        let request = request.body(serde_json::to_vec(message)?.into());
+        let request = request.body(body.into());
         let request =
             request.with_context(|| format!("{} is not a valid admin address", self.base))?;
         let response = self.http.request(request).await.map_err(|error| {
@@ -104,11 +115,16 @@ pub struct Lines {
 
 impl Lines {
     pub async fn next<T: DeserializeOwned>(&mut self) -> anyhow::Result<T> {
+        let mut searched = 0;
         loop {
-            if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
-                let line: Vec<u8> = self.unread.drain(..=end).collect();
+            if let Some(end) = self.unread[searched..]
+                .iter()
+                .position(|byte| *byte == b'\n')
+            {
+                let line: Vec<u8> = self.unread.drain(..=searched + end).collect();
                 return serde_json::from_slice(&line).context("the answer is not strata's");
             }
+            searched = self.unread.len();
             let frame = self
                 .body
                 .frame()

@@ -5,15 +5,19 @@ mod client;
 mod demo;
 mod inspect;
 mod pack;
+mod plan;
 mod play;
 mod purge;
 mod serve;
 mod sign;
+mod sim;
 mod warm;
 
 use std::io::Write;
+use std::path::Path;
 use std::process::ExitCode;
 
+use anyhow::Context;
 use clap::{Parser, Subcommand};
 
 /// A caching proxy for video on demand behind a scarce link.
@@ -38,6 +42,10 @@ enum Command {
     Inspect(inspect::Options),
     /// Play a stream at full quality through ffplay, FGS bitplanes included, or write it to a file.
     Play(play::Options),
+    /// Replay traffic or a paper's workload, and compare policies.
+    Sim(Box<sim::Options>),
+    /// Work out what to cache, and whether more disk or more link would help more.
+    Plan(plan::Options),
     /// Fetch objects into the cache of a running proxy.
     Warm(warm::Options),
     /// Remove objects from the cache of a running proxy.
@@ -55,6 +63,8 @@ pub fn main() -> ExitCode {
         Command::Pack(options) => block_on(pack::run(options)),
         Command::Inspect(options) => block_on(inspect::run(options)),
         Command::Play(options) => play::run(&options),
+        Command::Sim(options) => sim::run(&options),
+        Command::Plan(options) => block_on(plan::run(options)),
         Command::Warm(options) => block_on(warm::run(options)),
         Command::Purge(options) => block_on(purge::run(options)),
         Command::Sign(options) => sign::run(&options),
@@ -82,4 +92,12 @@ fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result
 /// Prints a line. Unlike `println!`, it does not panic when the output is piped into `head`.
 fn say(line: impl std::fmt::Display) {
     let _nobody_reads = writeln!(std::io::stdout(), "{line}");
+}
+
+fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {
+    std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }

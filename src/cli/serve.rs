@@ -35,13 +35,13 @@ pub struct Options {
     /// The most to take from origins, in bit/s, such as 16M, or auto [default: unlimited]
     #[arg(long, value_name = "RATE")]
     link_rate: Option<String>,
-    /// What to keep: segment, lru or prefix-suffix [default: segment]
+    /// What to keep: adaptive, segment, lru, prefix-suffix, mcw or planned [default: adaptive]
     #[arg(long, value_name = "NAME")]
     policy: Option<String>,
 }
 
 /// The flags that were given, under the keys of their settings.
-fn given<const N: usize>(
+pub(super) fn given<const N: usize>(
     flags: [(&'static str, &Option<String>); N],
 ) -> Vec<(&'static str, String)> {
     flags

@@ -8,6 +8,7 @@ mod error;
 mod layers;
 mod load;
 mod origin;
+mod plan;
 #[cfg(test)]
 mod reference;
 mod schema;
@@ -20,8 +21,10 @@ mod value;
 pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use origin::{Access, OriginSettings};
+pub use plan::{PlanSettings, PlannerName};
 pub use settings::{
     AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Preference, Settings,
     UpstreamSettings,
 };
-pub use value::Secret;
+pub use text::{decode_text, fold, nearest};
+pub use value::{Secret, Value, choose};

@@ -12,7 +12,8 @@ use super::layers::Layer;
 use super::schema::section;
 use super::text::fold;
 use super::value::{Secret, Value, choices, quote};
-use super::{AdmissionSettings, Error, OriginSettings};
+use super::{AdmissionSettings, Error, OriginSettings, PlanSettings};
+use crate::geometry::segment_blocks;
 use crate::units::{Rate, Share, Size};
 
 section! {
@@ -26,8 +27,8 @@ section! {
         admin: SocketAddr = "127.0.0.1:9480";
         /// The bearer token, or password, of the admin listener. Required when `admin` is not on loopback.
         admin_token: Option<Secret>;
-        /// What the cache keeps: `segment`, `lru` or `prefix-suffix`.
-        policy: PolicyName = "segment";
+        /// What the cache keeps: `adaptive`, `segment`, `lru`, `prefix-suffix`, `mcw` or `planned`.
+        policy: PolicyName = "adaptive";
         /// How long running responses may take to finish after SIGTERM.
         drain_timeout: Duration = "30s";
         /// Addresses and networks whose forwarded client addresses are believed.
@@ -36,6 +37,7 @@ section! {
         cache: CacheSettings;
         link: LinkSettings;
         admission: AdmissionSettings;
+        plan: PlanSettings;
         log: LogSettings;
         viewing: ViewingSettings;
         upstream: UpstreamSettings;
@@ -61,7 +63,7 @@ section! {
         block_size: Size = "256KiB", min "4KiB", max "16MiB";
         /// How many segments make a title's opening: n segments are 2^(n-1) blocks.
         opening_segments: u32 = 6, min 1, max 32;
-        /// The part of the cache that is set aside for openings.
+        /// The part of the cache that `segment` and `prefix-suffix` set aside for openings.
         opening_share: Share = "10%";
         /// How far a fill may run ahead of its viewers. At least one block.
         read_ahead: Size = "4MiB";
@@ -165,9 +167,12 @@ section! {
 choices! {
     /// Which policy decides what the cache keeps.
     pub enum PolicyName {
+        Adaptive = "adaptive",
         Segment = "segment",
         Lru = "lru",
         PrefixSuffix = "prefix-suffix",
+        Mcw = "mcw",
+        Planned = "planned",
     }
 }
 
@@ -241,6 +246,14 @@ impl Settings {
 }
 
 impl CacheSettings {
+    /// The bytes of an opening.
+    pub fn opening_length(&self) -> u64 {
+        segment_blocks(self.opening_segments)
+            .start
+            .0
+            .saturating_mul(self.block_size.0)
+    }
+
     fn check(&self, layer: &Layer) -> Result<(), Error> {
         let Size(block) = self.block_size;
         if !block.is_power_of_two() {

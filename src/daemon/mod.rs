@@ -137,6 +137,7 @@ impl Daemon {
             tokio::spawn(door.clone().serve(listener, tls, draining.subscribe()));
         }
         tokio::spawn(keep_house(viewings.clone()));
+        tokio::spawn(viewings.clone().follow_plans());
         let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
             viewings: viewings.clone(),

@@ -14,6 +14,9 @@ use crate::units::Rate;
 /// Viewers of a track who are no further apart than this read the same fills.
 const SHARING_DISTANCE: Duration = Duration::from_secs(4);
 
+/// A viewing that needs less than this share of its rate from the link counts as partly cached.
+const PARTLY_CACHED: f64 = 0.8;
+
 /// How much of an unused reservation can be made up later.
 const BURST: Duration = Duration::from_secs(1);
 
@@ -39,6 +42,17 @@ pub struct Offer {
 }
 
 impl Offer {
+    /// From each track's need, and its rate if nothing were cached.
+    pub fn new(tracks: impl IntoIterator<Item = (Need, Rate)>) -> Self {
+        let (mut needs, full_rates): (Vec<Need>, Vec<Rate>) = tracks.into_iter().unzip();
+        needs.retain(|need| need.rate > Rate(0));
+        let needed: Rate = needs.iter().map(|need| need.rate).sum();
+        Self {
+            needs,
+            is_partly_cached: needed < full_rates.into_iter().sum::<Rate>().scaled(PARTLY_CACHED),
+        }
+    }
+
     pub fn rate(&self) -> Rate {
         self.needs.iter().map(|need| need.rate).sum()
     }

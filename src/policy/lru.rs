@@ -3,7 +3,7 @@
 
 use super::shelf::Tier;
 use super::{Budget, Policy, Segment, Shelf, Verdict};
-use crate::ids::TitleId;
+use crate::ids::{SegmentId, TitleId};
 use crate::time::Time;
 
 pub struct Lru {
@@ -27,8 +27,12 @@ impl Policy for Lru {
         &self.shelf
     }
 
-    fn shelf_mut(&mut self) -> &mut Shelf {
-        &mut self.shelf
+    fn edit(&mut self, _: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
+        change(&mut self.shelf);
+    }
+
+    fn trim(&mut self) -> Vec<SegmentId> {
+        self.shelf.trim()
     }
 
     fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> Verdict {

@@ -1,10 +1,15 @@
 //! Decides which segments to keep. Pure: no files and no clock.
 //!
-//! A cache state is a set of segments of tracks. A policy hears when viewings begin and end, is
-//! offered each segment as its bytes arrive, and answers with a [`Verdict`].
+//! A cache state is a set of segments of tracks. A policy hears when viewings begin and end and how
+//! far they get, is offered each segment as its bytes arrive, and answers with a [`Verdict`].
 
+mod adaptive;
 mod lru;
+mod mcw;
+mod planned;
 pub mod quality;
+mod ranking;
+mod reach;
 mod segment;
 mod shelf;
 #[cfg(test)]
@@ -13,8 +18,11 @@ mod tests;
 use crate::config::PolicyName;
 use crate::geometry::Geometry;
 use crate::ids::{SegmentId, TitleId, TrackId};
+use crate::media::Medium;
 use crate::time::Time;
 
+pub use planned::Keep;
+pub use reach::{Reach, Reached};
 pub use shelf::Shelf;
 
 /// A segment and its place in its title.
@@ -30,8 +38,18 @@ pub struct Segment {
     pub charge: u64,
     /// Whether a player needs it before the first picture.
     pub opening: bool,
+    /// Whether its track is a clip: not much longer than an opening.
+    pub is_brief: bool,
     /// Whether it is of a layer that rests on the track before its own.
     pub is_upper: bool,
+    pub medium: Medium,
+}
+
+impl Segment {
+    /// Whether a track of `length` bytes is a clip, where openings have `opening` bytes.
+    pub fn is_brief(length: u64, opening: u64) -> bool {
+        length / 4 < opening
+    }
 }
 
 /// Why a title is being read.
@@ -65,44 +83,101 @@ pub trait Policy: Send {
     /// What is cached now.
     fn shelf(&self) -> &Shelf;
 
-    /// For changes that the policy has no say in: restarts, purges and replaced objects.
-    fn shelf_mut(&mut self) -> &mut Shelf;
-
-    /// A viewing begins. It is one reference, however many requests it makes.
-    fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
-        self.shelf_mut().begin(title, purpose, now);
-    }
-
-    /// A viewing ends. Returns the segments of upper layers that it has left without support.
-    fn end(&mut self, title: TitleId) -> Vec<SegmentId> {
-        self.shelf_mut().end(title)
-    }
+    /// Lets `change` alter what the shelf has of `title`, and takes note of the result.
+    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf));
 
     /// Frees the space for a segment that is not on the shelf, or refuses it and evicts nothing.
     fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict;
 
+    /// Evicts until the shelf fits its budget, as after a restart with a smaller cache.
+    fn trim(&mut self) -> Vec<SegmentId>;
+
+    /// A viewing has just begun. It is one reference, however many requests it makes.
+    fn note_viewing(&mut self, _: TitleId, _: Purpose, _: Time) {}
+
+    /// A viewing that is under way has come to a stretch that it had not read before.
+    fn reach(&mut self, _: TitleId, _: Reach, _: Time) {}
+
+    /// A title's last viewing has ended. Returns what the policy was only waiting to drop.
+    fn note_idle(&mut self, _: TitleId) -> Vec<SegmentId> {
+        Vec::new()
+    }
+
+    /// What the shelf does not say and a later run should know, in about `room` bytes beyond a
+    /// record for each cached segment.
+    fn remember(&self, _room: u64) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Takes back what [`Self::remember`] gave, before anything is restored to the shelf.
+    fn recall(&mut self, _: &[u8]) {}
+
+    /// Hands over a planner's decision, and returns what that evicts.
+    fn follow(&mut self, _: Vec<Keep>) -> Vec<SegmentId> {
+        Vec::new()
+    }
+}
+
+impl dyn Policy {
+    /// For changes that the policy has no say in: restarts, purges and replaced objects.
+    pub fn alter<T: Default>(&mut self, title: TitleId, change: impl FnOnce(&mut Shelf) -> T) -> T {
+        let (mut change, mut result) = (Some(change), T::default());
+        self.edit(title, &mut |shelf| {
+            change
+                .take()
+                .into_iter()
+                .for_each(|change| result = change(shelf))
+        });
+        result
+    }
+
+    pub fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
+        self.alter(title, |shelf| shelf.begin(title, purpose, now));
+        self.note_viewing(title, purpose, now);
+    }
+
+    /// A viewing ends. Returns the segments that were kept only for its sake.
+    pub fn end(&mut self, title: TitleId) -> Vec<SegmentId> {
+        let mut evicted = self.alter(title, |shelf| shelf.end(title));
+        if !self.shelf().is_playing(title) {
+            evicted.extend(self.note_idle(title));
+        }
+        evicted
+    }
+
     /// Bytes of `segment` have arrived from the origin.
-    fn offer(&mut self, title: TitleId, segment: Segment, now: Time) -> Verdict {
+    pub fn offer(&mut self, title: TitleId, segment: Segment, now: Time) -> Verdict {
         if self.shelf().holds(title, &segment) {
             return Verdict::Keep(Vec::new());
         }
         let verdict = self.make_room(title, &segment, now);
         if verdict != Verdict::Refuse {
-            self.shelf_mut().insert(title, segment, now);
+            self.alter(title, |shelf| shelf.insert(title, segment, now));
         }
         verdict
     }
 
-    /// Evicts until the shelf fits its budget, as after a restart with a smaller cache.
-    fn trim(&mut self) -> Vec<SegmentId> {
-        self.shelf_mut().trim()
+    /// Brings a shelf that an earlier run left in line with this run's budget and rules.
+    pub fn settle(&mut self) -> Vec<SegmentId> {
+        let layered = self
+            .shelf()
+            .titles()
+            .filter(|(_, title)| title.segments.iter().any(|segment| segment.is_upper));
+        let layered: Vec<TitleId> = layered.map(|(id, _)| id).collect();
+        let unsupported = layered
+            .into_iter()
+            .flat_map(|title| self.alter(title, |shelf| shelf.evict(title, |_| false)));
+        [unsupported.collect(), self.trim()].concat()
     }
 }
 
 pub fn new(name: PolicyName, budget: Budget) -> Box<dyn Policy> {
     match name {
+        PolicyName::Adaptive => Box::new(adaptive::Adaptive::new(budget)),
         PolicyName::Segment => Box::new(segment::SegmentPolicy::new(budget)),
         PolicyName::Lru => Box::new(lru::Lru::whole_titles(budget)),
         PolicyName::PrefixSuffix => Box::new(lru::Lru::prefix_suffix(budget)),
+        PolicyName::Mcw => Box::new(mcw::Mcw::new(budget)),
+        PolicyName::Planned => Box::new(planned::Planned::new(budget)),
     }
 }

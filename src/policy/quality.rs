@@ -10,6 +10,10 @@ const DEAREST_LAYERS: f64 = 1.5;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Situation {
     pub has_cached_layers: bool,
+    /// The version of this quality is cached.
+    pub has_version: bool,
+    /// Whether a plan has chosen layers for the title, or versions.
+    pub is_planned_as_layers: Option<bool>,
     /// A version of another quality is cached.
     pub has_other_version: bool,
     /// A version has been streamed uncached, and no layers have been since.
@@ -30,9 +34,11 @@ pub enum Choice {
 
 pub fn choose(preference: Preference, situation: Situation) -> Choice {
     match preference {
+        _ if situation.is_planned_as_layers == Some(true) => Choice::Layers,
+        _ if situation.is_planned_as_layers == Some(false) => Choice::Version,
         Preference::Layers => Choice::Layers,
         Preference::Versions => Choice::Version,
-        _ if situation.relative_size > DEAREST_LAYERS => Choice::Version,
+        _ if situation.relative_size > DEAREST_LAYERS || situation.has_version => Choice::Version,
         Preference::Mixed1 if situation.has_cached_layers || situation.has_other_version => {
             Choice::LayersInstead
         }

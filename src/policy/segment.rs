@@ -11,7 +11,7 @@ use super::lru::displace_oldest;
 use super::shelf::{Tier, Title};
 use super::{Budget, Policy, Segment, Shelf, Verdict};
 use crate::geometry::Geometry;
-use crate::ids::TitleId;
+use crate::ids::{SegmentId, TitleId};
 use crate::time::Time;
 
 /// How many titles at the bottom of the LRU stack compete to be evicted from (section 2.4).
@@ -131,8 +131,12 @@ impl Policy for SegmentPolicy {
         &self.shelf
     }
 
-    fn shelf_mut(&mut self) -> &mut Shelf {
-        &mut self.shelf
+    fn edit(&mut self, _: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
+        change(&mut self.shelf);
+    }
+
+    fn trim(&mut self) -> Vec<SegmentId> {
+        self.shelf.trim()
     }
 
     fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict {

@@ -36,6 +36,10 @@ impl Title {
         self.gap.map(Duration::from_secs_f32)
     }
 
+    pub fn is_playing(&self) -> bool {
+        self.playing > 0
+    }
+
     fn position(&self, segment: &Segment) -> Result<usize, usize> {
         let order = |segment: &Segment| (segment.track, segment.start, segment.id);
         self.segments.binary_search_by_key(&order(segment), order)
@@ -103,6 +107,8 @@ pub struct Shelf {
     reserved: u64,
     titles: BTreeMap<TitleId, Title>,
     stacks: [Stack; 2],
+    /// False for a policy that keeps an order of its own, and so leaves the stacks empty.
+    is_ordered: bool,
     latest: Time,
 }
 
@@ -113,8 +119,20 @@ impl Shelf {
             reserved: (capacity as f64 * opening_share) as u64,
             titles: BTreeMap::new(),
             stacks: Default::default(),
+            is_ordered: true,
             latest: Time(0),
         }
+    }
+
+    pub(super) fn unordered(capacity: u64) -> Self {
+        Self {
+            is_ordered: false,
+            ..Self::new(capacity, 0.0)
+        }
+    }
+
+    pub fn is_playing(&self, title: TitleId) -> bool {
+        self.title(title).is_some_and(Title::is_playing)
     }
 
     pub fn used(&self) -> u64 {
@@ -259,15 +277,7 @@ impl Shelf {
     }
 
     pub(super) fn trim(&mut self) -> Vec<SegmentId> {
-        let layered = self
-            .titles()
-            .filter(|(_, title)| title.segments.iter().any(|segment| segment.is_upper));
-        let layered: Vec<TitleId> = layered.map(|(id, _)| id).collect();
-        let mut evicted: Vec<_> = layered
-            .into_iter()
-            .flat_map(|title| self.update(title, Title::drop_unsupported))
-            .collect();
-        evicted.extend(self.evict_oldest(Tier::Later, self.later_excess(0), None));
+        let mut evicted = self.evict_oldest(Tier::Later, self.later_excess(0), None);
         evicted.extend(self.evict_oldest(Tier::Openings, self.opening_excess(0, 0), None));
         evicted
     }
@@ -286,7 +296,7 @@ impl Shelf {
         for (tier, stack) in TIERS.into_iter().zip(&mut self.stacks) {
             let bytes = bytes_in(title, tier, self.reserved);
             stack.used += bytes;
-            if bytes > 0 && title.playing == 0 {
+            if self.is_ordered && bytes > 0 && title.playing == 0 {
                 stack.idle.insert((title.last, id));
                 stack.idle_bytes += bytes;
             }

@@ -9,6 +9,7 @@ use crate::ids::{ObjectId, Version};
 struct Bench {
     policy: Box<dyn Policy>,
     now: Time,
+    has_films: bool,
     /// What a store that obeyed every verdict would hold.
     stored: BTreeSet<SegmentId>,
 }
@@ -26,7 +27,9 @@ fn segment(title: u64, index: u32) -> Segment {
         end: bytes.end,
         charge: bytes.end - bytes.start,
         opening: index < 2,
+        is_brief: true,
         is_upper: false,
+        medium: Medium::Video,
     }
 }
 
@@ -42,6 +45,7 @@ impl Bench {
         Self {
             policy: new(name, budget),
             now: Time(1),
+            has_films: false,
             stored: BTreeSet::new(),
         }
     }
@@ -55,6 +59,19 @@ impl Bench {
         self.policy
             .begin(TitleId(title), Purpose::Viewing, self.now);
         for segment in segments.into_iter().map(|index| segment(title, index)) {
+            let segment = Segment {
+                is_brief: !self.has_films,
+                ..segment
+            };
+            self.policy.reach(
+                TitleId(title),
+                Reach {
+                    track: segment.track,
+                    stretch: segment.id.index,
+                    bytes: segment.charge,
+                },
+                self.now,
+            );
             if let Verdict::Keep(evicted) = self.policy.offer(TitleId(title), segment, self.now) {
                 assert!(evicted.iter().all(|id| self.stored.remove(id)));
                 self.stored.insert(segment.id);
@@ -64,7 +81,26 @@ impl Bench {
 
     fn watch(&mut self, title: u64, segments: impl IntoIterator<Item = u32>) {
         self.start(title, segments);
-        self.policy.end(TitleId(title));
+        self.end(title);
+    }
+
+    fn end(&mut self, title: u64) {
+        let evicted = self.policy.end(TitleId(title));
+        assert!(evicted.iter().all(|id| self.stored.remove(id)));
+    }
+
+    fn plan(&mut self, titles: &[u64]) {
+        let keeps = titles.iter().map(|title| Keep {
+            title: TitleId(*title),
+            track: TrackId(0),
+            length: u64::MAX,
+        });
+        assert!(
+            self.policy
+                .follow(keeps.collect())
+                .iter()
+                .all(|id| self.stored.remove(id))
+        );
     }
 
     fn watch_twice(&mut self, title: u64, segments: u32) {
@@ -157,11 +193,83 @@ fn lru_evicts_whole_titles_and_prefix_suffix_only_suffixes() {
 }
 
 #[test]
+fn adaptive_admits_while_there_is_room_and_a_crawl_displaces_nothing_popular() {
+    let mut bench = Bench::new(PolicyName::Adaptive, 0, 32);
+    bench.watch(1, 0..5);
+    assert_eq!(bench.cached(1).len(), 5);
+    bench.watch(1, 0..5);
+    (100..20_000).for_each(|title| bench.watch(title, 0..5));
+    assert_eq!(bench.cached(1).len(), 5);
+}
+
+#[test]
+fn adaptive_keeps_a_popular_middle_and_drops_an_unwatched_end() {
+    let mut bench = Bench::new(PolicyName::Adaptive, 0, 16);
+    bench.watch(1, 0..5);
+    (0..5).for_each(|_| bench.watch(1, [3]));
+    (0..3).for_each(|_| bench.watch(2, [3, 4]));
+    assert_eq!((bench.cached(1), bench.cached(2)), (vec![3], vec![3, 4]));
+}
+
+#[test]
+fn adaptive_keeps_the_opening_of_a_film_that_is_watched_now_and_then() {
+    let mut bench = Bench {
+        has_films: true,
+        ..Bench::new(PolicyName::Adaptive, 0, 64)
+    };
+    for _ in 0..3 {
+        bench.watch(1, 0..5);
+        (0..40).for_each(|turn| bench.watch(2 + turn % 5, 0..5));
+    }
+    assert_eq!(bench.cached(1), [0, 1]);
+}
+
+#[test]
+fn adaptive_remembers_what_it_refused_across_a_restart() {
+    let mut bench = Bench::new(PolicyName::Adaptive, 0, 16);
+    (0..6).for_each(|_| bench.watch(1, 0..5));
+    (0..4).for_each(|_| bench.watch(2, 0..5));
+    let mut later = Bench::new(PolicyName::Adaptive, 0, 16);
+    later.policy.recall(&bench.policy.remember(1000).unwrap());
+    (0..3).for_each(|_| later.watch(3, 0..5));
+    later.watch(2, 0..5);
+    assert_eq!([2, 3].map(|title| later.cached(title).len()), [5, 0]);
+}
+
+#[test]
+fn mcw_admits_everything_at_the_cost_of_the_least_frequent() {
+    let mut bench = Bench::new(PolicyName::Mcw, 0, 32);
+    (0..8).for_each(|_| bench.watch(1, 0..5));
+    bench.watch(2, 0..5);
+    bench.wait(3000);
+    bench.watch(3, 0..5);
+    assert_eq!([1, 2, 3].map(|title| bench.cached(title).len()), [5, 0, 5]);
+}
+
+#[test]
+fn planned_holds_the_plan_and_drops_what_left_it_only_after_its_viewing() {
+    let mut bench = Bench::new(PolicyName::Planned, 0, 32);
+    bench.plan(&[1]);
+    [1, 2, 3]
+        .into_iter()
+        .for_each(|title| bench.watch(title, 0..5));
+    assert_eq!([1, 2, 3].map(|title| bench.cached(title).len()), [5, 0, 5]);
+    bench.start(1, 0..1);
+    bench.plan(&[3]);
+    assert_eq!(bench.cached(1).len(), 5);
+    bench.end(1);
+    assert_eq!([1, 3].map(|title| bench.cached(title).len()), [0, 5]);
+}
+
+#[test]
 fn no_policy_exceeds_its_budget_or_evicts_what_is_playing() {
     for name in [
+        PolicyName::Adaptive,
         PolicyName::Segment,
         PolicyName::Lru,
         PolicyName::PrefixSuffix,
+        PolicyName::Mcw,
+        PolicyName::Planned,
     ] {
         let mut random = fastrand::Rng::with_seed(2001);
         let mut bench = Bench::new(name, 20, 100);
@@ -179,7 +287,7 @@ fn no_policy_exceeds_its_budget_or_evicts_what_is_playing() {
             }
             playing.push(title);
             while playing.len() > random.usize(..4) {
-                bench.policy.end(TitleId(playing.remove(0)));
+                bench.end(playing.remove(0));
             }
             let used: u64 = bench
                 .stored

@@ -71,6 +71,8 @@ pub fn fits(description: &[u8], room: u64) -> bool {
 pub enum Note {
     Popularity,
     Titles,
+    Counts,
+    Demand,
 }
 
 impl Note {
@@ -78,6 +80,8 @@ impl Note {
         match self {
             Self::Popularity => ("popularity", b"STRATAPO"),
             Self::Titles => ("titles", b"STRATATI"),
+            Self::Counts => ("counts", b"STRATACO"),
+            Self::Demand => ("demand", b"STRATADE"),
         }
     }
 

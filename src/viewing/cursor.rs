@@ -17,9 +17,6 @@ use crate::units::Rate;
 /// A request further than this from where the last one stopped is a seek.
 const SEEK_DISTANCE: Duration = WINDOW;
 
-/// A viewing that needs less than this share of its rate from the link counts as partly cached.
-const PARTLY_CACHED: f64 = 0.8;
-
 #[derive(Clone)]
 pub enum Subject {
     /// A rendition. If it is a single file, that file too once it has been opened.
@@ -164,32 +161,32 @@ pub struct Share {
 
 /// What playing all of `cursors` needs from the link.
 pub fn offer(cursors: &[Cursor], cache: &Cache) -> Offer {
-    let (mut offer, mut full_rate) = (Offer::default(), Rate(0));
-    for cursor in cursors {
+    Offer::new(cursors.iter().flat_map(|cursor| {
         // All viewers of a live stream are at its edge.
         let epoch = if cursor.subject.is_live() {
             Time(0)
         } else {
             cursor.epoch
         };
-        for Share {
-            track,
-            rate,
-            missing,
-        } in cursor.shares(cache)
-        {
-            let need = Need {
-                title: cursor.subject.id().0,
-                track,
-                epoch,
-                rate: rate.unwrap_or_default().scaled(missing),
-            };
-            offer.needs.extend((need.rate > Rate(0)).then_some(need));
-            full_rate = full_rate + rate.unwrap_or_default();
-        }
-    }
-    offer.is_partly_cached = offer.rate() < full_rate.scaled(PARTLY_CACHED);
-    offer
+        cursor.shares(cache).into_iter().map(
+            move |Share {
+                      track,
+                      rate,
+                      missing,
+                  }| {
+                let rate = rate.unwrap_or_default();
+                (
+                    Need {
+                        title: cursor.subject.id().0,
+                        track,
+                        epoch,
+                        rate: rate.scaled(missing),
+                    },
+                    rate,
+                )
+            },
+        )
+    }))
 }
 
 /// The cursors of a viewer who starts `track` at `position`: its own, and its sound's.

@@ -37,6 +37,9 @@ impl Viewings {
             .map(|(timing, length)| Rate::of(length, timing.duration));
 
         let viewing = &attendance.viewing;
+        if !is_probe && placement.medium != Medium::Other {
+            self.note_demand_for_file(visit, viewing, &found);
+        }
         match rate.filter(|_| self.pacer.is_limited() && !is_probe) {
             Some(rate) => {
                 let position = rate.time_for(if is_playing { offset } else { 0 });
@@ -86,6 +89,7 @@ impl Viewings {
             object: found.key().id,
             medium: placement.medium,
             time: Duration::ZERO..timing.map_or(Duration::ZERO, |timing| timing.duration),
+            duration: timing.map_or(Duration::ZERO, |timing| timing.duration),
             is_part: false,
             is_last: true,
             is_playing,

@@ -8,6 +8,7 @@ mod access;
 mod admission;
 mod catalog;
 mod cursor;
+mod demand;
 mod denial;
 mod files;
 mod hints;
@@ -15,6 +16,7 @@ mod learn;
 mod manifests;
 mod packed;
 mod parts;
+mod planning;
 mod prefetch;
 mod purge;
 mod report;
@@ -33,7 +35,7 @@ use http::{HeaderMap, Method, StatusCode};
 use tokio::runtime::Handle;
 
 use crate::cache::{self, Cache, Found};
-use crate::config::{AdmissionSettings, Preference, Settings};
+use crate::config::{AdmissionSettings, PolicyName, Preference, Settings};
 use crate::media::Kind;
 use crate::media::packed::split_target;
 use crate::metrics::{self, Metrics};
@@ -41,8 +43,10 @@ use crate::origin::{Origins, Pacer, Reply, Upload};
 use crate::source::{CacheStatus, Forward, RangeSpec, Source};
 use catalog::{Catalog, Role};
 use cursor::Subject;
+use demand::Demand;
 use hints::About;
 use packed::Library;
+use planning::Planning;
 use session::{Attendance, Sessions, Viewing};
 use watched::{Progress, Watched};
 
@@ -80,6 +84,8 @@ pub struct Viewings {
     catalog: Catalog,
     library: Library,
     preference: Preference,
+    demand: Arc<Demand>,
+    planning: Planning,
     sessions: Arc<Sessions>,
     settings: AdmissionSettings,
     /// The least read-ahead, in bytes.
@@ -96,16 +102,20 @@ impl Viewings {
         pacer: Arc<Pacer>,
         metrics: Arc<Metrics>,
     ) -> Self {
+        let demand = Arc::new(Demand::new(&settings.plan));
         Self {
             sessions: Arc::new(Sessions::new(
                 settings.viewing.silence,
                 cache.clone(),
+                demand.clone(),
                 pacer.clone(),
                 metrics.clone(),
             )),
             catalog: Catalog::new(settings.viewing.catalog_memory.0),
             library: Library::new(settings.viewing.packed_memory.0),
             preference: settings.viewing.prefer,
+            demand,
+            planning: Planning::new(&settings.plan, settings.policy == PolicyName::Planned),
             settings: settings.admission.clone(),
             read_ahead: settings.cache.read_ahead.0,
             runtime: Handle::current(),
@@ -245,6 +255,7 @@ impl Viewings {
     /// Learns what an earlier run left in the cache folder. Blocks.
     pub fn recover(&self) {
         self.load_catalog();
+        self.load_demand();
         self.cache.keeper.recover();
     }
 
@@ -252,6 +263,7 @@ impl Viewings {
     pub fn save(&self) {
         self.cache.keeper.save_popularity();
         self.save_catalog();
+        self.save_demand();
     }
 
     /// Ends the viewings that have fallen silent, and reviews the others. Called now and then.
@@ -267,6 +279,7 @@ impl Viewings {
             }
         }
         self.discard_abandoned_streams();
+        drop(self.demand.estimates());
         self.cache.keeper.tick();
     }
 

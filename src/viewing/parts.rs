@@ -70,6 +70,7 @@ impl Viewings {
             object: part.part().id,
             medium,
             time: part.part().time.clone(),
+            duration: part.listing.duration(),
             is_part: true,
             is_last: part.is_last(),
             is_playing,
@@ -87,6 +88,7 @@ impl Viewings {
         found: Option<&Found>,
     ) -> Result<(), Denial> {
         let track = &part.track;
+        self.note_demand_for_part(visit, viewing, part);
         let mut cursors = cursor::starting(track, position, visit.hints.slack.unwrap_or_default());
         // The store knows a single file block by block, where the policy knows only its segments.
         let file = found.filter(|_| part.listing.parts.len() == 1 && !part.listing.is_live);

@@ -12,10 +12,11 @@ use parking_lot::Mutex;
 
 use super::Visit;
 use super::cursor::{Cursor, Subject};
+use super::demand::Demand;
 use super::prefetch::Prefetcher;
 use super::viewer::ViewerId;
-use crate::cache::{Cache, Hold};
-use crate::ids::{ObjectId, TitleId};
+use crate::cache::{Cache, Hold, Trail};
+use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::ViewingId;
 use crate::media::packed::Wish;
 use crate::metrics::Metrics;
@@ -63,6 +64,9 @@ pub struct State {
     /// Whether any of its tracks has been read.
     pub has_started: bool,
     pub delivered: u64,
+    /// The tracks that it has asked for, and the largest share of any that it has got to.
+    pub wanted: Vec<TrackId>,
+    pub furthest: f64,
     /// The object and the offset at which its latest read stopped.
     pub position: Option<(ObjectId, u64)>,
     pub holds: Vec<Hold>,
@@ -86,15 +90,22 @@ pub struct Viewing {
     pub client: IpAddr,
     pub began: Time,
     pub state: Mutex<State>,
+    pub trail: Arc<Trail>,
     /// Held by the one request that applies for admission.
     pub application: tokio::sync::Mutex<()>,
     pub(super) cache: Arc<Cache>,
+    demand: Arc<Demand>,
     pub(super) pacer: Arc<Pacer>,
 }
 
 impl Drop for Viewing {
     fn drop(&mut self) {
         self.cache.keeper.end(self.name.1);
+        let state = self.state.get_mut();
+        for track in state.wanted.iter().filter(|_| state.furthest > 0.0) {
+            self.demand
+                .note_ending((self.name.1, *track), state.furthest);
+        }
         self.release();
     }
 }
@@ -106,6 +117,7 @@ pub struct Sessions {
     serial: AtomicU64,
     pub silence: Duration,
     cache: Arc<Cache>,
+    demand: Arc<Demand>,
     pacer: Arc<Pacer>,
     metrics: Arc<Metrics>,
 }
@@ -114,6 +126,7 @@ impl Sessions {
     pub fn new(
         silence: Duration,
         cache: Arc<Cache>,
+        demand: Arc<Demand>,
         pacer: Arc<Pacer>,
         metrics: Arc<Metrics>,
     ) -> Self {
@@ -124,6 +137,7 @@ impl Sessions {
             serial,
             silence,
             cache,
+            demand,
             pacer,
             metrics,
         }
@@ -154,8 +168,10 @@ impl Sessions {
                         requests: 1,
                         ..State::default()
                     }),
+                    trail: Arc::default(),
                     application: Default::default(),
                     cache: self.cache.clone(),
+                    demand: self.demand.clone(),
                     pacer: self.pacer.clone(),
                 });
                 if matches!(entry, Entry::Occupied(_))

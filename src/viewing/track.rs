@@ -233,6 +233,7 @@ impl Placer for PartRef {
         let (start, end) = (nominal.bytes_in(time.start), nominal.bytes_in(time.end));
         Placement {
             offset: start,
+            track_length: Some(nominal.bytes_in(self.listing.duration())),
             span: Some(end - start).filter(|span| *span > 0),
             ..whole
         }

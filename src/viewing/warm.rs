@@ -44,10 +44,10 @@ pub enum WarmError {
 }
 
 /// Keeps a title in play, with the highest value that the policy knows.
-struct Warming<'a>(&'a Keeper, TitleId);
+pub(super) struct Warming<'a>(&'a Keeper, TitleId);
 
 impl<'a> Warming<'a> {
-    fn begin(keeper: &'a Keeper, title: TitleId) -> Self {
+    pub fn begin(keeper: &'a Keeper, title: TitleId) -> Self {
         keeper.begin(title, Purpose::Warming);
         Self(keeper, title)
     }
@@ -122,7 +122,7 @@ impl Viewings {
         })
     }
 
-    async fn open_for_warming(&self, visit: &Visit) -> Result<Found, WarmError> {
+    pub(super) async fn open_for_warming(&self, visit: &Visit) -> Result<Found, WarmError> {
         match self.cache.open(&visit.request).await? {
             Answer::Found(found) if found.status() == StatusCode::OK => Ok(found),
             Answer::Found(found) => Err(Error::Status(found.status()).into()),
@@ -164,7 +164,7 @@ impl Viewings {
         }
     }
 
-    fn own_visit(&self, host: Option<&str>, target: &str) -> Result<Visit, Denial> {
+    pub(super) fn own_visit(&self, host: Option<&str>, target: &str) -> Result<Visit, Denial> {
         let mut target = target.to_owned();
         access::clean_target(&mut target)?;
         let agent = HeaderValue::from_static(concat!("strata/", env!("CARGO_PKG_VERSION")));

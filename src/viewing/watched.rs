@@ -27,6 +27,8 @@ pub struct Progress {
     pub medium: Medium,
     /// The stretch of its track that it holds; empty where that is unknown.
     pub time: Range<Duration>,
+    /// The length of the whole track; zero where that is unknown.
+    pub duration: Duration,
     /// Whether it is one of several that make up the track, and whether the track ends with it.
     pub is_part: bool,
     pub is_last: bool,
@@ -79,6 +81,14 @@ impl Progress {
         });
         let position =
             self.time.start + self.time.end.saturating_sub(self.time.start).mul_f64(share);
+        if self.is_playing {
+            let reached = if self.duration.is_zero() {
+                share
+            } else {
+                position.div_duration_f64(self.duration)
+            };
+            state.furthest = state.furthest.max(reached);
+        }
         let own = state
             .cursors
             .iter_mut()
@@ -163,6 +173,7 @@ impl Source for Watched {
                 Manner::Viewer {
                     prefetch_end,
                     window,
+                    trail: Some(self.progress.attendance.viewing.trail.clone()),
                 },
             ),
             start,

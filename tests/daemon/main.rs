@@ -1,6 +1,7 @@
 //! Scenarios against the real binary, from outside. `tests/run` installs what they need.
 
 mod access;
+mod adaptive;
 mod admin;
 mod admission;
 mod chaos;
@@ -19,6 +20,7 @@ mod link;
 mod monitor;
 mod odd_origins;
 mod packed;
+mod planning;
 mod players;
 mod policies;
 mod random;

@@ -31,7 +31,9 @@ fn blocks_are_still_there_after_a_restart() {
 fn a_viewing_before_a_restart_counts_after_it() {
     let origin = Origin::start();
     let film = origin.put("/v.mp4", 2 * OPENING);
-    let proxy = Proxy::before(&origin.url()).start();
+    let proxy = Proxy::before(&origin.url())
+        .set("policy", "segment")
+        .start();
     proxy.watch("/v.mp4", &film);
 
     let proxy = proxy.restart();

@@ -43,6 +43,10 @@ impl Assembled {
             Manner::Viewer {
                 prefetch_end,
                 window: 0,
+                trail: self
+                    .progress
+                    .as_ref()
+                    .map(|progress| progress.attendance.viewing.trail.clone()),
             },
         )
     }

@@ -22,7 +22,9 @@ use crate::viewing::Denial;
 const SMALLEST_BLOCK: u64 = 32 * 1024;
 
 /// The tracks of versions come after those of any layers.
-const FIRST_VERSION_TRACK: u32 = 1000;
+pub fn version_track(version: usize) -> TrackId {
+    TrackId(1000 + version as u32)
+}
 
 /// One version of a title's manifest.
 pub type Edition = (ObjectId, Version);
@@ -104,11 +106,7 @@ impl Packed {
     pub fn version_placement(&self, version: usize, is_passing: bool) -> Placement {
         Placement {
             is_passing,
-            ..Placement::whole(
-                self.id(),
-                TrackId(FIRST_VERSION_TRACK + version as u32),
-                Medium::Video,
-            )
+            ..Placement::whole(self.id(), version_track(version), Medium::Video)
         }
     }
 

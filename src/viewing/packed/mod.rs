@@ -4,6 +4,7 @@ mod assembled;
 mod folder;
 mod joiner;
 mod library;
+mod planned;
 mod qualities;
 mod streams;
 
@@ -22,7 +23,7 @@ use crate::source::Memory;
 use crate::time::Time;
 use folder::{Folder, Opened};
 
-pub use library::{Library, Packed};
+pub use library::{Library, Packed, version_track};
 
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 
@@ -158,6 +159,9 @@ impl Session<'_> {
                 .find(|(from, _)| *from == wish)
                 .copied()
         });
+        if let Some(capped) = self.note_wish(name, wish) {
+            return Ok(self.redirect(wish, capped));
+        }
         let is_rung = |layers| (1..=title.rungs()).contains(&layers);
         let content = match (name, wish) {
             (Name::Stream, _) if let Some((_, target)) = redirected => {

@@ -11,6 +11,14 @@ use crate::policy::quality::{self, Choice, Situation};
 use crate::viewing::{Answer, Denial};
 
 impl Session<'_> {
+    fn is_planned_as_layers(&self) -> Option<bool> {
+        self.folder
+            .viewings
+            .planning
+            .holding(self.opened.packed.id())?
+            .prefers_layers()
+    }
+
     /// `quality` counts from 1.
     pub(super) async fn choose(&self, quality: usize) -> Result<Answer, Denial> {
         let (packed, viewings) = (&self.opened.packed, self.folder.viewings);
@@ -28,6 +36,8 @@ impl Session<'_> {
         let is_cached = async |key: &Key| !viewings.cache.cached_ranges(key).await.is_empty();
         let mut situation = Situation {
             has_cached_layers: is_cached(&packed.layers[0]).await,
+            has_version: is_cached(&packed.versions[version]).await,
+            is_planned_as_layers: self.is_planned_as_layers(),
             has_other_version: false,
             was_asked_before: packed.was_asked.load(Relaxed),
             relative_size: packed.relative_size(),
@@ -67,7 +77,8 @@ impl Session<'_> {
         let version = versions
             .get(number - 1)
             .ok_or_else(|| Denial::beyond("version", versions.len()))?;
-        let is_passing = !quality::keeps_versions(viewings.preference, packed.relative_size());
+        let is_passing = self.is_planned_as_layers() != Some(false)
+            && !quality::keeps_versions(viewings.preference, packed.relative_size());
         let mut request = self.folder.request(
             &version.file.name,
             Some(packed.version_placement(number - 1, is_passing)),

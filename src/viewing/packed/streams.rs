@@ -124,6 +124,7 @@ impl Session<'_> {
                     object: visit.request.key.id,
                     medium: Medium::Video,
                     time,
+                    duration: packed.title.duration(),
                     is_part: part.is_some(),
                     is_last,
                     is_playing,

@@ -1,0 +1,352 @@
+//! `strata plan`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use indicatif::DecimalBytes;
+use serde::Serialize;
+
+use super::{client, read_file, say, write_file};
+use crate::config::{PlannerName, Value};
+use crate::plan::{self, Baselines, Catalog, Holding, Report, Resources, Title};
+use crate::plot::{self, Chart};
+use crate::units::{Rate, Size};
+
+/// How many titles the table lists. The JSON has them all.
+const LISTED: usize = 40;
+
+/// The multiples of the cache and of the link that a plot shows.
+const SWEEP: [f64; 7] = [0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0];
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("input").required(true)))]
+pub struct Options {
+    /// A catalog in CSV: title,layer,rate,seconds,requests_per_hour,revenue
+    #[arg(long, value_name = "FILE", group = "input")]
+    catalog: Option<PathBuf>,
+    /// Plan for the demand that a running proxy has seen
+    #[arg(long, value_name = "ADMIN_URL", group = "input")]
+    from: Option<String>,
+    /// The admin token [default: the `admin_token` setting, or STRATA_ADMIN_TOKEN]
+    #[arg(long, requires = "from")]
+    token: Option<String>,
+    /// Such as 512MiB or 250GB
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Size,
+    /// In bit/s, such as 16M
+    #[arg(long, value_name = "RATE")]
+    link_rate: Rate,
+    /// popularity, revenue, revenue-density, best, fgs or mixed
+    #[arg(long, value_name = "NAME", default_value = "best", value_parser = PlannerName::parse)]
+    planner: PlannerName,
+    /// Plot the result against the size of the cache and the rate of the link
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// What the planner's measure would be with twice as much of either.
+#[derive(Serialize)]
+struct Advice {
+    measure: &'static str,
+    with_twice_the_cache: f64,
+    with_twice_the_link: f64,
+    /// `cache`, `link` or `neither`.
+    helps_more: &'static str,
+}
+
+#[derive(Serialize)]
+struct Output<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    advice: &'a Advice,
+}
+
+fn measure(report: &Report) -> f64 {
+    report.utility.unwrap_or(report.score.revenue_share)
+}
+
+impl Options {
+    async fn catalog(&self) -> anyhow::Result<Catalog> {
+        if let Some(path) = &self.catalog {
+            return Catalog::from_csv(&read_file(path)?)
+                .with_context(|| path.display().to_string());
+        }
+        let client = client::Options {
+            admin: self.from.clone(),
+            token: self.token.clone(),
+            config: None,
+        }
+        .connect()?;
+        let catalog: Catalog = client.get("/api/catalog").await?;
+        ensure!(
+            !catalog.titles.is_empty(),
+            "the proxy has seen no viewings yet, so there is no demand to plan for"
+        );
+        ensure!(
+            catalog.titles.iter().all(Title::is_sound),
+            "the proxy's catalog is not valid"
+        );
+        Ok(catalog)
+    }
+
+    /// The plan for these multiples of the cache and of the link.
+    fn plan(&self, catalog: &Catalog, cache: f64, link: f64) -> (Report, Vec<Holding>, Resources) {
+        let resources = Resources {
+            cache: Size((self.cache_size.0 as f64 * cache) as u64),
+            link: Some(self.link_rate.scaled(link)),
+        };
+        let holdings = plan::plan(self.planner, catalog, resources);
+        (
+            Report::new(self.planner, catalog, resources, &holdings),
+            holdings,
+            resources,
+        )
+    }
+}
+
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let catalog = options.catalog().await?;
+    let (mut report, holdings, resources) = options.plan(&catalog, 1.0, 1.0);
+    report.baselines = Baselines::of(options.planner, &catalog, resources, &holdings);
+    let with = |cache, link| measure(&options.plan(&catalog, cache, link).0);
+    let (cache, link) = (with(2.0, 1.0), with(1.0, 2.0));
+    let advice = Advice {
+        measure: if report.utility.is_some() {
+            "utility"
+        } else {
+            "revenue_share"
+        },
+        with_twice_the_cache: cache,
+        with_twice_the_link: link,
+        helps_more: if cache.max(link) < measure(&report) + 0.0005 {
+            "neither"
+        } else if cache > link {
+            "cache"
+        } else {
+            "link"
+        },
+    };
+    if let Some(path) = &options.svg {
+        let lines = vec![
+            (
+                "more cache".into(),
+                SWEEP.map(|factor| (factor, with(factor, 1.0))).into(),
+            ),
+            (
+                "more link".into(),
+                SWEEP.map(|factor| (factor, with(1.0, factor))).into(),
+            ),
+        ];
+        let title = format!(
+            "From {} and {}",
+            DecimalBytes(options.cache_size.0),
+            options.link_rate
+        );
+        write_file(
+            path,
+            &plot::svg(&[Chart {
+                title,
+                x: "Times as much".into(),
+                y: advice.measure.replace('_', " "),
+                lines,
+            }]),
+        )?;
+    }
+    if options.json {
+        say(serde_json::to_string_pretty(&Output {
+            report: &report,
+            advice: &advice,
+        })?);
+    } else {
+        print_holdings(&catalog, &holdings);
+        print_summary(&report, &advice);
+    }
+    Ok(())
+}
+
+fn rate(rate: f64) -> String {
+    if rate < 1e6 {
+        format!("{:.0} kbit/s", rate / 1e3)
+    } else {
+        format!("{:.2} Mbit/s", rate / 1e6)
+    }
+}
+
+fn share(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+fn describe(title: &Title, holding: Holding) -> String {
+    let all = title.layers.len();
+    match holding {
+        Holding::Layers(cached) if cached == all => "all".into(),
+        Holding::Layers(cached) => format!("{cached} of {all} layers"),
+        Holding::Versions(_) => format!(
+            "version {}",
+            (1..=all)
+                .filter(|quality| holding.has_version(quality - 1))
+                .map(|quality| quality.to_string())
+                .collect::<Vec<_>>()
+                .join(", ")
+        ),
+        Holding::Portion(own) => {
+            let prefix = format!(
+                "{:.0} s at {}, then ",
+                own.cached_seconds.min(title.prefix_seconds),
+                rate(own.prefix_rate)
+            );
+            let prefix = if title.prefix_seconds > 0.0 {
+                &prefix
+            } else {
+                ""
+            };
+            format!(
+                "{prefix}{:.0} s at {}; served at up to {}",
+                (own.cached_seconds - title.prefix_seconds).max(0.0),
+                rate(own.suffix_rate),
+                rate(own.cap)
+            )
+        }
+    }
+}
+
+fn print_holdings(catalog: &Catalog, holdings: &[Holding]) {
+    let requests = |title: &Title| {
+        title
+            .layers
+            .iter()
+            .map(|layer| layer.requests_per_hour)
+            .sum::<f64>()
+    };
+    let mut cached: Vec<_> = catalog
+        .titles
+        .iter()
+        .zip(holdings)
+        .filter(|(title, holding)| holding.bits(title) > 0.0)
+        .collect();
+    cached.sort_by(|a, b| requests(b.0).total_cmp(&requests(a.0)));
+    let width = cached
+        .iter()
+        .take(LISTED)
+        .map(|(title, _)| title.name.chars().count())
+        .fold(5, usize::max)
+        .min(60);
+    say(format_args!(
+        "{:width$}  {:>10}  {:>10}  cached",
+        "title", "requests/h", "size"
+    ));
+    for (title, holding) in cached.iter().take(LISTED) {
+        let (name, size) = (
+            title.name.replace(char::is_control, " "),
+            DecimalBytes((holding.bits(title) / 8.0) as u64).to_string(),
+        );
+        say(format_args!(
+            "{name:width$}  {:>10.2}  {size:>10}  {}",
+            requests(title),
+            describe(title, **holding)
+        ));
+    }
+    if cached.len() > LISTED {
+        say(format_args!(
+            "and {} more, which --json lists",
+            cached.len() - LISTED
+        ));
+    }
+    say(format_args!(
+        "\n{:<22}{} of {}",
+        "Titles cached",
+        cached.len(),
+        catalog.titles.len()
+    ));
+}
+
+fn print_summary(report: &Report, advice: &Advice) {
+    let (print, score) = (
+        |name: &str, value: String| say(format_args!("{name:<22}{value}")),
+        report.score,
+    );
+    print(
+        "Cache used",
+        format!(
+            "{} of {}",
+            DecimalBytes(report.cached_bytes),
+            DecimalBytes(report.cache_size)
+        ),
+    );
+    print(
+        "Link wanted",
+        format!(
+            "{} on average, of {}",
+            rate(score.link_demand),
+            rate(report.link_rate.unwrap_or(0) as f64)
+        ),
+    );
+    print("Refused", format!("{} of requests", share(score.blocking)));
+    print(
+        "Revenue",
+        format!(
+            "{:.2} an hour: {} of the possible, {} with negotiation",
+            score.revenue_per_hour,
+            share(score.revenue_share),
+            share(score.negotiated_revenue_share)
+        ),
+    );
+    match &report.baselines {
+        Some(Baselines::Mixed {
+            versions_revenue_share: versions,
+            layers_revenue_share: layers,
+        }) => print(
+            "",
+            format!(
+                "{} with versions alone, {} with layers alone",
+                share(*versions),
+                share(*layers)
+            ),
+        ),
+        Some(Baselines::Fgs {
+            even_split_utility,
+            link_use: own,
+        }) => {
+            print(
+                "Utility",
+                format!(
+                    "{}; {} with the cache split evenly",
+                    share(measure(report)),
+                    share(*even_split_utility)
+                ),
+            );
+            print(
+                "Link for full utility",
+                format!(
+                    "{}; MaxLen {}, MaxRate {}, replicated streams {}",
+                    rate(own.optimal),
+                    rate(own.max_len),
+                    rate(own.max_rate),
+                    rate(own.replicated)
+                ),
+            );
+        }
+        None => {}
+    }
+    let what = if report.utility.is_some() {
+        "utility"
+    } else {
+        "of the revenue"
+    };
+    print(
+        "With twice the cache",
+        format!("{} {what}", share(advice.with_twice_the_cache)),
+    );
+    print(
+        "With twice the link",
+        format!("{} {what}", share(advice.with_twice_the_link)),
+    );
+    say(match advice.helps_more {
+        "cache" => "\nMore disk helps more than more link.",
+        "link" => "\nMore link helps more than more disk.",
+        _ => "\nNeither more disk nor more link would help.",
+    });
+}

@@ -1,0 +1,283 @@
+//! `strata sim`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use indicatif::{DecimalBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
+use super::serve::given;
+use super::{read_file, say, write_file};
+use crate::config::{LinkRate, Settings};
+use crate::plot;
+use crate::sim::generate::Name;
+use crate::sim::{self, Contender, Figures, Run, Workload, papers, trace};
+use crate::units::Size;
+
+/// The sizes that a plot adds, as multiples of the one given.
+const SWEEP: [f64; 4] = [0.25, 0.5, 1.5, 2.0];
+
+#[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("input").required(true)))]
+pub struct Options {
+    /// A trace in CSV, a strata access log, or an nginx log in the combined format
+    #[arg(long, value_name = "FILE", group = "input")]
+    trace: Option<PathBuf>,
+    /// A built-in workload, which brings its own cache size, link and warm-up
+    #[arg(long, value_name = "NAME", group = "input", ignore_case = true)]
+    workload: Option<Name>,
+    /// Repeat the papers' experiments, and write papers.md and its plots into this folder
+    #[arg(long, value_name = "DIR", group = "input")]
+    papers: Option<PathBuf>,
+    /// Any of adaptive, segment, prefix-suffix, lru, mcw, slice-lru, s3-fifo, lru-2 and planned,
+    /// with commas [default: the first seven]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    policy: Vec<Contender>,
+    /// Such as 512MiB or 250GB [default: 10GiB]
+    #[arg(long, value_name = "SIZE")]
+    cache_size: Option<Size>,
+    /// Leave the first N requests out of the figures
+    #[arg(long, value_name = "N")]
+    warmup: Option<usize>,
+    /// The seed of a built-in workload
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Such as 16M, or unlimited
+    #[arg(long, value_name = "RATE")]
+    link_rate: Option<String>,
+    /// What a viewing that does not fit gets: negotiate, queue or refuse
+    #[arg(long, value_name = "NAME")]
+    when_full: Option<String>,
+    /// arrival, resource or revenue
+    #[arg(long, value_name = "NAME")]
+    queue_order: Option<String>,
+    /// Such as 5m
+    #[arg(long, value_name = "TIME")]
+    queue_timeout: Option<String>,
+    /// The share of the link that is kept for partly cached viewings, such as 10%
+    #[arg(long, value_name = "SHARE")]
+    trunk: Option<String>,
+    /// layers, versions, mixed-1 or mixed-2
+    #[arg(long, value_name = "NAME")]
+    prefer: Option<String>,
+    /// The planner of the planned policy
+    #[arg(long, value_name = "NAME")]
+    planner: Option<String>,
+    /// Take all other settings from this file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Plot the figures from a quarter to twice the cache size
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Entry<'a> {
+    policy: String,
+    #[serde(flatten)]
+    figures: &'a Figures,
+}
+
+/// The first policy's figures stand at the top too.
+#[derive(Serialize)]
+struct Output<'a> {
+    #[serde(flatten)]
+    first: &'a Entry<'a>,
+    cache_size: u64,
+    policies: &'a [Entry<'a>],
+}
+
+impl Options {
+    /// The workload, the settings for it, and its warm-up.
+    fn load(&self) -> anyhow::Result<(Workload, Settings, usize)> {
+        let flags = given([
+            ("link.rate", &self.link_rate),
+            ("admission.when_full", &self.when_full),
+            ("admission.queue_order", &self.queue_order),
+            ("admission.queue_timeout", &self.queue_timeout),
+            ("admission.trunk", &self.trunk),
+            ("viewing.prefer", &self.prefer),
+            ("plan.planner", &self.planner),
+        ]);
+        let mut settings = self.config.as_deref().map_or_else(
+            || Settings::from_flags(&flags),
+            |file| Settings::load(Some(file), &flags),
+        )?;
+        let (link, mut warmup) = (settings.link.rate, 0);
+        let workload = if let Some(name) = self.workload {
+            let (workload, setting) = name.generate(self.seed);
+            setting.apply(&mut settings);
+            warmup = setting.warmup;
+            workload
+        } else {
+            let path = self
+                .trace
+                .as_deref()
+                .context("give --trace or --workload")?;
+            let (workload, remarks) =
+                trace::read(&read_file(path)?).with_context(|| path.display().to_string())?;
+            remarks
+                .iter()
+                .for_each(|remark| eprintln!("strata: {}: {remark}", path.display()));
+            workload
+        };
+        settings.cache.size = self.cache_size.unwrap_or(settings.cache.size);
+        if self.link_rate.is_some() {
+            settings.link.rate = link;
+        }
+        ensure!(
+            settings.link.rate != LinkRate::Auto,
+            "there is no link to measure in a simulation; give --link-rate a rate"
+        );
+        let (warmup, count) = (self.warmup.unwrap_or(warmup), workload.requests.len());
+        ensure!(
+            warmup < count,
+            "a warm-up of {warmup} leaves none of the {count} requests"
+        );
+        Ok((workload, settings, warmup))
+    }
+}
+
+fn progress_bar(length: u64) -> anyhow::Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{wide_bar} {percent}% {eta}")?;
+    Ok(ProgressBar::new(length)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear))
+}
+
+pub fn run(options: &Options) -> anyhow::Result<()> {
+    if let Some(folder) = &options.papers {
+        return write_papers(folder);
+    }
+    let (workload, settings, warmup) = options.load()?;
+    let contenders = if options.policy.is_empty() {
+        &Contender::USUAL[..]
+    } else {
+        &options.policy
+    };
+    let mut runs: Vec<_> = contenders
+        .iter()
+        .map(|&contender| Run {
+            workload: &workload,
+            settings: settings.clone(),
+            contender,
+            warmup,
+        })
+        .collect();
+    for factor in SWEEP.into_iter().filter(|_| options.svg.is_some()) {
+        runs.extend_from_within(..contenders.len());
+        let size = Size((settings.cache.size.0 as f64 * factor) as u64);
+        runs.iter_mut()
+            .rev()
+            .take(contenders.len())
+            .for_each(|run| run.settings.cache.size = size);
+    }
+    let bar = progress_bar((runs.len() * workload.requests.len()) as u64)?;
+    let figures = sim::replay_all(&runs, &|count| bar.inc(count))?;
+    drop(bar);
+
+    if let Some(path) = &options.svg {
+        write_file(path, &plot::svg(&sim::charts(&runs, &figures)))?;
+    }
+    let entries: Vec<_> = contenders
+        .iter()
+        .zip(&figures)
+        .map(|(contender, figures)| Entry {
+            policy: contender.to_string(),
+            figures,
+        })
+        .collect();
+    if options.json {
+        say(serde_json::to_string_pretty(&Output {
+            first: &entries[0],
+            cache_size: settings.cache.size.0,
+            policies: &entries,
+        })?);
+    } else {
+        print_table(&runs[0], &entries);
+    }
+    Ok(())
+}
+
+fn print_table(run: &Run<'_>, entries: &[Entry<'_>]) {
+    let (workload, link) = (run.workload, run.settings.link.rate);
+    say(format_args!(
+        "{} requests, {} of them warm-up, for {} titles of {} in all",
+        workload.requests.len(),
+        run.warmup,
+        workload.titles.len(),
+        DecimalBytes(workload.library_size())
+    ));
+    let link_text = if let LinkRate::Fixed(rate) = link {
+        rate.to_string()
+    } else {
+        "unlimited".into()
+    };
+    say(format_args!(
+        "Cache {}, link {link_text}\n",
+        DecimalBytes(run.settings.cache.size.0)
+    ));
+    let link_columns = if link == LinkRate::Unlimited { 0 } else { 4 };
+    let print = |name: &str, cells: [String; 7]| {
+        say(format_args!(
+            "{name:<14}{}",
+            cells[..3 + link_columns]
+                .iter()
+                .map(|cell| format!("{cell:>15}"))
+                .collect::<String>()
+        ))
+    };
+    print(
+        "policy",
+        [
+            "byte hits",
+            "delayed starts",
+            "from origin",
+            "refused",
+            "lowered",
+            "queued",
+            "revenue",
+        ]
+        .map(Into::into),
+    );
+    for Entry {
+        policy,
+        figures: own,
+    } in entries
+    {
+        let share = |share: f64| format!("{:.1}%", 100.0 * share);
+        print(
+            policy,
+            [
+                share(own.byte_hit_ratio),
+                share(own.delayed_start_ratio),
+                DecimalBytes(own.origin_bytes).to_string(),
+                share(own.blocking),
+                share(own.lowered_ratio),
+                share(own.queued_ratio),
+                share(own.revenue_share),
+            ],
+        );
+    }
+    if link != LinkRate::Unlimited
+        && workload
+            .titles
+            .iter()
+            .all(|title| title.layers[0].rate.0 == 0)
+    {
+        say("\nNo title has a known rate, so none reserves the link or is refused.");
+    }
+}
+
+fn write_papers(folder: &Path) -> anyhow::Result<()> {
+    std::fs::create_dir_all(folder.join(papers::PLOTS))
+        .with_context(|| format!("cannot write in {}", folder.display()))?;
+    let bar = progress_bar(papers::STUDIES.len() as u64)?;
+    for (name, text) in papers::write(&Settings::from_flags(&[])?, || bar.inc(1))? {
+        write_file(&folder.join(name), &text)?;
+    }
+    Ok(())
+}

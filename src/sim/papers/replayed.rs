@@ -1,0 +1,199 @@
+//! The experiments that replay requests.
+
+use clap::ValueEnum;
+use fastrand::Rng;
+
+use super::{Page, percent, row};
+use crate::config::{PlannerName, PolicyName, Preference, QueueOrder, Settings, WhenFull};
+use crate::sim::generate::{BLOCK, Name, versions_workload};
+use crate::sim::{Contender, Figures, Run, TooLarge, Workload, charts, replay_all};
+use crate::units::{Share, Size};
+
+/// `adaptive` was tuned on seeds below 100 only.
+const SEEDS: [u64; 3] = [101, 102, 103];
+
+/// A workload, and a run of it in its own setting.
+fn prepare(name: Name, seed: u64, defaults: &Settings) -> (Workload, Settings, usize) {
+    let ((workload, setting), mut settings) = (name.generate(seed), defaults.clone());
+    setting.apply(&mut settings);
+    (workload, settings, setting.warmup)
+}
+
+fn vary<'a>(
+    (workload, settings, warmup): &'a (Workload, Settings, usize),
+    contender: Contender,
+    change: impl FnOnce(&mut Settings),
+) -> Run<'a> {
+    let mut settings = settings.clone();
+    change(&mut settings);
+    Run {
+        workload,
+        settings,
+        contender,
+        warmup: *warmup,
+    }
+}
+
+fn both(hits: f64, delays: f64) -> String {
+    format!("{hits:.3} / {delays:.3}")
+}
+
+pub fn adaptive(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+    let (contenders, mut rows) = (
+        [&Contender::USUAL[..], &[Contender::Lru2]].concat(),
+        Vec::new(),
+    );
+    for name in Name::value_variants()
+        .iter()
+        .filter(|name| **name != Name::LayeredVbr)
+    {
+        let mut means = vec![[0.0; 2]; contenders.len()];
+        for seed in SEEDS {
+            let prepared = prepare(*name, seed, defaults);
+            let runs: Vec<_> = contenders
+                .iter()
+                .map(|contender| {
+                    vary(&prepared, *contender, |own| {
+                        own.link = defaults.link.clone()
+                    })
+                })
+                .collect();
+            for ([hits, delays], figures) in means.iter_mut().zip(replay_all(&runs, &|_| {})?) {
+                *hits += figures.byte_hit_ratio / SEEDS.len() as f64;
+                *delays += figures.delayed_start_ratio / SEEDS.len() as f64;
+            }
+        }
+        let lead = means[0][0] - means[1..].iter().map(|own| own[0]).fold(0.0, f64::max);
+        let label = name
+            .to_possible_value()
+            .map(|value| format!("`{}`", value.get_name()));
+        rows.push(
+            label
+                .into_iter()
+                .chain(means.iter().map(|&[hits, delays]| both(hits, delays)))
+                .chain([format!("{lead:+.3}")])
+                .collect(),
+        );
+    }
+    page.rows("adaptive", rows);
+    Ok(())
+}
+
+pub fn segments(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+    const SIZES: [u64; 5] = [300_000, 400_000, 500_000, 700_000, 900_000];
+    const POLICIES: [PolicyName; 4] = [
+        PolicyName::Lru,
+        PolicyName::PrefixSuffix,
+        PolicyName::Segment,
+        PolicyName::Adaptive,
+    ];
+    let prepared = &prepare(Name::Segment, SEEDS[0], defaults);
+    let at = |blocks: u64| {
+        POLICIES.map(|policy| {
+            vary(prepared, Contender::Policy(policy), |own| {
+                own.cache.size = Size(blocks * BLOCK)
+            })
+        })
+    };
+    let runs: Vec<_> = SIZES.into_iter().flat_map(at).collect();
+    let figures = replay_all(&runs, &|_| {})?;
+    let by_size: Vec<&[Figures]> = figures.chunks(POLICIES.len()).collect();
+    let gain = |own: &[Figures]| percent(own[2].byte_hit_ratio / own[0].byte_hit_ratio - 1.0);
+    page.fill("gain_small", gain(by_size[0]));
+    page.fill("gain_large", gain(by_size[4]));
+    page.fill("delayed_lru", percent(by_size[1][0].delayed_start_ratio));
+    page.fill(
+        "delayed_segment",
+        percent(by_size[1][2].delayed_start_ratio),
+    );
+    page.plot("segments", &charts(&runs, &figures));
+    Ok(())
+}
+
+pub fn full_link(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+    let queue = |order| (WhenFull::Queue, order, 0.0);
+    let rules = [
+        (WhenFull::Refuse, QueueOrder::Arrival, 0.0),
+        (WhenFull::Negotiate, QueueOrder::Arrival, 0.0),
+        queue(QueueOrder::Arrival),
+        queue(QueueOrder::Resource),
+        queue(QueueOrder::Revenue),
+        (WhenFull::Refuse, QueueOrder::Arrival, 0.2),
+    ];
+    let mut rows = Vec::new();
+    for (label, name, size) in [
+        ("12 GB", Name::Layered, 12),
+        ("250 GB", Name::Layered, 250),
+        ("250 GB, variable rates", Name::LayeredVbr, 250),
+    ] {
+        let prepared = prepare(name, SEEDS[0], defaults);
+        let runs = rules.map(|(when_full, order, trunk)| {
+            vary(&prepared, Contender::Policy(PolicyName::Planned), |own| {
+                (own.cache.size, own.plan.planner) =
+                    (Size(size * 1_000_000_000), PlannerName::RevenueDensity);
+                let admission = &mut own.admission;
+                (admission.when_full, admission.queue_order, admission.trunk) =
+                    (when_full, order, Share(trunk));
+                admission.queue_timeout = std::time::Duration::from_secs(300);
+            })
+        });
+        rows.push(row(
+            label,
+            replay_all(&runs, &|_| {})?
+                .iter()
+                .map(|figures| figures.revenue_share),
+        ));
+    }
+    page.rows("full_link", rows);
+    Ok(())
+}
+
+pub fn versions(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+    let (mut prepared, mut rows) = (prepare(Name::Versions, SEEDS[0], defaults), Vec::new());
+    for (low, overhead) in [(0.4, 0.0), (0.4, 0.1), (0.4, 0.5), (0.0, 0.1)] {
+        prepared.0 = versions_workload(&mut Rng::with_seed(SEEDS[0]), low, overhead);
+        let under = |policy, prefer| {
+            vary(&prepared, Contender::Policy(policy), |own| {
+                (own.viewing.prefer, own.admission.when_full) = (prefer, WhenFull::Refuse)
+            })
+        };
+        let mut runs = [
+            Preference::Versions,
+            Preference::Layers,
+            Preference::Mixed1,
+            Preference::Mixed2,
+        ]
+        .map(|prefer| under(PolicyName::Lru, prefer))
+        .to_vec();
+        runs.push(under(PolicyName::Adaptive, Preference::Mixed2));
+        rows.push(row(
+            format_args!("{low}, {overhead}"),
+            replay_all(&runs, &|_| {})?
+                .iter()
+                .map(|figures| 1.0 - figures.blocking),
+        ));
+    }
+    page.rows("online_versions", rows);
+    Ok(())
+}
+
+pub fn media(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+    let prepared = prepare(Name::MixedMedia, SEEDS[0], defaults);
+    let runs = [
+        Contender::Lru2,
+        Contender::Policy(PolicyName::Mcw),
+        Contender::ADAPTIVE,
+    ]
+    .map(|contender| vary(&prepared, contender, |_| {}));
+    let figures = replay_all(&runs, &|_| {})?;
+    page.rows(
+        "media",
+        runs.iter().zip(figures).map(|(run, own)| {
+            row(
+                format_args!("`{}`", run.contender),
+                own.by_medium.into_values(),
+            )
+        }),
+    );
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! The `planned` policy under simulation: demand is estimated as requests come, and each plan is
+//! filled at once, as if the link had the capacity to spare.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::caches::{Cache, Cost, Place, Segmented};
+use super::workload::{Request, START, Workload};
+use crate::config::{LinkRate, PlannerName, Settings};
+use crate::plan::{self, Demand, Holding, Resources};
+use crate::policy::Reached;
+use crate::time::Time;
+
+/// A long workload is planned for less often than the settings say.
+const MAX_PLANS: u32 = 100;
+
+pub struct Planning<'a> {
+    workload: &'a Workload,
+    cache: Segmented,
+    demand: Demand<u32, ()>,
+    planner: PlannerName,
+    resources: Resources,
+    period: Duration,
+    due: Time,
+    holdings: HashMap<u32, Holding>,
+}
+
+impl<'a> Planning<'a> {
+    pub fn new(workload: &'a Workload, settings: &Settings, cache: Segmented) -> Self {
+        let [first, last] = [workload.requests.first(), workload.requests.last()]
+            .map(|request| request.map_or(START, |request| request.time));
+        let period = settings.plan.period.max((last - first) / MAX_PLANS);
+        let link = if let LinkRate::Fixed(rate) = settings.link.rate {
+            Some(rate)
+        } else {
+            None
+        };
+        let (demand, resources) = (
+            Demand::new(&settings.plan, first),
+            Resources {
+                cache: settings.cache.size,
+                link,
+            },
+        );
+        Self {
+            workload,
+            cache,
+            demand,
+            planner: settings.plan.planner,
+            resources,
+            period,
+            due: first + period,
+            holdings: HashMap::new(),
+        }
+    }
+
+    /// Returns the bytes that the plan takes from the origin.
+    fn plan(&mut self, now: Time) -> u64 {
+        let (catalog, titles) = self.demand.catalog(now);
+        let holdings = plan::plan(self.planner, &catalog, self.resources);
+        let mut shares = Vec::new();
+        for ((&(id, ()), planned), holding) in titles.iter().zip(&catalog.titles).zip(&holdings) {
+            let title = &self.workload.titles[id as usize];
+            shares.extend(
+                holding
+                    .shares(planned)
+                    .enumerate()
+                    .filter(|(_, share)| *share > 0.0)
+                    .map(|(track, share)| (Place { id, title, track }, share)),
+            );
+        }
+        self.holdings = titles
+            .into_iter()
+            .map(|(id, ())| id)
+            .zip(holdings)
+            .collect();
+        self.cache.follow(&shares, now)
+    }
+}
+
+impl Cache for Planning<'_> {
+    fn note_request(&mut self, request: &Request) -> u64 {
+        let title = self.workload.titles[request.title as usize].for_planning();
+        self.demand.note_request(
+            request.title,
+            (),
+            title,
+            request.layers.into(),
+            request.time,
+        );
+        if request.time < self.due {
+            return 0;
+        }
+        self.due = request.time + self.period;
+        self.plan(request.time)
+    }
+
+    fn holding(&self, title: u32) -> Option<Holding> {
+        self.holdings.get(&title).copied()
+    }
+
+    fn begin(&mut self, title: u32, now: Time) {
+        self.cache.begin(title, now);
+    }
+
+    fn end(&mut self, title: u32, share: f64) {
+        self.demand.note_ending(title, share);
+        self.cache.end(title, share);
+    }
+
+    fn gaps(&self, place: Place<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
+        self.cache.gaps(place, bytes)
+    }
+
+    fn read(
+        &mut self,
+        place: Place<'_>,
+        bytes: &Range<u64>,
+        reached: &mut Reached,
+        now: Time,
+    ) -> Cost {
+        self.cache.read(place, bytes, reached, now)
+    }
+}

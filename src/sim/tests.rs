@@ -1,0 +1,182 @@
+//! The papers' figures, from few seeds. The expected ones come from a separate implementation.
+
+use super::catalogs::{self, POPULATIONS};
+use super::generate::Name;
+use super::papers::planned::{earned, fgs_backbone, fgs_utility, mean, resources, throughputs};
+use super::*;
+use crate::config::{PlannerName, WhenFull};
+use crate::units::Size;
+
+#[track_caller]
+fn assert_near<const N: usize>(ours: [f64; N], expected: [f64; N], tolerance: f64) {
+    assert!(
+        ours.iter()
+            .zip(expected)
+            .all(|(ours, expected)| (ours - expected).abs() <= tolerance),
+        "{ours:.3?} is not {expected:?}"
+    );
+}
+
+/// The first `requests` of a workload, in its own setting but for `change`.
+fn replay<const N: usize>(
+    name: Name,
+    requests: usize,
+    contenders: [&str; N],
+    change: impl Fn(&mut Settings),
+) -> [Figures; N] {
+    let ((mut workload, setting), mut settings) =
+        (name.generate(101), Settings::from_flags(&[]).unwrap());
+    workload.requests.truncate(requests);
+    setting.apply(&mut settings);
+    change(&mut settings);
+    contenders.map(|name| {
+        Run {
+            workload: &workload,
+            settings: settings.clone(),
+            contender: name.parse().unwrap(),
+            warmup: setting.warmup,
+        }
+        .replay(|_| {})
+        .unwrap()
+    })
+}
+
+#[test]
+fn the_segment_paper_is_reproduced_and_adaptive_beats_it() {
+    let [lru, prefix, segment, adaptive] = replay(
+        Name::Segment,
+        30_000,
+        ["lru", "prefix-suffix", "segment", "adaptive"],
+        |_| {},
+    );
+    assert_near(
+        [&lru, &prefix, &segment].map(|own| own.byte_hit_ratio),
+        [0.405, 0.396, 0.467],
+        0.02,
+    );
+    assert_near(
+        [&lru, &prefix, &segment].map(|own| own.delayed_start_ratio),
+        [0.60, 0.15, 0.15],
+        0.02,
+    );
+    assert!(
+        adaptive.byte_hit_ratio >= segment.byte_hit_ratio + 0.045
+            && adaptive.delayed_start_ratio <= 0.02,
+        "{adaptive:?} {segment:?}"
+    );
+}
+
+#[test]
+fn adaptive_forgets_quickly_where_titles_come_and_go() {
+    let [lru, adaptive] = replay(Name::Release, 15_000, ["lru", "adaptive"], |_| {});
+    assert!(
+        adaptive.byte_hit_ratio >= lru.byte_hit_ratio + 0.04,
+        "{adaptive:?} {lru:?}"
+    );
+}
+
+#[test]
+fn the_layer_planners_earn_what_was_recomputed_and_best_earns_more() {
+    let planners = [
+        PlannerName::Popularity,
+        PlannerName::Revenue,
+        PlannerName::RevenueDensity,
+        PlannerName::Best,
+    ];
+    let shares = planners.map(|planner| {
+        mean(
+            10,
+            |random| catalogs::layered(random, 1000),
+            |catalog| earned(planner, catalog, resources(250, 10)).revenue_share,
+        )
+    });
+    assert_near(shares, [0.777, 0.788, 0.842, 0.857], 0.02);
+    assert!(shares[3] >= shares[2] + 0.012, "{shares:?}");
+}
+
+#[test]
+fn the_fgs_paper_is_reproduced() {
+    let expected = [
+        [0.448, 0.465, 0.645, 0.874, 0.767],
+        [0.272, 0.284, 0.645, 0.976, 0.922],
+        [0.580, 0.597, 0.645, 0.707, 0.560],
+    ];
+    for ((_, shares), expected) in POPULATIONS.into_iter().zip(expected) {
+        let catalog = catalogs::fgs_catalog(1, 0.0, shares);
+        let [optimal, max_len, max_rate, _] = fgs_backbone(&catalog, 0.3);
+        assert_near(
+            [
+                optimal,
+                max_len,
+                max_rate,
+                fgs_utility(&catalog, 0.3, 0.15),
+                fgs_utility(&catalog, 0.2, 0.1),
+            ],
+            expected,
+            0.002,
+        );
+    }
+}
+
+#[test]
+fn layers_and_versions_serve_what_was_recomputed() {
+    for (low, overhead, expected) in [
+        (1.0, 0.0, [0.980; 3]),
+        (0.4, 0.0, [0.823, 0.880, 0.880]),
+        (0.4, 0.1, [0.823, 0.869, 0.857]),
+        (0.0, 0.1, [0.851, 0.839, 0.851]),
+    ] {
+        assert_near(throughputs(20, low, overhead), expected, 0.015);
+    }
+}
+
+#[test]
+fn a_full_link_refuses_lowers_or_queues() {
+    let under = |rule| {
+        replay(Name::Layered, 7000, ["planned"], |own| {
+            (own.cache.size, own.admission.when_full, own.plan.planner) =
+                (Size(50_000_000_000), rule, PlannerName::Revenue)
+        })
+    };
+    let [[refused], [negotiated], [queued]] =
+        [WhenFull::Refuse, WhenFull::Negotiate, WhenFull::Queue].map(under);
+    assert!(
+        refused.blocking > 0.2 && refused.lowered_ratio + refused.queued_ratio == 0.0,
+        "{refused:?}"
+    );
+    assert!(
+        negotiated.lowered_ratio > 0.0 && negotiated.revenue_share > refused.revenue_share,
+        "{negotiated:?}"
+    );
+    assert!(queued.queued_ratio > 0.2, "{queued:?}");
+}
+
+#[test]
+fn a_trace_and_the_logs_of_the_same_requests_give_one_workload() {
+    let trace = "time,viewer,title,size,offset,length\n9,b,/v.mp4,900,600,300\n7,a,/v.mp4,900,0,900\n8,b,/v.mp4,900,0,600";
+    let nginx = r#"
+        ::1 - - [20/Dec/2026:13:00:07 +0100] "GET /v.mp4 HTTP/1.1" 200 900 "-" "a"
+        ::1 - - [20/Dec/2026:12:00:08 +0000] "GET /v.mp4 HTTP/1.1" 206 600 "-" "b \" c"
+        ::1 - - [20/Dec/2026:12:00:08 +0000] "GET /gone HTTP/1.1" 404 153 "-" "a"
+        ::1 - - [20/Dec/2026:08:30:09 -0330] "GET /v.mp4 HTTP/2.0" 206 300 "-" "b \" c""#;
+    let own = r#"
+        2026-12-20T12:00:07.000000Z client=::1 method="GET" target="/v.mp4" range="" status=200 bytes=900 size=900 user_agent="a x=1"
+        {"timestamp":"2026-12-20T12:00:10.000000Z","client":"::1","method":"GET","target":"/v.mp4","range":"bytes=-300","status":206,"bytes":300,"size":900,"duration_ms":1000.0,"user_agent":"b"}
+        2026-12-20T12:00:08.000000Z client=::1 method="GET" target="/v.mp4" range="bytes=0-599" status=206 bytes=600 size=900 user_agent="b"
+        half a li"#;
+    let [trace, nginx, own] = [trace, nginx, own].map(|text| trace::read(text.as_bytes()).unwrap());
+    assert_eq!(
+        trace
+            .0
+            .requests
+            .iter()
+            .map(|request| request.bytes.clone())
+            .collect::<Vec<_>>(),
+        [0..900, 0..600, 600..900]
+    );
+    assert_eq!([&nginx.0, &own.0], [&trace.0; 2]);
+    assert_eq!(
+        own.1,
+        ["lines that could not be read: 1, the first of them line 5"]
+    );
+}
