@@ -6,7 +6,7 @@ use super::shelf::{Title, titles};
 use super::{Site, list, number};
 use crate::support::{KIB, Response, assert_contains};
 
-const POLICIES: [&str; 2] = ["lru", "segment"];
+const POLICIES: [&str; 3] = ["adaptive", "lru", "segment"];
 
 fn site_with(policy: &str) -> Site {
     Site::with(|setup| setup.set("policy", policy))
