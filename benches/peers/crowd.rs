@@ -63,7 +63,7 @@ pub async fn run(
     }
 
     println!(
-        "\n{row:<17}smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
+        "\n{row:<17} smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
     );
     for ((server, _), fates) in stages.iter().zip(crowds) {
         print(server.peer, &fates);
@@ -99,7 +99,7 @@ fn print(peer: Peer, fates: &[Fate]) {
     let bits: u64 = watched.iter().map(|playback| playback.bits).sum();
     let start = watched.iter().map(|playback| playback.start_delay).max();
     println!(
-        "  {peer:<14} {smooth:>6} {:>8} {:>8} {:>8} {:>10.2} s {:>9.2} M {:>13.2} s {:>11.2} s",
+        "  {peer:<15} {smooth:>6} {:>8} {:>8} {:>8} {:>10.2} s {:>9.2} M {:>13.2} s {:>11.2} s",
         watched.len() - smooth,
         errors.len(),
         refusals.len(),
