@@ -23,6 +23,19 @@ named! {
     }
 }
 
+named! {
+    /// Why a layer was left out.
+    Shortfall {
+        /// The viewer's network does not carry it.
+        Viewer = "viewer",
+        /// It could not come from the origin in time.
+        Origin = "origin",
+    }
+}
+
+/// The tracing target of the access log.
+pub const ACCESS_LOG: &str = "access";
+
 macro_rules! metrics {
     ($($field:ident: $kind:ty = $name:literal, $help:literal;)*) => {
         /// The daemon's metrics.
@@ -100,6 +113,20 @@ metrics! {
         "Segments evicted.";
     plans: IntCounter = "strata_plans_total",
         "Plans made by the `planned` policy.";
+    rtsp_sessions: IntGauge = "strata_rtsp_sessions",
+        "Open RTSP sessions.";
+    rtsp_refusals: IntCounter = "strata_rtsp_refusals_total",
+        "RTSP requests answered with 453, and connections and sessions turned away at a limit.";
+    rtp_packets: IntCounter = "strata_rtp_packets_total",
+        "RTP packets sent, repair packets aside.";
+    rtp_bytes: IntCounter = "strata_rtp_bytes_total",
+        "Bytes of RTP, RTCP and repair packets sent.";
+    rtp_lost: IntCounter = "strata_rtp_lost_packets_total",
+        "RTP packets that viewers have reported as lost, before any repair.";
+    rtp_repairs: IntCounter = "strata_rtp_repair_packets_total",
+        "Repair packets sent.";
+    rtp_dropped_layers: By<Shortfall> = "strata_rtp_dropped_layers_total",
+        "Layers left out, each counted once for about half a second of play.";
     pending_writes: IntGauge = "strata_pending_writes",
         "Changes waiting to be written to the cache folder.";
     corrupt_blocks: IntCounter = "strata_corrupt_blocks_total",

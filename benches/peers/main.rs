@@ -15,6 +15,7 @@ mod peer;
 mod player;
 mod report;
 mod server;
+mod sessions;
 mod stalled;
 
 use std::time::Duration;
@@ -40,6 +41,8 @@ enum Workload {
     Crowd(Format, u64),
     /// Clients that stop reading.
     Stalled { are_cached: bool },
+    /// This many RTSP sessions of 2 Mbit/s.
+    Sessions(usize),
     /// This many cached objects.
     Objects(u64),
 }
@@ -80,6 +83,10 @@ const ROWS: &[Row] = &[
     Row {
         name: "stalled-misses",
         workload: Workload::Stalled { are_cached: false },
+    },
+    Row {
+        name: "rtsp-500",
+        workload: Workload::Sessions(500),
     },
     Row {
         name: "objects-100k",
@@ -143,6 +150,7 @@ async fn run(options: &Options) -> Result<()> {
                 crowd::run(name, format, downloads, cores, options).await?
             }
             Workload::Stalled { are_cached } => stalled::run(name, are_cached, cores).await?,
+            Workload::Sessions(count) => sessions::run(name, count, cores).await?,
             Workload::Objects(count) => objects::run(name, count, cores).await?,
         }
     }

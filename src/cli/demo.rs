@@ -27,13 +27,25 @@ const TITLES: [&str; 3] = ["/fgs.strata/", "/spatial.strata/", "/temporal.strata
 /// Slow enough to watch the cache fill, and just enough for the FGS title at its best.
 const LINK_RATE: &str = "3M";
 
+const RTSP_ADDRESS: &str = "127.0.0.1:8554";
+
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
     addresses: Addresses,
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub async fn run(mut options: Options) -> anyhow::Result<()> {
+    // Whoever has moved the other listeners may well be running a second demo.
+    let is_usual_free = TcpListener::bind(RTSP_ADDRESS).await.is_ok();
+    options.addresses.rtsp.get_or_insert(
+        if is_usual_free {
+            RTSP_ADDRESS
+        } else {
+            "127.0.0.1:0"
+        }
+        .into(),
+    );
     let origin = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let folder = tempfile::Builder::new()
         .prefix("strata-demo-")
@@ -53,6 +65,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         .featured
         .get_or_init(|| TITLES.map(Into::into).into());
     let (proxy, admin) = (daemon.address, daemon.admin_address);
+    let rtsp = daemon
+        .rtsp_address
+        .context("the demo needs an address for RTSP")?;
     super::say(format_args!(
         "
 Open the player, move its slider, and see the picture sharpen and the cache fill:
@@ -65,6 +80,8 @@ Ask twice, and watch Cache-Status turn to a hit:
     curl -sS -o /dev/null -D - http://{proxy}/demo.mp4
     ffplay http://{proxy}/demo.mp4
     ffplay http://{proxy}/spatial.strata/master.m3u8
+    ffplay rtsp://{rtsp}/demo.mp4
+    strata play rtsp://{rtsp}/fgs.strata
     strata inspect http://{proxy}/fgs.strata
     curl -sS http://{admin}/metrics
 

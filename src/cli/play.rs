@@ -1,24 +1,46 @@
-//! `strata play`: shows an FGS stream with its bitplanes added, which stock players leave out.
+//! `strata play`: shows what stock players leave out: the bitplanes of FGS, and over RTSP the
+//! packets that repair has saved.
 
-use std::path::PathBuf;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::sync_channel;
 
 use anyhow::Context;
 
 use super::inspect::{file_url, folder_url};
+use crate::media::frames::Role;
 use crate::media::packed::Name;
 use crate::pack::{FGS_RECONSTRUCTION, Tool};
+use crate::play::{self, Client, LEAD_SECONDS, Tally};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A stream's URL at the proxy, such as http://HOST/NAME.strata/stream.mp4?rate=2M, or a saved stream
+    /// A stream's URL at the proxy, such as http://HOST/NAME.strata/stream.mp4?rate=2M or
+    /// rtsp://HOST/NAME.strata, or a saved stream
     url: String,
     /// Write the pictures to this file instead of showing them. Its name picks the format: .y4m is
     /// raw, and .mkv and .mp4 are lossless and have the sound
     #[arg(long, short, alias = "output", value_name = "FILE")]
     out: Option<PathBuf>,
+    /// RTSP: have the packets come over the connection, and not by UDP
+    #[arg(long)]
+    tcp: bool,
+    /// RTSP: ask for no repair packets
+    #[arg(long)]
+    no_repair: bool,
+    /// RTSP: at the end, print what arrived of each track as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
+    if options
+        .url
+        .get(..7)
+        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("rtsp://"))
+    {
+        return super::block_on(play_rtsp(options));
+    }
     let is_folder = options
         .url
         .split('?')
@@ -41,12 +63,81 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .words("-select_streams v -show_entries stream=codec_name -of csv=p=0")
         .output();
     let codecs = codecs.with_context(|| format!("cannot open {url}"))?;
-    let ffmpeg = source(Tool::ffmpeg()).words("-vsync passthrough");
-    let ffmpeg = match codecs.split_whitespace().nth(1) {
-        Some("mjpeg") => ffmpeg.arg("-filter_complex").arg(FGS_RECONSTRUCTION),
-        _ => ffmpeg.words("-map 0:v:0"),
+    present(
+        source(Tool::ffmpeg()),
+        codecs.split_whitespace().nth(1) == Some("mjpeg"),
+        options.out.as_deref(),
+    )
+}
+
+async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
+    /// About two minutes, for a window that is paused.
+    const MAX_FRAGMENTS: usize = 512;
+    let client = Client::connect(
+        &options.url,
+        &play::Options {
+            is_interleaved: options.tcp,
+            wants_repair: !options.no_repair,
+        },
+    )
+    .await;
+    let client = client.with_context(|| format!("cannot open {}", options.url))?;
+    let roles: Vec<Role> = client.strands.iter().map(|strand| strand.role).collect();
+
+    let ((input, mut output), (fragments, waiting)) =
+        (std::io::pipe()?, sync_channel::<Vec<u8>>(MAX_FRAGMENTS));
+    let ffmpeg = Tool::ffmpeg()
+        .words(&format!(
+            "-copyts -itsoffset -{LEAD_SECONDS} -analyzeduration 500000 -f mp4 -i pipe:0"
+        ))
+        .stdin(input);
+    let (has_bitplanes, out) = (roles.contains(&Role::Bitplanes), options.out.clone());
+    let presenting =
+        tokio::task::spawn_blocking(move || present(ffmpeg, has_bitplanes, out.as_deref()));
+    std::thread::spawn(move || {
+        waiting
+            .iter()
+            .try_for_each(|fragment| output.write_all(&fragment))
+    });
+    let tallies = client
+        .receive(move |fragment| fragments.try_send(fragment).is_ok())
+        .await;
+    // A stream that failed explains whatever ffmpeg has made of it.
+    let (presented, tallies) = (presenting.await?, tallies?);
+    presented?;
+
+    let tracks = roles
+        .into_iter()
+        .zip(tallies)
+        .map(|(role, tally)| Track { role, tally });
+    match options.json {
+        true => super::say(serde_json::to_string_pretty(&tracks.collect::<Vec<_>>())?),
+        false => tracks.for_each(|Track { role, tally }| {
+            eprintln!(
+                "{role:?}: {} of {} frames intact; {} packets lost, {} repaired",
+                tally.intact_frames, tally.frames, tally.lost_packets, tally.repaired_packets
+            )
+        }),
+    }
+    Ok(())
+}
+
+#[derive(serde::Serialize)]
+struct Track {
+    role: Role,
+    #[serde(flatten)]
+    tally: Tally,
+}
+
+/// Shows the input that `ffmpeg` has been given, or writes it to `out`.
+fn present(ffmpeg: Tool, has_bitplanes: bool, out: Option<&Path>) -> anyhow::Result<()> {
+    let ffmpeg = ffmpeg.words("-vsync passthrough");
+    let ffmpeg = if has_bitplanes {
+        ffmpeg.arg("-filter_complex").arg(FGS_RECONSTRUCTION)
+    } else {
+        ffmpeg.words("-map 0:v:0?")
     };
-    let Some(out) = &options.out else {
+    let Some(out) = out else {
         let decoder = ffmpeg
             .words("-map 0:a:0? -c:v rawvideo -c:a pcm_s16le -f nut pipe:1")
             .spawn()?;

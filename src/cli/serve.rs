@@ -14,6 +14,9 @@ pub struct Addresses {
     /// Where metrics and the admin API are served [default: 127.0.0.1:9480]
     #[arg(long, value_name = "ADDRESS")]
     admin: Option<String>,
+    /// Where RTSP clients connect [default: nowhere; in the demo, 127.0.0.1:8554]
+    #[arg(long, value_name = "ADDRESS")]
+    pub rtsp: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -52,7 +55,11 @@ pub(super) fn given<const N: usize>(
 
 impl Addresses {
     pub fn flags(&self) -> Vec<(&'static str, String)> {
-        given([("listen", &self.listen), ("admin", &self.admin)])
+        given([
+            ("listen", &self.listen),
+            ("admin", &self.admin),
+            ("rtsp.listen", &self.rtsp),
+        ])
     }
 }
 

@@ -11,6 +11,7 @@ mod origin;
 mod plan;
 #[cfg(test)]
 mod reference;
+mod rtsp;
 mod schema;
 mod settings;
 #[cfg(test)]
@@ -22,6 +23,7 @@ pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use origin::{Access, OriginSettings};
 pub use plan::{PlanSettings, PlannerName};
+pub use rtsp::RtspSettings;
 pub use settings::{
     AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Preference, Settings,
     UpstreamSettings,

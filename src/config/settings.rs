@@ -12,7 +12,7 @@ use super::layers::Layer;
 use super::schema::section;
 use super::text::fold;
 use super::value::{Secret, Value, choices, quote};
-use super::{AdmissionSettings, Error, OriginSettings, PlanSettings};
+use super::{AdmissionSettings, Error, OriginSettings, PlanSettings, RtspSettings};
 use crate::geometry::segment_blocks;
 use crate::units::{Rate, Share, Size};
 
@@ -43,6 +43,7 @@ section! {
         upstream: UpstreamSettings;
         limits: LimitSettings;
         tls: TlsSettings;
+        rtsp: RtspSettings;
     }
     and {
         /// The `[[origins]]` tables, in the order of the file.

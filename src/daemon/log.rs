@@ -17,7 +17,7 @@ use tracing_subscriber::{Layer, fmt};
 
 use super::access_log::{AccessLayer, Format};
 use crate::config::{AccessLog, LogSettings};
-use crate::http::ACCESS_LOG;
+use crate::metrics::ACCESS_LOG;
 use crate::metrics::Metrics;
 
 const QUEUED_LINES: usize = 16_384;

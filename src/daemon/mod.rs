@@ -22,6 +22,7 @@ use crate::config::Settings;
 use crate::http::{self, Door};
 use crate::metrics::Metrics;
 use crate::origin::{Origins, Pacer};
+use crate::rtsp;
 use crate::viewing::Viewings;
 
 /// How long a start waits for the scan of the cache folder, before serving while it goes on.
@@ -38,6 +39,7 @@ const BACKLOG: u32 = 8192;
 pub struct Daemon {
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
+    pub rtsp_address: Option<SocketAddr>,
     pub admin: Arc<Admin>,
     viewings: Arc<Viewings>,
     draining: watch::Sender<bool>,
@@ -81,6 +83,16 @@ fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
     })
 }
 
+fn bind_rtsp(address: SocketAddr, udp_port: u16) -> anyhow::Result<(TcpListener, rtsp::Udp)> {
+    let listener = bind(address, "--rtsp")?;
+    let udp = rtsp::Udp::bind(address.ip(), udp_port).map_err(|error| {
+        anyhow::anyhow!(
+            "cannot open two UDP ports from {udp_port}: {error}; choose others with rtsp.udp_port"
+        )
+    })?;
+    Ok((listener, udp))
+}
+
 impl Daemon {
     /// All that can fail does so before anything is logged or served.
     pub async fn start(settings: &Settings) -> anyhow::Result<Self> {
@@ -99,6 +111,11 @@ impl Daemon {
             listeners.push((bind(address, "tls.listen")?, tls(settings)?));
         }
         let admin_listener = bind(settings.admin, "--admin")?;
+        let rtsp_sockets = settings
+            .rtsp
+            .listen
+            .map(|address| bind_rtsp(address, settings.rtsp.udp_port as u16))
+            .transpose()?;
         let cache = Arc::new(Cache::new(settings, budget.files, metrics.clone())?);
 
         let log = log::start(&settings.log, &metrics).context("cannot start logging")?;
@@ -136,6 +153,15 @@ impl Daemon {
             tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
             tokio::spawn(door.clone().serve(listener, tls, draining.subscribe()));
         }
+        let mut rtsp_address = None;
+        if let Some((listener, udp)) = rtsp_sockets {
+            tracing::info!(
+                "listening on rtsp://{}",
+                rtsp_address.insert(listener.local_addr()?)
+            );
+            let door = rtsp::Door::new(&settings.rtsp, udp, viewings.clone(), metrics.clone());
+            tokio::spawn(Arc::new(door).serve(listener, draining.subscribe()));
+        }
         tokio::spawn(keep_house(viewings.clone()));
         tokio::spawn(viewings.clone().follow_plans());
         let admin = Arc::new(Admin {
@@ -151,6 +177,7 @@ impl Daemon {
         Ok(Self {
             address,
             admin_address,
+            rtsp_address,
             admin,
             viewings,
             draining,

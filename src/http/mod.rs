@@ -21,7 +21,6 @@ use crate::metrics::Metrics;
 use crate::viewing::Viewings;
 use listener::Occupancy;
 
-pub use record::ACCESS_LOG;
 pub use tls::acceptor;
 
 /// What all connections of viewers share.

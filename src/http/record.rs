@@ -10,12 +10,10 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, Uri, header};
 
 use super::connection::Connection;
+use crate::metrics::ACCESS_LOG;
 use crate::named::Named;
 use crate::source::{Error, Outcome};
 use crate::time::Time;
-
-/// The tracing target of the access log.
-pub const ACCESS_LOG: &str = "access";
 
 /// The status logged for a client that left before it had a response, as nginx has it.
 const CLIENT_LEFT: u16 = 499;

@@ -1,11 +1,14 @@
 //! What strata knows of media formats. Pure: bytes in, facts out.
 
+pub mod frames;
 mod kind;
 mod liveness;
 pub mod manifest;
 mod medium;
 pub mod mp4;
 pub mod packed;
+pub mod rtp;
+pub mod rtsp;
 
 pub use kind::Kind;
 pub use liveness::Liveness;

@@ -6,6 +6,7 @@ use super::access::LinkFault;
 use crate::link::Shortage;
 use crate::media::packed::Fault;
 use crate::source;
+use crate::units::Rate;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Denial {
@@ -25,6 +26,10 @@ pub enum Denial {
     BadWish(String),
     #[error("{0}")]
     NoSuchStream(String),
+    #[error("this cannot be streamed: {0}")]
+    Unplayable(String),
+    #[error("this title needs {least}, and the Bandwidth header allows {bandwidth}")]
+    TooNarrow { bandwidth: Rate, least: Rate },
     #[error("this packed title cannot be served: {0}")]
     Damaged(#[from] Fault),
     #[error(transparent)]
@@ -51,7 +56,8 @@ impl Denial {
             Self::DotSegment | Self::BadWish(_) => StatusCode::BAD_REQUEST,
             Self::NotAllowed | Self::Link(_) => StatusCode::FORBIDDEN,
             Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
-            Self::NoRoom(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Unplayable(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::NoRoom(_) | Self::TooNarrow { .. } => StatusCode::SERVICE_UNAVAILABLE,
             Self::Source(error) => error.status(),
         }
     }

@@ -11,7 +11,9 @@ mod cursor;
 mod demand;
 mod denial;
 mod files;
+mod film;
 mod hints;
+mod lane;
 mod learn;
 mod manifests;
 mod packed;
@@ -44,6 +46,7 @@ use crate::source::{CacheStatus, Forward, RangeSpec, Source};
 use catalog::{Catalog, Role};
 use cursor::Subject;
 use demand::Demand;
+use film::Indexes;
 use hints::About;
 use packed::Library;
 use planning::Planning;
@@ -52,6 +55,7 @@ use watched::{Progress, Watched};
 
 pub use access::{clean_target, sign_link};
 pub use denial::Denial;
+pub use film::{Batches, Film, Selection, Steering};
 pub use purge::Scope;
 pub use visit::Visit;
 pub use warm::Warmed;
@@ -83,6 +87,7 @@ pub struct Viewings {
     pacer: Arc<Pacer>,
     catalog: Catalog,
     library: Library,
+    indexes: Indexes,
     preference: Preference,
     demand: Arc<Demand>,
     planning: Planning,
@@ -113,6 +118,7 @@ impl Viewings {
             )),
             catalog: Catalog::new(settings.viewing.catalog_memory.0),
             library: Library::new(settings.viewing.packed_memory.0),
+            indexes: Indexes::new(settings.rtsp.index_memory.0),
             preference: settings.viewing.prefer,
             demand,
             planning: Planning::new(&settings.plan, settings.policy == PolicyName::Planned),

@@ -29,6 +29,7 @@ mod redirects;
 mod relaying;
 mod reporting;
 mod routing;
+mod rtsp;
 mod s3;
 mod sharing;
 mod store;

@@ -2,6 +2,7 @@
 //! recursion, and tables are read in place, so none can inflate memory.
 
 mod boxes;
+mod fragments;
 mod movie;
 #[cfg(test)]
 mod tests;
@@ -9,8 +10,7 @@ mod tracks;
 mod write;
 
 pub use boxes::Header;
+pub use fragments::{Fragments, Landmark, indexed_landmarks, listed_landmarks};
 pub use movie::{Movie, indexed_intervals};
-#[cfg(any(test, feature = "vp9"))]
-pub use tracks::Edit;
-pub use tracks::{Format, Sample, Track};
+pub use tracks::{Edit, Format, Sample, Track};
 pub use write::{Table, file_header, fragment_header, initialization, visual_entry};

@@ -45,6 +45,7 @@ pub struct Format {
 }
 
 pub struct Track {
+    pub id: u32,
     pub medium: Medium,
     pub format: Format,
     /// Each with its offset in the file.
@@ -57,6 +58,32 @@ impl Format {
     /// The body of a box in a visual sample entry.
     pub fn visual_box(&self, kind: &[u8; 4]) -> Option<&[u8]> {
         find(self.entry.get(86..)?, &[kind])
+    }
+
+    /// The `AudioSpecificConfig` of an AAC track (ISO/IEC 14496-1, section 7.2.6).
+    pub fn aac_configuration(&self) -> Option<&[u8]> {
+        fn descriptor(mut bytes: &[u8], tag: u8) -> Option<&[u8]> {
+            bytes.try_get_u8().ok().filter(|own| *own == tag)?;
+            let digits =
+                bytes.split_off(..bytes.iter().take(4).position(|byte| byte & 0x80 == 0)? + 1)?;
+            bytes.get(
+                ..digits
+                    .iter()
+                    .fold(0, |length, digit| length << 7 | usize::from(digit & 0x7f)),
+            )
+        }
+        // QuickTime has longer entries, and puts the box inside another.
+        let at = self.entry.windows(4).position(|kind| kind == b"esds")?;
+        let stream = descriptor(self.entry.get(at + 8..)?, 3)?;
+        let skipped = stream
+            .get(2)
+            .filter(|flags| *flags & 0x40 == 0)
+            .map(|flags| {
+                3 + 2 * usize::from(flags & 0x80 != 0) + 2 * usize::from(flags & 0x20 != 0)
+            })?;
+        let decoder = descriptor(stream.get(skipped..)?, 4)
+            .filter(|decoder| matches!(decoder.first(), Some(0x40 | 0x66..=0x68)))?;
+        descriptor(decoder.get(13..)?, 5)
     }
 
     /// The name of a video codec and its profile, as HLS wants it (RFC 6381).
@@ -107,7 +134,10 @@ fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
     let edit = find(track, &[b"edts", b"elst"]).map_or(Some(Edit::default()), |list| {
         read_edit(list, movie_timescale, timescale)
     })?;
+    let mut fields = Fields::new(header)?;
+    let _created_and_modified = (fields.wide()?, fields.wide()?);
     Some(Track {
+        id: fields.u32()?,
         medium: match find(media, &[b"hdlr"])?.get(8..12)? {
             b"vide" => Medium::Video,
             b"soun" => Medium::Audio,

@@ -10,7 +10,7 @@ use super::cut::Selection;
 use super::{Cut, Mode, Title};
 use crate::media::mp4::{self, Format, Sample, Table};
 
-const END_OF_IMAGE: &[u8] = &[0xff, 0xd9];
+pub const END_OF_IMAGE: &[u8] = &[0xff, 0xd9];
 
 /// The next bytes of a chunk of the output.
 #[derive(Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub struct Assembly {
 
 /// What ends a VP9 sample whose layers are all hidden: a frame that shows the top one, and the
 /// superframe index (VP9 specification, annex B).
-fn superframe_end(sizes: impl ExactSizeIterator<Item = u32>) -> Bytes {
+pub fn superframe_end(sizes: impl ExactSizeIterator<Item = u32>) -> Bytes {
     let layers = sizes.len() as u8;
     let marker = 0b1101_1000 | layers;
     let index = sizes.chain([1]).flat_map(u32::to_le_bytes);

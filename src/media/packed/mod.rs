@@ -3,6 +3,7 @@
 
 mod assembly;
 mod cut;
+mod frames;
 mod index;
 mod info;
 mod ladder;
@@ -13,7 +14,7 @@ mod tests;
 
 use std::time::Duration;
 
-pub use assembly::{Assembly, Slice};
+pub use assembly::{Assembly, END_OF_IMAGE, Slice, superframe_end};
 pub use cut::Cut;
 pub use index::{Chunk, Index, MAX_INDEX_SIZE};
 pub use info::Info;
@@ -120,7 +121,7 @@ impl Title {
         self.index.frames.len()
     }
 
-    fn chunks(&self) -> usize {
+    pub fn chunks(&self) -> usize {
         self.starts.len() - 1
     }
 

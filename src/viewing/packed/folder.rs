@@ -37,6 +37,14 @@ pub struct Opened {
 }
 
 impl Opened {
+    pub fn duplicate(&self) -> Self {
+        Self {
+            packed: self.packed.clone(),
+            manifest: self.manifest.detached(),
+            cache_status: self.cache_status,
+        }
+    }
+
     /// What strata makes of a title is as fresh as its manifest, and has its CORS headers.
     pub fn headers(&self, content_type: &'static str, etag: Option<String>) -> HeaderMap {
         let mut headers = self.manifest.headers();

@@ -1,6 +1,7 @@
 //! Requests for what strata makes of a packed title: streams, an HLS ladder, and a description.
 
 mod assembled;
+mod film;
 mod folder;
 mod joiner;
 mod library;
@@ -23,6 +24,7 @@ use crate::source::Memory;
 use crate::time::Time;
 use folder::{Folder, Opened};
 
+pub use film::Layered;
 pub use library::{Library, Packed, version_track};
 
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";

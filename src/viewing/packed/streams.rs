@@ -142,7 +142,7 @@ impl Session<'_> {
 
     /// The highest rung of `ladder` that the viewing may play. One that is admitted already and
     /// asks for a stream with more layers applies for those, but is never refused.
-    async fn negotiate(
+    pub(super) async fn negotiate(
         &self,
         viewing: &Viewing,
         ladder: &[Vec<Cursor>],
@@ -168,7 +168,7 @@ impl Session<'_> {
             .unwrap_or(top))
     }
 
-    async fn open_layer(
+    pub(super) async fn open_layer(
         &self,
         viewing: &Viewing,
         layer: usize,

@@ -5,7 +5,7 @@ mod commands;
 mod damage;
 mod fetching;
 mod qualities;
-mod shelf;
+pub mod shelf;
 mod streams;
 mod watching;
 

@@ -1,0 +1,146 @@
+//! A title as frames in time, with their layers still apart, for those who send it at its own pace.
+
+use bytes::Bytes;
+
+use super::Medium;
+use super::mp4::Format;
+use super::packed::{END_OF_IMAGE, Mode, superframe_end};
+
+/// What a track is to its title, from the most important to the least.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Sound,
+    Video,
+    /// The JPEG pictures of FGS, which are added to the video's.
+    Bitplanes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Strand {
+    pub role: Role,
+    pub format: Format,
+}
+
+impl Role {
+    pub fn of(medium: Medium) -> Option<Self> {
+        match medium {
+            Medium::Audio => Some(Self::Sound),
+            Medium::Video => Some(Self::Video),
+            Medium::Other => None,
+        }
+    }
+}
+
+/// Times are in seconds from the title's start, after any edit list, and so may be negative.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Stamp {
+    pub decode: f64,
+    pub present: f64,
+    pub is_key: bool,
+}
+
+impl Stamp {
+    /// For a sample that is decoded `ticks` into its track, and presented `offset` later.
+    pub fn new(format: &Format, ticks: u64, offset: i32, is_key: bool) -> Self {
+        let ticks = ticks as f64 + format.edit.delay as f64 - format.edit.skip as f64;
+        let seconds = |ticks: f64| ticks / f64::from(format.timescale);
+        // With negative offsets a frame would be sent after it is due.
+        Self {
+            decode: seconds(ticks + f64::from(offset.min(0))),
+            present: seconds(ticks + f64::from(offset)),
+            is_key,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub strand: usize,
+    pub stamp: Stamp,
+    /// What each layer has of it, as far as they were read.
+    pub pieces: Vec<Bytes>,
+}
+
+/// About half a second of all strands, each in its order of decoding.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub frames: Vec<Frame>,
+    pub seconds: f64,
+    /// How many layers were read.
+    pub layers: usize,
+}
+
+/// A frame as it is sent.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sample {
+    pub strand: usize,
+    pub stamp: Stamp,
+    /// Whether the title can be played without it.
+    pub is_enhancement: bool,
+    pub bytes: Bytes,
+}
+
+impl Batch {
+    /// What one layer has of the strands that `counts` picks.
+    pub fn size(&self, layer: usize, counts: impl Fn(usize) -> bool) -> usize {
+        self.frames
+            .iter()
+            .filter(|frame| counts(frame.strand))
+            .filter_map(|frame| frame.pieces.get(layer))
+            .map(Bytes::len)
+            .sum()
+    }
+
+    /// The samples with so many `layers`. For FGS, a fraction is that share of the frames.
+    pub fn cut(
+        self,
+        strands: &[Strand],
+        mode: Option<Mode>,
+        layers: f64,
+    ) -> impl Iterator<Item = Sample> {
+        let mut owed = 0.0;
+        self.frames.into_iter().filter_map(
+            move |Frame {
+                      strand,
+                      stamp,
+                      mut pieces,
+                  }| {
+                let role = strands[strand].role;
+                if role == Role::Bitplanes {
+                    owed += layers.fract();
+                }
+                let extra = if role == Role::Bitplanes {
+                    f64::floor(owed)
+                } else {
+                    0.0
+                };
+                owed -= extra;
+                pieces.truncate((layers + extra) as usize);
+                let is_enhancement = pieces.first()?.is_empty();
+                match role {
+                    _ if pieces.iter().all(Bytes::is_empty) => return None,
+                    Role::Bitplanes => pieces.push(Bytes::from_static(END_OF_IMAGE)),
+                    Role::Video if mode == Some(Mode::Spatial) => pieces.push(superframe_end(
+                        pieces.iter().map(|piece| piece.len() as u32),
+                    )),
+                    _ => {}
+                }
+                pieces.retain(|piece| !piece.is_empty());
+                let bytes = if pieces.len() == 1 {
+                    pieces.remove(0)
+                } else {
+                    pieces.concat().into()
+                };
+                Some(Sample {
+                    strand,
+                    stamp,
+                    is_enhancement,
+                    bytes,
+                })
+            },
+        )
+    }
+}

@@ -1,0 +1,274 @@
+//! Reads one connection's requests, and answers those that belong to no session.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use http::{HeaderMap, HeaderName, Method};
+use socket2::SockRef;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, timeout_at};
+
+use super::outbox::Outbox;
+use super::playout::{self, Mail, Mailbox};
+use super::request::{Command, Location, METHODS, Refusal, Request, refuse, response};
+use super::{Door, sdp};
+use crate::media::rtp::control;
+use crate::media::rtsp::{self, Fault, Item, Message};
+use crate::metrics::ACCESS_LOG;
+use crate::origin::Ask;
+use crate::viewing::Film;
+
+/// The kernel holds no more than this that it has yet to send, so that a slow viewer shows at once.
+const UNSENT: u32 = 16 * 1024;
+
+/// A client that keeps asking while so much waits for it is not listening.
+const MAX_BACKLOG: usize = 4 << 20;
+
+/// The two ends of a connection, and the way to write to it.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub local: IpAddr,
+    pub outbox: Outbox,
+}
+
+impl Peer {
+    pub fn client(&self) -> IpAddr {
+        self.address.ip().to_canonical()
+    }
+
+    /// Answers `request`, and logs that.
+    pub fn reply(&self, request: &Message, response: Message) {
+        let ([method, url, _], status) = (&request.start, response.start[1].parse::<u16>().ok());
+        let user_agent = request.header("User-Agent").unwrap_or_default();
+        tracing::info!(target: ACCESS_LOG, client = %self.client(), method = method.as_str(), target = url.as_str(), status, bytes = response.body.len() as u64, user_agent);
+        let response = request
+            .header("CSeq")
+            .into_iter()
+            .fold(response, |response, number| response.with("CSeq", number));
+        self.outbox.send(response.with("Server", "strata").encode());
+    }
+}
+
+struct Connection {
+    door: Arc<Door>,
+    peer: Peer,
+    draining: watch::Receiver<bool>,
+    /// What DESCRIBE opened, for the SETUP that follows, and whether it is for a native client.
+    described: Option<(Location, bool, Film)>,
+    /// The sessions that have been used here.
+    sessions: Vec<Mailbox>,
+}
+
+pub async fn serve(
+    door: Arc<Door>,
+    socket: TcpStream,
+    address: SocketAddr,
+    draining: watch::Receiver<bool>,
+) {
+    let Ok(local) = socket
+        .set_nodelay(true)
+        .and(SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT))
+        .and(socket.local_addr())
+    else {
+        return;
+    };
+    let ((mut reader, writer), patience) = (socket.into_split(), door.settings.timeout);
+    let peer = Peer {
+        address,
+        local: local.ip(),
+        outbox: Outbox::start(writer, patience),
+    };
+    let Some(_seat) = door.seat(&door.connection_seats, peer.client()) else {
+        return peer
+            .outbox
+            .send(Message::from(Refusal(503, "there are too many connections".into())).encode());
+    };
+    let (mut input, limit, mut stop) = (
+        BytesMut::new(),
+        door.settings.message_size.0 as usize,
+        draining.clone(),
+    );
+    let mut connection = Connection {
+        door,
+        peer,
+        draining,
+        described: None,
+        sessions: Vec::new(),
+    };
+    let mut deadline = Instant::now() + patience;
+    while connection.peer.outbox.backlog() < MAX_BACKLOG {
+        match rtsp::take(&mut input, limit) {
+            Ok(Some(item)) => {
+                connection.handle(item).await;
+                deadline = Instant::now() + patience;
+                continue;
+            }
+            Ok(None) => {}
+            Err(fault) => {
+                let status = if fault == Fault::TooLarge { 413 } else { 400 };
+                connection.peer.reply(
+                    &Message::default(),
+                    Refusal(status, fault.to_string()).into(),
+                );
+                // Closing with unread bytes would reset the connection, and could lose the answer.
+                let _client_goes_on = timeout_at(
+                    deadline.min(Instant::now() + std::time::Duration::from_millis(200)),
+                    tokio::io::copy(&mut reader, &mut tokio::io::sink()),
+                )
+                .await;
+                break;
+            }
+        }
+        input.reserve(1024);
+        let sessions = &connection.sessions;
+        let drained = async {
+            drop(stop.wait_for(|is_draining| *is_draining).await);
+            futures_util::future::join_all(sessions.iter().map(Mailbox::closed)).await
+        };
+        tokio::select! {
+            read = timeout_at(deadline, reader.read_buf(&mut input)) => match read {
+                Ok(Ok(1..)) => {}
+                // RTCP over UDP may be keeping a session alive, and clients take a close for its end.
+                Err(_) if sessions.iter().any(|session| !session.is_closed()) => deadline = Instant::now() + patience,
+                _ => break,
+            },
+            _ = drained => break,
+        }
+    }
+    for session in &connection.sessions {
+        let _has_ended = session
+            .send(Mail::Closed(connection.peer.outbox.clone()))
+            .await;
+    }
+}
+
+impl Connection {
+    async fn handle(&mut self, item: Item) {
+        self.sessions.retain(|session| !session.is_closed());
+        match item {
+            Item::Packet(_, packet) => {
+                for (session, news) in self
+                    .sessions
+                    .iter()
+                    .filter_map(|session| Some((session, control::parse(&packet)?)))
+                {
+                    let _too_many_or_too_late = session.try_send(Mail::Control(news));
+                }
+            }
+            // Strata asks nothing of clients, so a response answers nothing.
+            Item::Message(message) if message.start[0].starts_with("RTSP/") => {}
+            Item::Message(message) => match self.answer(&message).await {
+                Ok(None) => {}
+                Ok(Some(response)) => self.peer.reply(&message, response),
+                Err(refusal) => {
+                    self.door
+                        .metrics
+                        .rtsp_refusals
+                        .inc_by((refusal.0 == 453).into());
+                    self.peer.reply(&message, refusal.into());
+                }
+            },
+        }
+    }
+
+    /// `None` if a session has answered. It does so itself, so that no packet overtakes that.
+    async fn answer(&mut self, message: &Message) -> Result<Option<Message>, Refusal> {
+        let request = Request::parse(message, self.peer.client())?;
+        let known = request.session.as_ref().and_then(|id| {
+            self.door
+                .sessions
+                .get(id)
+                .filter(|own| own.0 == self.peer.client())
+                .map(|own| own.1.clone())
+        });
+        let unknown = || refuse(454, "there is no such session");
+        let mailbox = match (request.command, known) {
+            (Command::Describe, _) => {
+                let film = self.film(&request, message).await?;
+                let sdp = sdp::describe(
+                    &request.location,
+                    &film.strands,
+                    film.duration,
+                    request.is_native,
+                );
+                let response = response(200)
+                    .with("Content-Base", request.location.url(None))
+                    .with_body("application/sdp", sdp);
+                self.described = Some((request.location, request.is_native, film));
+                return Ok(Some(response));
+            }
+            (_, Some(mailbox)) => mailbox,
+            _ if request.session.is_some() => return unknown(),
+            (Command::Options | Command::KeepAlive, _) => {
+                return Ok(Some(response(200).with("Public", METHODS)));
+            }
+            (Command::Setup(..), _) => {
+                let Some(seat) = self
+                    .door
+                    .seat(&self.door.session_seats, self.peer.client())
+                    .filter(|_| !*self.draining.borrow())
+                else {
+                    return refuse(503, "there are too many sessions");
+                };
+                let mut film = self.film(&request, message).await?;
+                film.admit(request.bandwidth).await?;
+                playout::start(
+                    self.door.clone(),
+                    film,
+                    &request,
+                    &self.peer,
+                    seat,
+                    self.draining.clone(),
+                )
+            }
+            _ => return unknown(),
+        };
+        if !self.sessions.iter().any(|own| own.same_channel(&mailbox)) {
+            self.sessions.push(mailbox.clone());
+        }
+        let (done, answered) = oneshot::channel();
+        let _has_ended = mailbox
+            .send(Mail::Request(
+                Box::new((request, message.clone(), self.peer.clone())),
+                done,
+            ))
+            .await;
+        answered.await.map_or_else(|_| unknown(), |()| Ok(None))
+    }
+
+    async fn film(&mut self, request: &Request, message: &Message) -> Result<Film, Refusal> {
+        if let Some((.., film)) = self.described.take().filter(|(location, is_native, _)| {
+            *location == request.location && *is_native == request.is_native
+        }) {
+            return Ok(film);
+        }
+        // Each session is a viewer of its own, even from one address.
+        let own = [
+            ("host", Some(request.location.host.clone())),
+            ("x-playback-session-id", Some(playout::random_id())),
+        ];
+        let given = ["authorization", "cookie", "user-agent"]
+            .map(|name| (name, message.header(name).map(str::to_owned)));
+        let headers = own.into_iter().chain(given).filter_map(|(name, value)| {
+            Some((HeaderName::from_static(name), value?.parse().ok()?))
+        });
+        let ask = Ask {
+            method: Method::GET,
+            target: request.location.target.clone(),
+            headers: HeaderMap::from_iter(headers),
+            peer: self.peer.client(),
+            secure: false,
+        };
+        let viewings = &self.door.viewings;
+        Ok(viewings
+            .open_film(
+                viewings.visit(ask, self.peer.client(), Vec::new())?,
+                request.is_native,
+            )
+            .await?)
+    }
+}

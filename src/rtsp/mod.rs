@@ -1,0 +1,121 @@
+//! The RTSP front door (RFC 2326).
+//!
+//! A `connection` reads each `request`, and hands those of a session to that session's task
+//! (`playout`). The rest is pure: `session` knows what may follow what, `sender` turns frames into
+//! packets on time, `monitor` finds what the viewer's network carries, and `scheduler` shares that.
+
+mod connection;
+mod monitor;
+mod outbox;
+mod playout;
+mod request;
+mod scheduler;
+mod sdp;
+mod sender;
+mod session;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod udp;
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use crate::config::RtspSettings;
+use crate::metrics::Metrics;
+use crate::viewing::Viewings;
+use playout::Mailbox;
+
+pub use udp::Udp;
+
+pub struct Door {
+    settings: RtspSettings,
+    viewings: Arc<Viewings>,
+    metrics: Arc<Metrics>,
+    udp: Udp,
+    /// By their ids, each with the only address that may use it.
+    sessions: DashMap<String, (IpAddr, Mailbox)>,
+    session_seats: Arc<Seats>,
+    connection_seats: Arc<Seats>,
+}
+
+/// Counts something in all, and for each address.
+#[derive(Default)]
+struct Seats(Mutex<(usize, HashMap<IpAddr, usize>)>);
+
+struct Seat(Arc<Seats>, IpAddr);
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let (all, by_client) = &mut *self.0.0.lock();
+        *all -= 1;
+        if let Some(count) = by_client.remove(&self.1).filter(|count| *count > 1) {
+            by_client.insert(self.1, count - 1);
+        }
+    }
+}
+
+impl Door {
+    pub fn new(
+        settings: &RtspSettings,
+        udp: Udp,
+        viewings: Arc<Viewings>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let (sessions, session_seats, connection_seats) = Default::default();
+        Self {
+            settings: settings.clone(),
+            viewings,
+            metrics,
+            udp,
+            sessions,
+            session_seats,
+            connection_seats,
+        }
+    }
+
+    fn seat(&self, seats: &Arc<Seats>, client: IpAddr) -> Option<Seat> {
+        let (all, by_client) = &mut *seats.0.lock();
+        if *all >= self.settings.sessions
+            || by_client.get(&client) >= Some(&self.settings.sessions_per_client)
+        {
+            self.metrics.rtsp_refusals.inc();
+            return None;
+        }
+        *all += 1;
+        *by_client.entry(client).or_default() += 1;
+        Some(Seat(seats.clone(), client))
+    }
+
+    /// Accepts until `draining`. Each session holds a receiver of it for as long as it plays.
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: TcpListener,
+        mut draining: watch::Receiver<bool>,
+    ) {
+        let own = self.clone();
+        tokio::spawn(async move { own.udp.receive().await });
+        loop {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                _ = draining.wait_for(|is_draining| *is_draining) => return,
+            };
+            match accepted {
+                Ok((socket, peer)) => drop(tokio::spawn(connection::serve(
+                    self.clone(),
+                    socket,
+                    peer,
+                    draining.clone(),
+                ))),
+                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+            }
+        }
+    }
+}

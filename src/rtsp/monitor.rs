@@ -1,0 +1,169 @@
+//! Finds the rate that one viewer's network carries: from receiver reports over UDP, and from the
+//! socket's backlog over TCP. Pure: time is an argument. Rates are in bit/s.
+
+use std::time::Duration;
+
+use crate::media::rtp::MAX_PAYLOAD;
+use crate::time::Time;
+
+const LEAST_RATE: f64 = 32e3;
+
+/// The least time between changes of the rate.
+const PERIOD: Duration = Duration::from_millis(200);
+const TCP_PERIOD: Duration = Duration::from_millis(500);
+
+/// By what factor the rate climbs in a second: before the first congestion, and after it.
+const OPENING_CLIMB: f64 = 1.8;
+const CLIMB: f64 = 1.1;
+
+/// What is left of the rate that arrived, once that has proved too much.
+const BACK_OFF: f64 = 0.85;
+
+/// Signs of congestion: so many seconds in queues, or so much loss.
+const QUEUEING: f64 = 0.05;
+const HEAVY_LOSS: f64 = 0.12;
+
+/// The loss is averaged over about so many packets. It is taken to be this until they have come.
+const MEMORY: f64 = 300.0;
+const FEARED_LOSS: f64 = 0.05;
+
+/// Shorter round trips are mostly the receiver's own delay, and would let the equation allow anything.
+const SHORTEST_ROUND_TRIP: f64 = 0.01;
+
+/// What has happened since the last change.
+#[derive(Default)]
+struct Tally {
+    bytes: f64,
+    /// Of media. Repair packets are not reported on, and are taken to fare the same.
+    packets: f64,
+    expected: f64,
+    lost: f64,
+    least_backlog: Option<usize>,
+}
+
+pub struct Monitor {
+    rate: f64,
+    /// At this, nothing is held back.
+    ceiling: f64,
+    pub loss: f64,
+    /// In seconds: the latest, and the least.
+    round_trip: Option<(f64, f64)>,
+    received: Option<f64>,
+    has_congested: bool,
+    backlog: usize,
+    since: Time,
+    tally: Tally,
+}
+
+/// What TCP would get (RFC 5348, section 3.1).
+pub fn friendly_rate(loss: f64, round_trip: f64) -> f64 {
+    let timeouts = 12.0 * (3.0 * loss / 8.0).sqrt() * loss * (1.0 + 32.0 * loss * loss);
+    8.0 * MAX_PAYLOAD as f64 / (round_trip * ((2.0 * loss / 3.0).sqrt() + timeouts))
+}
+
+impl Monitor {
+    /// A viewer who reports often can begin at a `careful` rate and climb. Others get all at once.
+    pub fn new(ceiling: f64, careful: Option<f64>, now: Time) -> Self {
+        let (rate, loss) = careful.map_or((ceiling, 0.0), |rate| (rate.min(ceiling), FEARED_LOSS));
+        Self {
+            rate,
+            ceiling,
+            loss,
+            round_trip: None,
+            received: None,
+            has_congested: false,
+            backlog: 0,
+            since: now,
+            tally: Tally::default(),
+        }
+    }
+
+    /// `None` while the network has shown no limit.
+    pub fn rate(&self) -> Option<f64> {
+        (self.rate < self.ceiling).then_some(self.rate)
+    }
+
+    /// A pause says nothing of the network.
+    pub fn restart(&mut self, now: Time) {
+        (self.since, self.tally) = (now, Tally::default());
+    }
+
+    pub fn note_sent(&mut self, bytes: usize, is_media: bool) {
+        self.tally.bytes += bytes as f64;
+        self.tally.packets += f64::from(is_media);
+    }
+
+    /// The viewer has `lost` so many of the packets that it `expected` since its last report.
+    pub fn note_report(&mut self, expected: u32, lost: u32, round_trip: Option<f64>, now: Time) {
+        if let Some(latest) = round_trip {
+            self.round_trip = Some((
+                latest,
+                self.round_trip
+                    .map_or(latest, |(_, least)| latest.min(least)),
+            ));
+        }
+        (self.tally.expected, self.tally.lost) = (
+            self.tally.expected + f64::from(expected),
+            self.tally.lost + f64::from(lost),
+        );
+        let Tally {
+            bytes,
+            packets,
+            expected,
+            lost,
+            ..
+        } = self.tally;
+        if now - self.since < PERIOD || expected.min(packets) == 0.0 {
+            return;
+        }
+        self.loss += (lost / expected - self.loss) * expected / (expected + MEMORY);
+        let (latest, least) = self.round_trip.unwrap_or_default();
+        // Without loss, a late report is as likely a busy viewer's.
+        let is_lossy = self.loss > 0.001;
+        let is_congested = is_lossy && latest - least > QUEUEING
+            || self.loss > HEAVY_LOSS && lost / expected > HEAVY_LOSS;
+        let bound = if is_lossy {
+            friendly_rate(
+                self.loss,
+                latest.min(least + QUEUEING).max(SHORTEST_ROUND_TRIP),
+            )
+        } else {
+            f64::MAX
+        };
+        self.adjust(
+            is_congested,
+            (expected - lost) * bytes / packets,
+            bound,
+            now,
+        );
+    }
+
+    /// So many bytes wait to be written to the viewer's connection.
+    pub fn note_backlog(&mut self, backlog: usize, now: Time) {
+        let least = backlog.min(self.tally.least_backlog.unwrap_or(backlog));
+        self.tally.least_backlog = Some(least);
+        if now - self.since >= TCP_PERIOD {
+            let before = std::mem::replace(&mut self.backlog, backlog);
+            let delivered = (self.tally.bytes + before as f64 - backlog as f64).max(0.0);
+            // A queue that never empties is no burst of one large frame.
+            self.adjust(least > 0, delivered, f64::MAX, now);
+        }
+    }
+
+    fn adjust(&mut self, is_congested: bool, arrived_bytes: f64, bound: f64, now: Time) {
+        let seconds = (now - self.since).as_secs_f64();
+        let latest = 8.0 * arrived_bytes / seconds;
+        let received = *self.received.insert(
+            self.received
+                .map_or(latest, |before| f64::midpoint(before, latest)),
+        );
+        self.has_congested |= is_congested;
+        let rate = match (is_congested, self.has_congested) {
+            (true, _) => self.rate.min(BACK_OFF * received.max(latest)),
+            (false, true) => self.rate * CLIMB.powf(seconds.min(5.0)),
+            (false, false) => self.rate * OPENING_CLIMB.powf(seconds.min(1.0)),
+        };
+        self.rate = rate.min(bound).max(LEAST_RATE).min(self.ceiling);
+        self.restart(now);
+    }
+}

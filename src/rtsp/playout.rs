@@ -1,0 +1,414 @@
+//! The task that runs one session: it reads the film, answers requests, and sends the packets.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::sleep;
+
+use super::connection::Peer;
+use super::outbox::Outbox;
+use super::request::{Command, Location, METHODS, Play, Refusal, Request, refuse, response};
+use super::sender::{Losses, Sender};
+use super::session::{Route, Session, Step};
+use super::stream::{Kind, Packet};
+use super::udp::Sign;
+use super::{Door, Seat};
+use crate::media::rtp::control::News;
+use crate::media::rtsp::{Message, put_packet};
+use crate::metrics::Shortfall;
+use crate::time::Time;
+use crate::viewing::{Batches, Film, Selection, Steering};
+
+/// Fast forward shows at most one keyframe in so many real seconds.
+const SKIM_INTERVAL: f64 = 0.2;
+
+pub enum Mail {
+    /// With the way to say that it has been answered.
+    Request(Box<(Request, Message, Peer)>, oneshot::Sender<()>),
+    Control(Vec<News>),
+    /// The connection with this outbox has ended.
+    Closed(Outbox),
+}
+
+pub type Mailbox = mpsc::Sender<Mail>;
+
+struct Playout {
+    door: Arc<Door>,
+    id: String,
+    location: Location,
+    is_native: bool,
+    address: SocketAddr,
+    local: std::net::IpAddr,
+    /// Where interleaved packets go.
+    outbox: Option<Outbox>,
+    mailbox: Mailbox,
+    signs: Vec<Sign>,
+    session: Session,
+    sender: Sender,
+    film: Film,
+    batches: Batches,
+    steering: Arc<Mutex<Steering>>,
+    /// Where play goes on from.
+    position: f64,
+    packets: Vec<Packet>,
+    scratch: Vec<u8>,
+}
+
+/// It cannot be guessed (RFC 2326, section 3.4).
+pub fn random_id() -> String {
+    let bytes = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new())
+        .expect("the kernel has random bytes");
+    format!("{:016X}", u64::from_le_bytes(bytes.expose()))
+}
+
+/// Starts a session for a film that has been admitted. It holds the `seat` and `draining`.
+pub fn start(
+    door: Arc<Door>,
+    film: Film,
+    request: &Request,
+    peer: &Peer,
+    seat: Seat,
+    draining: watch::Receiver<bool>,
+) -> Mailbox {
+    let ((mailbox, mail), id, now) = (mpsc::channel(16), random_id(), Time::now());
+    door.sessions
+        .insert(id.clone(), (peer.client(), mailbox.clone()));
+    door.metrics.rtsp_sessions.inc();
+    let playout = Playout {
+        session: Session::new(
+            film.strands.len(),
+            film.duration,
+            door.settings.timeout,
+            now,
+        ),
+        sender: Sender::new(
+            film.strands.clone(),
+            film.mode,
+            &film.rates,
+            request.wants_repair,
+            &door.settings,
+            fastrand::u32(..),
+            now,
+        ),
+        door,
+        id,
+        location: request.location.clone(),
+        is_native: request.is_native,
+        address: peer.address,
+        local: peer.local,
+        outbox: None,
+        mailbox: mailbox.clone(),
+        signs: Vec::new(),
+        film,
+        batches: stream::empty().boxed(),
+        steering: Arc::new(Mutex::new(Steering {
+            layers: 1,
+            due: None,
+        })),
+        position: 0.0,
+        packets: Vec::new(),
+        scratch: Vec::new(),
+    };
+    tokio::spawn(async move {
+        playout.run(mail, &draining).await;
+        drop(seat);
+    });
+    mailbox
+}
+
+impl Playout {
+    async fn run(mut self, mut mail: mpsc::Receiver<Mail>, draining: &watch::Receiver<bool>) {
+        let mut is_steered = false;
+        while Time::now() < self.session.expires
+            && (self.session.is_playing() || !*draining.borrow())
+        {
+            let wake = self.play_on().await;
+            let is_hungry = self.session.is_playing() && self.sender.is_hungry();
+            if is_hungry && !std::mem::replace(&mut is_steered, true) {
+                self.steer(true);
+            }
+            tokio::select! {
+                batch = self.batches.try_next(), if is_hungry => {
+                    is_steered = false;
+                    let batch = batch.inspect_err(|error| tracing::warn!("cut the RTSP stream of {:?}: {error}", self.location.target.split('?').next().unwrap_or_default()));
+                    self.door.metrics.cut_responses.inc_by(batch.is_err().into());
+                    self.sender.feed(batch.unwrap_or(None));
+                }
+                Some(mail) = mail.recv() => {
+                    is_steered &= !matches!(mail, Mail::Request(..));
+                    if !self.read(mail).await {
+                        return;
+                    }
+                }
+                () = sleep(wake.min(self.session.expires) - Time::now()) => {}
+                Some(()) = async { self.outbox.as_ref()?.closed().await; Some(()) } => return,
+            }
+        }
+    }
+
+    fn steer(&mut self, is_clock_running: bool) {
+        let (layers, due) = self.sender.steer(Time::now());
+        *self.steering.lock() = Steering {
+            layers,
+            due: is_clock_running.then_some(due),
+        };
+    }
+
+    /// Sends what is due, and returns when to come again.
+    async fn play_on(&mut self) -> Time {
+        let now = Time::now();
+        let wake = self.session.is_playing().then(|| {
+            self.sender.poll(
+                now,
+                self.outbox.as_ref().map(Outbox::backlog),
+                &mut self.packets,
+            )
+        });
+        if wake == Some(None) {
+            self.session.stop();
+            (self.position, self.batches) = (0.0, stream::empty().boxed());
+        }
+        self.flush().await;
+        // An idle session looks up now and then, in case the daemon is draining.
+        wake.flatten()
+            .unwrap_or(now + std::time::Duration::from_secs(1))
+    }
+
+    async fn flush(&mut self) {
+        let (metrics, mut interleaved) = (&self.door.metrics, BytesMut::new());
+        let mut rest = &self.packets[..];
+        while let Some(first) = rest.first() {
+            let run;
+            (run, rest) = rest.split_at(
+                rest.iter()
+                    .take_while(|other| (other.track, other.kind) == (first.track, first.kind))
+                    .count(),
+            );
+            let is_control = first.kind == Kind::Control;
+            metrics
+                .rtp_bytes
+                .inc_by(run.iter().map(|packet| packet.bytes.len() as u64).sum());
+            match first.kind {
+                Kind::Media => metrics.rtp_packets.inc_by(run.len() as u64),
+                Kind::Repair => metrics.rtp_repairs.inc_by(run.len() as u64),
+                Kind::Control => {}
+            }
+            match self.session.routes[first.track] {
+                Some(Route::Channels(channels)) => run.iter().for_each(|packet| {
+                    put_packet(
+                        &mut interleaved,
+                        channels[usize::from(is_control)],
+                        &packet.bytes,
+                    )
+                }),
+                Some(Route::Ports(ports)) => {
+                    let mut destination = self.address;
+                    destination.set_port(ports[usize::from(is_control)]);
+                    self.door
+                        .udp
+                        .send(is_control, self.local, destination, run, &mut self.scratch)
+                        .await;
+                }
+                None => {}
+            }
+        }
+        self.packets.clear();
+        self.outbox
+            .iter()
+            .filter(|_| !interleaved.is_empty())
+            .for_each(|outbox| outbox.send(interleaved.clone().freeze()));
+        let Losses {
+            reported,
+            layers_for_viewer,
+            layers_for_origin,
+        } = std::mem::take(&mut self.sender.losses);
+        let counters = [
+            (&metrics.rtp_lost, reported),
+            (
+                metrics.rtp_dropped_layers.of(Shortfall::Viewer),
+                layers_for_viewer,
+            ),
+            (
+                metrics.rtp_dropped_layers.of(Shortfall::Origin),
+                layers_for_origin,
+            ),
+        ];
+        counters
+            .into_iter()
+            .filter(|(_, count)| *count > 0)
+            .for_each(|(counter, count)| counter.inc_by(count));
+    }
+
+    /// Tells whether the session goes on.
+    async fn read(&mut self, mail: Mail) -> bool {
+        match mail {
+            Mail::Closed(outbox) => self.outbox.as_ref().is_none_or(|own| !own.is(&outbox)),
+            Mail::Control(news) => {
+                self.session.hear(Time::now());
+                // TCP loses nothing, and its backlog says more than a report could.
+                for news in news.into_iter().filter(|_| self.outbox.is_none()) {
+                    if let News::Reception(reception) = news {
+                        self.sender.note_reception(reception, Time::now());
+                    }
+                }
+                true
+            }
+            Mail::Request(letter, done) => {
+                let (request, message, peer) = *letter;
+                let response = self.answer(&request, &peer).await;
+                let goes_on = request.command != Command::Teardown
+                    && self.sender.streams.iter().any(Option::is_some);
+                let mut response = response.unwrap_or_else(Message::from);
+                if goes_on {
+                    response = response.with(
+                        "Session",
+                        format_args!(
+                            "{};timeout={}",
+                            self.id,
+                            self.door.settings.timeout.as_secs().max(1)
+                        ),
+                    );
+                }
+                peer.reply(&message, response);
+                let _connection_is_gone = done.send(());
+                goes_on
+            }
+        }
+    }
+
+    async fn answer(&mut self, request: &Request, peer: &Peer) -> Result<Message, Refusal> {
+        if matches!(request.command, Command::Setup(..))
+            && request.location.target != self.location.target
+        {
+            return refuse(459, "a session plays one title");
+        }
+        let (was_playing, now) = (self.session.is_playing(), Time::now());
+        let step = self.session.handle(request.command, now)?;
+        self.sender.bandwidth = request.bandwidth.or(self.sender.bandwidth);
+        if was_playing && matches!(step, Step::Pause | Step::Seek(_) | Step::Resume(_)) {
+            self.position = self.sender.pause(now, &mut self.packets);
+            self.flush().await;
+        }
+        match step {
+            Step::Setup(track, route) => self.set_up(track, route, peer),
+            Step::Seek(play) => {
+                self.seek(play).await.inspect_err(|_| self.session.stop())?;
+                Ok(self.begin(play))
+            }
+            Step::Resume(play) => Ok(self.begin(play)),
+            Step::Nothing if request.command == Command::Options => {
+                Ok(response(200).with("Public", METHODS))
+            }
+            Step::Nothing | Step::Pause | Step::End => Ok(response(200)),
+        }
+    }
+
+    fn set_up(&mut self, track: usize, route: Route, peer: &Peer) -> Result<Message, Refusal> {
+        let Some(source) = self
+            .sender
+            .add_track(track, self.is_native, &mut fastrand::Rng::new())
+        else {
+            self.session.routes[track] = None;
+            return refuse(415, "this track's codec is not supported");
+        };
+        let udp = &self.door.udp;
+        let transport = match route {
+            Route::Channels([data, control]) => {
+                format!("RTP/AVP/TCP;unicast;interleaved={data}-{control}")
+            }
+            Route::Ports([data, control]) => format!(
+                "RTP/AVP;unicast;client_port={data}-{control};server_port={}-{}",
+                udp.port,
+                udp.port + 1
+            ),
+        };
+        self.outbox = matches!(route, Route::Channels(_)).then(|| peer.outbox.clone());
+        self.forget_signs();
+        for (route, stream) in self.session.routes.iter().zip(&self.sender.streams) {
+            if let (Some(Route::Ports([_, control])), Some(stream)) = (route, stream) {
+                self.signs.extend([
+                    Sign::Port(peer.client(), *control),
+                    Sign::Source(peer.client(), stream.source),
+                ]);
+            }
+        }
+        self.signs
+            .iter()
+            .for_each(|sign| _ = self.door.udp.signs.insert(*sign, self.mailbox.clone()));
+        Ok(response(200).with("Transport", format_args!("{transport};ssrc={source:08X}")))
+    }
+
+    fn forget_signs(&mut self) {
+        for sign in self.signs.drain(..) {
+            self.door
+                .udp
+                .signs
+                .remove_if(&sign, |_, mailbox| mailbox.same_channel(&self.mailbox));
+        }
+    }
+
+    /// Reads the first batch too, so that a failure can be told and the clock starts with it.
+    async fn seek(&mut self, play: Play) -> Result<(), Refusal> {
+        self.sender.clear();
+        self.steer(false);
+        let (wanted, skim) = (
+            self.session.routes.iter().map(Option::is_some).collect(),
+            (play.scale > 1.0).then_some(SKIM_INTERVAL * play.scale),
+        );
+        let selection = Selection {
+            from: play.from.unwrap_or(self.position),
+            wanted,
+            skim,
+            steering: self.steering.clone(),
+        };
+        (self.position, self.batches) = self.film.read(selection).await?;
+        self.sender.feed(self.batches.try_next().await?);
+        Ok(())
+    }
+
+    fn begin(&mut self, play: Play) -> Message {
+        self.session.hear(Time::now());
+        self.sender
+            .begin(self.position, play.to, play.scale, Time::now());
+        let streams = self
+            .sender
+            .streams
+            .iter()
+            .enumerate()
+            .filter_map(|(track, stream)| Some((track, stream.as_ref()?)));
+        let info: Vec<_> = streams
+            .map(|(track, own)| {
+                format!(
+                    "url={};seq={};rtptime={}",
+                    self.location.url(Some(track)),
+                    own.sequence,
+                    own.start
+                )
+            })
+            .collect();
+        let end = play
+            .to
+            .into_iter()
+            .chain(self.film.duration)
+            .reduce(f64::min)
+            .map_or(String::new(), |end| {
+                format!("{:.3}", end.max(self.position))
+            });
+        response(200)
+            .with("Range", format_args!("npt={:.3}-{end}", self.position))
+            .with("Scale", play.scale)
+            .with("RTP-Info", info.join(","))
+    }
+}
+
+impl Drop for Playout {
+    fn drop(&mut self) {
+        self.forget_signs();
+        self.door.sessions.remove(&self.id);
+        self.door.metrics.rtsp_sessions.dec();
+    }
+}

@@ -1,0 +1,294 @@
+//! What a request asks for, and how one is refused.
+
+use std::net::IpAddr;
+
+use http::uri::PathAndQuery;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use crate::media::packed::{Name, packed_folder, split_target};
+use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
+use crate::units::Rate;
+use crate::viewing::Denial;
+
+pub const METHODS: &str =
+    "OPTIONS, DESCRIBE, SETUP, PLAY, PAUSE, TEARDOWN, GET_PARAMETER, SET_PARAMETER";
+
+/// What leads from a title's path to one of its tracks.
+const TRACK: &str = "/track=";
+
+const FASTEST: f64 = 64.0;
+
+/// What players leave unescaped, and HTTP does not allow.
+const UNSAFE: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// The client's ports for RTP and for RTCP.
+    Udp([u16; 2]),
+    /// The channels, unless the client leaves them to the server.
+    Interleaved(Option<[u8; 2]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Play {
+    pub from: Option<f64>,
+    pub to: Option<f64>,
+    pub scale: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Command {
+    Options,
+    Describe,
+    Setup(Option<usize>, Transport),
+    Play(Play),
+    Pause,
+    Teardown,
+    KeepAlive,
+}
+
+/// Where a title is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Location {
+    pub host: String,
+    pub target: String,
+}
+
+pub struct Request {
+    pub command: Command,
+    pub location: Location,
+    pub session: Option<String>,
+    pub bandwidth: Option<Rate>,
+    pub is_native: bool,
+    pub wants_repair: bool,
+}
+
+/// A status, and what to tell the client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal(pub u16, pub String);
+
+pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, Refusal> {
+    Err(Refusal(status, why.into()))
+}
+
+pub fn response(status: u16) -> Message {
+    let reason = match status {
+        451 => "Parameter Not Understood",
+        453 => "Not Enough Bandwidth",
+        454 => "Session Not Found",
+        455 => "Method Not Valid in This State",
+        457 => "Invalid Range",
+        459 => "Aggregate Operation Not Allowed",
+        461 => "Unsupported Transport",
+        505 => "RTSP Version Not Supported",
+        551 => "Option Not Supported",
+        _ => http::StatusCode::from_u16(status)
+            .ok()
+            .and_then(|status| status.canonical_reason())
+            .unwrap_or("Error"),
+    };
+    Message::new(["RTSP/1.0", &status.to_string(), reason])
+}
+
+impl From<Refusal> for Message {
+    fn from(Refusal(status, why): Refusal) -> Self {
+        let response = match status {
+            501 => response(status).with("Public", METHODS),
+            551 => return response(status).with("Unsupported", why),
+            _ => response(status),
+        };
+        response.with_body("text/plain; charset=utf-8", format!("strata: {why}\n"))
+    }
+}
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        let status = match &denial {
+            Denial::NoRoom(_) | Denial::TooNarrow { .. } => 453,
+            Denial::Source(crate::source::Error::Status(status))
+                if matches!(status.as_u16(), 401 | 403 | 404 | 410) =>
+            {
+                status.as_u16().max(403)
+            }
+            _ => denial.status().as_u16(),
+        };
+        Self(status, denial.to_string())
+    }
+}
+
+impl Location {
+    /// With the track, if the URL names one.
+    fn parse(url: &str) -> Option<(Self, Option<usize>)> {
+        let rest = url
+            .get(7..)
+            .filter(|_| url[..7].eq_ignore_ascii_case("rtsp://"))?
+            .split('#')
+            .next()?;
+        let (authority, target) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let (mut target, mut track) = (utf8_percent_encode(target, UNSAFE).to_string(), None);
+        // Some clients put the track after the query.
+        if let Some(at) = target.rfind(TRACK) {
+            let end = target[at..]
+                .find('?')
+                .map_or(target.len(), |length| at + length);
+            track = target[at + TRACK.len()..end].parse().ok();
+            track.inspect(|_| target.replace_range(at..end, ""));
+        }
+        let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+        let target = match packed_folder(path).filter(|_| split_target(path).is_none()) {
+            Some(folder) => format!("{folder}{}{query}", Name::Stream),
+            None => format!(
+                "/{}{query}",
+                path.get(1..).unwrap_or_default().trim_end_matches('/')
+            ),
+        };
+        PathAndQuery::try_from(&target).ok()?;
+        Some((
+            Self {
+                host: authority.rsplit('@').next()?.into(),
+                target,
+            },
+            track,
+        ))
+    }
+
+    pub fn url(&self, track: Option<usize>) -> String {
+        let (path, query) = self
+            .target
+            .split_at(self.target.find('?').unwrap_or(self.target.len()));
+        format!(
+            "rtsp://{}{path}{}{query}",
+            self.host,
+            track.map_or(String::new(), |track| format!("{TRACK}{track}"))
+        )
+    }
+}
+
+impl Request {
+    pub fn parse(message: &Message, client: IpAddr) -> Result<Self, Refusal> {
+        let [method, url, version] = &message.start;
+        if !version.starts_with("RTSP/") {
+            return refuse(400, "the first line is not a method, a URL and RTSP/1.0");
+        } else if version != "RTSP/1.0" {
+            return refuse(505, "only RTSP/1.0 is spoken");
+        } else if message
+            .header("CSeq")
+            .is_none_or(|number| number.parse::<u64>().is_err())
+        {
+            return refuse(400, "the request has no CSeq");
+        } else if let Some(unknown) = message
+            .list("Require")
+            .find(|tag| ![NATIVE, REPAIR].contains(tag))
+        {
+            return refuse(551, unknown);
+        }
+        let located = Location::parse(url).or_else(|| {
+            (url == "*" && !matches!(&**method, "DESCRIBE" | "SETUP")).then(Default::default)
+        });
+        let Some((location, track)) = located else {
+            return refuse(400, "the URL is not like rtsp://HOST/PATH");
+        };
+        let command = match method.as_str() {
+            "OPTIONS" => Command::Options,
+            "DESCRIBE" => Command::Describe,
+            "SETUP" => Command::Setup(track, transport(message, client)?),
+            "PLAY" => Command::Play(play(message)?),
+            "PAUSE" => Command::Pause,
+            "TEARDOWN" => Command::Teardown,
+            "GET_PARAMETER" | "SET_PARAMETER" if message.body.trim_ascii().is_empty() => {
+                Command::KeepAlive
+            }
+            "GET_PARAMETER" | "SET_PARAMETER" => return refuse(451, "there are no parameters"),
+            _ => return refuse(501, "this method is not supported"),
+        };
+        let Ok(bandwidth) = message.header("Bandwidth").map(str::parse).transpose() else {
+            return refuse(400, "Bandwidth must be in bit/s");
+        };
+        Ok(Self {
+            command,
+            location,
+            session: message
+                .header("Session")
+                .and_then(|session| session.split(';').next())
+                .map(|id| id.trim().into()),
+            bandwidth: bandwidth.filter(|rate| *rate > 0).map(Rate),
+            is_native: message.list("Require").any(|tag| tag == NATIVE),
+            wants_repair: message.list("Require").any(|tag| tag == REPAIR),
+        })
+    }
+}
+
+/// The first that can be had of those offered (section 12.39).
+fn transport(message: &Message, client: IpAddr) -> Result<Transport, Refusal> {
+    let usable = |offer: &str| {
+        let is_elsewhere = parameter(offer, "destination").is_some_and(|address| {
+            !address.is_empty()
+                && address.parse::<IpAddr>().map(|own| own.to_canonical()) != Ok(client)
+        });
+        if is_elsewhere
+            || parameter(offer, "multicast").is_some()
+            || parameter(offer, "mode").is_some_and(|mode| !mode.eq_ignore_ascii_case("play"))
+        {
+            return None;
+        }
+        match offer
+            .split(';')
+            .next()?
+            .trim()
+            .to_ascii_uppercase()
+            .as_str()
+        {
+            "RTP/AVP" | "RTP/AVP/UDP" => pair(parameter(offer, "client_port")?)
+                .filter(|ports| !ports.contains(&0))
+                .map(Transport::Udp),
+            "RTP/AVP/TCP" => parameter(offer, "interleaved")
+                .map_or(Some(None), |channels| pair(channels).map(Some))
+                .map(Transport::Interleaved),
+            _ => None,
+        }
+    };
+    message.list("Transport").find_map(usable).map_or_else(
+        || {
+            refuse(
+                461,
+                "strata sends RTP/AVP by unicast to the client's own address, or interleaved",
+            )
+        },
+        Ok,
+    )
+}
+
+/// Seconds, or hours, minutes and seconds (section 3.6).
+fn play_time(text: &str) -> Option<Option<f64>> {
+    if matches!(text.trim(), "" | "now" | "end") {
+        return Some(None);
+    }
+    let number = |part: &str| {
+        part.trim()
+            .parse::<f64>()
+            .ok()
+            .filter(|number| (0.0..1e9).contains(number))
+    };
+    text.splitn(3, ':')
+        .try_fold(0.0, |sum, part| Some(sum * 60.0 + number(part)?))
+        .map(Some)
+}
+
+fn play(message: &Message) -> Result<Play, Refusal> {
+    let range = message.header("Range").map_or(Some((None, None)), |range| {
+        let (from, to) = parameter(range, "npt")?.split_once('-')?;
+        play_time(from).zip(play_time(to))
+    });
+    let Some((from, to)) = range else {
+        return refuse(457, "the range is not like npt=60-");
+    };
+    match message.header("Scale").map_or(Ok(1.0), str::parse::<f64>) {
+        // The response tells which speed it is instead (section 12.34).
+        Ok(scale) if scale.is_finite() => Ok(Play {
+            from,
+            to,
+            scale: scale.clamp(1.0, FASTEST),
+        }),
+        _ => refuse(400, "Scale must be a number"),
+    }
+}

@@ -1,0 +1,46 @@
+//! Describes a title (RFC 8866).
+
+use super::request::Location;
+use crate::media::frames::{Role, Strand};
+use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
+
+pub fn describe(
+    location: &Location,
+    strands: &[Strand],
+    duration: Option<f64>,
+    is_native: bool,
+) -> String {
+    let (name, end) = (
+        location.target.split('?').next().unwrap_or("-"),
+        duration.map_or(String::new(), |seconds| format!("{seconds:.3}")),
+    );
+    let mut lines = vec![format!(
+        "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns={name}\r\nc=IN IP4 0.0.0.0\r\nt=0 0\r\na=control:*\r\na=range:npt=0-{end}"
+    )];
+    for ((track, strand), kind) in strands.iter().enumerate().zip(FIRST_PAYLOAD_TYPE..) {
+        let (encoding, attribute) = match Codec::of(&strand.format).map(|codec| codec.describe()) {
+            _ if is_native => (
+                native::ENCODING.into(),
+                serde_json::to_string(strand)
+                    .ok()
+                    .map(|json| format!("{}{json}", native::ATTRIBUTE)),
+            ),
+            Some((encoding, parameters)) => (
+                encoding,
+                (!parameters.is_empty()).then(|| format!("a=fmtp:{kind} {parameters}")),
+            ),
+            None => continue,
+        };
+        lines.push(format!(
+            "m={} 0 RTP/AVP {kind}\r\na=rtpmap:{kind} {encoding}",
+            if strand.role == Role::Sound {
+                "audio"
+            } else {
+                "video"
+            }
+        ));
+        lines.extend(attribute);
+        lines.push(format!("a=control:{}", location.url(Some(track))));
+    }
+    lines.join("\r\n") + "\r\n"
+}

@@ -1,0 +1,328 @@
+//! Sessions under random requests, parsers under random damage, and a sender on a virtual network.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use fastrand::Rng;
+
+use super::request::{Command, Play, Request, Transport};
+use super::sender::Sender;
+use super::session::{Route, Session, Step};
+use super::stream::Kind;
+use crate::config::Settings;
+use crate::media::frames::{Batch, Frame, Role, Stamp, Strand};
+use crate::media::mp4::{Edit, Format};
+use crate::media::packed::Mode;
+use crate::media::rtp::control::{self, News};
+use crate::media::rtsp::{self, Item};
+use crate::play::Receiver;
+use crate::time::Time;
+use crate::units::Rate;
+
+fn random_command(random: &mut Rng) -> Command {
+    let mut time = || random.bool().then(|| random.f64() * 150.0);
+    let (from, to) = (time(), time());
+    let transport = if random.u8(..4) == 0 {
+        Transport::Udp([8, 9])
+    } else {
+        Transport::Interleaved(random.bool().then(|| [random.u8(..4), random.u8(..4)]))
+    };
+    match random.u8(..6) {
+        0 | 1 => Command::Setup(random.bool().then(|| random.usize(..4)), transport),
+        2 | 3 => Command::Play(Play {
+            from,
+            to,
+            scale: f64::from(random.u8(1..3)),
+        }),
+        4 => Command::Pause,
+        _ => Command::KeepAlive,
+    }
+}
+
+#[test]
+fn no_order_of_requests_leaves_a_session_in_a_wrong_state() {
+    let (mut random, timeout) = (Rng::with_seed(2326), Duration::from_secs(60));
+    for _ in 0..500 {
+        let (mut session, mut has_read) = (
+            Session::new(random.usize(1..4), Some(100.0), timeout, Time(0)),
+            false,
+        );
+        for now in (1..40).map(Time) {
+            let mut before = session.clone();
+            before.hear(now);
+            match session.handle(random_command(&mut random), now) {
+                Err(_) | Ok(Step::Nothing) => assert_eq!(session, before),
+                Ok(Step::Setup(..)) => has_read = before.is_playing(),
+                Ok(Step::Seek(play)) => has_read = play.from.is_none_or(|from| from <= 100.0),
+                Ok(Step::Resume(_) | Step::Pause) => assert!(has_read),
+                Ok(Step::End) => unreachable!(),
+            }
+            let routes: Vec<Route> = session.routes.iter().flatten().copied().collect();
+            let mut channels: Vec<u8> = routes
+                .iter()
+                .flat_map(|route| {
+                    if let Route::Channels(own) = route {
+                        own.to_vec()
+                    } else {
+                        Vec::new()
+                    }
+                })
+                .collect();
+            channels.sort_unstable();
+            channels.dedup();
+            assert!(
+                channels.is_empty() || channels.len() == 2 * routes.len(),
+                "{routes:?}"
+            );
+            assert!(!session.is_playing() || has_read && !routes.is_empty());
+            assert_eq!(session.expires, now + timeout);
+        }
+    }
+}
+
+fn parse(text: &[u8]) -> Option<Result<Request, u16>> {
+    let Item::Message(message) = rtsp::take(&mut BytesMut::from(text), 4096).ok()?? else {
+        return None;
+    };
+    Some(Request::parse(&message, Ipv4Addr::LOCALHOST.into()).map_err(|refusal| refusal.0))
+}
+
+#[test]
+fn a_track_may_be_named_before_or_after_the_query() {
+    for url in [
+        "rtsp://u@h:1/a.strata/stream.mp4/track=1?rate=2M",
+        "RTSP://h:1/a.strata/?rate=2M/track=1",
+    ] {
+        let request = parse(
+            format!(
+                "SETUP {url} RTSP/1.0\ncseq: 1\nTransport: RTP/SAVP, RTP/AVP;client_port=8\n\n"
+            )
+            .as_bytes(),
+        )
+        .unwrap()
+        .unwrap();
+        assert_eq!(
+            request.command,
+            Command::Setup(Some(1), Transport::Udp([8, 9]))
+        );
+        assert_eq!(
+            request.location.url(None),
+            "rtsp://h:1/a.strata/stream.mp4?rate=2M"
+        );
+    }
+}
+
+#[test]
+fn damaged_messages_and_reports_are_read_or_refused() {
+    let requests = [
+        "SETUP rtsp://h/é.mp4/track=0?a=b RTSP/1.0\r\nCSeq: 2\r\nTransport: RTP/AVP/TCP;interleaved=0-1;mode=\"PLAY\"\r\nBandwidth: 9\r\n\r\n",
+        "PLAY rtsp://h/a.strata/ RTSP/1.0\r\nCSeq: 3\r\nSession: 1;timeout=2\r\nRange: npt=0:01:02.5-99\r\nScale: 2\r\nContent-Length: 2\r\n\r\nab",
+    ];
+    let (mut random, report, mut outcomes) = (
+        Rng::with_seed(3550),
+        control::receiver_report(1, &[Default::default(); 2]),
+        [0; 2],
+    );
+    for _ in 0..20_000 {
+        let mut inputs = [
+            requests[random.usize(..2)].as_bytes().to_vec(),
+            report.to_vec(),
+        ];
+        for input in &mut inputs {
+            let (at, other) = (
+                random.usize(..input.len()),
+                input[random.usize(..input.len())],
+            );
+            input.splice(
+                at..(at + random.usize(..4)).min(input.len()),
+                [other, random.u8(..)].into_iter().take(random.usize(..3)),
+            );
+        }
+        outcomes[usize::from(parse(&inputs[0]).is_some_and(|request| request.is_ok()))] += 1;
+        assert!(control::parse(&inputs[1]).is_none_or(|news| news.len() <= 4));
+    }
+    assert!(outcomes.iter().all(|count| *count > 2000), "{outcomes:?}");
+}
+
+/// A base layer of 300 kbit/s and ten more of 270 kbit/s, at 25 frames a second.
+fn batch(mode: Mode, number: u32, layers: usize) -> Batch {
+    let frames = (12 * number..12 * (number + 1)).flat_map(|frame| {
+        let (seconds, is_key) = (f64::from(frame) / 25.0, frame % 48 == 0);
+        let (stamp, base) = (
+            Stamp {
+                decode: seconds,
+                present: seconds,
+                is_key,
+            },
+            Bytes::from(vec![0; if is_key { 15_000 } else { 1200 }]),
+        );
+        let pieces = |first| {
+            [first]
+                .into_iter()
+                .chain((1..layers).map(|_| vec![0; 1350].into()))
+                .collect()
+        };
+        match mode {
+            Mode::Fgs => vec![
+                Frame {
+                    strand: 0,
+                    stamp,
+                    pieces: vec![base],
+                },
+                Frame {
+                    strand: 1,
+                    stamp,
+                    pieces: pieces(Bytes::new()),
+                },
+            ],
+            _ => vec![Frame {
+                strand: 0,
+                stamp,
+                pieces: pieces(base),
+            }],
+        }
+    });
+    Batch {
+        frames: frames.collect(),
+        seconds: 0.48,
+        layers,
+    }
+}
+
+/// Plays a minute through a network 10 ms long, with a queue of 0.2 s. `capacity` goes by the second,
+/// and losses come in bursts of three. Returns the share of frames that came whole, and the bits of
+/// media that came in each second.
+fn play(seed: u64, mode: Mode, loss: f64, capacity: impl Fn(usize) -> f64) -> (f64, Vec<f64>) {
+    let (mut random, start, settings) = (
+        Rng::with_seed(seed),
+        Time(1 << 50),
+        Settings::from_flags(&[]).unwrap().rtsp,
+    );
+    let format = Format {
+        timescale: 1,
+        edit: Edit::default(),
+        width: 1,
+        height: 1,
+        matrix: Format::UPRIGHT,
+        entry: Vec::new(),
+    };
+    let strands = [Role::Video, Role::Bitplanes]
+        .map(|role| Strand {
+            role,
+            format: format.clone(),
+        })
+        .to_vec();
+    let mut sender = Sender::new(
+        strands,
+        Some(mode),
+        &[&[Rate(300_000)][..], &[Rate(270_000); 10]].concat(),
+        true,
+        &settings,
+        1,
+        start,
+    );
+    (0..2).for_each(|track| _ = sender.add_track(track, true, &mut random));
+    let mut receiver = Receiver::new(
+        sender
+            .streams
+            .iter()
+            .flatten()
+            .map(|stream| (stream.source, stream.sequence)),
+        true,
+    );
+    sender.begin(0.0, None, 1.0, start);
+
+    let (mut flying, mut free_at, mut is_bad) =
+        (VecDeque::<(Time, Kind, Bytes)>::new(), start, false);
+    let (mut batches, mut bits, mut sent) = (0..125, vec![0.0; 70], Vec::new());
+    for step in (0..70_000).step_by(5) {
+        let now = start + Duration::from_millis(step);
+        if sender.is_hungry() {
+            let (layers, _) = sender.steer(now);
+            sender.feed(batches.next().map(|number| batch(mode, number, layers)));
+        }
+        sender.poll(now, None, &mut sent);
+        for packet in sent.drain(..) {
+            is_bad = random.f64()
+                < if is_bad {
+                    2.0 / 3.0
+                } else {
+                    loss / (1.0 - loss) / 3.0
+                };
+            if free_at - now < Duration::from_millis(200) {
+                free_at = free_at.max(now)
+                    + Duration::from_secs_f64(
+                        8.0 * packet.bytes.len() as f64 / capacity(step as usize / 1000),
+                    );
+                flying.extend((!is_bad).then_some((
+                    free_at + Duration::from_millis(10),
+                    packet.kind,
+                    packet.bytes,
+                )));
+            }
+        }
+        while let Some((_, kind, bytes)) = flying.pop_front_if(|(at, ..)| *at <= now) {
+            bits[step as usize / 1000] += if kind == Kind::Media {
+                8.0 * bytes.len() as f64
+            } else {
+                0.0
+            };
+            receiver.take(kind == Kind::Control, &bytes, now);
+        }
+        if step % 250 == 0 {
+            receiver.release(now);
+            for news in
+                control::parse(&control::receiver_report(2, &receiver.receptions(now))).unwrap()
+            {
+                let News::Reception(reception) = news else {
+                    unreachable!()
+                };
+                sender.note_reception(reception, now);
+            }
+        }
+    }
+    (
+        f64::from(receiver.tallies()[0].intact_frames) / 1500.0,
+        bits,
+    )
+}
+
+fn mean(bits: &[f64]) -> f64 {
+    bits.iter().sum::<f64>() / bits.len() as f64
+}
+
+#[test]
+fn the_base_layer_gets_through_burst_loss_and_a_cap_and_the_rest_fills_what_is_left() {
+    for seed in 0..4 {
+        let (intact, bits) = play(seed, Mode::Fgs, 0.05, |_| 1.5e6);
+        assert!(
+            intact >= 0.995 && mean(&bits[10..60]) > 0.7e6,
+            "seed {seed}: {intact}, {bits:?}"
+        );
+    }
+}
+
+#[test]
+fn the_rate_falls_with_the_network_and_climbs_back_step_by_step() {
+    for mode in [Mode::Fgs, Mode::Spatial] {
+        let (intact, bits) = play(1, mode, 0.0, |second| {
+            if (15..25).contains(&second) {
+                1e6
+            } else {
+                20e6
+            }
+        });
+        assert!(
+            mean(&bits[10..15]) > 2.9e6
+                && (0.5e6..1e6).contains(&mean(&bits[20..25]))
+                && mean(&bits[55..60]) > 2.9e6,
+            "{mode:?}: {bits:?}"
+        );
+        assert!(
+            mean(&bits[26..30]) < 1.8e6 && intact > 0.95,
+            "{mode:?}: {intact}, {bits:?}"
+        );
+    }
+}

@@ -1,0 +1,282 @@
+//! What an MP4 file's boxes say of its tracks, read once for all who play it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tokio::task::spawn_blocking;
+
+use crate::cache::{Found, Manner, Trail};
+use crate::ids::{ObjectId, Version};
+use crate::media::frames::{Role, Stamp, Strand};
+use crate::media::mp4::{
+    Fragments, Header, Landmark, Movie, Sample, indexed_landmarks, listed_landmarks,
+};
+use crate::media::rtp::Codec;
+use crate::source::{self, Source};
+use crate::viewing::Denial;
+
+const MAX_BOX_SIZE: u64 = 64 << 20;
+const MAX_LEADING_BOXES: usize = 64;
+const MAX_STRANDS: usize = 8;
+
+/// A sample, and where it lies.
+#[derive(Clone, Copy)]
+pub struct Cue {
+    pub stamp: Stamp,
+    pub size: u32,
+    pub position: u64,
+}
+
+/// Of the tracks that can be sent.
+pub struct Index {
+    pub strands: Vec<Strand>,
+    pub ids: Vec<u32>,
+    /// For each strand, the samples that `moov` itself lists, and the ticks at which they end.
+    pub listed: Vec<(Vec<Cue>, u64)>,
+    pub duration: Option<f64>,
+    /// With the offset of the first.
+    pub fragments: Option<(Fragments, u64)>,
+    pub landmarks: Vec<Landmark>,
+}
+
+/// The indexes in use, within a fixed amount of memory.
+pub struct Indexes(Cache<(ObjectId, Version), Arc<Index>, Weight>);
+
+#[derive(Clone)]
+struct Weight;
+
+impl<K> Weighter<K, Arc<Index>> for Weight {
+    fn weight(&self, _: &K, index: &Arc<Index>) -> u64 {
+        let cues: usize = index.listed.iter().map(|(cues, _)| cues.len()).sum();
+        (4096 + cues * size_of::<Cue>() + index.landmarks.len() * size_of::<Landmark>()) as u64
+    }
+}
+
+impl Indexes {
+    pub fn new(memory: u64) -> Self {
+        Self(Cache::with_weighter(16, memory, Weight))
+    }
+
+    pub(super) async fn get(&self, file: &Boxes) -> Result<Arc<Index>, Denial> {
+        self.0
+            .get_or_insert_async(&file.found.edition(), async {
+                file.index().await.map(Arc::new)
+            })
+            .await
+    }
+}
+
+pub fn unplayable(why: &str) -> Denial {
+    Denial::Unplayable(why.into())
+}
+
+/// Turns samples into cues. `ticks` is the decoding time of the first, and moves past the last.
+pub fn cues(strand: &Strand, samples: &[(Sample, u64)], ticks: &mut u64) -> Vec<Cue> {
+    let cues = samples.iter().map(|&(sample, position)| {
+        let stamp = Stamp::new(&strand.format, *ticks, sample.offset, sample.is_key);
+        *ticks = ticks.saturating_add(sample.duration.into());
+        Cue {
+            stamp,
+            size: sample.size,
+            position,
+        }
+    });
+    cues.collect()
+}
+
+/// A file's boxes, as one viewer reads them.
+pub struct Boxes {
+    pub found: Found,
+    pub trail: Arc<Trail>,
+}
+
+impl Boxes {
+    pub fn length(&self) -> u64 {
+        self.found.length().unwrap_or(0)
+    }
+
+    async fn bytes(&self, range: Range<u64>) -> Result<Bytes, Denial> {
+        if range.end - range.start > MAX_BOX_SIZE {
+            return Err(unplayable("its index is too large"));
+        }
+        Ok(source::collect(self.found.read_as(
+            range,
+            Manner::Viewer {
+                prefetch_end: 0,
+                window: 0,
+                trail: Some(self.trail.clone()),
+            },
+        ))
+        .await?)
+    }
+
+    /// The box at `offset`, unless the file ends or is cut off there.
+    pub async fn header(&self, offset: u64) -> Result<Option<Header>, Denial> {
+        let left = self.length().saturating_sub(offset);
+        Ok(Header::parse(
+            &self
+                .bytes(offset..offset + left.min(Header::MAX_LENGTH))
+                .await?,
+            left,
+        ))
+    }
+
+    pub async fn body(&self, offset: u64, header: Header) -> Result<Bytes, Denial> {
+        self.bytes(offset + header.length..offset + header.size)
+            .await
+    }
+
+    async fn index(&self) -> Result<Index, Denial> {
+        let mut offset = 0;
+        for _ in 0..MAX_LEADING_BOXES {
+            let Some(header) = self
+                .header(offset)
+                .await?
+                .filter(|header| offset > 0 || header.can_be_first())
+            else {
+                break;
+            };
+            if &header.kind == b"moov" {
+                let (body, end) = (self.body(offset, header).await?, offset + header.size);
+                let mut index = spawn_blocking(move || Index::of(&Movie(&body), end))
+                    .await
+                    .map_err(|_| unplayable("its index cannot be read"))?;
+                if index.strands.is_empty() {
+                    return Err(unplayable("it has no track of H.264, HEVC, VP9 or AAC"));
+                } else if index.fragments.is_some() {
+                    self.find_landmarks(&mut index, end).await?;
+                }
+                return Ok(index);
+            }
+            offset += header.size;
+        }
+        Err(unplayable("it is not a complete MP4 file"))
+    }
+
+    /// From a `sidx` before the fragments or an `mfra` after them, which also give the duration.
+    async fn find_landmarks(&self, index: &mut Index, offset: u64) -> Result<(), Denial> {
+        if let Some(header) = self
+            .header(offset)
+            .await?
+            .filter(|header| &header.kind == b"sidx")
+        {
+            index.landmarks =
+                indexed_landmarks(&self.body(offset, header).await?, offset + header.size)
+                    .unwrap_or_default();
+            // An index of just the first fragment says nothing of the whole.
+            if let Some(end) = index
+                .landmarks
+                .pop()
+                .filter(|end| end.offset > self.length() / 2 && index.landmarks.len() > 1)
+            {
+                index.duration = index.duration.or(Some(end.seconds));
+                return Ok(());
+            }
+        }
+        let tail = self
+            .bytes(self.length().saturating_sub(12)..self.length())
+            .await?;
+        let Some(start) = tail
+            .strip_prefix(b"mfro\0\0\0\0")
+            .and_then(|mut size| self.length().checked_sub(size.try_get_u32().ok()?.into()))
+        else {
+            return Ok(());
+        };
+        let Some(header) = self
+            .header(start)
+            .await?
+            .filter(|header| &header.kind == b"mfra")
+        else {
+            return Ok(());
+        };
+        let lead = index.lead(|_| true);
+        index.landmarks = listed_landmarks(
+            &self.body(start, header).await?,
+            index.ids[lead],
+            index.strands[lead].format.timescale,
+        )
+        .unwrap_or_default();
+        if let Some((last, (fragments, _))) = index
+            .landmarks
+            .last()
+            .zip(index.fragments.as_ref())
+            .filter(|_| index.duration.is_none())
+            && let Some(header) = self.header(last.offset).await?
+        {
+            let runs = fragments
+                .read(&self.body(last.offset, header).await?, last.offset)
+                .unwrap_or_default();
+            index.duration = runs
+                .iter()
+                .find(|run| run.track == index.ids[lead])
+                .and_then(|run| {
+                    let end = run.samples.iter().fold(run.ticks?, |ticks, (sample, _)| {
+                        ticks.saturating_add(sample.duration.into())
+                    });
+                    Some(end as f64 / f64::from(index.strands[lead].format.timescale))
+                });
+        }
+        Ok(())
+    }
+}
+
+impl Index {
+    /// `end` is the offset after `moov`.
+    fn of(movie: &Movie<'_>, end: u64) -> Self {
+        let (fragments, duration) = (
+            Fragments::of(movie).map(|own| (own, end)),
+            movie.duration().map(|duration| duration.as_secs_f64()),
+        );
+        let mut index = Self {
+            strands: Vec::new(),
+            ids: Vec::new(),
+            listed: Vec::new(),
+            duration,
+            fragments,
+            landmarks: Vec::new(),
+        };
+        let supported = movie
+            .tracks()
+            .filter(|track| Codec::of(&track.format).is_some());
+        for (role, track) in supported
+            .filter_map(|track| Some((Role::of(track.medium)?, track)))
+            .take(MAX_STRANDS)
+        {
+            let (strand, mut ticks) = (
+                Strand {
+                    role,
+                    format: track.format,
+                },
+                0,
+            );
+            let (mut own, edit) = (
+                cues(&strand, &track.samples, &mut ticks),
+                strand.format.edit,
+            );
+            if edit.length > 0 && index.fragments.is_none() {
+                let end =
+                    (edit.delay as f64 + edit.length as f64) / f64::from(strand.format.timescale);
+                own.truncate(
+                    own.iter()
+                        .rposition(|cue| cue.stamp.present < end)
+                        .map_or(0, |last| last + 1),
+                );
+            }
+            index.strands.push(strand);
+            index.ids.push(track.id);
+            index.listed.push((own, ticks));
+        }
+        index
+    }
+
+    /// The strand at whose keyframes play starts, of those that are `wanted`.
+    pub fn lead(&self, wanted: impl Fn(usize) -> bool) -> usize {
+        (0..self.strands.len())
+            .filter(|strand| wanted(*strand))
+            .min_by_key(|strand| self.strands[*strand].role != Role::Video)
+            .unwrap_or(0)
+    }
+}

@@ -1,0 +1,266 @@
+//! What ffmpeg, GStreamer and `strata play` make of the streams.
+
+use std::path::{Path, PathBuf};
+
+use super::{Site, at_once};
+use crate::packed::shelf::{self, Title, ffmpeg_with};
+use crate::support::{Process, Proxy, command};
+
+/// For video and for sound, each decoded frame's time in seconds and its hash.
+pub fn frames(options: &str, input: &str) -> [Vec<(f64, String)>; 2] {
+    let mut ffmpeg = ffmpeg_with(options);
+    ffmpeg.args(["-i", input]).args("-map 0:v:0? -map 0:a:0? -vsync passthrough -enc_time_base 1:90000 -autoscale 0 -f framemd5 -".split(' '));
+    let listing = Process::output_of(&mut ffmpeg);
+    ["0", "1"].map(|stream| {
+        let rows = listing
+            .lines()
+            .map(|line| line.split(',').map(str::trim).collect::<Vec<_>>());
+        rows.filter(|row| row[0] == stream)
+            .map(|row| (row[2].parse::<f64>().unwrap() / 90_000.0, row[5].to_owned()))
+            .collect()
+    })
+}
+
+pub fn hashes(frames: &[(f64, String)]) -> Vec<&str> {
+    frames.iter().map(|(_, hash)| hash.as_str()).collect()
+}
+
+/// RTP cannot say that the sound's first frame only primes the decoder, so that one may come too.
+#[track_caller]
+fn assert_plays_as(url: &str, transport: &str, source: &Path) {
+    let ([video, sound], [own_video, own_sound]) = (
+        frames(&format!("-rtsp_transport {transport}"), url),
+        frames("", source.to_str().unwrap()),
+    );
+    assert_eq!(hashes(&video), hashes(&own_video), "{url} by {transport}");
+    let extra = sound
+        .len()
+        .checked_sub(own_sound.len())
+        .filter(|extra| *extra <= 1)
+        .unwrap_or_else(|| panic!("{url}: {} frames of sound", sound.len()));
+    // The file's last frame may be cut short by its edit list.
+    let whole = own_sound.len().saturating_sub(1);
+    assert_eq!(
+        hashes(&sound[extra..][..whole]),
+        hashes(&own_sound[..whole]),
+        "{url} by {transport}"
+    );
+    let lead = |video: &[(f64, String)], sound: &[(f64, String)], frame: usize| {
+        video[frame].0 - sound.get(20).unwrap_or(&video[0]).0
+    };
+    for frame in (5..video.len()).filter(|_| !sound.is_empty()) {
+        let skew = lead(&video, &sound[extra..], frame) - lead(&own_video, &own_sound, frame);
+        assert!(
+            skew.abs() < 0.005,
+            "{url} by {transport}: frame {frame} is {skew} s out of step"
+        );
+    }
+}
+
+fn remuxed(name: &str, options: &str) -> PathBuf {
+    shelf::once(&format!("{name}.mp4"), |path| {
+        Process::output_of(
+            ffmpeg_with("-i")
+                .arg(shelf::clip("pyramid"))
+                .args(options.split(' '))
+                .arg(path),
+        );
+    })
+}
+
+fn fragmented() -> [PathBuf; 3] {
+    [
+        remuxed("listed", "-c copy -movflags frag_keyframe+delay_moov"),
+        remuxed(
+            "indexed",
+            "-c copy -movflags frag_keyframe+delay_moov+separate_moof+default_base_moof+global_sidx",
+        ),
+        remuxed("bare", "-c copy -movflags frag_keyframe+skip_trailer"),
+    ]
+}
+
+fn target(path: &Path) -> String {
+    format!("/{}", path.file_name().unwrap().display())
+}
+
+#[test]
+fn ffmpeg_gets_every_frame_in_step_and_a_second_play_takes_nothing_from_the_origin() {
+    let vp9 = remuxed(
+        "vp9",
+        "-c:v libvpx-vp9 -deadline realtime -cpu-used 8 -g 50 -c:a copy",
+    );
+    let late_sound = shelf::once("late-sound.mp4", |path| {
+        let clip = shelf::clip("pyramid");
+        Process::output_of(
+            ffmpeg_with("-i")
+                .arg(&clip)
+                .args("-itsoffset 0.7 -i".split(' '))
+                .arg(&clip)
+                .args("-map 0:v -map 1:a -c copy".split(' '))
+                .arg(path),
+        );
+    });
+    let files = [
+        &[shelf::clip("pyramid"), shelf::clip("hevc"), vp9, late_sound][..],
+        &fragmented(),
+    ]
+    .concat();
+    let (site, _nginx) = Site::start(|setup| setup);
+
+    let fetched = ["tcp", "udp"].map(|transport| {
+        at_once(&files, |file| {
+            assert_plays_as(&site.url(&target(file)), transport, file)
+        });
+        site.proxy.settle();
+        site.proxy.metric("strata_origin_bytes_total")
+    });
+
+    assert_eq!(fetched[0], fetched[1]);
+    site.proxy.wait_for_metric("strata_rtsp_sessions", 0);
+}
+
+#[cfg(feature = "corpus")]
+#[test]
+fn ffmpeg_gets_every_frame_of_real_clips() {
+    let (files, (site, _nginx)) = (
+        ["bikes", "bigbuckbunny"].map(shelf::clip),
+        Site::start(|setup| setup),
+    );
+    at_once(&files, |file| {
+        assert_plays_as(&site.url(&target(file)), "tcp", file)
+    });
+}
+
+#[test]
+fn ffmpeg_gets_the_same_layers_as_over_http() {
+    let [temporal, spatial, fgs] =
+        ["temporal", "spatial", "fgs"].map(|mode| Title::of("pyramid", mode));
+    let targets = [
+        temporal.target("stream.mp4"),
+        temporal.stream("layers", 1),
+        spatial.target("stream.mp4"),
+        spatial.stream("layers", 2),
+        fgs.target("stream.mp4"),
+    ];
+    let ((site, _nginx), (other, _its_nginx)) =
+        (Site::start(|setup| setup), Site::start(|setup| setup));
+
+    at_once(
+        targets.iter().zip(["udp", "tcp"].iter().cycle()),
+        |(target, transport)| {
+            assert_plays_as(
+                &site.url(target),
+                transport,
+                other.proxy.url(target).as_ref(),
+            )
+        },
+    );
+
+    // A stock player cannot use bitplanes, so none were fetched for it.
+    let info: serde_json::Value =
+        serde_json::from_str(&site.proxy.get(&fgs.target("info.json")).send().text()).unwrap();
+    assert_eq!(info["layers"][1]["cached"], serde_json::json!([]));
+}
+
+#[test]
+fn ffmpeg_seeks_in_every_kind_of_file() {
+    let (source, title) = (shelf::clip("pyramid"), Title::of("pyramid", "temporal"));
+    let targets = fragmented()
+        .map(|file| target(&file))
+        .into_iter()
+        .chain([target(&source), title.target("stream.mp4")]);
+    let ((site, _nginx), [all, _]) = (
+        Site::start(|setup| setup),
+        frames("", source.to_str().unwrap()),
+    );
+
+    at_once(targets, |target| {
+        let [video, _] = frames(
+            "-rtsp_transport tcp -noaccurate_seek -ss 4.5",
+            &site.url(&target),
+        );
+        assert_eq!(hashes(&video), hashes(&all[100..]), "{target}");
+    });
+}
+
+#[test]
+fn gstreamer_gets_every_frame() {
+    let plays = [
+        ("pyramid", "h264", "udp"),
+        ("pyramid", "h264", "tcp"),
+        ("hevc", "h265", "udp"),
+    ]
+    .map(|(clip, codec, transport)| (shelf::clip(clip), codec, transport));
+    let (site, _nginx) = Site::start(|setup| setup);
+
+    at_once(plays, |(file, codec, transport)| {
+        let [video, sound] = ["video", "sound"].map(|name| {
+            site.proxy
+                .setup
+                .folder()
+                .join(format!("{name}-{transport}.{codec}"))
+        });
+        let pipeline = format!(
+            "-q rtspsrc name=source protocols={transport} location={} source. ! rtp{codec}depay ! video/x-{codec},stream-format=byte-stream ! filesink async=false location={} source. ! rtpmp4gdepay ! filesink async=false location={}",
+            site.url(&target(&file)),
+            video.display(),
+            sound.display()
+        );
+        Process::output_of(
+            command("gst-launch-1.0")
+                .env("HOME", site.proxy.setup.folder())
+                .args(pipeline.split(' ')),
+        );
+        assert_eq!(
+            hashes(&frames("", video.to_str().unwrap())[0]),
+            hashes(&frames("", file.to_str().unwrap())[0])
+        );
+        assert!(sound.metadata().unwrap().len() > 10_000);
+    });
+}
+
+#[test]
+fn strata_play_adds_the_bitplanes_as_it_does_over_http() {
+    let (title, (site, _nginx)) = (
+        Title::of("pyramid", "fgs"),
+        Site::start(|setup| setup.set("rtsp.adapt", false)),
+    );
+    let rate = title.each("rate")[4];
+    let target = title.stream("rate", rate);
+    let play = |name: &str, url: String, flags: &[&str]| {
+        let out = site.proxy.setup.folder().join(name);
+        Process::output_of(
+            command(env!("CARGO_BIN_EXE_strata"))
+                .args(["play", &url])
+                .args(flags)
+                .arg("--out")
+                .arg(&out),
+        );
+        frames("", out.to_str().unwrap())[0].clone()
+    };
+    let expected = play("http.mkv", site.proxy.url(&target), &[]);
+
+    at_once(
+        [("udp.mkv", &[][..]), ("tcp.mkv", &["--tcp"])],
+        |(name, flags)| {
+            assert_eq!(
+                hashes(&play(name, site.url(&target), flags)),
+                hashes(&expected)
+            )
+        },
+    );
+}
+
+#[test]
+fn the_demo_serves_rtsp() {
+    let mut demo =
+        Proxy::unconfigured().start_with(&["demo", "--listen", "0", "--admin", "0", "--rtsp", "0"]);
+    let url = format!(
+        "rtsp://{}/demo.mp4",
+        demo.process.announced("listening on rtsp://")
+    );
+
+    let ([video, _], [all, _]) = (frames("-t 1", &url), frames("", &demo.url("/demo.mp4")));
+
+    assert_eq!(hashes(&video[..10]), hashes(&all[..10]));
+}

@@ -1,0 +1,113 @@
+//! A bad network between an RTSP client and the daemon: a capped rate, a short queue, and losses in
+//! bursts. It carries one session, and its threads end when that has been quiet for a while.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::support::PATIENCE;
+
+const QUEUE: Duration = Duration::from_millis(200);
+const DELAY: Duration = Duration::from_millis(10);
+const MEAN_BURST: f64 = 3.0;
+
+/// The ports for RTP and RTCP, at the client and at the server.
+type Ports = [OnceLock<[u16; 2]>; 2];
+
+/// Returns the address to connect to. Of the packets to the client, `loss` are lost.
+pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr {
+    let (listener, ports) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        Arc::new(Ports::default()),
+    );
+    let sockets = Arc::new([(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap()));
+    let (address, own) = (
+        listener.local_addr().unwrap(),
+        [0, 1].map(|which| sockets[which].local_addr().unwrap().port()),
+    );
+    let ((arrivals, arrived), (departures, departing)) = (
+        mpsc::channel(),
+        mpsc::channel::<(Instant, usize, Vec<u8>)>(),
+    );
+
+    for which in [0, 1] {
+        let (sockets, ports, arrivals) = (sockets.clone(), ports.clone(), arrivals.clone());
+        thread::spawn(move || {
+            let mut packet = [0; 2048];
+            sockets[which].set_read_timeout(Some(PATIENCE)).unwrap();
+            while let Ok((length, from)) = sockets[which].recv_from(&mut packet) {
+                match ports[1].wait()[which] {
+                    port if port == from.port() => arrivals
+                        .send((Instant::now(), which, packet[..length].to_vec()))
+                        .unwrap(),
+                    port => drop(sockets[which].send_to(&packet[..length], ("127.0.0.1", port))),
+                }
+            }
+        });
+    }
+    thread::spawn(move || {
+        let (mut random, mut is_bad, mut free_at) =
+            (fastrand::Rng::with_seed(seed), false, Instant::now());
+        for (now, which, packet) in arrived {
+            // Gilbert's two states: all is lost in the bad one.
+            is_bad = random.f64()
+                < if is_bad {
+                    1.0 - 1.0 / MEAN_BURST
+                } else {
+                    loss / (1.0 - loss) / MEAN_BURST
+                };
+            if free_at.saturating_duration_since(now) < QUEUE {
+                free_at =
+                    free_at.max(now) + Duration::from_secs_f64(8.0 * packet.len() as f64 / rate);
+                (!is_bad).then(|| departures.send((free_at + DELAY, which, packet)));
+            }
+        }
+    });
+    let known = ports.clone();
+    thread::spawn(move || {
+        for (due, which, packet) in departing {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            drop(sockets[which].send_to(&packet, ("127.0.0.1", known[0].wait()[which])));
+        }
+    });
+    thread::spawn(move || {
+        let (client, server) = (
+            listener.accept().unwrap().0,
+            TcpStream::connect(server).unwrap(),
+        );
+        thread::scope(|scope| {
+            scope.spawn(|| copy(&client, &server, "client_port=", &ports[0], own));
+            copy(&server, &client, "server_port=", &ports[1], own);
+        });
+    });
+    address
+}
+
+/// Copies messages, with the relay's `own` ports in the place of those after `name`.
+fn copy(
+    from: &TcpStream,
+    mut to: &TcpStream,
+    name: &str,
+    theirs: &OnceLock<[u16; 2]>,
+    own: [u16; 2],
+) {
+    for mut line in BufReader::new(from).lines().map_while(Result::ok) {
+        if let Some(pair) = line
+            .split(name)
+            .nth(1)
+            .and_then(|rest| rest.split(';').next())
+        {
+            theirs.get_or_init(|| {
+                <[&str; 2]>::from(pair.split_once('-').unwrap()).map(|port| port.parse().unwrap())
+            });
+            line = line.replace(
+                &format!("{name}{pair}"),
+                &format!("{name}{}-{}", own[0], own[1]),
+            );
+        }
+        drop(to.write_all(format!("{line}\r\n").as_bytes()));
+    }
+    drop(to.shutdown(Shutdown::Both));
+}
