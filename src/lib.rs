@@ -9,6 +9,7 @@ mod cli;
 mod config;
 mod crypto;
 mod daemon;
+mod fleet;
 mod geometry;
 mod http;
 mod ids;

@@ -127,6 +127,12 @@ metrics! {
         "Repair packets sent.";
     rtp_dropped_layers: By<Shortfall> = "strata_rtp_dropped_layers_total",
         "Layers left out, each counted once for about half a second of play.";
+    reload_failed: IntGauge = "strata_reload_failed",
+        "1 if the last SIGHUP found bad settings, so that older ones are in force.";
+    fleet_connected: IntGauge = "strata_fleet_connected",
+        "1 while Redis answers, 0 while it is away, and -1 without `fleet.redis`.";
+    fleet_lease: IntGauge = "strata_fleet_lease_bytes_per_second",
+        "This node's part of a link that a fleet shares.";
     pending_writes: IntGauge = "strata_pending_writes",
         "Changes waiting to be written to the cache folder.";
     corrupt_blocks: IntCounter = "strata_corrupt_blocks_total",
@@ -154,6 +160,10 @@ pub fn set(gauge: &IntGauge, value: impl TryInto<i64>) {
 pub struct By<L>(Box<[IntCounter]>, PhantomData<L>);
 
 impl<L: Named> By<L> {
+    pub fn total(&self) -> u64 {
+        self.0.iter().map(IntCounter::get).sum()
+    }
+
     pub fn of(&self, label: L) -> &IntCounter {
         &self.0[label.index()]
     }

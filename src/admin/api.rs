@@ -1,6 +1,7 @@
 //! The actions of the JSON API, and the messages that its clients share with it.
 
 use std::convert::Infallible;
+use std::str::FromStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,8 @@ use tokio::sync::mpsc;
 use url::{Position, Url};
 
 use super::{Failure, READ_TIMEOUT, Reply, json, reply};
+use crate::cache::Purged;
+use crate::fleet::{Fleet, Order};
 use crate::viewing::{Scope, Viewings, Warmed, clean_target};
 
 const MAX_BODY: usize = 64 * 1024;
@@ -29,6 +32,16 @@ pub enum Purge {
     Url(String),
     Prefix(String),
     Title(String),
+}
+
+/// What this node has removed.
+#[derive(Default, Serialize, Deserialize)]
+pub struct PurgeOutcome {
+    #[serde(flatten)]
+    pub purged: Purged,
+    /// In a fleet: whether Redis has the purge, or will get it only when it is back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fleet_told: Option<bool>,
 }
 
 /// The body of `POST /api/warm`.
@@ -106,7 +119,8 @@ fn bad_request(problem: String) -> Failure {
 }
 
 pub(super) async fn purge(
-    viewings: &Arc<Viewings>,
+    viewings: Arc<Viewings>,
+    fleet: Option<Arc<Fleet>>,
     request: Request<Incoming>,
 ) -> Result<Reply, Failure> {
     let (scope, url) = match body(request).await? {
@@ -115,15 +129,26 @@ pub(super) async fn purge(
         Purge::Title(url) => (Scope::Title, url),
     };
     let (host, target) = locate(&url).map_err(bad_request)?;
-    let viewings = viewings.clone();
     // A task of its own, so that a client that leaves does not stop it halfway.
     let purging = tokio::spawn(async move {
-        let mut purged = viewings.purge(scope, host.as_deref(), &target).await?;
+        let mut outcome = PurgeOutcome::default();
         // A prefix matches every spelling already.
-        if let Some(typed) = as_typed(&url, &target).filter(|_| scope != Scope::Prefix) {
-            purged += viewings.purge(scope, host.as_deref(), &typed).await?;
+        let typed = as_typed(&url, &target).filter(|_| scope != Scope::Prefix);
+        for target in [target].into_iter().chain(typed) {
+            if let Some(fleet) = &fleet {
+                outcome.fleet_told = Some(
+                    fleet
+                        .announce(Order {
+                            scope,
+                            host: host.clone(),
+                            target: target.clone(),
+                        })
+                        .await,
+                );
+            }
+            outcome.purged += viewings.purge(scope, host.as_deref(), &target).await?;
         }
-        Ok::<_, std::io::Error>(purged)
+        Ok::<_, std::io::Error>(outcome)
     });
     match purging.await.unwrap_or_else(|error| Err(error.into())) {
         Ok(purged) => Ok(json(StatusCode::OK, &purged)),
@@ -134,18 +159,46 @@ pub(super) async fn purge(
     }
 }
 
-/// A large catalog takes a while to sort and to write.
-pub(super) async fn catalog(viewings: Arc<Viewings>) -> Reply {
-    let writing =
-        tokio::task::spawn_blocking(move || json(StatusCode::OK, &viewings.demand_catalog()));
-    writing.await.unwrap_or_else(|error| {
-        json(
-            StatusCode::INTERNAL_SERVER_ERROR,
-            &Failed {
-                error: error.to_string(),
-            },
-        )
-    })
+/// Answers with what takes a while to work out.
+async fn slowly<T: Serialize>(work: impl FnOnce() -> T + Send + 'static) -> Result<Reply, Failure> {
+    let working = tokio::task::spawn_blocking(move || json(StatusCode::OK, &work()));
+    working
+        .await
+        .map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+}
+
+pub(super) async fn catalog(viewings: Arc<Viewings>) -> Result<Reply, Failure> {
+    slowly(move || viewings.demand_catalog()).await
+}
+
+pub(super) fn parameter<T: FromStr>(
+    request: &Request<Incoming>,
+    name: &str,
+) -> Result<Option<T>, Failure> {
+    let mut pairs =
+        url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
+    pairs
+        .find(|(own, _)| own == name)
+        .map(|(_, value)| {
+            value
+                .parse()
+                .map_err(|_| bad_request(format!("{name} must be a whole number")))
+        })
+        .transpose()
+}
+
+pub(super) async fn titles(
+    viewings: Arc<Viewings>,
+    request: Request<Incoming>,
+) -> Result<Reply, Failure> {
+    let search: String = parameter(&request, "search")?.unwrap_or_default();
+    let (start, limit) = (
+        parameter(&request, "start")?.unwrap_or(0),
+        parameter(&request, "limit")?
+            .unwrap_or(20usize)
+            .clamp(1, 1000),
+    );
+    slowly(move || viewings.inventory(&search, start, limit)).await
 }
 
 /// Answers with lines of progress. Warming stops if the client leaves.

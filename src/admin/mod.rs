@@ -2,6 +2,7 @@
 
 pub mod api;
 mod guard;
+mod history;
 mod pages;
 mod watch;
 
@@ -23,6 +24,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::config::Secret;
+use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::source::Error;
 use crate::viewing::Viewings;
@@ -45,6 +47,8 @@ pub struct Admin {
     /// Whether the daemon is shutting down.
     pub draining: tokio::sync::watch::Sender<bool>,
     pub door: watch::Door,
+    pub fleet: Option<Arc<Fleet>>,
+    pub history: history::History,
     /// The folders of packed titles to list before anybody has asked for them.
     pub featured: OnceLock<Vec<Arc<str>>>,
 }
@@ -141,7 +145,7 @@ impl Admin {
                     self.metrics.render(),
                 ))
             }
-            (&Method::GET | &Method::HEAD, "/") => Ok(pages::redirect("/player")),
+
             (&Method::GET | &Method::HEAD, path) if let Some(page) = pages::find(path) => Ok(page),
             (_, path) if path.starts_with("/watch") => {
                 watch::answer(&self.door, peer, request).await
@@ -151,7 +155,14 @@ impl Admin {
                 &self.viewings.link_report().unwrap_or_default(),
             )),
             (&Method::GET, "/api/packed") => Ok(json(StatusCode::OK, &self.packed_titles())),
-            (&Method::GET, "/api/catalog") => Ok(api::catalog(self.viewings.clone()).await),
+            (&Method::GET, "/api/history") => Ok(json(
+                StatusCode::OK,
+                &self
+                    .history
+                    .after(api::parameter(&request, "after")?.unwrap_or(0)),
+            )),
+            (&Method::GET, "/api/titles") => api::titles(self.viewings.clone(), request).await,
+            (&Method::GET, "/api/catalog") => api::catalog(self.viewings.clone()).await,
             (&Method::GET, "/api/plan") => match self.viewings.latest_plan() {
                 Some(plan) => Ok(json(StatusCode::OK, &plan)),
                 None => Err(Failure(
@@ -160,7 +171,9 @@ impl Admin {
                 )),
             },
             (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
-            (&Method::POST, "/api/purge") => api::purge(&self.viewings, request).await,
+            (&Method::POST, "/api/purge") => {
+                api::purge(self.viewings.clone(), self.fleet.clone(), request).await
+            }
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,
             (_, "/api/purge" | "/api/warm") => {
                 Err(Failure(StatusCode::METHOD_NOT_ALLOWED, "use POST".into()))

@@ -12,10 +12,11 @@ static WEB: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/admin/web");
 /// A page makes no request to another site, and no other site may frame it.
 const POLICY: &str = "default-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
-/// `/NAME` is the page `NAME.html`, and `/assets/FILE` is a file that pages use.
+/// `/` is the dashboard, `/NAME` is the page `NAME.html`, and `/assets/FILE` is a file that pages use.
 pub(super) fn find(path: &str) -> Option<Reply> {
     let name = match path.strip_prefix("/assets/") {
         Some(name) => name.to_owned(),
+        None if path == "/" => "dashboard.html".into(),
         None => format!("{}.html", path.strip_prefix('/')?),
     };
     let content_type = match Path::new(&name).extension()?.to_str()? {
@@ -31,12 +32,4 @@ pub(super) fn find(path: &str) -> Option<Reply> {
         HeaderValue::from_static(POLICY),
     );
     Some(reply)
-}
-
-pub(super) fn redirect(path: &'static str) -> Reply {
-    let mut reply = text(StatusCode::FOUND, "text/plain", format!("see {path}\n"));
-    reply
-        .headers_mut()
-        .insert(header::LOCATION, HeaderValue::from_static(path));
-    reply
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::{Buf, BufMut, Bytes};
 use crossbeam_queue::SegQueue;
@@ -16,7 +16,7 @@ use crate::config::Settings;
 use crate::geometry::{Block, Geometry};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
-use crate::policy::{self, Budget, Keep, Policy, Purpose, Reach, Segment, Verdict};
+use crate::policy::{self, Budget, Keep, Policy, Purpose, Reach, Segment, Shelf, Verdict};
 use crate::store::{FIXED_OVERHEAD, Note, Store};
 use crate::time::Time;
 
@@ -36,8 +36,8 @@ pub struct Keeper {
     store: Arc<Store>,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
-    capacity: u64,
-    room_for_titles: u64,
+    /// Of the whole folder.
+    size: AtomicU64,
     /// The least that a segment is charged, which bounds their number and so the memory they take.
     least_charge: u64,
     /// The length of a track's opening, in bytes.
@@ -45,6 +45,16 @@ pub struct Keeper {
     recovered: AtomicBool,
     /// Viewings have begun since popularity was saved.
     unsaved: AtomicBool,
+}
+
+fn room_for_titles(size: u64) -> u64 {
+    (size / 256).min(64 << 20)
+}
+
+/// What is left for segments of a folder of `size`. Counts and demand have a quarter of the titles'
+/// room each, and one of the three is on disk twice for a moment.
+fn capacity(size: u64) -> u64 {
+    size.saturating_sub(FIXED_OVERHEAD + room_for_titles(size) * 5 / 2)
 }
 
 impl Keeper {
@@ -55,12 +65,7 @@ impl Keeper {
         metrics: Arc<Metrics>,
     ) -> Self {
         let (own, geometry) = (&settings.cache, store.geometry());
-        let room_for_titles = (own.size.0 / 256).min(64 << 20);
-        // Counts and demand have a quarter of that each. One of the three is on disk twice for a moment.
-        let capacity = own
-            .size
-            .0
-            .saturating_sub(FIXED_OVERHEAD + 2 * room_for_titles + room_for_titles / 2);
+        let capacity = capacity(own.size.0);
         let budget = Budget {
             capacity,
             opening_share: own.opening_share.0,
@@ -75,8 +80,7 @@ impl Keeper {
             opening: own.opening_length(),
             recovered: AtomicBool::new(false),
             unsaved: AtomicBool::new(false),
-            capacity,
-            room_for_titles,
+            size: AtomicU64::new(own.size.0),
             store,
             buffer,
             metrics,
@@ -104,7 +108,14 @@ impl Keeper {
 
     /// The bytes that the policy has to give.
     pub fn capacity(&self) -> u64 {
-        self.capacity
+        capacity(self.size.load(Relaxed))
+    }
+
+    /// What has to go for a smaller size goes with the next ticks, as its viewings end.
+    pub fn resize(&self, size: u64) {
+        self.size.store(size, Relaxed);
+        self.policy().resize(capacity(size));
+        metrics::set(&self.metrics.cache_limit, size);
     }
 
     /// Whether the folder has been scanned, so that misses are stored.
@@ -114,7 +125,10 @@ impl Keeper {
 
     /// Passes on queued events, and brings the gauges up to date. Called now and then.
     pub fn tick(&self) {
-        let policy = self.policy();
+        let mut policy = self.policy();
+        if self.is_recovered() && policy.shelf().used() > self.capacity() {
+            self.evict(policy.trim());
+        }
         metrics::set(&self.metrics.cache_bytes, policy.shelf().used());
         metrics::set(&self.metrics.cache_titles, policy.shelf().titles().len());
     }
@@ -143,7 +157,7 @@ impl Keeper {
 
     /// The largest object that is kept as a whole when its origin cannot send it in parts.
     pub(super) fn largest_whole(&self) -> u64 {
-        self.capacity / 2
+        self.capacity() / 2
     }
 
     /// How many of an object's first bytes are part of its track's opening.
@@ -209,6 +223,11 @@ impl Keeper {
         }
         drop(policy);
         self.describe(object);
+    }
+
+    /// Looks at what is cached, while nothing changes that.
+    pub(super) fn with_shelf<T>(&self, look: impl FnOnce(&Shelf) -> T) -> T {
+        look(self.policy().shelf())
     }
 
     /// The stretches of a track's first `length` bytes of which nothing is cached.
@@ -341,7 +360,7 @@ impl Keeper {
                 Note::Popularity,
                 encode_popularity(cached.map(|(id, title)| (id, title.last))),
             );
-            if let Some(counts) = policy.remember(self.room_for_titles / 4) {
+            if let Some(counts) = policy.remember(self.room_for_titles() / 4) {
                 self.store.save_note(Note::Counts, counts);
             }
         }
@@ -349,7 +368,7 @@ impl Keeper {
 
     /// The most bytes that [`Self::save_titles`] may be given.
     pub fn room_for_titles(&self) -> u64 {
-        self.room_for_titles
+        room_for_titles(self.size.load(Relaxed))
     }
 
     pub fn save_titles(&self, titles: Vec<u8>) {
@@ -365,7 +384,7 @@ impl Keeper {
     pub fn save_demand(&self, lines: impl Iterator<Item = Vec<u8>>) {
         let mut bytes = Vec::new();
         for line in lines {
-            if (bytes.len() + line.len()) as u64 > self.room_for_titles / 4 {
+            if (bytes.len() + line.len()) as u64 > self.room_for_titles() / 4 {
                 break;
             }
             bytes.extend(line);

@@ -10,6 +10,7 @@ mod consult;
 mod fill;
 mod found;
 mod head;
+mod inventory;
 mod keeper;
 mod lookup;
 mod object;
@@ -27,7 +28,7 @@ mod transfer;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::config::{LinkRate, Settings};
+use crate::config::Settings;
 use crate::geometry::{Block, Geometry};
 
 use crate::metrics::Metrics;
@@ -39,6 +40,7 @@ use rules::Lifetimes;
 use table::Table;
 
 pub use found::{Found, Hold};
+pub use inventory::{Stock, StockedTrack};
 pub use keeper::Keeper;
 pub use placement::{Placement, Placer};
 pub use purge::Purged;
@@ -67,8 +69,6 @@ pub struct Cache {
     window: u64,
     /// How many readers are waiting for the origin or being read ahead for.
     cold_readers: AtomicU64,
-    /// Whether the link has a rate, so that no byte is worth fetching for nobody.
-    is_link_scarce: bool,
 }
 
 impl Cache {
@@ -102,7 +102,7 @@ impl Cache {
             },
             window: own.read_ahead.0.div_ceil(own.block_size.0),
             cold_readers: AtomicU64::new(0),
-            is_link_scarce: settings.link.rate != LinkRate::Unlimited,
+
             store,
             buffer,
             metrics,
@@ -111,6 +111,11 @@ impl Cache {
 
     pub fn geometry(&self) -> Geometry {
         self.store.geometry()
+    }
+
+    /// Tells this cache folder from all others.
+    pub fn name(&self) -> String {
+        self.store.id("").to_string()
     }
 
     /// Gives file descriptors back, for when the process has run out.

@@ -27,6 +27,14 @@ impl Key {
         self.text.split(' ').next().unwrap_or_default()
     }
 
+    /// The host that selects its origin, if one does.
+    pub fn host(&self) -> Option<&str> {
+        self.scope()
+            .split('|')
+            .nth(2)
+            .filter(|host| !host.is_empty())
+    }
+
     /// The viewer's path and query, without the parameters that are left out of keys.
     pub fn target(&self) -> &str {
         self.text.split(' ').nth(1).unwrap_or_default()

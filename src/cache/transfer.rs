@@ -160,7 +160,7 @@ impl Task {
     }
 
     async fn fetch(&mut self, mut first: Option<Transfer>) -> Result<(), Error> {
-        if first.is_none() && self.cache.is_link_scarce {
+        if first.is_none() && self.is_link_scarce() {
             tokio::select! {
                 () = self.prepay() => {}
                 () = self.abandoned() => return Ok(()),
@@ -321,7 +321,7 @@ impl Task {
                     Some(bytes) => bytes,
                     None => break,
                 },
-                () = self.abandoned(), if self.cache.is_link_scarce => return Ok(()),
+                () = self.abandoned(), if self.is_link_scarce() => return Ok(()),
             };
             let start = offset;
             offset += bytes.len() as u64;
@@ -360,7 +360,7 @@ impl Task {
             tokio::select! {
                 biased;
                 next = body.next_on(|| Claim::joint_demand(&self.fill.claims.lock(), offset)) => return next,
-                () = self.fill.demanded.notified(), if self.cache.is_link_scarce => {}
+                () = self.fill.demanded.notified(), if self.is_link_scarce() => {}
             }
         }
     }
@@ -404,6 +404,11 @@ impl Task {
             self.publish(last.into());
         }
         self.cache.keeper.describe(&self.object);
+    }
+
+    /// Whether the link has a rate, so that no byte is worth fetching for nobody.
+    fn is_link_scarce(&self) -> bool {
+        self.fill.request.origin.pacer().is_limited()
     }
 
     /// Hands a complete block on, and tells whether it is being stored.

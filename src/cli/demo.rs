@@ -74,6 +74,8 @@ Open the player, move its slider, and see the picture sharpen and the cache fill
 
     http://{admin}/player
 
+The dashboard is at http://{admin}/
+
 strata is running in front of a built-in origin, behind a link of {LINK_RATE}bit/s.
 Ask twice, and watch Cache-Status turn to a hit:
 
@@ -88,7 +90,7 @@ Ask twice, and watch Cache-Status turn to a hit:
 Ctrl-C stops it and removes its cache.
 "
     ));
-    daemon.run().await;
+    daemon.run(|| Ok(Settings::from_flags(&flags)?)).await;
     Ok(())
 }
 

@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod demo;
 mod inspect;
+mod manual;
 mod pack;
 mod plan;
 mod play;
@@ -18,7 +19,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A caching proxy for video on demand behind a scarce link.
 #[derive(Parser)]
@@ -52,6 +53,10 @@ enum Command {
     Purge(purge::Options),
     /// Make an expiring link for an origin with `access = "signed"`.
     Sign(sign::Options),
+    /// Write the man pages into a folder.
+    Manual { folder: std::path::PathBuf },
+    /// Print the completions for a shell.
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process was started with.
@@ -68,6 +73,8 @@ pub fn main() -> ExitCode {
         Command::Warm(options) => block_on(warm::run(options)),
         Command::Purge(options) => block_on(purge::run(options)),
         Command::Sign(options) => sign::run(&options),
+        Command::Manual { folder } => manual::write_pages(Cli::command(), &folder),
+        Command::Completions { shell } => manual::print_completions(Cli::command(), shell),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::client;
-use crate::admin::api::Purge;
+use crate::admin::api::{Purge, PurgeOutcome};
 use crate::cache::Purged;
 
 #[derive(clap::Args)]
@@ -29,7 +29,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         _ => Purge::Url,
     };
     for url in options.urls {
-        let Purged { objects, bytes } = client
+        let PurgeOutcome {
+            purged: Purged { objects, bytes },
+            fleet_told,
+        } = client
             .post("/api/purge", &scope(url.clone()))
             .await?
             .next()
@@ -39,6 +42,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             "{url}: purged {objects} object{plural}, {}",
             HumanBytes(bytes)
         ));
+        anyhow::ensure!(
+            fleet_told != Some(false),
+            "Redis is away, so the other nodes still have it; this node tells them when Redis is back"
+        );
     }
     Ok(())
 }

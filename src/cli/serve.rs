@@ -80,6 +80,9 @@ impl Options {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
-    Daemon::start(&options.settings()?).await?.run().await;
+    Daemon::start(&options.settings()?)
+        .await?
+        .run(|| options.settings())
+        .await;
     Ok(())
 }

@@ -67,6 +67,18 @@ impl Settings {
     }
 }
 
+impl Settings {
+    /// The keys whose values differ in `other`. Secrets that are set in both count as the same.
+    pub fn differences(&self, other: &Self) -> impl Iterator<Item = String> {
+        let values = self.values().into_iter().zip(other.values());
+        keys::<Self>()
+            .into_iter()
+            .zip(values)
+            .filter(|(_, (own, other))| own != other)
+            .map(|(key, _)| key)
+    }
+}
+
 fn keys<S: Field>() -> Vec<String> {
     schema::definitions::<S>()
         .into_iter()

@@ -5,6 +5,7 @@
 
 mod admission;
 mod error;
+mod fleet;
 mod layers;
 mod load;
 mod origin;
@@ -21,6 +22,7 @@ mod value;
 
 pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
+pub use fleet::FleetSettings;
 pub use origin::{Access, OriginSettings};
 pub use plan::{PlanSettings, PlannerName};
 pub use rtsp::RtspSettings;

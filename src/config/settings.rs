@@ -12,7 +12,7 @@ use super::layers::Layer;
 use super::schema::section;
 use super::text::fold;
 use super::value::{Secret, Value, choices, quote};
-use super::{AdmissionSettings, Error, OriginSettings, PlanSettings, RtspSettings};
+use super::{AdmissionSettings, Error, FleetSettings, OriginSettings, PlanSettings, RtspSettings};
 use crate::geometry::segment_blocks;
 use crate::units::{Rate, Share, Size};
 
@@ -29,6 +29,8 @@ section! {
         admin_token: Option<Secret>;
         /// What the cache keeps: `adaptive`, `segment`, `lru`, `prefix-suffix`, `mcw` or `planned`.
         policy: PolicyName = "adaptive";
+        /// What this proxy is called in `Cache-Status`.
+        name: String = "strata";
         /// How long running responses may take to finish after SIGTERM.
         drain_timeout: Duration = "30s";
         /// Addresses and networks whose forwarded client addresses are believed.
@@ -44,6 +46,7 @@ section! {
         limits: LimitSettings;
         tls: TlsSettings;
         rtsp: RtspSettings;
+        fleet: FleetSettings;
     }
     and {
         /// The `[[origins]]` tables, in the order of the file.
@@ -240,6 +243,17 @@ impl Settings {
     pub(super) fn check(&self, layer: &Layer) -> Result<(), Error> {
         if self.admin_token.is_none() && !self.admin.ip().to_canonical().is_loopback() {
             return Err(layer.reject("admin", "is not on loopback, so admin_token must be set"));
+        }
+        let is_token = self.name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && self
+                .name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        if !is_token {
+            return Err(layer.reject(
+                "name",
+                "must be a letter, and then letters, digits, dots and dashes",
+            ));
         }
         self.cache.check(layer)?;
         self.tls.check(layer)

@@ -3,27 +3,30 @@
 mod access_log;
 mod descriptors;
 mod log;
+mod reload;
+mod sockets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::net::{TcpListener, TcpSocket};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{oneshot, watch};
-use tokio::task::spawn_blocking;
+use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{interval, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use crate::admin::Admin;
 use crate::cache::Cache;
 use crate::config::Settings;
-use crate::http::{self, Door};
+use crate::fleet::{self, Fleet};
 use crate::metrics::Metrics;
 use crate::origin::{Origins, Pacer};
-use crate::rtsp;
 use crate::viewing::Viewings;
+use crate::{http, rtsp};
+use reload::Reloader;
+use sockets::Sockets;
 
 /// How long a start waits for the scan of the cache folder, before serving while it goes on.
 const RECOVERY_PATIENCE: Duration = Duration::from_secs(1);
@@ -33,7 +36,6 @@ const FLUSH_PATIENCE: Duration = Duration::from_secs(30);
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_BETWEEN_SAVES: u32 = 30;
-const BACKLOG: u32 = 8192;
 
 /// A daemon that is serving.
 pub struct Daemon {
@@ -45,52 +47,23 @@ pub struct Daemon {
     draining: watch::Sender<bool>,
     drain_timeout: Duration,
     signals: [Signal; 2],
+    hangups: Signal,
+    reloader: Reloader,
     log: log::Log,
 }
 
 /// Checks what only the file system can tell of the settings, without changing anything.
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
     Origins::new(settings, &Arc::new(Pacer::new(settings, Arc::default())))?;
-    tls(settings).map(drop)
+    fleet::client(&settings.fleet)?;
+    http::Rules::new(settings, usize::MAX).map(drop)
 }
 
-fn tls(settings: &Settings) -> anyhow::Result<Option<TlsAcceptor>> {
-    let files = settings
-        .tls
-        .certificate
-        .as_ref()
-        .zip(settings.tls.key.as_ref());
-    files
-        .map(|(certificate, key)| http::acceptor(certificate, key))
-        .transpose()
-}
-
-fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
-    let socket = if address.is_ipv4() {
-        TcpSocket::new_v4()
-    } else {
-        TcpSocket::new_v6()
-    };
-    let listener = socket.and_then(|socket| {
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    });
-    listener.map_err(|error| {
-        anyhow::anyhow!(
-            "cannot listen on {address}: {error}; choose another address with {setting}"
-        )
-    })
-}
-
-fn bind_rtsp(address: SocketAddr, udp_port: u16) -> anyhow::Result<(TcpListener, rtsp::Udp)> {
-    let listener = bind(address, "--rtsp")?;
-    let udp = rtsp::Udp::bind(address.ip(), udp_port).map_err(|error| {
-        anyhow::anyhow!(
-            "cannot open two UDP ports from {udp_port}: {error}; choose others with rtsp.udp_port"
-        )
-    })?;
-    Ok((listener, udp))
+/// Tells systemd, if that has started the daemon.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot reach systemd: {error}");
+    }
 }
 
 impl Daemon {
@@ -100,22 +73,18 @@ impl Daemon {
             signal(SignalKind::terminate())?,
             signal(SignalKind::interrupt())?,
         ];
+        let hangups = signal(SignalKind::hangup())?;
         // Once this has a handler, a write past `ulimit -f` merely fails, as on a full disk.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
         let origins = Origins::new(settings, &pacer)?;
-        let mut listeners = vec![(bind(settings.listen, "--listen")?, None)];
-        if let Some(address) = settings.tls.listen {
-            listeners.push((bind(address, "tls.listen")?, tls(settings)?));
-        }
-        let admin_listener = bind(settings.admin, "--admin")?;
-        let rtsp_sockets = settings
-            .rtsp
-            .listen
-            .map(|address| bind_rtsp(address, settings.rtsp.udp_port as u16))
-            .transpose()?;
+        let (rules, redis) = (
+            http::Rules::new(settings, budget.connections)?,
+            fleet::client(&settings.fleet)?,
+        );
+        let sockets = Sockets::open(settings)?;
         let cache = Arc::new(Cache::new(settings, budget.files, metrics.clone())?);
 
         let log = log::start(&settings.log, &metrics).context("cannot start logging")?;
@@ -135,35 +104,57 @@ impl Daemon {
             settings,
             cache,
             origins,
-            pacer,
+            pacer.clone(),
             metrics.clone(),
         ));
         recover(&viewings).await;
 
-        let door = Arc::new(Door::new(
-            settings,
-            budget.connections,
-            viewings.clone(),
-            metrics.clone(),
-        ));
-        let draining = watch::Sender::new(false);
-        let (address, admin_address) = (listeners[0].0.local_addr()?, admin_listener.local_addr()?);
-        for (listener, tls) in listeners {
-            let scheme = if tls.is_some() { "https" } else { "http" };
-            tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
-            tokio::spawn(door.clone().serve(listener, tls, draining.subscribe()));
+        metrics.fleet_connected.set(-i64::from(redis.is_none()));
+        let fleet = redis.map(|client| Fleet::new(client, &settings.fleet, viewings.cache.name()));
+        if let Some(fleet) = &fleet {
+            pacer.set_lease(pacer.wants().map(|_| Default::default()));
+            tokio::spawn(fleet.clone().keep_lease(pacer.clone(), metrics.clone()));
+            tokio::spawn(fleet.clone().follow_purges(viewings.clone()));
         }
-        let mut rtsp_address = None;
-        if let Some((listener, udp)) = rtsp_sockets {
+        tokio::spawn(viewings.clone().follow_plans());
+
+        let (door, draining) = (
+            Arc::new(http::Door::new(rules, viewings.clone(), metrics.clone())),
+            watch::Sender::new(false),
+        );
+        let (address, admin_address) = (sockets.http.local_addr()?, sockets.admin.local_addr()?);
+        for (scheme, listener) in [("http", sockets.http)]
+            .into_iter()
+            .chain(sockets.https.map(|listener| ("https", listener)))
+        {
+            tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
+            tokio::spawn(
+                door.clone()
+                    .serve(listener, scheme == "https", draining.subscribe()),
+            );
+        }
+        let (mut rtsp_address, mut rtsp_door) = (None, None);
+        if let Some((listener, udp)) = sockets.rtsp {
             tracing::info!(
                 "listening on rtsp://{}",
                 rtsp_address.insert(listener.local_addr()?)
             );
-            let door = rtsp::Door::new(&settings.rtsp, udp, viewings.clone(), metrics.clone());
-            tokio::spawn(Arc::new(door).serve(listener, draining.subscribe()));
+            let door = rtsp_door.insert(Arc::new(rtsp::Door::new(
+                &settings.rtsp,
+                udp,
+                viewings.clone(),
+                metrics.clone(),
+            )));
+            tokio::spawn(door.clone().serve(listener, draining.subscribe()));
         }
-        tokio::spawn(keep_house(viewings.clone()));
-        tokio::spawn(viewings.clone().follow_plans());
+        let reloader = Reloader {
+            first: settings.clone(),
+            max_connections: budget.connections,
+            pacer,
+            viewings: viewings.clone(),
+            http: door.clone(),
+            rtsp: rtsp_door,
+        };
         let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
             viewings: viewings.clone(),
@@ -171,8 +162,11 @@ impl Daemon {
             draining: draining.clone(),
             door: Box::new(move |peer, request| Box::pin(door.clone().answer_guest(peer, request))),
             featured: Default::default(),
+            fleet,
+            history: Default::default(),
         });
-        tokio::spawn(admin.clone().serve(admin_listener));
+        tokio::spawn(keep_house(admin.clone()));
+        tokio::spawn(admin.clone().serve(sockets.admin));
         tracing::info!("admin on http://{admin_address}");
         Ok(Self {
             address,
@@ -183,14 +177,38 @@ impl Daemon {
             draining,
             drain_timeout: settings.drain_timeout,
             signals,
+            hangups,
+            reloader,
             log,
         })
     }
 
     /// Serves until SIGTERM or SIGINT, then lets running responses finish. A second signal cuts
-    /// them short.
-    pub async fn run(mut self) {
-        stop_requested(&mut self.signals).await;
+    /// them short. On SIGHUP, `load` gives the new settings.
+    pub async fn run(mut self, load: impl Fn() -> anyhow::Result<Settings>) {
+        loop {
+            notify(&[NotifyState::Ready]);
+            tokio::select! {
+            () = stop_requested(&mut self.signals) => break,
+            _ = self.hangups.recv() => {}
+            }
+            notify(
+                &[NotifyState::Reloading]
+                    .into_iter()
+                    .chain(NotifyState::monotonic_usec_now())
+                    .collect::<Vec<_>>(),
+            );
+            let outcome = block_in_place(|| self.reloader.apply(&load()?));
+            self.admin
+                .metrics
+                .reload_failed
+                .set(outcome.is_err().into());
+            match outcome {
+                Ok(()) => tracing::info!("the settings are reloaded"),
+                Err(error) => tracing::error!("the old settings stay: {error:#}"),
+            }
+        }
+        notify(&[NotifyState::Stopping]);
         tracing::info!("draining");
         self.draining.send_replace(true);
         tokio::select! {
@@ -231,15 +249,16 @@ async fn recover(viewings: &Arc<Viewings>) {
     }
 }
 
-async fn keep_house(viewings: Arc<Viewings>) {
+async fn keep_house(admin: Arc<Admin>) {
     let mut ticks = interval(TICK);
     for count in (1..=TICKS_BETWEEN_SAVES).cycle() {
         ticks.tick().await;
-        let viewings = viewings.clone();
+        let admin = admin.clone();
         let chores = spawn_blocking(move || {
-            viewings.tick();
+            admin.viewings.tick();
+            admin.note_history();
             if count == TICKS_BETWEEN_SAVES {
-                viewings.save();
+                admin.viewings.save();
             }
         });
         if chores.await.is_err() {

@@ -20,9 +20,11 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::socket::Socket;
-use super::{Door, handler};
+use super::{Door, Rules, handler};
 use crate::source::Mapping;
 use crate::time::Time;
+
+const FIRST_REQUEST: Duration = Duration::from_millis(250);
 
 const HTTP2_STREAMS: u32 = 100;
 
@@ -32,6 +34,7 @@ const SEND_BUFFER: usize = 64 * 1024;
 /// What a connection's socket, requests and responses know of each other.
 pub struct Connection {
     pub door: Arc<Door>,
+    pub rules: Arc<Rules>,
     pub peer: IpAddr,
     pub secure: bool,
     /// Whether its socket passes mapped bytes to the kernel unread.
@@ -46,6 +49,7 @@ pub struct Connection {
     pub blocked: AtomicBool,
     /// A body that waits for it to take bytes again.
     pub held_back: Mutex<Option<Waker>>,
+    opened: Time,
     /// When a response last moved.
     progress: AtomicU64,
     /// When the first bytes of a request arrived whose head is not complete, or zero.
@@ -55,9 +59,11 @@ pub struct Connection {
 impl Connection {
     pub fn new(door: Arc<Door>, peer: IpAddr, secure: bool) -> Self {
         Self {
+            rules: door.rules.load_full(),
             door,
             peer,
             secure,
+            opened: Time::now(),
             takes_maps: !secure,
             mappings: Mutex::default(),
             responses: AtomicU32::new(0),
@@ -87,7 +93,7 @@ impl Connection {
     /// Whether the client has kept strata waiting for too long. HTTP/2 has frames that start no
     /// request, so its heads are not `timed`; a slow one runs into the idle timeout.
     fn is_overdue(&self, timed: bool) -> bool {
-        let (limits, now) = (&self.door.limits, Time::now());
+        let (limits, now) = (&self.rules.limits, Time::now());
         let quiet = now - Time(self.progress.load(Relaxed));
         let head_since = self.head_since.load(Relaxed);
         if self.waiting.load(Relaxed) > 0 {
@@ -103,7 +109,7 @@ impl Connection {
 
     /// One coarse timer for the connection's life is cheaper than one for each request.
     async fn watch(&self, timed: bool) {
-        let limits = &self.door.limits;
+        let limits = &self.rules.limits;
         let shortest = limits
             .read_timeout
             .min(limits.write_timeout)
@@ -123,7 +129,7 @@ pub async fn serve(
 ) {
     let connection = Arc::new(Connection::new(door, peer, tls.is_some()));
     let socket = Socket::new(stream, connection.clone());
-    let limits = &connection.door.limits;
+    let limits = &connection.rules.limits;
     let service =
         service_fn(|request| handler::handle(connection.clone(), request).map(Ok::<_, Infallible>));
     let mut http1 = http1::Builder::new();
@@ -187,11 +193,17 @@ async fn drive(
     let mut exchange = pin!(exchange);
     let mut overdue = pin!(connection.watch(timed));
     tokio::select! {
-        biased;
-        _ = &mut exchange => return,
-        () = &mut overdue => return,
-        _ = draining.changed() => exchange.as_mut().graceful_shutdown(),
+    biased;
+    _ = &mut exchange => return,
+    () = &mut overdue => return,
+    _ = draining.changed() => {} }
+    // A client that has only just connected is about to ask, and would take a close for a failure.
+    if Time::now() - connection.opened < FIRST_REQUEST
+        && timeout(FIRST_REQUEST, &mut exchange).await.is_ok()
+    {
+        return;
     }
+    exchange.as_mut().graceful_shutdown();
     tokio::select! {
         _ = exchange => {}
         () = overdue => {}

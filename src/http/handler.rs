@@ -33,7 +33,7 @@ pub async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> 
     let client = forwarded::client(
         connection.peer,
         &mut parts.headers,
-        &connection.door.trusted_proxies,
+        &connection.rules.trusted_proxies,
     );
     let mut record = Record::new(connection, client, &parts);
     let is_head = parts.method == Method::HEAD;
@@ -49,7 +49,12 @@ pub async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> 
         prepared.cache_status.outcome,
         prepared.size,
     );
-    add_cache_status(&mut prepared.headers, prepared.cache_status);
+    add_cache_status(
+        &mut prepared.headers,
+        prepared
+            .cache_status
+            .header_value(&record.connection.rules.name),
+    );
     let payload = if is_head {
         Payload::default()
     } else {
@@ -69,7 +74,7 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
         mut headers,
         ..
     } = parts;
-    let limits = &connection.door.limits;
+    let limits = &connection.rules.limits;
     let refuse =
         |status, reason: &dyn Display| Err(Box::new(error(status, reason, Reason::Refused)));
     let target = uri.path_and_query().map_or("", |target| target.as_str());
@@ -141,8 +146,8 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
 
 async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepared, Denial> {
     let is_read = matches!(visit.ask().method, Method::GET | Method::HEAD);
-    let mut upload =
-        (!is_read && !upload.is_end_stream()).then(|| timed(upload, door.limits.read_timeout));
+    let mut upload = (!is_read && !upload.is_end_stream())
+        .then(|| timed(upload, door.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = match is_read {
             true => door.viewings.open(&visit).await?,
@@ -228,8 +233,7 @@ fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> Prepared {
 }
 
 /// strata's member goes after those of caches nearer the origin (RFC 9211, section 2).
-fn add_cache_status(headers: &mut HeaderMap, status: CacheStatus) {
-    let own = status.header_value();
+fn add_cache_status(headers: &mut HeaderMap, own: HeaderValue) {
     let upstream = headers.get_all(CACHE_STATUS);
     let list = upstream.iter().next().and_then(|_| {
         let members: Vec<&[u8]> = upstream

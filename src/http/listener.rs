@@ -11,7 +11,6 @@ use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
-use tokio_rustls::TlsAcceptor;
 
 use super::{Door, connection};
 
@@ -52,16 +51,17 @@ impl Seat {
             door: door.clone(),
             client,
         };
-        let is_proxy = door
+        let rules = door.rules.load();
+        let is_proxy = rules
             .trusted_proxies
             .iter()
             .any(|proxy| proxy.contains(&client));
-        if own > door.limits.connections_per_client && !is_proxy {
+        if own > rules.limits.connections_per_client && !is_proxy {
             Err((
                 StatusCode::TOO_MANY_REQUESTS,
                 "too many connections from this address",
             ))
-        } else if total > door.limits.connections {
+        } else if total > rules.limits.connections {
             Err((StatusCode::SERVICE_UNAVAILABLE, "too many connections"))
         } else {
             Ok(seat)
@@ -89,7 +89,7 @@ impl Door {
     pub async fn serve(
         self: Arc<Self>,
         listener: TcpListener,
-        tls: Option<TlsAcceptor>,
+        is_tls: bool,
         mut draining: watch::Receiver<bool>,
     ) {
         loop {
@@ -112,7 +112,10 @@ impl Door {
                         let _already_closed =
                             SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_IN_A_CROWD);
                     }
-                    let (tls, draining) = (tls.clone(), draining.clone());
+                    let (tls, draining) = (
+                        self.rules.load().tls.clone().filter(|_| is_tls),
+                        draining.clone(),
+                    );
                     tokio::spawn(async move {
                         connection::serve(seat.door.clone(), stream, peer, tls, draining).await;
                         drop(seat);
@@ -121,7 +124,7 @@ impl Door {
                 Err((status, reason)) => {
                     self.metrics.refused_connections.inc();
                     // A TLS handshake costs too much to spend on a refusal.
-                    if tls.is_none() {
+                    if !is_tls {
                         tokio::spawn(refuse(stream, status, reason));
                     }
                 }

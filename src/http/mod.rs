@@ -14,39 +14,60 @@ mod tls;
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use ipnet::IpNet;
+use tokio_rustls::TlsAcceptor;
 
 use crate::config::{LimitSettings, Settings};
 use crate::metrics::Metrics;
 use crate::viewing::Viewings;
 use listener::Occupancy;
 
-pub use tls::acceptor;
-
 /// What all connections of viewers share.
 pub struct Door {
     viewings: Arc<Viewings>,
-    limits: LimitSettings,
-    trusted_proxies: Vec<IpNet>,
+    pub rules: ArcSwap<Rules>,
     occupancy: Occupancy,
     metrics: Arc<Metrics>,
 }
 
+/// What a reload replaces. A connection keeps the limits that it began under.
+pub struct Rules {
+    name: String,
+    limits: LimitSettings,
+    trusted_proxies: Vec<IpNet>,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Rules {
+    /// Reads the certificate. `max_connections` is what the process has file descriptors for.
+    pub fn new(settings: &Settings, max_connections: usize) -> anyhow::Result<Self> {
+        let limits = LimitSettings {
+            connections: settings.limits.connections.min(max_connections),
+            ..settings.limits.clone()
+        };
+        let files = settings
+            .tls
+            .certificate
+            .as_ref()
+            .zip(settings.tls.key.as_ref());
+        let tls = files
+            .map(|(certificate, key)| tls::acceptor(certificate, key))
+            .transpose()?;
+        Ok(Self {
+            name: settings.name.clone(),
+            limits,
+            trusted_proxies: settings.trusted_proxies.clone(),
+            tls,
+        })
+    }
+}
+
 impl Door {
-    /// `max_connections` is what the process has file descriptors for.
-    pub fn new(
-        settings: &Settings,
-        max_connections: usize,
-        viewings: Arc<Viewings>,
-        metrics: Arc<Metrics>,
-    ) -> Self {
-        let mut limits = settings.limits.clone();
-        limits.connections = limits.connections.min(max_connections);
-        let trusted_proxies = settings.trusted_proxies.clone();
+    pub fn new(rules: Rules, viewings: Arc<Viewings>, metrics: Arc<Metrics>) -> Self {
         Self {
             viewings,
-            limits,
-            trusted_proxies,
+            rules: ArcSwap::from_pointee(rules),
             occupancy: Occupancy::default(),
             metrics,
         }

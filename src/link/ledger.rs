@@ -108,6 +108,8 @@ struct Holder {
 pub struct Ledger {
     /// What may be reserved; `None` while that is unknown.
     capacity: Option<Rate>,
+    /// What could be reserved if no other node took any. `None` stands for `capacity`.
+    pub whole: Option<Rate>,
     reserved: Rate,
     reservations: BTreeMap<Slot, Reservation>,
     /// Reservations that have less than they want, oldest first.
@@ -124,6 +126,7 @@ impl Ledger {
     pub fn new(settings: &AdmissionSettings) -> Self {
         Self {
             capacity: None,
+            whole: None,
             reserved: Rate(0),
             reservations: BTreeMap::new(),
             short: BTreeSet::new(),
@@ -150,6 +153,14 @@ impl Ledger {
         self.reserved
     }
 
+    /// What admitted viewings want and have not been granted.
+    pub fn shortfall(&self) -> Rate {
+        self.short
+            .iter()
+            .map(|(_, slot)| self.reservations[slot].wanted() - self.reservations[slot].granted)
+            .sum()
+    }
+
     pub fn free(&self) -> Option<Rate> {
         self.capacity.map(|capacity| capacity - self.reserved)
     }
@@ -171,8 +182,9 @@ impl Ledger {
     ) -> Admission {
         let offers = &application.offers;
         let is_possible = |offer: &Offer| {
-            self.capacity
-                .is_none_or(|capacity| offer.rate() <= capacity)
+            self.whole
+                .or(self.capacity)
+                .is_none_or(|whole| offer.rate() <= whole)
         };
         let Some(best_possible) = offers.iter().rposition(is_possible) else {
             return Admission::TooLarge;
@@ -331,7 +343,10 @@ impl Ledger {
         };
         let wanted = reservation.wanted();
         // What could never fit must not soak up all that others leave.
-        let is_possible = self.capacity.is_none_or(|capacity| wanted <= capacity);
+        let is_possible = self
+            .whole
+            .or(self.capacity)
+            .is_none_or(|whole| wanted <= whole);
         let available = if is_possible { free.max(own) } else { own };
         let more = (wanted - reservation.granted).min(available);
         reservation.granted = reservation.granted + more;

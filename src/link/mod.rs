@@ -3,6 +3,7 @@
 
 mod bucket;
 mod effective;
+pub mod lease;
 mod ledger;
 mod monitor;
 mod need;
@@ -25,6 +26,8 @@ pub use effective::effective_rate;
 pub use ledger::{Application, Need, Offer, Shortage, ViewingId};
 pub use need::{WINDOW, missing_share};
 pub use scheduler::{Demand, Grant, Service, Ticket};
+
+const LEAST_LEASE: Rate = Rate(64_000);
 
 /// The answer to an application.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +61,10 @@ pub struct Link {
     scheduler: Scheduler,
     /// The share that nobody can reserve, so that content with no known rate always moves.
     minimum_share: f64,
+    /// This node's part of the link, if it shares that with others.
+    pub lease: Option<Rate>,
+    /// A rate has been taken away again, and nobody is to be held back.
+    is_unlimited: bool,
 }
 
 impl Link {
@@ -74,23 +81,65 @@ impl Link {
             monitor: Monitor::new(ceiling, now),
             scheduler: Scheduler::default(),
             minimum_share: settings.minimum_share.0,
+            lease: None,
+            is_unlimited: false,
         };
         link.tick(now);
         Some(link)
     }
 
+    /// What has been reserved stays so.
+    pub fn set_rate(&mut self, rate: LinkRate, now: Time) {
+        self.is_unlimited = rate == LinkRate::Unlimited;
+        self.monitor
+            .set_ceiling(if let LinkRate::Fixed(rate) = rate {
+                Some(rate)
+            } else {
+                None
+            });
+        self.tick(now);
+    }
+
+    fn own_part(&self, whole: Option<Rate>) -> Option<Rate> {
+        // With no rate at all, a turn would never end.
+        let lease = self.lease.map(|lease| lease.max(LEAST_LEASE));
+        whole
+            .into_iter()
+            .chain(lease)
+            .min()
+            .filter(|_| !self.is_unlimited)
+    }
+
+    fn capacity(&self) -> Option<Rate> {
+        self.own_part(self.monitor.capacity())
+    }
+
+    /// What this node would like of a shared link, with `asked` for viewings that are applying.
+    pub fn wants(&self, asked: Rate, is_busy: bool) -> lease::Wants {
+        let [promised, asked] = [self.ledger.reserved(), asked]
+            .map(|rate| rate.scaled(1.001 / (1.0 - self.minimum_share).max(0.01)));
+        lease::Wants {
+            promised,
+            asked,
+            is_busy,
+        }
+    }
+
     /// Brings the ledger and the scheduler in line with the monitor.
     pub fn tick(&mut self, now: Time) {
         self.monitor.tick(now);
-        let capacity = self.monitor.capacity();
-        self.ledger
-            .set_capacity(capacity.map(|rate| rate.scaled(1.0 - self.minimum_share)));
+        let (capacity, reservable) = (self.capacity(), |rate: Rate| {
+            rate.scaled(1.0 - self.minimum_share)
+        });
+        self.ledger.whole = self.lease.and(self.monitor.capacity()).map(reservable);
+        self.ledger.set_capacity(capacity.map(reservable));
         // Holding transfers below a mere estimate is worth it only to keep promises.
         let pace = if self.ledger.reserved() > Rate(0) {
             self.monitor.pace()
         } else {
             self.monitor.ceiling()
         };
+        let pace = self.own_part(pace);
         self.scheduler
             .set_rates(pace, capacity.unwrap_or(Rate(0)).scaled(self.minimum_share));
     }
@@ -134,7 +183,7 @@ impl Link {
 
     pub fn report(&self) -> Report {
         Report {
-            capacity: self.monitor.capacity().map(|rate| rate.0),
+            capacity: self.capacity().map(|rate| rate.0),
             estimate: self.monitor.estimate().map(|rate| rate.0),
             reserved: self.ledger.reserved().0,
             free: self.ledger.free().map(|rate| rate.0),

@@ -84,6 +84,13 @@ impl Monitor {
         }
     }
 
+    /// What was found under another rate no longer counts.
+    pub fn set_ceiling(&mut self, ceiling: Option<Rate>) {
+        if std::mem::replace(&mut self.ceiling, ceiling) != ceiling {
+            self.belief = None;
+        }
+    }
+
     pub fn ceiling(&self) -> Option<Rate> {
         self.ceiling
     }

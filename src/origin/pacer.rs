@@ -1,17 +1,19 @@
 //! Runs the link's budget on the real clock.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::config::Settings;
+use crate::link::lease::{RENEWAL, Wants};
 use crate::link::{Demand, Link, Ticket};
 use crate::metrics::{self, Metrics};
 use crate::time::Time;
+use crate::units::Rate;
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -21,6 +23,9 @@ const UNREAD: u64 = 256 << 10;
 
 struct State {
     link: Link,
+    /// What viewings that are applying lack of a shared link, and when a transfer last had to wait.
+    asked: Rate,
+    waited_at: Time,
     waiters: HashMap<Ticket, oneshot::Sender<usize>>,
 }
 
@@ -40,12 +45,26 @@ impl State {
 
 /// The one gate that every byte from every origin passes.
 pub struct Pacer {
-    /// `None` for an unlimited link.
-    state: Option<Mutex<State>>,
+    /// Unset for as long as the link has always been unlimited.
+    state: OnceLock<Mutex<State>>,
+    /// When it got a rate, if that was not from the start.
+    limited_since: OnceLock<Time>,
     backlog: Notify,
     /// Notified when there may be more room on the link.
     pub room: Notify,
     pub(super) metrics: Arc<Metrics>,
+}
+
+pub struct Asking<'a>(&'a Pacer, Rate);
+
+impl Drop for Asking<'_> {
+    fn drop(&mut self) {
+        self.0
+            .state
+            .get()
+            .into_iter()
+            .for_each(|state| state.lock().asked.0 -= self.1.0.min(u32::MAX.into()));
+    }
 }
 
 /// Does something to the link when a wait ends, however it ends.
@@ -59,35 +78,108 @@ impl<F: FnMut(&mut Link)> Drop for Wait<'_, F> {
 
 impl Pacer {
     pub fn new(settings: &Settings, metrics: Arc<Metrics>) -> Self {
-        let link = Link::new(settings.link.rate, &settings.admission, Time::now());
-        let state = link.map(|link| {
-            Mutex::new(State {
-                link,
-                waiters: HashMap::new(),
-            })
-        });
-        Self {
-            state,
+        let pacer = Self {
+            state: OnceLock::new(),
+            limited_since: OnceLock::new(),
             backlog: Notify::new(),
             room: Notify::new(),
             metrics,
+        };
+        pacer.open_link(settings);
+        pacer
+    }
+
+    fn open_link(&self, settings: &Settings) -> bool {
+        let link = Link::new(settings.link.rate, &settings.admission, Time::now());
+        link.is_some_and(|link| {
+            self.state
+                .set(Mutex::new(State {
+                    link,
+                    asked: Rate(0),
+                    waited_at: Time(0),
+                    waiters: HashMap::new(),
+                }))
+                .is_ok()
+        })
+    }
+
+    pub fn set_rate(&self, settings: &Settings) {
+        let now = Time::now();
+        if self.open_link(settings) {
+            self.limited_since.get_or_init(|| now);
         }
+        self.with_link(|link| link.set_rate(settings.link.rate, now));
+        self.backlog.notify_one();
     }
 
     pub fn is_limited(&self) -> bool {
-        self.state.is_some()
+        self.state.get().is_some()
+    }
+
+    /// Whether a viewing that `began` then did so on an unlimited link.
+    pub fn predates_limit(&self, began: Time) -> bool {
+        self.limited_since.get().is_some_and(|since| began < *since)
+    }
+
+    /// The whole link's rate, and what this node would like of it. `None` unless the rate is fixed.
+    pub fn wants(&self) -> Option<(Rate, Wants)> {
+        let State {
+            link,
+            asked,
+            waited_at,
+            ..
+        } = &*self.state.get()?.lock();
+        Some((
+            link.monitor.ceiling()?,
+            link.wants(
+                *asked + link.ledger.shortfall(),
+                Time::now() - *waited_at < 5 * RENEWAL,
+            ),
+        ))
+    }
+
+    pub fn set_lease(&self, lease: Option<Rate>) {
+        self.with_link(|link| {
+            link.lease = lease;
+            link.tick(Time::now());
+        });
+        self.backlog.notify_one();
+        self.room.notify_waiters();
+    }
+
+    /// If a fleet shares the link and less than `rate` is free here, gives the other nodes a moment
+    /// to make room. They leave it for as long as the result is held.
+    pub async fn ask_fleet(&self, rate: Rate) -> Option<Asking<'_>> {
+        let is_short = || {
+            self.with_link(|link| link.lease.is_some() && link.ledger.free() < Some(rate))
+                == Some(true)
+        };
+        self.state.get().filter(|_| is_short())?.lock().asked.0 += rate.0.min(u32::MAX.into());
+        let (asking, deadline) = (
+            Asking(self, rate),
+            tokio::time::Instant::now() + 6 * RENEWAL,
+        );
+        while is_short()
+            && tokio::time::timeout_at(deadline, self.room.notified())
+                .await
+                .is_ok()
+        {}
+        Some(asking)
     }
 
     /// `None` for an unlimited link.
     pub fn with_link<T>(&self, action: impl FnOnce(&mut Link) -> T) -> Option<T> {
-        self.state
-            .as_ref()
-            .map(|state| action(&mut state.lock().link))
+        self.state.get().map(|state| action(&mut state.lock().link))
     }
 
     /// Hands out turns and watches the link, for as long as the process lives.
     pub async fn run(self: Arc<Self>) {
-        let Some(state) = &self.state else { return };
+        let state = loop {
+            match self.state.get() {
+                Some(state) => break state,
+                None => self.backlog.notified().await,
+            }
+        };
         let mut next_tick = Time::now();
         loop {
             if Time::now() >= next_tick {
@@ -122,7 +214,7 @@ impl Pacer {
 
     /// Waits for a turn on the link, and returns how many of `bytes` it covers.
     pub(super) async fn take(&self, bytes: usize, demand: impl FnOnce() -> Demand) -> usize {
-        let Some(state) = &self.state else {
+        let Some(state) = self.state.get() else {
             return bytes;
         };
         let (demand, (waiter, turn)) = (demand(), oneshot::channel());
@@ -131,6 +223,7 @@ impl Pacer {
             let ticket = state.link.submit(demand, bytes);
             state.waiters.insert(ticket, waiter);
             if state.dispatch().is_some() {
+                state.waited_at = Time::now();
                 self.backlog.notify_one();
             }
             ticket

@@ -92,7 +92,6 @@ struct Class {
 
 pub struct Mcw {
     ranking: Ranking<Histories>,
-    capacity: u64,
     classes: [Class; CLASSES],
     viewings: u32,
 }
@@ -120,7 +119,7 @@ impl Mcw {
         });
         Self {
             ranking: Ranking::new(budget, Histories::default()),
-            capacity: budget.capacity,
+
             classes,
             viewings: 0,
         }
@@ -244,7 +243,7 @@ impl Mcw {
                 / (hit_bytes + missed_bytes).max(1) as f64
                 / share.max(1) as f64
         };
-        let least = (LEAST_SHARE * self.capacity as f64) as u64;
+        let least = (LEAST_SHARE * self.shelf().capacity() as f64) as u64;
         let by_demand = |a: &usize, b: &usize| demand(*a).total_cmp(&demand(*b));
         let giver = (0..CLASSES)
             .filter(|class| self.classes[*class].share > least)
@@ -259,7 +258,7 @@ impl Mcw {
         {
             let steps = ((demand(taker) - demand(giver)) / (DELTA * demand(taker))) as u64;
             let largest = PAGE_SIZES[Medium::Video as usize];
-            let scale = (self.capacity / largest / PAGES_PER_STEP).max(1);
+            let scale = (self.shelf().capacity() / largest / PAGES_PER_STEP).max(1);
             let moved = ((PAGE_SIZES[giver] * PAGE_SIZES[taker]).isqrt() * steps * scale)
                 .next_multiple_of(largest);
             let moved = moved.min(self.classes[giver].share - least);
@@ -318,7 +317,7 @@ impl Policy for Mcw {
     fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict {
         let (class, mut incoming) = (segment.medium as usize, [0; CLASSES]);
         incoming[class] = segment.charge.next_multiple_of(PAGE_SIZES[class]);
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.capacity);
+        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
         let (victims, freed) = self.victims(needed, incoming, Some(title), seconds(now));
         if freed < needed {
             return Verdict::Refuse;
@@ -327,8 +326,16 @@ impl Policy for Mcw {
         Verdict::Keep(self.evict(victims))
     }
 
+    fn resize(&mut self, capacity: u64) {
+        let factor = capacity as f64 / self.shelf().capacity().max(1) as f64;
+        self.classes
+            .iter_mut()
+            .for_each(|class| class.share = (class.share as f64 * factor) as u64);
+        self.ranking.shelf.resize(capacity);
+    }
+
     fn trim(&mut self) -> Vec<SegmentId> {
-        let excess = self.shelf().used().saturating_sub(self.capacity);
+        let excess = self.shelf().used().saturating_sub(self.shelf().capacity());
         let (victims, _) = self.victims(excess, [0; CLASSES], None, self.ranking.valuation.latest);
         self.evict(victims)
     }

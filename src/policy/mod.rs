@@ -89,6 +89,9 @@ pub trait Policy: Send {
     /// Frees the space for a segment that is not on the shelf, or refuses it and evicts nothing.
     fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict;
 
+    /// Changes the budget's capacity, and evicts nothing.
+    fn resize(&mut self, capacity: u64);
+
     /// Evicts until the shelf fits its budget, as after a restart with a smaller cache.
     fn trim(&mut self) -> Vec<SegmentId>;
 

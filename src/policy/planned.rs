@@ -54,7 +54,6 @@ impl Valuation for Plan {
 
 pub struct Planned {
     ranking: Ranking<Plan>,
-    capacity: u64,
     /// Tracks that have left the plan, or part of which has, while their titles were being played.
     leaving: BTreeSet<(TitleId, TrackId)>,
 }
@@ -63,7 +62,7 @@ impl Planned {
     pub fn new(budget: Budget) -> Self {
         Self {
             ranking: Ranking::new(budget, Plan::default()),
-            capacity: budget.capacity,
+
             leaving: BTreeSet::new(),
         }
     }
@@ -137,17 +136,21 @@ impl Policy for Planned {
     }
 
     fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> Verdict {
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.capacity);
+        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
         match self.victims(&[UNPLANNED], needed, Some(title)) {
             (victims, freed) if freed >= needed => Verdict::Keep(self.evict(victims)),
             _ => Verdict::Refuse,
         }
     }
 
+    fn resize(&mut self, capacity: u64) {
+        self.ranking.shelf.resize(capacity);
+    }
+
     fn trim(&mut self) -> Vec<SegmentId> {
         let (victims, _) = self.victims(
             &[UNPLANNED, PLANNED],
-            self.shelf().used().saturating_sub(self.capacity),
+            self.shelf().used().saturating_sub(self.shelf().capacity()),
             None,
         );
         self.evict(victims)

@@ -135,6 +135,10 @@ impl Policy for SegmentPolicy {
         change(&mut self.shelf);
     }
 
+    fn resize(&mut self, capacity: u64) {
+        self.shelf.resize(capacity);
+    }
+
     fn trim(&mut self) -> Vec<SegmentId> {
         self.shelf.trim()
     }

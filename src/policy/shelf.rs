@@ -131,6 +131,17 @@ impl Shelf {
         }
     }
 
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    pub(super) fn resize(&mut self, capacity: u64) {
+        // The tiers must stay as they are, however little is left for openings.
+        let reserved =
+            (self.reserved as f64 * capacity as f64 / self.capacity.max(1) as f64) as u64;
+        (self.capacity, self.reserved) = (capacity, reserved.max(self.reserved.min(1)));
+    }
+
     pub fn is_playing(&self, title: TitleId) -> bool {
         self.title(title).is_some_and(Title::is_playing)
     }
@@ -228,7 +239,7 @@ impl Shelf {
     /// How many bytes the later tier has to give up to take `charge` more.
     pub(super) fn later_excess(&self, charge: u64) -> u64 {
         let used = self.stacks[Tier::Later as usize].used;
-        (used + charge).saturating_sub(self.capacity - self.reserved)
+        (used + charge).saturating_sub(self.capacity.saturating_sub(self.reserved))
     }
 
     /// How many bytes of openings have to go for `charge` to fit once `freed` bytes are gone.

@@ -76,7 +76,7 @@ pub async fn serve(
     else {
         return;
     };
-    let ((mut reader, writer), patience) = (socket.into_split(), door.settings.timeout);
+    let ((mut reader, writer), patience) = (socket.into_split(), door.settings.load().timeout);
     let peer = Peer {
         address,
         local: local.ip(),
@@ -89,7 +89,7 @@ pub async fn serve(
     };
     let (mut input, limit, mut stop) = (
         BytesMut::new(),
-        door.settings.message_size.0 as usize,
+        door.settings.load().message_size.0 as usize,
         draining.clone(),
     );
     let mut connection = Connection {

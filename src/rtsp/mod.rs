@@ -23,6 +23,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -36,7 +37,7 @@ use playout::Mailbox;
 pub use udp::Udp;
 
 pub struct Door {
-    settings: RtspSettings,
+    pub settings: ArcSwap<RtspSettings>,
     viewings: Arc<Viewings>,
     metrics: Arc<Metrics>,
     udp: Udp,
@@ -71,7 +72,7 @@ impl Door {
     ) -> Self {
         let (sessions, session_seats, connection_seats) = Default::default();
         Self {
-            settings: settings.clone(),
+            settings: ArcSwap::from_pointee(settings.clone()),
             viewings,
             metrics,
             udp,
@@ -82,9 +83,9 @@ impl Door {
     }
 
     fn seat(&self, seats: &Arc<Seats>, client: IpAddr) -> Option<Seat> {
-        let (all, by_client) = &mut *seats.0.lock();
-        if *all >= self.settings.sessions
-            || by_client.get(&client) >= Some(&self.settings.sessions_per_client)
+        let ((all, by_client), settings) = (&mut *seats.0.lock(), self.settings.load());
+        if *all >= settings.sessions
+            || by_client.get(&client) >= Some(&settings.sessions_per_client)
         {
             self.metrics.rtsp_refusals.inc();
             return None;

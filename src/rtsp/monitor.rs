@@ -6,8 +6,6 @@ use std::time::Duration;
 use crate::media::rtp::MAX_PAYLOAD;
 use crate::time::Time;
 
-const LEAST_RATE: f64 = 32e3;
-
 /// The least time between changes of the rate.
 const PERIOD: Duration = Duration::from_millis(200);
 const TCP_PERIOD: Duration = Duration::from_millis(500);
@@ -23,7 +21,10 @@ const BACK_OFF: f64 = 0.85;
 const QUEUEING: f64 = 0.05;
 const HEAVY_LOSS: f64 = 0.12;
 
-/// The loss is averaged over about so many packets. It is taken to be this until they have come.
+/// Less loss than this sets no bound on the rate.
+const SLIGHT_LOSS: f64 = 0.001;
+
+/// The loss is averaged over about so many packets, or ten seconds. It is taken to be this at first.
 const MEMORY: f64 = 300.0;
 const FEARED_LOSS: f64 = 0.05;
 
@@ -43,8 +44,8 @@ struct Tally {
 
 pub struct Monitor {
     rate: f64,
-    /// At this, nothing is held back.
-    ceiling: f64,
+    /// So much is sent in any case, and at that nothing is held back.
+floor: f64, ceiling: f64, is_careful: bool,
     pub loss: f64,
     /// In seconds: the latest, and the least.
     round_trip: Option<(f64, f64)>,
@@ -62,14 +63,11 @@ pub fn friendly_rate(loss: f64, round_trip: f64) -> f64 {
 }
 
 impl Monitor {
-    /// A viewer who reports often can begin at a `careful` rate and climb. Others get all at once.
-    pub fn new(ceiling: f64, careful: Option<f64>, now: Time) -> Self {
-        let (rate, loss) = careful.map_or((ceiling, 0.0), |rate| (rate.min(ceiling), FEARED_LOSS));
-        Self {
-            rate,
-            ceiling,
-            loss,
-            round_trip: None,
+    /// A viewer who reports often can be `careful`: begin a little above the `floor`, and climb.
+/// Others get all at once.
+pub fn new(floor: f64, ceiling: f64, is_careful: bool, now: Time) -> Self {
+let (rate, loss) = if is_careful { (ceiling.min(2.5 * floor), FEARED_LOSS) } else { (ceiling, 0.0) };
+Self { rate, floor, ceiling, is_careful, loss, round_trip: None,
             received: None,
             has_congested: false,
             backlog: 0,
@@ -116,13 +114,14 @@ impl Monitor {
         if now - self.since < PERIOD || expected.min(packets) == 0.0 {
             return;
         }
-        self.loss += (lost / expected - self.loss) * expected / (expected + MEMORY);
-        let (latest, least) = self.round_trip.unwrap_or_default();
-        // Without loss, a late report is as likely a busy viewer's.
-        let is_lossy = self.loss > 0.001;
-        let is_congested = is_lossy && latest - least > QUEUEING
-            || self.loss > HEAVY_LOSS && lost / expected > HEAVY_LOSS;
-        let bound = if is_lossy {
+        let ((latest, least), share) = (self.round_trip.unwrap_or_default(), lost / expected);
+// Without loss, a stock player's late report is as likely a sign that it is busy.
+let is_queueing = latest - least > QUEUEING && (self.is_careful || lost > 0.0 || self.loss > SLIGHT_LOSS);
+// What a full queue drops calls for a lower rate. More repairs would only add to it.
+let sample = if is_queueing { share.min(self.loss) } else { share };
+self.loss += (sample - self.loss) * (expected / (expected + MEMORY)).max((now - self.since).as_secs_f64() / 10.0).min(1.0);
+let (is_lossy, is_congested) = (self.loss > SLIGHT_LOSS, is_queueing || self.loss.min(share) > HEAVY_LOSS);
+let bound = if is_lossy {
             friendly_rate(
                 self.loss,
                 latest.min(least + QUEUEING).max(SHORTEST_ROUND_TRIP),
@@ -163,7 +162,7 @@ impl Monitor {
             (false, true) => self.rate * CLIMB.powf(seconds.min(5.0)),
             (false, false) => self.rate * OPENING_CLIMB.powf(seconds.min(1.0)),
         };
-        self.rate = rate.min(bound).max(LEAST_RATE).min(self.ceiling);
+        self.rate = rate.min(bound).max(self.floor).min(self.ceiling);
         self.restart(now);
     }
 }

@@ -82,7 +82,7 @@ pub fn start(
         session: Session::new(
             film.strands.len(),
             film.duration,
-            door.settings.timeout,
+            door.settings.load().timeout,
             now,
         ),
         sender: Sender::new(
@@ -90,7 +90,7 @@ pub fn start(
             film.mode,
             &film.rates,
             request.wants_repair,
-            &door.settings,
+            &door.settings.load(),
             fastrand::u32(..),
             now,
         ),
@@ -269,7 +269,7 @@ impl Playout {
                         format_args!(
                             "{};timeout={}",
                             self.id,
-                            self.door.settings.timeout.as_secs().max(1)
+                            self.door.settings.load().timeout.as_secs().max(1)
                         ),
                     );
                 }

@@ -97,9 +97,9 @@ impl CacheStatus {
         Self { detail, ..self }
     }
 
-    pub fn header_value(&self) -> HeaderValue {
+    pub fn header_value(&self, name: &str) -> HeaderValue {
         let mut text = String::with_capacity(64);
-        text.push_str("strata");
+        text.push_str(name);
         match self.forward {
             Some(why) => text.extend(["; fwd=", why.name()]),
             None if self.outcome != Outcome::Error => text.push_str("; hit"),

@@ -130,6 +130,13 @@ impl Store {
         recovery::for_each_description(&self.disk, found)
     }
 
+    /// A stored object's description and length. Blocks.
+    pub fn description(&self, id: ObjectId) -> Option<(Bytes, u64)> {
+        head::Head::read(&self.disk.folder, id)
+            .ok()?
+            .map(|head| (head.description, head.length))
+    }
+
     /// The bytes last given to [`Self::save_note`], or none if they are damaged. Blocks.
     pub fn note(&self, note: Note) -> Vec<u8> {
         note.read(&self.disk.folder).unwrap_or_default()

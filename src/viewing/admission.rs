@@ -44,6 +44,16 @@ impl Viewings {
         if viewing.state.lock().standing != Standing::Unasked {
             return Ok(None);
         }
+        if self.pacer.predates_limit(viewing.began) {
+            // It was promised the whole link, so it is not turned away now, and reserves what there is.
+            viewing.state.lock().standing = Standing::Admitted(None);
+            return Ok(None);
+        }
+        let dearest = ladder
+            .iter()
+            .map(|rung| cursor::offer(rung, &self.cache).rate())
+            .max();
+        let _asking = self.pacer.ask_fleet(dearest.unwrap_or_default()).await;
         let apply = || self.apply(viewing, ladder);
         let (mut admission, application) = apply();
         if admission == Admission::Refused(Shortage::Link)

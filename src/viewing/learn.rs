@@ -170,11 +170,8 @@ impl Viewings {
             .collect();
         all.sort_by_key(|saved| !saved.is_master);
         for saved in all {
-            let Some(origin) = self
-                .origins
-                .iter()
-                .find(|origin| origin.scope == saved.scope)
-            else {
+            let origins = self.origins.load();
+            let Some(origin) = origins.iter().find(|origin| origin.scope == saved.scope) else {
                 continue;
             };
             let key = self.cache.key(origin, &saved.target);
@@ -221,6 +218,7 @@ impl Lesson<'_> {
         access::clean_target(&mut target).ok()?;
         self.viewings
             .origins
+            .load()
             .route(host, &target)
             .filter(|other| other.scope == origin.scope)?;
         let id = self.viewings.cache.key(origin, &target).id;

@@ -13,6 +13,7 @@ mod denial;
 mod files;
 mod film;
 mod hints;
+mod inventory;
 mod lane;
 mod learn;
 mod manifests;
@@ -33,6 +34,7 @@ mod watched;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use http::{HeaderMap, Method, StatusCode};
 use tokio::runtime::Handle;
 
@@ -83,7 +85,7 @@ enum Fetched {
 /// The way in for every front door, so that access rules hold at all of them.
 pub struct Viewings {
     pub cache: Arc<Cache>,
-    origins: Origins,
+    origins: ArcSwap<Origins>,
     pacer: Arc<Pacer>,
     catalog: Catalog,
     library: Library,
@@ -126,10 +128,17 @@ impl Viewings {
             read_ahead: settings.cache.read_ahead.0,
             runtime: Handle::current(),
             cache,
-            origins,
+            origins: ArcSwap::from_pointee(origins),
             pacer,
             metrics,
         }
+    }
+
+    /// Applies what may change while viewers watch. Transfers that are under way keep their origin.
+    pub fn reload(&self, settings: &Settings, origins: Origins) {
+        self.origins.store(Arc::new(origins));
+        self.pacer.set_rate(settings);
+        self.cache.keeper.resize(settings.cache.size.0);
     }
 
     /// Answers a GET or a HEAD, as part of its viewer's viewing.

@@ -11,7 +11,8 @@ use crate::media::packed::{MANIFEST_NAME, packed_folder};
 use crate::origin::Origin;
 
 /// What a purge applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Scope {
     Url,
     Prefix,
@@ -36,8 +37,8 @@ impl Viewings {
             }
             None => scope,
         };
-        let origins = self
-            .origins
+        let all = self.origins.load_full();
+        let origins = all
             .iter()
             .filter(|origin| host.is_none_or(|host| origin.serves_host(host)));
         let keys: Vec<Key> = origins

@@ -40,8 +40,8 @@ impl Viewings {
         let hints = Hints::of(&ask);
         let token_parameter = access::token_parameter(&ask.target);
         let token = access::clean_target(&mut ask.target)?;
-        let origin = self
-            .origins
+        let origins = self.origins.load();
+        let origin = origins
             .route(ask.host(), ask.path())
             .ok_or(Denial::NoOrigin)?;
         access::check_link(&origin.settings, &ask.target, token.as_deref())
@@ -62,8 +62,8 @@ impl Viewings {
         hints: Hints,
         terms: Option<Terms>,
     ) -> Result<Visit, Denial> {
-        let origin = self
-            .origins
+        let origins = self.origins.load();
+        let origin = origins
             .route(ask.host(), ask.path())
             .ok_or(Denial::NoOrigin)?;
         if !origin.allows(&ask.method, ask.path()) {

@@ -47,7 +47,6 @@ fn class(segment: &Segment, is_repeated: bool) -> usize {
 pub struct Adaptive {
     ranking: Ranking<Counts>,
     tuner: Tuner,
-    capacity: u64,
     warming: BTreeSet<TitleId>,
 }
 
@@ -57,14 +56,13 @@ impl Adaptive {
         Self {
             ranking: Ranking::new(budget, Counts::new(capacity)),
             tuner: Tuner::new(capacity),
-            capacity,
             warming: BTreeSet::new(),
         }
     }
 
     /// What a class's scores gain while it has `bytes`.
     fn bonus(&self, class: usize, bytes: u64) -> f64 {
-        if (bytes as f64) < FAVOURED_SHARES[class] * self.capacity as f64 {
+        if (bytes as f64) < FAVOURED_SHARES[class] * self.shelf().capacity() as f64 {
             OPENING_WORTH.ln()
         } else {
             0.0
@@ -174,7 +172,7 @@ impl Policy for Adaptive {
             let class = class(segment, count.is_repeated);
             count.score + self.bonus(class, self.ranking.bytes(class))
         });
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.capacity);
+        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
         let Some((victims, best)) = self.victims(
             needed,
             if is_warming { f64::INFINITY } else { worth },
@@ -188,10 +186,18 @@ impl Policy for Adaptive {
         Verdict::Keep(self.ranking.evict(victims))
     }
 
+    fn resize(&mut self, capacity: u64) {
+        self.ranking.shelf.resize(capacity);
+        self.tuner.capacity = capacity;
+    }
+
     fn trim(&mut self) -> Vec<SegmentId> {
         let idle = (0..CLASSES).map(|class| self.ranking.bytes(class)).sum();
         let victims = self.victims(
-            self.shelf().used().saturating_sub(self.capacity).min(idle),
+            self.shelf()
+                .used()
+                .saturating_sub(self.shelf().capacity())
+                .min(idle),
             f64::INFINITY,
             None,
         );

@@ -37,7 +37,7 @@ struct Miniature {
 }
 
 pub struct Tuner {
-    capacity: u64,
+    pub capacity: u64,
     /// One in `2^rarity` titles is sampled, and the miniatures are that much smaller.
     rarity: u32,
     titles: BTreeMap<TitleId, Sampled>,

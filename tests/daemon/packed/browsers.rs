@@ -7,26 +7,8 @@ use serde_json::{Value, json};
 
 use super::Site;
 use super::shelf::{self, Title, clip, ffmpeg_with, titles};
-use crate::support::tools::installed;
-use crate::support::{Process, Proxy, command};
-
-/// Runs a script, which has its own time limits, and fails with what it has to say.
-#[track_caller]
-fn browse(script: &str, orders: &Value) {
-    let script = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/browser")
-        .join(script);
-    let home = tempfile::tempdir().unwrap();
-    let mut node = command("node");
-    node.env("NODE_PATH", installed("browser/node_modules"))
-        .env("HOME", home.path());
-    let output = node.arg(script).arg(orders.to_string()).output().unwrap();
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
-    );
-}
+use crate::support::tools::browse;
+use crate::support::{Process, Proxy};
 
 /// A page on the proxy's own site, for scripts to run in.
 fn blank_page(site: &Site) -> String {

@@ -17,6 +17,24 @@ pub fn installed(path: &str) -> PathBuf {
     path
 }
 
+/// Runs a script of `tests/browser`, which has its own time limits, and fails with what it has to say.
+#[track_caller]
+pub fn browse(script: &str, orders: &serde_json::Value) {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/browser")
+        .join(script);
+    let home = tempfile::tempdir().unwrap();
+    let mut node = command("node");
+    node.env("NODE_PATH", installed("browser/node_modules"))
+        .env("HOME", home.path());
+    let output = node.arg(script).arg(orders.to_string()).output().unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
+    );
+}
+
 /// The body that curl saves from `url`.
 #[track_caller]
 pub fn curl(url: &str, options: &[&str]) -> Vec<u8> {

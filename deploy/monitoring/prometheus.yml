@@ -1,3 +1,6 @@
+rule_files:
+  - alerts.yml
+
 scrape_configs:
   - job_name: strata
     scrape_interval: 15s

@@ -1,0 +1,104 @@
+//! What is cached, title by title, for people. Names are on disk only, so all of this blocks.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use super::object::Record;
+use super::{Cache, Key, Placement};
+use crate::ids::{ObjectId, TitleId, TrackId};
+use crate::media::Medium;
+use crate::policy::Segment;
+use crate::time::Time;
+
+/// Beyond this many, a track's segments are shown joined.
+const MAX_PIECES: usize = 200;
+
+pub struct Stock {
+    pub bytes: u64,
+    pub last_viewed: Time,
+    pub is_playing: bool,
+    pub tracks: Vec<StockedTrack>,
+}
+
+pub struct StockedTrack {
+    pub id: TrackId,
+    pub medium: Medium,
+    /// These two as the policy lays the track out.
+    pub length: u64,
+    pub segments: Vec<Range<u64>>,
+}
+
+impl Cache {
+    /// The titles that have anything cached, the last viewed first.
+    pub fn stocked_titles(&self) -> Vec<TitleId> {
+        let mut titles: Vec<_> = self.keeper.with_shelf(|shelf| {
+            shelf
+                .titles()
+                .filter(|(_, title)| !title.segments.is_empty())
+                .map(|(id, title)| (Reverse(title.last), id))
+                .collect()
+        });
+        titles.sort_unstable();
+        titles.into_iter().map(|(_, id)| id).collect()
+    }
+
+    fn stored_head(&self, object: ObjectId) -> Option<(Key, Placement, u64)> {
+        let (description, length) = self.store.description(object)?;
+        let record: Record = serde_json::from_slice(&description).ok()?;
+        Some((self.key_from(record.key), record.placement, length))
+    }
+
+    /// The key of a title's file or first manifest, or else of any of its objects.
+    pub fn key_of_title(&self, title: TitleId) -> Option<Key> {
+        let any = || {
+            self.keeper
+                .with_shelf(|shelf| Some(shelf.title(title)?.segments.last()?.id.object))
+        };
+        self.stored_head(ObjectId(title.0))
+            .or_else(|| self.stored_head(any()?))
+            .map(|(key, ..)| key)
+    }
+
+    pub fn stock(&self, title: TitleId) -> Option<Stock> {
+        let (segments, last_viewed, is_playing) = self.keeper.with_shelf(|shelf| {
+            shelf
+                .title(title)
+                .map(|own| (own.segments.clone(), own.last, own.is_playing()))
+        })?;
+        let tracks = segments
+            .chunk_by(|a, b| a.track == b.track)
+            .filter(|own| own[0].track != TrackId::PREAMBLE);
+        let tracks = tracks.map(|own| self.stocked_track(own)).collect();
+        Some(Stock {
+            bytes: segments.iter().map(|segment| segment.charge).sum(),
+            last_viewed,
+            is_playing,
+            tracks,
+        })
+    }
+
+    fn stocked_track(&self, own: &[Segment]) -> StockedTrack {
+        let stated = self
+            .stored_head(own[0].id.object)
+            .and_then(|(_, placement, length)| placement.track_length(Some(length)));
+        let length = own
+            .iter()
+            .map(|segment| segment.end)
+            .chain(stated)
+            .max()
+            .unwrap_or(0);
+        let is_joined = |a: &Segment, b: &Segment| {
+            own.len() > MAX_PIECES && b.start <= a.end + length / MAX_PIECES as u64
+        };
+        let segments = own
+            .chunk_by(is_joined)
+            .map(|run| run[0].start..run[run.len() - 1].end)
+            .collect();
+        StockedTrack {
+            id: own[0].track,
+            medium: own[0].medium,
+            length,
+            segments,
+        }
+    }
+}
