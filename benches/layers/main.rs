@@ -1,0 +1,89 @@
+//! Measures packed titles: streams for each core, the wait for a new rate, and quality for the rate.
+//!
+//! `cargo bench --features vp9 --bench layers`; docs/benchmarks.md has the method and the figures.
+
+#[path = "../peers/cores.rs"]
+mod cores;
+mod first_byte;
+mod quality;
+mod servers;
+mod shelf;
+mod streams;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use clap::{Parser, ValueEnum};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::shelf::Shelf;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Row {
+    /// Real-time FGS streams of 2 Mbit/s for each processor second
+    Streams,
+    /// The first byte of a two-hour title at a new rate
+    FirstByte,
+    /// Rate against PSNR for layers, FGS and versions
+    Quality,
+}
+
+/// Measures packed titles.
+#[derive(Parser)]
+struct Options {
+    /// What to measure [default: all]
+    rows: Vec<Row>,
+    /// The video to make the titles of, some seconds long [default: the demo's]
+    #[arg(long)]
+    clip: Option<PathBuf>,
+    /// How many viewers watch at once
+    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    viewers: u32,
+    /// Passed by `cargo bench`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    // Dropping the run stops its servers and removes their folders.
+    tokio::select! {
+        outcome = run(Options::parse()) => outcome,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}
+
+async fn run(options: Options) -> Result<()> {
+    let demo = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo-media/demo.mp4");
+    let shelf = Shelf::of(&options.clip.unwrap_or(demo.into()))?;
+    let rows = match &options.rows[..] {
+        [] => Row::value_variants(),
+        rows => rows,
+    };
+    // Packing uses all cores, so it comes before they are shared out.
+    for row in rows {
+        match row {
+            Row::Streams => streams::prepare(&shelf),
+            Row::FirstByte => first_byte::prepare(&shelf),
+            Row::Quality => quality::prepare(&shelf),
+        }?;
+    }
+    let cores = cores::Cores::claim()?;
+    println!("{cores}");
+    for row in rows {
+        match row {
+            Row::Streams => streams::measure(&shelf, cores, options.viewers).await,
+            Row::FirstByte => first_byte::measure(&shelf, cores).await,
+            Row::Quality => quality::measure(&shelf, cores).await,
+        }?;
+    }
+    Ok(())
+}
+
+fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}

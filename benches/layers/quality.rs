@@ -1,0 +1,106 @@
+//! Rate against PSNR for the streams that the proxy serves, each beside the version that matches it.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::cores::Cores;
+use crate::servers::Server;
+use crate::shelf::{Shelf, figure, output_of};
+
+const MODES: [&str; 2] = ["spatial", "fgs"];
+const RECONSTRUCTION: &str =
+    "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
+
+pub fn prepare(shelf: &Shelf) -> Result<()> {
+    MODES.iter().try_for_each(|mode| {
+        // Without sound, so that the rates are those of the picture and its boxes.
+        shelf.pack(
+            &format!("{mode}.strata"),
+            &format!("--versions --mode {mode}"),
+            || {
+                let silent = shelf.folder.join("silent.mp4");
+                crate::shelf::ffmpeg("", &shelf.clip, "-an -c copy", &silent).map(|_| silent)
+            },
+        )
+    })
+}
+
+/// The size of `target` in bits, and the PSNR of its pictures when they are scaled to the clip's size.
+async fn judge(
+    shelf: &Shelf,
+    strata: &Server,
+    target: &str,
+    has_bitplanes: bool,
+) -> Result<(f64, f64)> {
+    let (stream, saved) = (
+        strata.download(target).await?,
+        tempfile::NamedTempFile::new_in(&shelf.folder)?,
+    );
+    fs::write(&saved, &stream)?;
+    let pictures = if has_bitplanes {
+        RECONSTRUCTION
+    } else {
+        "[0:v:0]null"
+    };
+    let graph = format!("{pictures}[own];[own][1:v:0]scale2ref[a][b];[a][b]psnr=stats_file=-");
+    let mut ffmpeg = Command::new("ffmpeg");
+    ffmpeg
+        .args(["-nostdin", "-v", "error", "-i"])
+        .arg(saved.path())
+        .arg("-i")
+        .arg(&shelf.clip);
+    let frames = output_of(ffmpeg.args(["-lavfi", &graph, "-an", "-f", "null", "-"]))?;
+    let errors = frames
+        .split(' ')
+        .filter_map(|field| field.strip_prefix("mse_avg:"));
+    let error =
+        errors.map(str::parse::<f64>).sum::<Result<f64, _>>()? / frames.lines().count() as f64;
+    Ok((
+        stream.len() as f64 * 8.0,
+        10.0 * (255.0 * 255.0 / error).log10(),
+    ))
+}
+
+pub async fn measure(shelf: &Shelf, cores: Cores) -> Result<()> {
+    let nginx = Server::nginx(&shelf.folder, cores).await?;
+    let strata = Server::strata(&nginx).await?;
+    println!(
+        "\nquality: {}\n  mode     layers   kbit/s    PSNR   version: kbit/s    PSNR  overhead",
+        shelf.clip.display()
+    );
+    for mode in MODES {
+        let info = shelf.info(&format!("{mode}.strata"))?;
+        let (stream, kilobit) = (
+            format!("/{mode}.strata/stream.mp4"),
+            1000.0 * figure(&info["seconds"])?,
+        );
+        let [layers, versions] = ["layers", "versions"].map(|tracks| info[tracks].as_array());
+        let (layers, versions) = layers.zip(versions).context("the title has no tracks")?;
+        for count in (1..=layers.len()).filter(|count| *count <= 3 || count % 2 == 1) {
+            let target = format!("{stream}?layers={count}");
+            let (bits, psnr) = judge(shelf, &strata, &target, mode == "fgs" && count > 1).await?;
+            print!("  {mode:<8} {count:>6} {:>8.0} {psnr:>7.2}", bits / kilobit);
+            if let Some(own) = versions
+                .iter()
+                .position(|version| version["layers"] == count)
+            {
+                let (plain, psnr) = judge(
+                    shelf,
+                    &strata,
+                    &format!("{stream}?version={}", own + 1),
+                    false,
+                )
+                .await?;
+                print!(
+                    " {:>17.0} {psnr:>7.2} {:>8.0}%",
+                    plain / kilobit,
+                    100.0 * (bits / plain - 1.0)
+                );
+            }
+            println!();
+        }
+    }
+    Ok(())
+}
