@@ -31,5 +31,8 @@ mod store;
 mod time;
 mod units;
 mod viewing;
+#[cfg(feature = "workbench")]
+#[doc(hidden)]
+pub mod workbench;
 
 pub use cli::main;

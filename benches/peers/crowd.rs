@@ -14,11 +14,11 @@ use crate::content::Title;
 use crate::cores::Cores;
 use crate::films::{Films, SECONDS};
 use crate::link::Link;
-use crate::load::Viewer;
 use crate::origin::Origin;
 use crate::peer::Peer;
 use crate::player::{self, Fate, Format};
 use crate::server::Server;
+use crate::viewer::Viewer;
 
 const VIEWERS: u32 = 16;
 const SPACING: Duration = Duration::from_millis(200);

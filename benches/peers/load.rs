@@ -1,104 +1,208 @@
-//! A viewer: one connection that asks for ranges and checks every reply.
+//! What the viewers do in one turn, and what must be cached before it.
 
-use std::net::SocketAddr;
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Empty};
-use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpSocket;
-use tokio::time::timeout;
+use anyhow::{Result, bail};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http_body_util::BodyExt;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, sleep_until};
 
-use crate::content::{Title, content_range};
+use crate::content::Title;
+use crate::origin::{File, Origin};
+use crate::server::Server;
+use crate::viewer::Viewer;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+/// The titles that hits are for.
+pub const TITLES: u64 = 4;
+const VIEWERS: u64 = 32;
 
-pub struct Viewer {
-    connection: SendRequest<Empty<Bytes>>,
-    /// Differs between viewers, so that strata tracks a viewing for each.
-    user_agent: HeaderValue,
+/// strata may keep a whole title only from its second viewing on; the rest is room to spare.
+const WARMING_PASSES: u64 = 8;
+
+/// A second of play at 0.5 Mbit/s.
+const SECOND: u64 = 64 << 10;
+const PARTS_IN_A_TITLE: u64 = 100;
+const PARTS_IN_A_RUN: u64 = 10;
+
+#[derive(Clone, Copy)]
+pub enum Load {
+    /// Random ranges of this many bytes, one after another.
+    Ranges(u64),
+    /// The same over TLS and HTTP/2.
+    SecureRanges(u64),
+    /// Runs of HLS parts from random places, among so many.
+    Parts(u64),
+    /// So many viewers, who each take a second of play each second.
+    Paced(u64),
+    /// A title that nobody has asked for yet, whole.
+    Fill,
 }
 
-impl Viewer {
-    pub async fn connect(server: SocketAddr, number: u64) -> Result<Self> {
-        Self::connect_with(server, number, None).await
-    }
-
-    pub async fn connect_with(
-        server: SocketAddr,
-        number: u64,
-        receive_buffer: Option<u32>,
-    ) -> Result<Self> {
-        let socket = TcpSocket::new_v4()?;
-        if let Some(size) = receive_buffer {
-            socket.set_recv_buffer_size(size)?;
-        }
-        let socket = socket.connect(server).await?;
-        socket.set_nodelay(true)?;
-        let (connection, driver) = http1::handshake(TokioIo::new(socket)).await?;
-        tokio::spawn(driver);
-        let user_agent = format!("viewer/{number}").try_into()?;
-        Ok(Self {
-            connection,
-            user_agent,
+impl Load {
+    /// The files that the origin has besides the titles.
+    pub fn site(path: &str) -> Option<File> {
+        let (title, name) = path.strip_prefix("/hls/")?.split_once('/')?;
+        let Some(part) = name.strip_suffix(".ts") else {
+            let parts: String = (0..PARTS_IN_A_TITLE)
+                .map(|part| format!("#EXTINF:1,\n{part}.ts\n"))
+                .collect();
+            let playlist = format!("#EXTM3U\n#EXT-X-TARGETDURATION:1\n{parts}#EXT-X-ENDLIST\n");
+            return Some(File {
+                content_type: "application/vnd.apple.mpegurl",
+                bytes: playlist.into(),
+            });
+        };
+        let number = title.parse::<u64>().ok()? * PARTS_IN_A_TITLE + part.parse::<u64>().ok()?;
+        Some(File {
+            content_type: "video/mp2t",
+            bytes: Title(number).bytes(0..SECOND).into(),
         })
     }
 
-    /// Reads `range` of `title`, and fails unless status, length and sampled bytes are right.
-    pub async fn read(&mut self, title: Title, range: Range<u64>) -> Result<()> {
-        timeout(PATIENCE, self.exchange(title, &range))
+    pub async fn warm(self, server: &Server, origin: &Origin) -> Result<()> {
+        match self {
+            Self::Fill => Ok(()),
+            Self::Parts(count) => {
+                until_cached(
+                    server,
+                    origin,
+                    0..count / PARTS_IN_A_TITLE,
+                    async |viewer, title| {
+                        viewer
+                            .get(&format!("/hls/{title}/index.m3u8"), None)
+                            .await?
+                            .collect()
+                            .await?;
+                        for part in 0..PARTS_IN_A_TITLE {
+                            read_part(viewer, title * PARTS_IN_A_TITLE + part).await?;
+                        }
+                        Ok(())
+                    },
+                )
+                .await
+            }
+            _ => warm_titles(server, origin, 0..TITLES).await,
+        }
+    }
+
+    pub async fn connect(self, server: &Server) -> Result<Vec<Viewer>> {
+        let count = match self {
+            Self::Paced(count) => count,
+            Self::Fill => 1,
+            _ => VIEWERS,
+        };
+        stream::iter(0..count)
+            .map(|number| server.viewer(number))
+            .buffered(VIEWERS as usize)
+            .try_collect()
             .await
-            .unwrap_or_else(|elapsed| Err(elapsed.into()))
-            .with_context(|| format!("reading {range:?} of {}", title.path()))
     }
 
-    /// The head of the reply for `path`.
-    pub async fn get(
-        &mut self,
-        path: &str,
-        range: Option<&Range<u64>>,
-    ) -> Result<Response<Incoming>> {
-        let mut request = Request::get(path)
-            .header(header::HOST, HeaderValue::from_static("localhost"))
-            .header(header::USER_AGENT, &self.user_agent);
-        if let Some(Range { start, end }) = range {
-            request = request.header(header::RANGE, format!("bytes={start}-{}", end - 1));
+    /// Every peer gets the same requests in a `round`. Gives the viewers back, with their waits.
+    pub async fn apply(
+        self,
+        viewers: Vec<Viewer>,
+        round: u64,
+        duration: Duration,
+    ) -> Result<Vec<Viewer>> {
+        let (start, count) = (Instant::now(), viewers.len() as u64);
+        let mut readers = JoinSet::new();
+        for (number, mut viewer) in (0..).zip(viewers) {
+            let mut random = fastrand::Rng::with_seed(round * count + number);
+            readers.spawn(async move {
+                match self {
+                    Self::Ranges(length) | Self::SecureRanges(length) => {
+                        while start.elapsed() < duration {
+                            read_anywhere(&mut viewer, &mut random, length).await?;
+                        }
+                    }
+                    Self::Parts(parts) => {
+                        while start.elapsed() < duration {
+                            let first = random.u64(..parts / PARTS_IN_A_RUN) * PARTS_IN_A_RUN;
+                            for part in first..first + PARTS_IN_A_RUN {
+                                read_part(&mut viewer, part).await?;
+                            }
+                        }
+                    }
+                    Self::Paced(_) => {
+                        let (title, place) = (Title(number % TITLES), number * 7 + round * 2);
+                        for second in 0..2 {
+                            sleep_until(
+                                (start
+                                    + Duration::from_secs(second)
+                                    + Duration::from_secs(number) / count as u32)
+                                    .into(),
+                            )
+                            .await;
+                            let offset = (place + second) * SECOND % Title::LENGTH;
+                            viewer.read(title, offset..offset + SECOND).await?;
+                        }
+                    }
+                    Self::Fill => {
+                        viewer.read(Title(round), 0..Title::LENGTH).await?;
+                        // Writing may go on after the last byte has been sent.
+                        sleep(duration).await;
+                    }
+                }
+                Ok(viewer)
+            });
         }
-        self.connection.ready().await?;
-        Ok(self
-            .connection
-            .send_request(request.body(Empty::new())?)
-            .await?)
+        readers.join_all().await.into_iter().collect()
     }
+}
 
-    async fn exchange(&mut self, title: Title, range: &Range<u64>) -> Result<()> {
-        let mut response = self.get(&title.path(), Some(range)).await?;
-        let status = response.status();
-        ensure!(
-            status == StatusCode::PARTIAL_CONTENT,
-            "the status is {status}"
-        );
-        let label = response
-            .headers()
-            .get(header::CONTENT_RANGE)
-            .context("no Content-Range")?;
-        ensure!(
-            *label == content_range(range, Title::LENGTH),
-            "Content-Range is {label:?}"
-        );
+pub async fn read_anywhere(
+    viewer: &mut Viewer,
+    random: &mut fastrand::Rng,
+    length: u64,
+) -> Result<()> {
+    let (title, offset) = (
+        Title(random.u64(..TITLES)),
+        random.u64(..=Title::LENGTH - length),
+    );
+    viewer.read(title, offset..offset + length).await
+}
 
-        let mut offset = range.start;
-        while let Some(frame) = response.frame().await {
-            let chunk = frame?.into_data().unwrap_or_default();
-            title.check(offset, &chunk)?;
-            offset += chunk.len() as u64;
+async fn read_part(viewer: &mut Viewer, number: u64) -> Result<()> {
+    let path = format!(
+        "/hls/{}/{}.ts",
+        number / PARTS_IN_A_TITLE,
+        number % PARTS_IN_A_TITLE
+    );
+    viewer.read_file(&path, Title(number), SECOND).await
+}
+
+pub async fn warm_titles(server: &Server, origin: &Origin, titles: Range<u64>) -> Result<()> {
+    until_cached(server, origin, titles, async |viewer, title| {
+        viewer.read(Title(title), 0..Title::LENGTH).await
+    })
+    .await
+}
+
+/// Has new viewers `read` the titles, until the origin hears nothing of it.
+async fn until_cached(
+    server: &Server,
+    origin: &Origin,
+    titles: Range<u64>,
+    read: impl AsyncFn(&mut Viewer, u64) -> Result<()>,
+) -> Result<()> {
+    for pass in 0..WARMING_PASSES {
+        let before = origin.requests();
+        let reads = titles
+            .clone()
+            .map(async |title| read(&mut server.viewer(u64::MAX - pass).await?, title).await);
+        stream::iter(reads)
+            .buffered(VIEWERS as usize)
+            .try_collect::<()>()
+            .await?;
+        if origin.requests() == before {
+            return Ok(());
         }
-        ensure!(offset == range.end, "the body ends at {offset}");
-        Ok(())
     }
+    bail!(
+        "{} has not cached it all after {WARMING_PASSES} viewings",
+        server.peer
+    )
 }

@@ -6,7 +6,7 @@ mod content;
 mod cores;
 mod crowd;
 mod films;
-mod hits;
+mod identity;
 mod link;
 mod load;
 mod objects;
@@ -14,88 +14,76 @@ mod origin;
 mod peer;
 mod player;
 mod report;
+mod restarts;
 mod server;
 mod sessions;
+mod soak;
 mod stalled;
+mod turns;
+mod viewer;
 
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cores::Cores;
+use crate::load::Load;
 use crate::peer::Peer;
 use crate::player::Format;
 
-/// One comparison, by the name that selects it.
-struct Row {
-    name: &'static str,
-    workload: Workload,
-}
+const OPEN_FILES: u64 = 20_000;
 
+#[derive(Clone, Copy)]
 enum Workload {
-    /// Random ranges of this many bytes, all cached.
-    CachedRanges(u64),
+    /// A load that the peers take turns under.
+    Turns(Load),
+    ColdReads,
+    Restart,
+    Soak,
     /// Sixteen viewers of cold films, behind a link that carries eight, beside so many downloads.
     Crowd(Format, u64),
     /// Clients that stop reading.
-    Stalled { are_cached: bool },
+    Stalled {
+        are_cached: bool,
+    },
     /// This many RTSP sessions of 2 Mbit/s.
     Sessions(usize),
     /// This many cached objects.
     Objects(u64),
 }
 
+/// One comparison, and the name that selects it.
+type Row = (&'static str, Workload);
+
 const ROWS: &[Row] = &[
-    Row {
-        name: "ranges-16k",
-        workload: Workload::CachedRanges(16 << 10),
-    },
-    Row {
-        name: "ranges-4m",
-        workload: Workload::CachedRanges(4 << 20),
-    },
-    Row {
-        name: "viewers-hls",
-        workload: Workload::Crowd(Format::Hls, 0),
-    },
-    Row {
-        name: "viewers-ladder",
-        workload: Workload::Crowd(Format::Ladder, 0),
-    },
-    Row {
-        name: "viewers-adaptive",
-        workload: Workload::Crowd(Format::AdaptiveLadder, 0),
-    },
-    Row {
-        name: "viewers-mp4",
-        workload: Workload::Crowd(Format::Mp4, 0),
-    },
-    Row {
-        name: "viewers-downloads",
-        workload: Workload::Crowd(Format::Hls, 4),
-    },
-    Row {
-        name: "stalled-hits",
-        workload: Workload::Stalled { are_cached: true },
-    },
-    Row {
-        name: "stalled-misses",
-        workload: Workload::Stalled { are_cached: false },
-    },
-    Row {
-        name: "rtsp-500",
-        workload: Workload::Sessions(500),
-    },
-    Row {
-        name: "objects-100k",
-        workload: Workload::Objects(100_000),
-    },
-    Row {
-        name: "objects-1m",
-        workload: Workload::Objects(1_000_000),
-    },
+    ("ranges-16k", Workload::Turns(Load::Ranges(16 << 10))),
+    ("ranges-256k", Workload::Turns(Load::Ranges(256 << 10))),
+    ("ranges-4m", Workload::Turns(Load::Ranges(4 << 20))),
+    ("parts-1k", Workload::Turns(Load::Parts(1_000))),
+    ("parts-10k", Workload::Turns(Load::Parts(10_000))),
+    ("tls-h2", Workload::Turns(Load::SecureRanges(256 << 10))),
+    ("paced-0.5k", Workload::Turns(Load::Paced(500))),
+    ("paced-5k", Workload::Turns(Load::Paced(5_000))),
+    ("cold-fill", Workload::Turns(Load::Fill)),
+    ("cold-reads", Workload::ColdReads),
+    ("restart", Workload::Restart),
+    ("viewers-hls", Workload::Crowd(Format::Hls, 0)),
+    ("viewers-ladder", Workload::Crowd(Format::Ladder, 0)),
+    (
+        "viewers-adaptive",
+        Workload::Crowd(Format::AdaptiveLadder, 0),
+    ),
+    ("viewers-mp4", Workload::Crowd(Format::Mp4, 0)),
+    ("viewers-downloads", Workload::Crowd(Format::Hls, 4)),
+    ("stalled-hits", Workload::Stalled { are_cached: true }),
+    ("stalled-misses", Workload::Stalled { are_cached: false }),
+    ("rtsp-500", Workload::Sessions(500)),
+    ("soak", Workload::Soak),
+    ("objects-100k", Workload::Objects(100_000)),
+    ("objects-1m", Workload::Objects(1_000_000)),
 ];
 
 /// Runs strata beside other caches and compares them.
@@ -104,8 +92,11 @@ struct Options {
     /// Run only the rows whose names contain one of these
     rows: Vec<String>,
     /// How many turns each server gets in a row
-    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u32).range(1..))]
-    rounds: u32,
+    #[arg(long, default_value_t = 21, value_parser = clap::value_parser!(u64).range(1..))]
+    rounds: u64,
+    /// Leave a peer out
+    #[arg(long, value_delimiter = ',')]
+    without: Vec<Peer>,
     /// How long a turn lasts
     #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
     turn: Duration,
@@ -118,6 +109,14 @@ struct Options {
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
+}
+
+impl Options {
+    fn peers(&self) -> impl Iterator<Item = Peer> {
+        Peer::ALL
+            .into_iter()
+            .filter(|peer| *peer == Peer::Strata || !self.without.contains(peer))
+    }
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -135,17 +134,19 @@ async fn main() -> Result<()> {
 
 async fn run(options: &Options) -> Result<()> {
     let rows = select(&options.rows)?;
-    for peer in Peer::ALL {
+    allow_descriptors()?;
+    for peer in options.peers() {
         println!("{peer}: {}", peer.version()?);
     }
     let cores = Cores::claim()?;
     println!("{cores}");
 
-    for Row { name, workload } in rows {
-        match *workload {
-            Workload::CachedRanges(length) => {
-                report::print(name, &hits::measure(length, cores, options).await?)
-            }
+    for &(name, workload) in rows {
+        match workload {
+            Workload::Turns(load) => turns::run(name, load, cores, options).await?,
+            Workload::ColdReads => restarts::cold_reads(name, cores, options).await?,
+            Workload::Soak => soak::run(name, cores).await?,
+            Workload::Restart => restarts::first_hits(name, cores, options).await?,
             Workload::Crowd(format, downloads) => {
                 crowd::run(name, format, downloads, cores, options).await?
             }
@@ -158,7 +159,7 @@ async fn run(options: &Options) -> Result<()> {
 }
 
 fn select(filters: &[String]) -> Result<Vec<&'static Row>> {
-    let names: Vec<_> = ROWS.iter().map(|row| row.name).collect();
+    let names: Vec<_> = ROWS.iter().map(|row| row.0).collect();
     for filter in filters {
         let known = names.iter().any(|name| name.contains(filter));
         ensure!(
@@ -167,6 +168,22 @@ fn select(filters: &[String]) -> Result<Vec<&'static Row>> {
             names.join(", ")
         );
     }
-    let wanted = |row: &&Row| filters.is_empty() || filters.iter().any(|f| row.name.contains(f));
+    let wanted = |row: &&Row| filters.is_empty() || filters.iter().any(|f| row.0.contains(f));
     Ok(ROWS.iter().filter(wanted).collect())
+}
+
+/// The servers inherit the limit.
+fn allow_descriptors() -> Result<()> {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    ensure!(
+        maximum.is_none_or(|maximum| maximum >= OPEN_FILES),
+        "{OPEN_FILES} open files are needed; raise `ulimit -Hn`"
+    );
+    Ok(setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )?)
 }

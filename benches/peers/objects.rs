@@ -1,27 +1,23 @@
 //! The workload of very many small objects: their memory, and a start on a cache full of them.
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use http::StatusCode;
 use http_body_util::BodyExt;
-use tokio::time::sleep;
 
 use crate::content::Title;
 use crate::cores::Cores;
-use crate::load::Viewer;
 use crate::origin::{File, Origin};
 use crate::peer::Peer;
 use crate::server::Server;
+use crate::viewer::Viewer;
 
 const VIEWERS: u64 = 16;
 const LENGTH: u64 = 1000;
 
 /// How many objects are read back after the start, to see that they are all there.
 const SAMPLES: u64 = 1000;
-const PATIENCE: Duration = Duration::from_secs(1800);
 
 /// Stores `count` objects, each a title of its own, restarts strata, and prints what that takes.
 pub async fn run(row: &str, count: u64, cores: Cores) -> Result<()> {
@@ -39,18 +35,18 @@ pub async fn run(row: &str, count: u64, cores: Cores) -> Result<()> {
         cores,
         &["--cache-size", "100GB"],
     )?;
-    wait_for_zero(&server, "strata_cache_recovering").await?;
+    server.wait_for_zero("strata_cache_recovering").await?;
     let empty = server.heap()?;
     let shares =
         (0..VIEWERS).map(|viewer| read(&server, viewer, (viewer..count).step_by(VIEWERS as usize)));
     try_join_all(shares).await?;
-    wait_for_zero(&server, "strata_pending_writes").await?;
+    server.wait_for_zero("strata_pending_writes").await?;
     let filled = server.heap()?;
 
     let (server, asked) = (server.restart()?, origin.requests());
     read(&server, 0, [count / 2].into_iter()).await?;
     let first_hit = server.started.elapsed();
-    wait_for_zero(&server, "strata_cache_recovering").await?;
+    server.wait_for_zero("strata_cache_recovering").await?;
     let (scan, restarted) = (server.started.elapsed(), server.heap()?);
 
     let stored = server.metric("strata_cache_titles").await?;
@@ -90,15 +86,6 @@ async fn read(server: &Server, viewer: u64, numbers: impl Iterator<Item = u64>) 
         );
         let bytes = response.collect().await?.to_bytes();
         ensure!(bytes == content(number), "object {number} is wrong");
-    }
-    Ok(())
-}
-
-async fn wait_for_zero(server: &Server, gauge: &str) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
-    while server.metric(gauge).await? > 0 {
-        ensure!(Instant::now() < deadline, "{gauge} never came down");
-        sleep(Duration::from_millis(100)).await;
     }
     Ok(())
 }

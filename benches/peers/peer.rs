@@ -7,71 +7,147 @@ use std::{env, fmt, fs};
 
 use anyhow::{Context, Result};
 
+use crate::identity::Identity;
+
 /// As large as strata's default cache.
 const CACHE_MEBIBYTES: u64 = 10 << 10;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Peer {
     Strata,
     /// With the slices of 1 MiB that are usual for video.
     Nginx,
     /// Set up for hits alone: files stay open, and a miss fetches a slice of 16 MiB.
+    #[value(name = "nginx-tuned")]
     TunedNginx,
+    /// It keeps whole objects, in memory.
+    Varnish,
+    /// With its `slice` plugin, and slices of 1 MiB.
+    #[value(name = "trafficserver")]
+    TrafficServer,
+}
+
+/// How a peer is to run.
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    pub origin: SocketAddr,
+    /// For strata, as are the lines of its `proxy.toml`.
+    pub flags: &'a [&'a str],
+    pub settings: &'a str,
+    /// Makes it listen with TLS.
+    pub identity: Option<&'a Identity>,
 }
 
 impl Peer {
-    pub const ALL: [Self; 3] = [Self::Strata, Self::Nginx, Self::TunedNginx];
+    pub const ALL: [Self; 5] = [
+        Self::Strata,
+        Self::Nginx,
+        Self::TunedNginx,
+        Self::Varnish,
+        Self::TrafficServer,
+    ];
 
     /// The peer's own words for its version. The error says how to install a missing one.
     pub fn version(self) -> Result<String> {
         let flag = match self {
-            Self::Strata => "--version",
             Self::Nginx | Self::TunedNginx => "-v",
+            _ => "-V",
         };
         let output = Command::new(self.program()?).arg(flag).output()?;
-        Ok(
-            String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
-                .trim()
-                .to_owned(),
-        )
+        let text = String::from_utf8([output.stdout, output.stderr].concat())?;
+        Ok(text.lines().next().unwrap_or_default().to_owned())
     }
 
     /// Writes the peer's configuration into `dir`, and gives the command that runs it there.
-    /// `flags` are for strata.
-    pub fn prepare(
-        self,
-        dir: &Path,
-        listen: SocketAddr,
-        origin: SocketAddr,
-        flags: &[&str],
-    ) -> Result<Command> {
+    pub fn prepare(self, dir: &Path, listen: SocketAddr, setup: Setup<'_>) -> Result<Command> {
+        let Setup {
+            origin,
+            flags,
+            settings,
+            identity,
+        } = setup;
+        let shown = |path: PathBuf| path.display().to_string();
+        let (certificate, key) = identity
+            .map(|own| (shown(own.certificate()), shown(own.key())))
+            .unwrap_or_default();
+        let write = |name: &str, template: &str| {
+            let text = template
+                .replace("{dir}", &shown(dir.into()))
+                .replace("{port}", &listen.port().to_string())
+                .replace("{origin_port}", &origin.port().to_string())
+                .replace("{size_mb}", &CACHE_MEBIBYTES.to_string())
+                .replace("{certificate}", &certificate)
+                .replace("{key}", &key);
+            fs::write(dir.join(name), text)
+        };
+        let with_tls = |text| if identity.is_some() { text } else { "" };
+
         let mut command = Command::new(self.program()?);
         // No proxy.toml or STRATA_* variable of the caller's may change the defaults.
         command.current_dir(dir).env_clear();
         match self {
             Self::Strata => {
+                let plain = identity.map_or(listen, |_| SocketAddr::new(listen.ip(), 0));
+                let tls = with_tls(
+                    "[tls]\nlisten = '127.0.0.1:{port}'\ncertificate = '{certificate}'\nkey = '{key}'",
+                );
+                write("proxy.toml", &format!("{settings}\n{tls}"))?;
                 command
                     .args(["serve", "--admin", "127.0.0.1:0"])
                     .args(flags);
-                command.args(["--listen", &listen.to_string()]);
+                command.args(["--listen", &plain.to_string()]);
                 command.args(["--origin", &format!("http://{origin}")]);
             }
             Self::Nginx | Self::TunedNginx => {
                 let (slice, open_file_cache) = match self {
-                    Self::TunedNginx => ("16m", "max=1000"),
+                    Self::TunedNginx => ("16m", "max=10000"),
                     _ => ("1m", "off"),
                 };
-                let configuration = include_str!("nginx.conf")
-                    .replace("{port}", &listen.port().to_string())
-                    .replace("{origin_port}", &origin.port().to_string())
-                    .replace("{size_mb}", &CACHE_MEBIBYTES.to_string())
+                let template = include_str!("configs/nginx.conf")
+                    .replace(
+                        "{tls}",
+                        with_tls(
+                            " ssl http2; ssl_certificate {certificate}; ssl_certificate_key {key}",
+                        ),
+                    )
                     .replace("{slice}", slice)
                     .replace("{open_file_cache}", open_file_cache);
-                fs::write(dir.join("nginx.conf"), configuration)?;
+                write("nginx.conf", &template)?;
                 command
                     .arg("-p")
                     .arg(dir)
                     .args(["-e", "stderr", "-c", "nginx.conf"]);
+            }
+            Self::Varnish => {
+                write(
+                    "default.vcl",
+                    "vcl 4.1;\nbackend default { .host = \"127.0.0.1\"; .port = \"{origin_port}\"; }\n",
+                )?;
+                // It runs a C compiler.
+                command.env("PATH", "/usr/bin:/bin");
+                command.args(["-F", "-j", "none", "-T", "none", "-a", &listen.to_string()]);
+                command.args(["-s", &format!("malloc,{CACHE_MEBIBYTES}m")]);
+                command
+                    .arg("-n")
+                    .arg(dir.join("state"))
+                    .arg("-f")
+                    .arg(dir.join("default.vcl"));
+            }
+            Self::TrafficServer => {
+                let files = include_str!("configs/trafficserver.txt")
+                    .replace("{tls}", with_tls(":ssl"))
+                    .replace(
+                        "{identity}",
+                        with_tls("dest_ip=* ssl_cert_name={certificate} ssl_key_name={key}"),
+                    );
+                for (name, template) in files
+                    .split("\n== ")
+                    .skip(1)
+                    .filter_map(|file| file.split_once('\n'))
+                {
+                    write(name, template)?;
+                }
+                command.arg(format!("--run-root={}", shown(dir.join("runroot.yaml"))));
             }
         }
         Ok(command)
@@ -81,6 +157,11 @@ impl Peer {
         match self {
             Self::Strata => Ok(env!("CARGO_BIN_EXE_strata").into()),
             Self::Nginx | Self::TunedNginx => installed("nginx", "nginx"),
+            Self::Varnish => installed("varnishd", "varnish"),
+            Self::TrafficServer => installed(
+                "traffic_server",
+                "trafficserver trafficserver-experimental-plugins",
+            ),
         }
     }
 }
@@ -91,6 +172,8 @@ impl fmt::Display for Peer {
             Self::Strata => "strata",
             Self::Nginx => "nginx",
             Self::TunedNginx => "nginx-tuned",
+            Self::Varnish => "varnish",
+            Self::TrafficServer => "trafficserver",
         })
     }
 }

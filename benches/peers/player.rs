@@ -11,7 +11,7 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, sleep_until};
 
 use crate::films::{self, Films, LADDER, SECONDS, TOP};
-use crate::load::Viewer;
+use crate::viewer::Viewer;
 
 const STARTS_ON: u64 = 2;
 const HOLDS: u64 = 4;

@@ -2,40 +2,43 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
+
 use crate::peer::Peer;
+use crate::server::Server;
 
 /// What one server did in one turn.
 pub struct Turn {
     pub peer: Peer,
-    pub requests: u64,
+    /// For each request, the time to its first byte.
+    pub waits: Vec<Duration>,
     pub elapsed: Duration,
     pub processor: Duration,
+    pub heap: u64,
 }
 
 impl Turn {
     fn per_processor_second(&self) -> f64 {
-        self.requests as f64 / self.processor.as_secs_f64()
-    }
-
-    fn per_second(&self) -> f64 {
-        self.requests as f64 / self.elapsed.as_secs_f64()
-    }
-
-    fn busy_percent(&self) -> f64 {
-        100.0 * self.processor.div_duration_f64(self.elapsed)
+        self.waits.len() as f64 / self.processor.as_secs_f64()
     }
 }
 
+pub fn p99_milliseconds(waits: &[Duration]) -> f64 {
+    let mut waits = waits.to_vec();
+    waits.sort();
+    waits[waits.len() * 99 / 100].as_secs_f64() * 1e3
+}
+
 /// The quartiles of one figure over the rounds.
-struct Quartiles {
+pub struct Quartiles {
     lower: f64,
-    median: f64,
+    pub median: f64,
     upper: f64,
 }
 
 impl Quartiles {
-    fn of(figures: impl Iterator<Item = f64>) -> Self {
-        let mut figures: Vec<_> = figures.collect();
+    pub fn of(figures: impl IntoIterator<Item = f64>) -> Self {
+        let mut figures = Vec::from_iter(figures);
         figures.sort_by(f64::total_cmp);
         let quartile = |number: usize| {
             let position = number * (figures.len() - 1);
@@ -50,22 +53,27 @@ impl Quartiles {
 }
 
 /// Prints one row from its `turns`, which are in the order they were taken.
-pub fn print(row: &str, turns: &[Turn]) {
+pub fn print(row: &str, servers: &[Server], turns: &[Turn]) -> Result<()> {
     let figures = |peer, figure: fn(&Turn) -> f64| {
         turns
             .iter()
             .filter(move |turn| turn.peer == peer)
             .map(figure)
     };
-    println!("\n{row:<13} requests/processor s   requests/s   busy   strata/peer (quartiles)");
-    for peer in Peer::ALL {
-        let [work, rate, busy] = [
-            Turn::per_processor_second,
-            Turn::per_second,
-            Turn::busy_percent,
-        ]
-        .map(|figure| Quartiles::of(figures(peer, figure)).median);
-        print!("  {peer:<11} {work:>20.0} {rate:>12.0} {busy:>5.0}%");
+    println!(
+        "\n{row:<15} requests/processor s   busy   p99 first byte   heap MiB   disk MiB   strata/peer (quartiles)"
+    );
+    for server in servers {
+        let peer = server.peer;
+        let median = |figure| Quartiles::of(figures(peer, figure)).median;
+        print!(
+            "  {peer:<13} {:>20.1} {:>5.0}% {:>13.2} ms {:>10.0} {:>10}",
+            median(Turn::per_processor_second),
+            median(|turn| 100.0 * turn.processor.div_duration_f64(turn.elapsed)),
+            median(|turn| p99_milliseconds(&turn.waits)),
+            median(|turn| (turn.heap >> 20) as f64),
+            server.disk()? >> 20,
+        );
         if peer != Peer::Strata {
             // Ratios within a round cancel the drift in a shared machine's speed.
             let ratios = figures(Peer::Strata, Turn::per_processor_second)
@@ -80,4 +88,5 @@ pub fn print(row: &str, turns: &[Turn]) {
         }
         println!();
     }
+    Ok(())
 }

@@ -2,19 +2,23 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use http_body_util::BodyExt;
+use rustix::fs::{Advice, fadvise};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+use tokio_rustls::TlsConnector;
 
 use crate::cores::Cores;
-use crate::load::Viewer;
-use crate::peer::Peer;
+use crate::identity::Identity;
+use crate::peer::{Peer, Setup};
+use crate::viewer::Viewer;
 
 /// How long a server may take to start or stop.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -26,6 +30,7 @@ pub struct Server {
     pub address: SocketAddr,
     /// Just before its process was made.
     pub started: Instant,
+    tls: Option<TlsConnector>,
     process: Child,
     command: Command,
     cores: Cores,
@@ -35,11 +40,25 @@ pub struct Server {
 impl Server {
     /// `flags` are for strata.
     pub fn start(peer: Peer, origin: SocketAddr, cores: Cores, flags: &[&str]) -> Result<Self> {
+        Self::start_with(
+            peer,
+            Setup {
+                origin,
+                flags,
+                settings: "",
+                identity: None,
+            },
+            cores,
+        )
+    }
+
+    pub fn start_with(peer: Peer, setup: Setup<'_>, cores: Cores) -> Result<Self> {
+        let tls = setup.identity.map(Identity::connector).transpose()?;
         // Under target/, since /tmp may be a memory file system.
         let dir = TempDir::with_prefix_in(format!("{peer}-"), env!("CARGO_TARGET_TMPDIR"))?;
         // nginx cannot take port 0, so a free port is found for it.
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let mut command = peer.prepare(dir.path(), address, origin, flags)?;
+        let mut command = peer.prepare(dir.path(), address, setup)?;
         command
             .stdin(Stdio::null())
             .stdout(File::create(dir.path().join("stdout.log"))?)
@@ -52,6 +71,7 @@ impl Server {
             peer,
             address,
             started,
+            tls,
             process,
             command,
             cores,
@@ -80,24 +100,46 @@ impl Server {
         Ok(self)
     }
 
+    pub async fn viewer(&self, number: u64) -> Result<Viewer> {
+        match &self.tls {
+            Some(tls) => Viewer::connect_securely(self.address, number, tls).await,
+            None => Viewer::connect(self.address, number).await,
+        }
+    }
+
     fn log(&self) -> Result<String> {
         Ok(fs::read_to_string(self.dir.path().join(LOG))?)
     }
 
-    /// The value of one of strata's series.
-    pub async fn metric(&self, series: &str) -> Result<u64> {
-        let admin = loop {
+    /// The address of strata's admin listener.
+    pub async fn admin(&self) -> Result<SocketAddr> {
+        loop {
             let log = self.log()?;
             let rest = log.split_once("admin on http://").unwrap_or_default().1;
             if let Some((address, _)) = rest.split_once('\n') {
-                break address.parse()?;
+                return Ok(address.parse()?);
             }
             ensure!(
                 self.started.elapsed() < PATIENCE,
                 "no admin listener:\n{log}"
             );
             tokio::time::sleep(POLL).await;
-        };
+        }
+    }
+
+    /// Waits for one of strata's gauges.
+    pub async fn wait_for_zero(&self, gauge: &str) -> Result<()> {
+        let deadline = Instant::now() + Duration::from_secs(1800);
+        while self.metric(gauge).await? > 0 {
+            ensure!(Instant::now() < deadline, "{gauge} never came down");
+            tokio::time::sleep(10 * POLL).await;
+        }
+        Ok(())
+    }
+
+    /// The value of one of strata's series.
+    pub async fn metric(&self, series: &str) -> Result<u64> {
+        let admin = self.admin().await?;
         let response = Viewer::connect(admin, 0)
             .await?
             .get("/metrics", None)
@@ -109,20 +151,24 @@ impl Server {
         Ok(value.with_context(|| format!("no {series}"))?.parse()?)
     }
 
-    /// The /proc folders of the server's process and its children.
-    fn processes(&self) -> Result<Vec<PathBuf>> {
-        let is_own = |folder: &PathBuf| {
-            let stat = fs::read_to_string(folder.join("stat")).unwrap_or_default();
-            ticks_within(self.process.id(), &stat).is_some()
+    /// The server's process and its children.
+    fn processes(&self) -> Result<Vec<u32>> {
+        let root = self.process.id();
+        let parent = |pid: u32| {
+            let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+            stat.rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
         };
-        let folders = fs::read_dir("/proc")?.filter_map(|entry| Some(entry.ok()?.path()));
-        Ok(folders.filter(is_own).collect())
+        let all = fs::read_dir("/proc")?
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        Ok(all
+            .filter(|&pid| pid == root || parent(pid) == Some(root))
+            .collect())
     }
 
     /// Resident bytes that no file backs: the heap, with what the allocator wastes, and the stacks.
     pub fn heap(&self) -> Result<u64> {
-        let of = |folder: PathBuf| {
-            let status = fs::read_to_string(folder.join("status"))?;
+        let of = |pid| {
+            let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
             let line = status
                 .lines()
                 .find_map(|line| line.strip_prefix("RssAnon:"));
@@ -132,9 +178,19 @@ impl Server {
         self.processes()?.into_iter().map(of).sum()
     }
 
+    /// How many files it has open, and how many maps of cache files.
+    pub fn descriptors_and_maps(&self) -> Result<(usize, usize)> {
+        let folder = PathBuf::from(format!("/proc/{}", self.process.id()));
+        let maps = fs::read_to_string(folder.join("maps"))?;
+        Ok((
+            fs::read_dir(folder.join("fd"))?.count(),
+            maps.matches("/strata-cache/").count(),
+        ))
+    }
+
     pub fn sockets(&self) -> Result<usize> {
-        let of = |folder: PathBuf| {
-            let targets = fs::read_dir(folder.join("fd"))?
+        let of = |pid| {
+            let targets = fs::read_dir(format!("/proc/{pid}/fd"))?
                 .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
             Ok(targets
                 .filter(|target| target.to_string_lossy().starts_with("socket:"))
@@ -164,23 +220,44 @@ impl Server {
 
     /// User and system time so far, of all the server's threads and child processes.
     pub fn processor_time(&self) -> Result<Duration> {
-        let ticks: u64 = fs::read_dir("/proc")?
-            .filter_map(|entry| fs::read_to_string(entry.ok()?.path().join("stat")).ok())
-            .filter_map(|stat| ticks_within(self.process.id(), &stat))
-            .sum();
-        Ok(Duration::from_secs(ticks).div_f64(rustix::param::clock_ticks_per_second() as f64))
+        let of = |pid| {
+            let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32))?;
+            Ok(Duration::from(clock.now()?))
+        };
+        self.processes()?.into_iter().map(of).sum()
+    }
+
+    /// The bytes of disk that its folder takes, logs aside.
+    pub fn disk(&self) -> Result<u64> {
+        let files = files_under(self.dir.path())?
+            .into_iter()
+            .filter(|path| path.extension().is_none_or(|end| end != "log"));
+        Ok(files
+            .filter_map(|path| path.metadata().ok())
+            .map(|file| file.blocks() * 512)
+            .sum())
+    }
+
+    /// A new process, whose files the page cache has forgotten.
+    pub fn restart_cold(mut self) -> Result<Self> {
+        self.stop();
+        self.flush()?;
+        for path in files_under(self.dir.path())? {
+            fadvise(File::open(path)?, 0, None, Advice::DontNeed)?;
+        }
+        self.restart()
     }
 }
 
-/// The clock ticks in a /proc/PID/stat line, if it is of the process `root` or a child of it.
-fn ticks_within(root: u32, stat: &str) -> Option<u64> {
-    let (pid, rest) = stat.split_once(' ')?;
-    let (_name, rest) = rest.rsplit_once(") ")?;
-    // As proc_pid_stat(5) numbers them: 4 is the parent, and 14 to 17 are user and system time,
-    // the process's own and that of children it has reaped.
-    let field = |number: usize| rest.split(' ').nth(number - 3)?.parse::<u64>().ok();
-    let within = pid.parse() == Ok(root) || field(4)? == u64::from(root);
-    (14..=17).map(field).sum::<Option<u64>>().filter(|_| within)
+fn files_under(dir: &Path) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(dir)? {
+        match entry?.path() {
+            path if path.is_dir() => files.extend(files_under(&path)?),
+            path => files.extend(path.is_file().then_some(path)),
+        }
+    }
+    Ok(files)
 }
 
 impl Drop for Server {

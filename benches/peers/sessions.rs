@@ -15,10 +15,10 @@ use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, socko
 
 use crate::cores::Cores;
 use crate::films::Films;
-use crate::load::Viewer;
 use crate::origin::Origin;
 use crate::peer::Peer;
 use crate::server::Server;
+use crate::viewer::Viewer;
 
 const TITLES: usize = 10;
 const SOCKETS: usize = 50;
@@ -47,11 +47,8 @@ pub async fn run(name: &str, count: usize, cores: Cores) -> Result<()> {
 
     let mut connections = Vec::new();
     for session in 0..count {
-        connections.push(play(
-            rtsp,
-            session % TITLES,
-            listener.sockets[session % SOCKETS].local_addr()?.port(),
-        )?);
+        let port = listener.sockets[session % SOCKETS].local_addr()?.port();
+        connections.push(play(rtsp, session % TITLES, Some(port))?);
         listener.listen(RAMP / count as u32)?;
     }
     (listener.delays, listener.lost) = Default::default();
@@ -87,10 +84,13 @@ pub async fn run(name: &str, count: usize, cores: Cores) -> Result<()> {
     Ok(())
 }
 
-/// Starts a session whose RTP and RTCP both go to `port`.
-fn play(server: SocketAddr, title: usize, port: u16) -> Result<TcpStream> {
+/// Starts a session whose RTP and RTCP both go to `port`, or else over its connection.
+pub fn play(server: SocketAddr, title: usize, port: Option<u16>) -> Result<TcpStream> {
     let mut connection = BufReader::new(TcpStream::connect(server)?);
-    let mut header = format!("Transport: RTP/AVP;unicast;client_port={port}-{port}");
+    let mut header = match port {
+        Some(port) => format!("Transport: RTP/AVP;unicast;client_port={port}-{port}"),
+        None => "Transport: RTP/AVP/TCP;unicast;interleaved=0-1".into(),
+    };
     for method in ["SETUP", "PLAY"] {
         connection.get_mut().write_all(
             format!(

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use crate::content::Title;
 use crate::cores::Cores;
-use crate::hits::{self, TITLES};
+use crate::load::{self, TITLES};
 use crate::origin::Origin;
 use crate::peer::Peer;
 use crate::server::Server;
@@ -30,7 +30,6 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Prints what the clients add to a fresh server's heap. Unless the titles `are_cached`, the cache
 /// is too small for them, and every byte comes through memory.
 pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
-    allow_descriptors(2 * CLIENTS[1])?;
     let origin = Origin::start().await?;
     let (peer, flags) = (
         Peer::Strata,
@@ -46,7 +45,7 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
         let server = Server::start(peer, origin.address, cores, flags)?;
         // A restart leaves no freed memory for the clients to use unseen.
         let server = match are_cached {
-            true => hits::warm(&server, &origin)
+            true => load::warm_titles(&server, &origin, 0..TITLES)
                 .await
                 .and_then(|()| server.restart())?,
             false => server,
@@ -73,17 +72,6 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
         );
     }
     Ok(())
-}
-
-/// The server inherits the limit.
-fn allow_descriptors(needed: u64) -> Result<()> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    ensure!(
-        maximum.is_none_or(|maximum| maximum >= needed),
-        "this row needs {needed} open files; raise `ulimit -Hn`"
-    );
-    let current = maximum;
-    Ok(setrlimit(Resource::Nofile, Rlimit { current, maximum })?)
 }
 
 /// Asks for the rest of a title from a random place, and reads only the status.

@@ -20,7 +20,7 @@ mod presence;
 mod purge;
 mod reader;
 mod request;
-mod rules;
+pub mod rules;
 mod table;
 mod trail;
 mod transfer;

@@ -4,12 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
 use super::body::Payload;
 use super::conditions;
 use crate::source::{CacheStatus, Chunk, Chunks, Error, RangeSpec, Source};
 use crate::viewing::Visit;
+
+static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
 
 /// A response that is ready to be sent.
 pub struct Prepared {
@@ -105,7 +107,7 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<Prepared,
 
     let ranges = resolve(visit.ranges(), length);
     let cache_status = source.cache_status(&ranges);
-    headers.remove("content-md5");
+    headers.remove(&CONTENT_MD5);
     let payload = match &ranges[..] {
         [] => {
             headers.insert(header::CONTENT_RANGE, value(format!("bytes */{length}")));

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, header};
 
-use super::medium::{AUDIO_EXTENSIONS, STILL_EXTENSIONS, VIDEO_EXTENSIONS, has_extension};
+use super::medium::{AUDIO_EXTENSIONS, STILL_EXTENSIONS, VIDEO_EXTENSIONS, extension, is_among};
 use super::packed::MANIFEST_NAME;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,11 +31,13 @@ impl Kind {
     }
 
     pub fn of_path(path: &str) -> Self {
-        let is_one_of = |extensions: &[&str]| has_extension(path, extensions);
+        let extension = extension(path);
+        let is_one_of = |known: &[&str]| is_among(extension, known);
         // The files of a packed title are named after their content, but for its manifest.
-        let is_packed = path
-            .rsplit_once(".strata/")
-            .is_some_and(|(_, name)| name.ends_with(".bin") || name == MANIFEST_NAME);
+        let is_packed = (extension == "bin" || path.ends_with(MANIFEST_NAME))
+            && path
+                .rsplit_once(".strata/")
+                .is_some_and(|(_, name)| extension == "bin" || name == MANIFEST_NAME);
         if is_packed
             || is_one_of(&VIDEO_EXTENSIONS)
             || is_one_of(&AUDIO_EXTENSIONS)

@@ -27,17 +27,23 @@ pub enum Medium {
     Other,
 }
 
+/// That of the file that `path` names. Empty if it has none.
+pub(super) fn extension(path: &str) -> &str {
+    match path.bytes().rposition(|byte| matches!(byte, b'.' | b'/')) {
+        Some(at) => path[at..].strip_prefix('.').unwrap_or_default(),
+        None => "",
+    }
+}
+
+pub(super) fn is_among(extension: &str, known: &[&str]) -> bool {
+    known
+        .iter()
+        .any(|known| known.eq_ignore_ascii_case(extension))
+}
+
 /// Whether the file that `path` names has one of the `extensions`.
 pub fn has_extension(path: &str, extensions: &[&str]) -> bool {
-    let extension = path
-        .rsplit('/')
-        .next()
-        .and_then(|name| name.rsplit_once('.'));
-    extension.is_some_and(|(_, own)| {
-        extensions
-            .iter()
-            .any(|known| known.eq_ignore_ascii_case(own))
-    })
+    is_among(extension(path), extensions)
 }
 
 impl Medium {

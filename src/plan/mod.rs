@@ -3,7 +3,7 @@
 //! A [`Catalog`] goes to one of the planners (`layers`, `mixed`, `fgs`), which gives each title a
 //! [`Holding`]. `score` says what that earns on a link, by the loss model in `blocking`.
 
-mod blocking;
+pub mod blocking;
 mod catalog;
 mod demand;
 pub mod fgs;

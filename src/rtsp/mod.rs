@@ -8,7 +8,7 @@ mod connection;
 mod monitor;
 mod outbox;
 mod playout;
-mod request;
+pub mod request;
 mod scheduler;
 mod sdp;
 mod sender;

@@ -110,7 +110,12 @@ impl Sender {
         } else {
             3.0 * rates.iter().sum::<f64>()
         };
-        let monitor = Monitor::new(rates.first().copied().unwrap_or(ceiling), ceiling, is_repaired, now);
+        let monitor = Monitor::new(
+            rates.first().copied().unwrap_or(ceiling),
+            ceiling,
+            is_repaired,
+            now,
+        );
         let (samples, packets, losses) = Default::default();
         Self {
             streams: strands.iter().map(|_| None).collect(),

@@ -345,10 +345,16 @@ impl<'a> Replay<'a> {
             .map(|link| link.apply(&application, may_lower))
         {
             Some(Admission::Admitted(fits)) => fits.iter().rposition(|fits| *fits).map(|best| {
-// It plays that one alone, which may need less than a rung below it.
-self.link.iter_mut().for_each(|link| link.ledger.update(application.viewing, application.client, &application.offers[best].needs));
-ladder.swap_remove(best)
-}),
+                // It plays that one alone, which may need less than a rung below it.
+                self.link.iter_mut().for_each(|link| {
+                    link.ledger.update(
+                        application.viewing,
+                        application.client,
+                        &application.offers[best].needs,
+                    )
+                });
+                ladder.swap_remove(best)
+            }),
             Some(Admission::TooLarge) => ladder.pop(),
             _ => None,
         };

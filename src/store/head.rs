@@ -9,7 +9,7 @@ use super::folder::{FORMAT, Folder, PAGE, is_out_of_files};
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, Version};
 
-const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
+pub const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
 
 /// Says which version of an object is stored, and describes it.
 pub struct Head {
@@ -31,7 +31,7 @@ impl Head {
         }
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut body = unseal(HEAD_MAGIC, bytes)?;
         Some(Self {
             version: Version(body.try_get_u32_le().ok()?),
@@ -96,7 +96,7 @@ impl Note {
     }
 }
 
-fn seal(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
+pub fn seal(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
     let mut file = magic.to_vec();
     file.put_u32_le(FORMAT);
     file.put_u32_le(crc32fast::hash(body));

@@ -5,7 +5,7 @@
 //! `docs/formats.md` describes the files and why a crash cannot corrupt them.
 
 mod folder;
-mod head;
+pub mod head;
 mod object;
 mod open;
 mod recovery;

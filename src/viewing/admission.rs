@@ -46,7 +46,9 @@ impl Viewings {
         }
         if self.pacer.predates_limit(viewing.began) {
             // It was promised the whole link, so it is not turned away now, and reserves what there is.
-            viewing.state.lock().standing = Standing::Admitted(None);
+            let mut state = viewing.state.lock();
+            state.standing = Standing::Admitted(None);
+            viewing.reserve(&mut state);
             return Ok(None);
         }
         let dearest = ladder

@@ -37,6 +37,10 @@ impl Hints {
             .filter_map(|parameter| parameter.strip_prefix("CMCD="));
         pairs.extend(in_query.map(|pairs| percent_decode_str(pairs).decode_utf8_lossy().into()));
 
+        if pairs.is_empty() {
+            return Self::default();
+        }
+
         let pairs = || {
             pairs
                 .iter()

@@ -58,7 +58,7 @@ impl Viewings {
             titles.extend(
                 self.url_of(title)
                     .filter(is_wanted)
-                    .and_then(|url| Some(self.entry(title, url, self.cache.stock(title)?))),
+                    .and_then(|url| Some(self.entry(title, url, &self.cache.stock(title)?))),
             );
             if titles.len() >= limit {
                 break;
@@ -89,7 +89,7 @@ impl Viewings {
         ))
     }
 
-    fn entry(&self, title: TitleId, url: String, stock: Stock) -> Entry {
+    fn entry(&self, title: TitleId, url: String, stock: &Stock) -> Entry {
         let shares = |track: &StockedTrack| {
             track
                 .segments

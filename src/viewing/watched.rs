@@ -128,7 +128,9 @@ impl Source for Watched {
 
     fn headers(&self) -> HeaderMap {
         let mut headers = self.found.headers();
-        headers.extend(self.advice.clone());
+        if !self.advice.is_empty() {
+            headers.extend(self.advice.clone());
+        }
         headers
     }
 

@@ -10,7 +10,10 @@ fn the_dashboard_shows_searches_pages_purges_and_warms_and_names_stay_text() {
     let origin = Origin::start();
     let proxy = Proxy::before(&origin.url()).set("link.rate", "1G").start();
     let markup = "/%3Cimg%20src=x%20onerror=alert(1)%3E.mp4";
-    for path in (0..12).map(|number| format!("/clip-{number}.mkv")).chain([markup.into()]) {
+    for path in (0..12)
+        .map(|number| format!("/clip-{number}.mkv"))
+        .chain([markup.into()])
+    {
         let clip = origin.put(&path, 10 * KIB);
         (0..2).for_each(|_| drop(proxy.watch(&path, &clip)));
     }
@@ -19,7 +22,10 @@ fn the_dashboard_shows_searches_pages_purges_and_warms_and_names_stay_text() {
     origin.put("/new.mkv", MIB);
     proxy.settle();
 
-    browse("dashboard.mjs", &json!({ "url": format!("http://{}/", proxy.admin) }));
+    browse(
+        "dashboard.mjs",
+        &json!({ "url": format!("http://{}/", proxy.admin) }),
+    );
 
     assert!(proxy.get("/new.mkv").send().is_hit());
     assert!(!proxy.get("/clip-11.mkv").send().is_hit());

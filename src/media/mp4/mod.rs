@@ -1,7 +1,7 @@
 //! MP4 and MOV (ISO/IEC 14496-12). Boxes are found by fixed paths, so no input can deepen the
 //! recursion, and tables are read in place, so none can inflate memory.
 
-mod boxes;
+pub mod boxes;
 mod fragments;
 mod movie;
 #[cfg(test)]

@@ -30,9 +30,16 @@ fn psnr(played: &Path, source: &Path) -> f64 {
 
 #[test]
 fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_decibels() {
-    let title = Title::of("moving", "fgs");
+    let title = Title::of(
+        if cfg!(feature = "corpus") {
+            "bikes-twice"
+        } else {
+            "moving"
+        },
+        "fgs",
+    );
     let (rates, results) = (title.each("rate"), Mutex::new([(0, 0.0); 2]));
-    let cap = rates[rates.len() - 1] as f64 / 2.0;
+    let cap = 1e6;
 
     at_once([false, true], |is_protected| {
         let (site, _nginx) = Site::start(|setup| setup.set("rtsp.adapt", is_protected));
@@ -62,6 +69,7 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
             "strata_rtp_dropped_layers_total{shortfall=\"viewer\"}",
         ]
         .map(|name| site.proxy.metric(name) > 0);
+
         assert_eq!(counts, [true, is_protected, is_protected]);
     });
 

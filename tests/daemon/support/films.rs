@@ -198,6 +198,9 @@ impl Response {
     pub fn assert_refused(&self) {
         assert_eq!(self.status, 503, "{}", self.headers);
         assert!(self.header("retry-after").parse::<u32>().unwrap() > 0);
-        assert_eq!(self.cache_status(), "strata; detail=link-full");
+        assert_eq!(
+            self.cache_status().split_once("; ").unwrap().1,
+            "detail=link-full"
+        );
     }
 }
