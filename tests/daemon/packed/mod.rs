@@ -4,6 +4,7 @@ mod browsers;
 mod commands;
 mod damage;
 mod fetching;
+mod planned;
 mod qualities;
 pub mod shelf;
 mod streams;
