@@ -24,6 +24,7 @@ mod play;
 mod plot;
 mod policy;
 mod rtsp;
+mod seats;
 mod sheet;
 mod sim;
 mod source;

@@ -5,6 +5,7 @@ use std::cell::OnceCell;
 use std::fmt::Display;
 
 use csv::{ReaderBuilder, StringRecord, Trim};
+use icu_normalizer::ComposingNormalizerBorrowed;
 
 use crate::config::{decode_text, fold, nearest};
 use crate::units::{Rate, Size};
@@ -85,7 +86,10 @@ impl Sheet {
         optional: &[&'static str],
         names: &[&'static str],
     ) -> Result<Self, Error> {
-        let text = decode_text(bytes);
+        // Some systems spell an accent as a character of its own.
+        let text = ComposingNormalizerBorrowed::new_nfc()
+            .normalize(&decode_text(bytes))
+            .into_owned();
         let places = |record: &StringRecord, name: &str| {
             (0..record.len())
                 .filter(|at| heading(&record[*at]) == fold(name))

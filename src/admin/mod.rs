@@ -21,15 +21,17 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::SockRef;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use crate::config::Secret;
 use crate::fleet::Fleet;
 use crate::metrics::Metrics;
+use crate::seats::Seats;
 use crate::source::Error;
 use crate::viewing::Viewings;
 
-const MAX_CONNECTIONS: usize = 128;
+/// No one client can keep the health probes out.
+const MAX_CONNECTIONS: usize = 256;
+const MAX_FROM_ONE_ADDRESS: usize = 64;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A client that takes nothing for this long loses its connection, and so its seat and its viewing.
@@ -93,8 +95,8 @@ fn json(status: StatusCode, value: &impl serde::Serialize) -> Reply {
 
 impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(seat) = seats.clone().acquire_owned().await {
+        let seats = Arc::new(Seats::default());
+        loop {
             let Ok((stream, peer)) = listener.accept().await else {
                 tokio::time::sleep(Duration::from_millis(50)).await;
                 continue;
@@ -103,7 +105,10 @@ impl Admin {
                 .set_tcp_user_timeout(Some(WRITE_TIMEOUT))
                 .and_then(|()| stream.set_nodelay(true));
             let peer = peer.ip().to_canonical();
-            let admin = self.clone();
+            let (admin, seat) = (self.clone(), seats.take(peer));
+            if seat.among_all > MAX_CONNECTIONS || seat.among_own > MAX_FROM_ONE_ADDRESS {
+                continue;
+            }
             tokio::spawn(async move {
                 let service = service_fn(|request| async {
                     let failed = |Failure(status, error)| json(status, &api::Failed { error });

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
 
 use super::object::Object;
 use super::{Cache, Request};
@@ -144,9 +144,27 @@ impl Fill {
     }
 }
 
-/// A short copy, since a slice would let a client that stops reading pin the whole block.
+/// A copy, since a slice would let a client that stops reading pin the whole block. Only a few at
+/// a time are long, which spares a fast client most of its system calls.
 pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
-    Bytes::copy_from_slice(&bytes[..bytes.len().min(limit.min(COPY_SIZE as u64) as usize)])
+    static LONG_COPIES: Semaphore = Semaphore::const_new(16);
+    struct Long {
+        bytes: Vec<u8>,
+        _permit: SemaphorePermit<'static>,
+    }
+    impl AsRef<[u8]> for Long {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+    let bytes = &bytes[..bytes.len().min(limit.min(8 * COPY_SIZE as u64) as usize)];
+    match (bytes.len() > COPY_SIZE).then(|| LONG_COPIES.try_acquire()) {
+        Some(Ok(_permit)) => Bytes::from_owner(Long {
+            bytes: bytes.into(),
+            _permit,
+        }),
+        _ => Bytes::copy_from_slice(&bytes[..bytes.len().min(COPY_SIZE)]),
+    }
 }
 
 impl Cache {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::rules::{Freshness, Selector};
 
 /// Headers that describe one message or one viewer, and not the object.
-const UNSTORED: [HeaderName; 7] = [
+const UNSTORED: [HeaderName; 8] = [
     header::ACCEPT_RANGES,
     header::AGE,
     header::CONTENT_LENGTH,
@@ -15,6 +15,7 @@ const UNSTORED: [HeaderName; 7] = [
     header::SET_COOKIE,
     HeaderName::from_static("set-cookie2"),
     HeaderName::from_static("content-digest"),
+    HeaderName::from_static("cmsd-dynamic"),
 ];
 
 /// An object's headers for the viewers of one web origin. The body is shared among all of them.

@@ -42,9 +42,12 @@ impl Cache {
         titles.into_iter().map(|(_, id)| id).collect()
     }
 
+    /// Not that of a stored error or redirect.
     fn stored_head(&self, object: ObjectId) -> Option<(Key, Placement, u64)> {
         let (description, length) = self.store.description(object)?;
-        let record: Record = serde_json::from_slice(&description).ok()?;
+        let record: Record = serde_json::from_slice(&description)
+            .ok()
+            .filter(|record: &Record| record.status == 200)?;
         Some((self.key_from(record.key), record.placement, length))
     }
 

@@ -123,6 +123,11 @@ impl Cache {
         self.store.shed_files();
     }
 
+    /// Keeps at most so many segment files open from now on.
+    pub fn limit_files(&self, limit: usize) {
+        self.store.limit_files(limit);
+    }
+
     /// How many blocks to fetch ahead of a reader, who wants `at_least` so many bytes.
     /// In a crowd the window narrows, since blocks
     /// that the buffer drops before they are read would cross the link twice.

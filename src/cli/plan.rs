@@ -53,7 +53,7 @@ struct Advice {
     measure: &'static str,
     with_twice_the_cache: f64,
     with_twice_the_link: f64,
-    /// `cache`, `link` or `neither`.
+    /// `cache`, `link`, `either` or `neither`.
     helps_more: &'static str,
 }
 
@@ -108,6 +108,10 @@ impl Options {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    ensure!(
+        options.link_rate.0 >= 1000,
+        "--link-rate is in bit/s and needs a unit, such as 100M"
+    );
     let catalog = options.catalog().await?;
     let (mut report, holdings, resources) = options.plan(&catalog, 1.0, 1.0);
     report.baselines = Baselines::of(options.planner, &catalog, resources, &holdings);
@@ -123,6 +127,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         with_twice_the_link: link,
         helps_more: if cache.max(link) < measure(&report) + 0.0005 {
             "neither"
+        } else if (cache - link).abs() < 0.0005 {
+            "either"
         } else if cache > link {
             "cache"
         } else {
@@ -193,19 +199,17 @@ fn describe(title: &Title, holding: Holding) -> String {
                 .join(", ")
         ),
         Holding::Portion(own) => {
+            let is_even =
+                title.prefix_seconds == 0.0 || rate(own.prefix_rate) == rate(own.suffix_rate);
             let prefix = format!(
                 "{:.0} s at {}, then ",
                 own.cached_seconds.min(title.prefix_seconds),
                 rate(own.prefix_rate)
             );
-            let prefix = if title.prefix_seconds > 0.0 {
-                &prefix
-            } else {
-                ""
-            };
+            let prefix = if is_even { "" } else { &prefix };
             format!(
                 "{prefix}{:.0} s at {}; served at up to {}",
-                (own.cached_seconds - title.prefix_seconds).max(0.0),
+                (own.cached_seconds - if is_even { 0.0 } else { title.prefix_seconds }).max(0.0),
                 rate(own.suffix_rate),
                 rate(own.cap)
             )
@@ -347,6 +351,7 @@ fn print_summary(report: &Report, advice: &Advice) {
     say(match advice.helps_more {
         "cache" => "\nMore disk helps more than more link.",
         "link" => "\nMore link helps more than more disk.",
-        _ => "\nNeither more disk nor more link would help.",
+        "either" => "\nMore disk and more link help alike.",
+        _ => "\nNeither twice the disk nor twice the link would help.",
     });
 }

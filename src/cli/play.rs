@@ -3,12 +3,13 @@
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::sync_channel;
+use std::sync::mpsc::{TrySendError, sync_channel};
 
 use anyhow::Context;
 
 use super::inspect::{file_url, folder_url};
 use crate::media::frames::Role;
+use crate::media::mp4::Format;
 use crate::media::packed::Name;
 use crate::pack::{FGS_RECONSTRUCTION, Tool};
 use crate::play::{self, Client, LEAD_SECONDS, Tally};
@@ -60,14 +61,26 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         false => tool.input(url.as_ref()),
     };
     let codecs = source(Tool::new("ffprobe"))
-        .words("-select_streams v -show_entries stream=codec_name -of csv=p=0")
+        .words("-select_streams v -show_entries stream=codec_name,width -of csv=p=0")
         .output();
     let codecs = codecs.with_context(|| format!("cannot open {url}"))?;
-    present(
-        source(Tool::ffmpeg()),
-        codecs.split_whitespace().nth(1) == Some("mjpeg"),
-        options.out.as_deref(),
-    )
+    let streams: Vec<_> = codecs
+        .split_whitespace()
+        .filter_map(|line| line.split_once(','))
+        .collect();
+    // A ladder's streams are listed twice: by program, and then by themselves.
+    let count = if url.contains(".m3u8") {
+        streams.len() / 2
+    } else {
+        streams.len()
+    };
+    let widest =
+        (0..count).max_by_key(|at| streams[*at].1.trim_end_matches(',').parse::<u32>().ok());
+    let pictures = match streams.get(1) {
+        Some(("mjpeg", _)) => Pictures::WithBitplanes,
+        _ => Pictures::Stream(widest.unwrap_or(0)),
+    };
+    present(source(Tool::ffmpeg()), pictures, options.out.as_deref())
 }
 
 async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
@@ -91,20 +104,41 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
             "-copyts -itsoffset -{LEAD_SECONDS} -analyzeduration 500000 -f mp4 -i pipe:0"
         ))
         .stdin(input);
-    let (has_bitplanes, out) = (roles.contains(&Role::Bitplanes), options.out.clone());
-    let presenting =
-        tokio::task::spawn_blocking(move || present(ffmpeg, has_bitplanes, out.as_deref()));
+    let video = client
+        .strands
+        .iter()
+        .find(|strand| strand.role == Role::Video)
+        .map(|strand| &strand.format);
+    let pictures = match video
+        .filter(|own| own.visual_box(b"vpcC").is_some() && own.matrix == Format::UPRIGHT)
+    {
+        _ if roles.contains(&Role::Bitplanes) => Pictures::WithBitplanes,
+        Some(format) => Pictures::Scaled(format.width, format.height),
+        None => Pictures::Stream(0),
+    };
+    let out = options.out.clone();
+    let presenting = tokio::task::spawn_blocking(move || present(ffmpeg, pictures, out.as_deref()));
     std::thread::spawn(move || {
         waiting
             .iter()
             .try_for_each(|fragment| output.write_all(&fragment))
     });
+    let mut is_behind = false;
     let tallies = client
-        .receive(move |fragment| fragments.try_send(fragment).is_ok())
+        .receive(|fragment| {
+            let sent = fragments.try_send(fragment);
+            is_behind |= matches!(sent, Err(TrySendError::Full(_)));
+            sent.is_ok()
+        })
         .await;
+    drop(fragments);
     // A stream that failed explains whatever ffmpeg has made of it.
     let (presented, tallies) = (presenting.await?, tallies?);
     presented?;
+    anyhow::ensure!(
+        !is_behind,
+        "stopped early, because ffmpeg or its window fell two minutes behind"
+    );
 
     let tracks = roles
         .into_iter()
@@ -129,13 +163,22 @@ struct Track {
     tally: Tally,
 }
 
+#[derive(Clone, Copy)]
+enum Pictures {
+    /// The video stream of this number.
+    Stream(usize),
+    /// Spatial layers come and go, and ffmpeg would keep the size of the first frame.
+    Scaled(u16, u16),
+    WithBitplanes,
+}
+
 /// Shows the input that `ffmpeg` has been given, or writes it to `out`.
-fn present(ffmpeg: Tool, has_bitplanes: bool, out: Option<&Path>) -> anyhow::Result<()> {
+fn present(ffmpeg: Tool, pictures: Pictures, out: Option<&Path>) -> anyhow::Result<()> {
     let ffmpeg = ffmpeg.words("-vsync passthrough");
-    let ffmpeg = if has_bitplanes {
-        ffmpeg.arg("-filter_complex").arg(FGS_RECONSTRUCTION)
-    } else {
-        ffmpeg.words("-map 0:v:0?")
+    let ffmpeg = match pictures {
+        Pictures::Stream(number) => ffmpeg.words(&format!("-map 0:v:{number}?")),
+        Pictures::Scaled(width, height) => ffmpeg.words(&format!("-map 0:v:0 -s {width}x{height}")),
+        Pictures::WithBitplanes => ffmpeg.arg("-filter_complex").arg(FGS_RECONSTRUCTION),
     };
     let Some(out) = out else {
         let decoder = ffmpeg

@@ -42,6 +42,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             "{url}: purged {objects} object{plural}, {}",
             HumanBytes(bytes)
         ));
+        if objects == 0 && url.ends_with('*') {
+            eprintln!("strata: there are no wildcards; leave out the * and give --prefix");
+        }
         anyhow::ensure!(
             fleet_told != Some(false),
             "Redis is away, so the other nodes still have it; this node tells them when Redis is back"

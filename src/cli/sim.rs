@@ -117,8 +117,14 @@ impl Options {
                 .trace
                 .as_deref()
                 .context("give --trace or --workload")?;
+            let bytes = read_file(path)?;
+            ensure!(
+                !bytes.starts_with(b"\x1f\x8b"),
+                "{} is compressed; use zcat and --trace /dev/stdin",
+                path.display()
+            );
             let (workload, remarks) =
-                trace::read(&read_file(path)?).with_context(|| path.display().to_string())?;
+                trace::read(&bytes).with_context(|| path.display().to_string())?;
             remarks
                 .iter()
                 .for_each(|remark| eprintln!("strata: {}: {remark}", path.display()));

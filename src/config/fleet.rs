@@ -1,5 +1,6 @@
 //! The settings that tie several machines together.
 
+use super::LinkRate;
 use super::schema::section;
 use super::value::Secret;
 
@@ -12,5 +13,21 @@ section! {
         nodes: u32 = 1, min 1, max 1000;
         /// What sets this fleet's keys in Redis apart from another's.
         name: String = "strata";
+    }
+}
+
+impl FleetSettings {
+    /// What is allowed with a link of this `rate`, but is unlikely to be meant.
+    pub(super) fn doubt(&self, rate: LinkRate) -> Option<&'static str> {
+        self.redis.as_ref()?;
+        match rate {
+            LinkRate::Fixed(_) if self.nodes == 1 => {
+                Some("fleet.nodes is 1, so this node takes the whole link while Redis is away")
+            }
+            LinkRate::Auto => Some(
+                "a fleet shares only a fixed link.rate, so with \"auto\" Redis carries just purges",
+            ),
+            _ => None,
+        }
     }
 }

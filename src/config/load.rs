@@ -57,12 +57,15 @@ impl Settings {
             environment,
             Layer::from_flags(flags, &keys)?,
         ]);
-        let settings = Self {
+        let mut settings = Self {
             origins,
             warnings,
             ..schema::read(&layer)?
         };
         settings.check(&layer)?;
+        settings
+            .warnings
+            .extend(settings.fleet.doubt(settings.link.rate).map(String::from));
         Ok(settings)
     }
 }

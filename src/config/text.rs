@@ -21,11 +21,20 @@ fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
             .count()
     };
     match (zeros(0), zeros(1)) {
-        (0, 0) if str::from_utf8(bytes).is_ok() => UTF_8,
+        (0, 0) if is_mostly_utf8(bytes) => UTF_8,
         (0, 0) => WINDOWS_1252,
         (even, odd) if even > odd => UTF_16BE,
         _ => UTF_16LE,
     }
+}
+
+/// A stray byte should not change the meaning of all the others.
+fn is_mostly_utf8(bytes: &[u8]) -> bool {
+    let wide = bytes
+        .utf8_chunks()
+        .flat_map(|chunk| chunk.valid().chars())
+        .filter(|c| !c.is_ascii());
+    str::from_utf8(bytes).is_ok() || wide.count() > bytes.utf8_chunks().count()
 }
 
 /// A name without case or separators, so that `Block Size`, `block-size` and `BLOCK_SIZE` agree.

@@ -5,11 +5,27 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 /// For listeners, logs, the runtime, the writer and refusals.
 const SPARE: usize = 24;
 
+#[derive(Clone, Copy)]
 pub struct Budget {
-    /// Segment files that may be kept open.
-    pub files: usize,
-    /// Connections of viewers. An eighth of all descriptors is left for origins.
-    pub connections: usize,
+    /// For segment files and viewers together. An eighth of all descriptors is left for origins.
+    shared: usize,
+    /// Segment files may always have this many, and at most this many.
+    least_files: usize,
+    most_files: usize,
+}
+
+impl Budget {
+    /// How many connections of viewers there may be.
+    pub fn connections(self) -> usize {
+        self.shared.saturating_sub(self.least_files).max(1)
+    }
+
+    /// How many segment files may be open beside so many `connections`, and as many again to come.
+    pub fn files(self, connections: usize) -> usize {
+        self.shared
+            .saturating_sub(2 * connections)
+            .clamp(self.least_files, self.most_files)
+    }
 }
 
 /// Raises the limit on open files as far as allowed, and shares it out.
@@ -25,9 +41,10 @@ pub fn claim(max_open_files: usize) -> Budget {
     let limit = getrlimit(Resource::Nofile)
         .current
         .map_or(usize::MAX, |limit| limit as usize);
-    let files = max_open_files.min(limit / 4).max(1);
+    let files = |eighths: usize| max_open_files.min(limit / 8 * eighths).max(1);
     Budget {
-        files,
-        connections: (limit - limit / 8).saturating_sub(files + SPARE).max(1),
+        shared: (limit - limit / 8).saturating_sub(SPARE),
+        least_files: files(2),
+        most_files: files(5),
     }
 }

@@ -81,21 +81,21 @@ impl Daemon {
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
         let origins = Origins::new(settings, &pacer)?;
         let (rules, redis) = (
-            http::Rules::new(settings, budget.connections)?,
+            http::Rules::new(settings, budget.connections())?,
             fleet::client(&settings.fleet)?,
         );
         let sockets = Sockets::open(settings)?;
-        let cache = Arc::new(Cache::new(settings, budget.files, metrics.clone())?);
+        let cache = Arc::new(Cache::new(settings, budget.files(0), metrics.clone())?);
 
         let log = log::start(&settings.log, &metrics).context("cannot start logging")?;
         settings
             .warnings
             .iter()
             .for_each(|warning| tracing::warn!("{warning}"));
-        if budget.connections < settings.limits.connections {
+        if budget.connections() < settings.limits.connections {
             tracing::info!(
                 "the limit on open files allows {} connections",
-                budget.connections
+                budget.connections()
             );
         }
         tokio::spawn(pacer.clone().run());
@@ -149,7 +149,7 @@ impl Daemon {
         }
         let reloader = Reloader {
             first: settings.clone(),
-            max_connections: budget.connections,
+            max_connections: budget.connections(),
             pacer,
             viewings: viewings.clone(),
             http: door.clone(),
@@ -165,7 +165,7 @@ impl Daemon {
             fleet,
             history: Default::default(),
         });
-        tokio::spawn(keep_house(admin.clone()));
+        tokio::spawn(keep_house(admin.clone(), budget));
         tokio::spawn(admin.clone().serve(sockets.admin));
         tracing::info!("admin on http://{admin_address}");
         Ok(Self {
@@ -249,12 +249,17 @@ async fn recover(viewings: &Arc<Viewings>) {
     }
 }
 
-async fn keep_house(admin: Arc<Admin>) {
+async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
     let mut ticks = interval(TICK);
     for count in (1..=TICKS_BETWEEN_SAVES).cycle() {
         ticks.tick().await;
         let admin = admin.clone();
         let chores = spawn_blocking(move || {
+            let viewers = admin.metrics.connections.get() + admin.metrics.rtsp_sessions.get();
+            admin
+                .viewings
+                .cache
+                .limit_files(budget.files(viewers as usize));
             admin.viewings.tick();
             admin.note_history();
             if count == TICKS_BETWEEN_SAVES {

@@ -2,10 +2,8 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use dashmap::DashMap;
 use http::StatusCode;
 use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, copy, sink};
@@ -13,6 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 
 use super::{Door, connection};
+use crate::seats::Seat;
 
 /// How long a refused client gets to read its refusal, and how many may be doing so.
 const LINGER: Duration = Duration::from_secs(1);
@@ -24,66 +23,25 @@ static LINGERING: Semaphore = Semaphore::const_new(32);
 const FEW_CONNECTIONS: usize = 64;
 const UNSENT_IN_A_CROWD: u32 = 128 * 1024;
 
-/// The open connections, in all and by address.
-#[derive(Default)]
-pub struct Occupancy {
-    total: AtomicUsize,
-    by_client: DashMap<IpAddr, usize>,
-}
-
-/// One connection's place in the [`Occupancy`].
-struct Seat {
-    door: Arc<Door>,
-    client: IpAddr,
-}
-
-impl Seat {
-    fn take(door: &Arc<Door>, client: IpAddr) -> Result<Self, (StatusCode, &'static str)> {
-        let total = door.occupancy.total.fetch_add(1, Relaxed) + 1;
-        let own = *door
-            .occupancy
-            .by_client
-            .entry(client)
-            .and_modify(|own| *own += 1)
-            .or_insert(1);
-        door.metrics.connections.inc();
-        let seat = Self {
-            door: door.clone(),
-            client,
-        };
-        let rules = door.rules.load();
+impl Door {
+    fn seat(&self, client: IpAddr) -> Result<Seat, (StatusCode, &'static str)> {
+        let (seat, rules) = (self.seats.take(client), self.rules.load());
         let is_proxy = rules
             .trusted_proxies
             .iter()
             .any(|proxy| proxy.contains(&client));
-        if own > rules.limits.connections_per_client && !is_proxy {
+        if seat.among_own > rules.limits.connections_per_client && !is_proxy {
             Err((
                 StatusCode::TOO_MANY_REQUESTS,
                 "too many connections from this address",
             ))
-        } else if total > rules.limits.connections {
+        } else if seat.among_all > rules.limits.connections {
             Err((StatusCode::SERVICE_UNAVAILABLE, "too many connections"))
         } else {
             Ok(seat)
         }
     }
-}
 
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.door.metrics.connections.dec();
-        self.door.occupancy.total.fetch_sub(1, Relaxed);
-        self.door
-            .occupancy
-            .by_client
-            .remove_if_mut(&self.client, |_, own| {
-                *own -= 1;
-                *own == 0
-            });
-    }
-}
-
-impl Door {
     /// Serves `listener` until `draining` turns true. Each connection holds a clone of `draining`
     /// until it has finished its responses.
     pub async fn serve(
@@ -106,9 +64,9 @@ impl Door {
                     continue;
                 }
             };
-            match Seat::take(&self, peer) {
+            match self.seat(peer) {
                 Ok(seat) => {
-                    if self.occupancy.total.load(Relaxed) > FEW_CONNECTIONS {
+                    if seat.among_all > FEW_CONNECTIONS {
                         let _already_closed =
                             SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_IN_A_CROWD);
                     }
@@ -116,9 +74,12 @@ impl Door {
                         self.rules.load().tls.clone().filter(|_| is_tls),
                         draining.clone(),
                     );
+                    let door = self.clone();
+                    door.metrics.connections.inc();
                     tokio::spawn(async move {
-                        connection::serve(seat.door.clone(), stream, peer, tls, draining).await;
+                        connection::serve(door.clone(), stream, peer, tls, draining).await;
                         drop(seat);
+                        door.metrics.connections.dec();
                     });
                 }
                 Err((status, reason)) => {

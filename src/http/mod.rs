@@ -20,14 +20,14 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::config::{LimitSettings, Settings};
 use crate::metrics::Metrics;
+use crate::seats::Seats;
 use crate::viewing::Viewings;
-use listener::Occupancy;
 
 /// What all connections of viewers share.
 pub struct Door {
     viewings: Arc<Viewings>,
     pub rules: ArcSwap<Rules>,
-    occupancy: Occupancy,
+    seats: Arc<Seats>,
     metrics: Arc<Metrics>,
 }
 
@@ -68,7 +68,7 @@ impl Door {
         Self {
             viewings,
             rules: ArcSwap::from_pointee(rules),
-            occupancy: Occupancy::default(),
+            seats: Arc::default(),
             metrics,
         }
     }

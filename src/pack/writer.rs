@@ -132,7 +132,10 @@ impl<'a> Writer<'a> {
             .work
             .input
             .duration
-            .map_or(0.0, |duration| duration.as_secs_f64());
+            .map(|duration| duration.as_secs_f64())
+            // Some muxers write the largest number that fits for a duration that they do not know.
+            .filter(|seconds| *seconds < 12.0 * 3600.0)
+            .unwrap_or(0.0);
         let mut length = end;
         while self.open.0 > 0
             || self

@@ -75,6 +75,8 @@ pub fn score(catalog: &Catalog, holdings: &[Holding], link: Option<Rate>) -> Sco
         negotiated_revenue_share: 1.0 - share(lost - regained, possible),
         revenue_per_hour: possible - lost,
         blocking: share(refused, requests),
-        link_demand: traffic.iter().map(|own| own.rate * own.load).sum(),
+        link_demand: traffic
+            .iter()
+            .fold(0.0, |sum, own| sum + own.rate * own.load),
     }
 }

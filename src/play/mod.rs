@@ -195,10 +195,22 @@ impl Client {
             .fragment(receiver.release(Time(u64::MAX)), f64::MAX)
             .map(write);
         let _is_over_anyway = self.control.send("TEARDOWN", &self.url, &[]).await;
+        // A frame is decoded some frames before it has been shown, which is long in a slide show.
+        let frames = receiver
+            .tallies()
+            .iter()
+            .map(|tally| tally.frames)
+            .max()
+            .unwrap_or(0)
+            .max(4);
+        let is_short = |newest: f64| {
+            self.duration
+                .is_some_and(|end| newest * (1.0 + 3.0 / f64::from(frames)) < end - 2.0)
+        };
         match receiver.newest {
             None => bail!("no packets came; if a firewall is in the way, try --tcp"),
             // With a BYE or without, which may have been lost.
-            Some(newest) if is_wanted && self.duration.is_some_and(|end| newest < end - 2.0) => {
+            Some(newest) if is_wanted && is_short(newest) => {
                 bail!("the stream broke off after {newest:.0} s")
             }
             Some(_) => Ok(receiver.tallies()),

@@ -19,6 +19,7 @@ use crate::media::rtp::control;
 use crate::media::rtsp::{self, Fault, Item, Message};
 use crate::metrics::ACCESS_LOG;
 use crate::origin::Ask;
+use crate::units::Rate;
 use crate::viewing::Film;
 
 /// The kernel holds no more than this that it has yet to send, so that a slow viewer shows at once.
@@ -59,6 +60,8 @@ struct Connection {
     draining: watch::Receiver<bool>,
     /// What DESCRIBE opened, for the SETUP that follows, and whether it is for a native client.
     described: Option<(Location, bool, Film)>,
+    /// What it said of the viewer's network.
+    bandwidth: Option<Rate>,
     /// The sessions that have been used here.
     sessions: Vec<Mailbox>,
 }
@@ -97,6 +100,7 @@ pub async fn serve(
         peer,
         draining,
         described: None,
+        bandwidth: None,
         sessions: Vec::new(),
     };
     let mut deadline = Instant::now() + patience;
@@ -177,7 +181,11 @@ impl Connection {
 
     /// `None` if a session has answered. It does so itself, so that no packet overtakes that.
     async fn answer(&mut self, message: &Message) -> Result<Option<Message>, Refusal> {
-        let request = Request::parse(message, self.peer.client())?;
+        let mut request = Request::parse(message, self.peer.client())?;
+        request.bandwidth = request.bandwidth.or(self.bandwidth);
+        self.bandwidth = request
+            .bandwidth
+            .filter(|_| request.command == Command::Describe);
         let known = request.session.as_ref().and_then(|id| {
             self.door
                 .sessions
@@ -188,7 +196,7 @@ impl Connection {
         let unknown = || refuse(454, "there is no such session");
         let mailbox = match (request.command, known) {
             (Command::Describe, _) => {
-                let film = self.film(&request, message).await?;
+                let film = self.film(&request, self.ask(&request, message)).await?;
                 let sdp = sdp::describe(
                     &request.location,
                     &film.strands,
@@ -214,11 +222,13 @@ impl Connection {
                 else {
                     return refuse(503, "there are too many sessions");
                 };
-                let mut film = self.film(&request, message).await?;
+                let ask = self.ask(&request, message);
+                let mut film = self.film(&request, ask.clone()).await?;
                 film.admit(request.bandwidth).await?;
                 playout::start(
                     self.door.clone(),
                     film,
+                    ask,
                     &request,
                     &self.peer,
                     seat,
@@ -240,12 +250,21 @@ impl Connection {
         answered.await.map_or_else(|_| unknown(), |()| Ok(None))
     }
 
-    async fn film(&mut self, request: &Request, message: &Message) -> Result<Film, Refusal> {
-        if let Some((.., film)) = self.described.take().filter(|(location, is_native, _)| {
-            *location == request.location && *is_native == request.is_native
-        }) {
-            return Ok(film);
+    /// The access rules are applied anew, even to what has been described.
+    async fn film(&mut self, request: &Request, ask: Ask) -> Result<Film, Refusal> {
+        let viewings = &self.door.viewings;
+        let visit = viewings.visit(ask, self.peer.client(), Vec::new())?;
+        match self.described.take() {
+            Some((location, is_native, film))
+                if location == request.location && is_native == request.is_native =>
+            {
+                Ok(film)
+            }
+            _ => Ok(viewings.open_film(visit, request.is_native).await?),
         }
+    }
+
+    fn ask(&self, request: &Request, message: &Message) -> Ask {
         // Each session is a viewer of its own, even from one address.
         let own = [
             ("host", Some(request.location.host.clone())),
@@ -256,19 +275,12 @@ impl Connection {
         let headers = own.into_iter().chain(given).filter_map(|(name, value)| {
             Some((HeaderName::from_static(name), value?.parse().ok()?))
         });
-        let ask = Ask {
+        Ask {
             method: Method::GET,
             target: request.location.target.clone(),
             headers: HeaderMap::from_iter(headers),
             peer: self.peer.client(),
             secure: false,
-        };
-        let viewings = &self.door.viewings;
-        Ok(viewings
-            .open_film(
-                viewings.visit(ask, self.peer.client(), Vec::new())?,
-                request.is_native,
-            )
-            .await?)
+        }
     }
 }

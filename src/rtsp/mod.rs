@@ -18,19 +18,18 @@ mod stream;
 mod tests;
 mod udp;
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
-use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use crate::config::RtspSettings;
 use crate::metrics::Metrics;
+use crate::seats::{Seat, Seats};
 use crate::viewing::Viewings;
 use playout::Mailbox;
 
@@ -45,22 +44,6 @@ pub struct Door {
     sessions: DashMap<String, (IpAddr, Mailbox)>,
     session_seats: Arc<Seats>,
     connection_seats: Arc<Seats>,
-}
-
-/// Counts something in all, and for each address.
-#[derive(Default)]
-struct Seats(Mutex<(usize, HashMap<IpAddr, usize>)>);
-
-struct Seat(Arc<Seats>, IpAddr);
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        let (all, by_client) = &mut *self.0.0.lock();
-        *all -= 1;
-        if let Some(count) = by_client.remove(&self.1).filter(|count| *count > 1) {
-            by_client.insert(self.1, count - 1);
-        }
-    }
 }
 
 impl Door {
@@ -83,16 +66,11 @@ impl Door {
     }
 
     fn seat(&self, seats: &Arc<Seats>, client: IpAddr) -> Option<Seat> {
-        let ((all, by_client), settings) = (&mut *seats.0.lock(), self.settings.load());
-        if *all >= settings.sessions
-            || by_client.get(&client) >= Some(&settings.sessions_per_client)
-        {
-            self.metrics.rtsp_refusals.inc();
-            return None;
-        }
-        *all += 1;
-        *by_client.entry(client).or_default() += 1;
-        Some(Seat(seats.clone(), client))
+        let (seat, settings) = (seats.take(client), self.settings.load());
+        let fits =
+            seat.among_all <= settings.sessions && seat.among_own <= settings.sessions_per_client;
+        self.metrics.rtsp_refusals.inc_by((!fits).into());
+        fits.then_some(seat)
     }
 
     /// Accepts until `draining`. Each session holds a receiver of it for as long as it plays.

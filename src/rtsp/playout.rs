@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::sleep;
 
+use super::Door;
 use super::connection::Peer;
 use super::outbox::Outbox;
 use super::request::{Command, Location, METHODS, Play, Refusal, Request, refuse, response};
@@ -16,10 +17,11 @@ use super::sender::{Losses, Sender};
 use super::session::{Route, Session, Step};
 use super::stream::{Kind, Packet};
 use super::udp::Sign;
-use super::{Door, Seat};
 use crate::media::rtp::control::News;
 use crate::media::rtsp::{Message, put_packet};
 use crate::metrics::Shortfall;
+use crate::origin::Ask;
+use crate::seats::Seat;
 use crate::time::Time;
 use crate::viewing::{Batches, Film, Selection, Steering};
 
@@ -50,6 +52,8 @@ struct Playout {
     session: Session,
     sender: Sender,
     film: Film,
+    /// The request that its access rules go by.
+    ask: Ask,
     batches: Batches,
     steering: Arc<Mutex<Steering>>,
     /// Where play goes on from.
@@ -69,6 +73,7 @@ pub fn random_id() -> String {
 pub fn start(
     door: Arc<Door>,
     film: Film,
+    ask: Ask,
     request: &Request,
     peer: &Peer,
     seat: Seat,
@@ -104,6 +109,7 @@ pub fn start(
         mailbox: mailbox.clone(),
         signs: Vec::new(),
         film,
+        ask,
         batches: stream::empty().boxed(),
         steering: Arc::new(Mutex::new(Steering {
             layers: 1,
@@ -170,7 +176,12 @@ impl Playout {
         });
         if wake == Some(None) {
             self.session.stop();
-            (self.position, self.batches) = (0.0, stream::empty().boxed());
+            let end = self
+                .session
+                .to
+                .filter(|to| self.film.duration.is_none_or(|duration| *to < duration));
+            (self.position, self.batches) = (end.unwrap_or(0.0), stream::empty().boxed());
+            self.film.rest();
         }
         self.flush().await;
         // An idle session looks up now and then, in case the daemon is draining.
@@ -269,7 +280,7 @@ impl Playout {
                         format_args!(
                             "{};timeout={}",
                             self.id,
-                            self.door.settings.load().timeout.as_secs().max(1)
+                            self.session.timeout.as_secs().max(1)
                         ),
                     );
                 }
@@ -353,6 +364,10 @@ impl Playout {
 
     /// Reads the first batch too, so that a failure can be told and the clock starts with it.
     async fn seek(&mut self, play: Play) -> Result<(), Refusal> {
+        // As over HTTP, a link that has expired or been revoked starts nothing new.
+        self.door
+            .viewings
+            .visit(self.ask.clone(), self.ask.peer, Vec::new())?;
         self.sender.clear();
         self.steer(false);
         let (wanted, skim) = (

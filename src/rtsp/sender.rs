@@ -300,6 +300,9 @@ impl Sender {
             self.report(is_last, now, out);
         }
         let send_at = self.send(now, backlog.is_some(), out);
+        // The last frame may just have gone.
+        let send_at = send_at
+            .or((self.has_all && self.ready.is_none() && self.bye_at.is_none()).then_some(now));
         (!is_last).then(|| {
             [cut_at, send_at, self.bye_at.filter(|at| *at > now)]
                 .into_iter()

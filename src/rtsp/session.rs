@@ -38,7 +38,9 @@ pub struct Session {
     state: State,
     pub routes: Vec<Option<Route>>,
     duration: Option<f64>,
-    timeout: Duration,
+    /// Where the latest play was to stop.
+    pub to: Option<f64>,
+    pub timeout: Duration,
     pub expires: Time,
 }
 
@@ -48,6 +50,7 @@ impl Session {
             state: State::Ready,
             routes: vec![None; tracks],
             duration,
+            to: None,
             timeout,
             expires: now + timeout,
         }
@@ -135,7 +138,11 @@ impl Session {
         {
             return refuse(457, "the range is empty, or lies beyond the title's end");
         }
+        // What lay beyond an earlier end has been read and dropped.
+        let keeps_end =
+            std::mem::replace(&mut self.to, play.to).is_none_or(|to| play.to == Some(to));
         let goes_on = play.from.is_none()
+            && keeps_end
             && [State::Playing(play.scale), State::Paused(play.scale)].contains(&self.state);
         self.state = State::Playing(play.scale);
         Ok(if goes_on {

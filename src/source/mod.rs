@@ -19,7 +19,7 @@ pub use memory::{Memory, collect};
 pub use range::RangeSpec;
 pub use status::{CacheStatus, Forward, Outcome, Reason};
 
-/// The most bytes in one [`Chunk::Memory`] read from a cache, which bounds what a client that
+/// The most bytes in all but a few [`Chunk::Memory`] read from a cache, which bounds what a client that
 /// stops reading can pin.
 pub const COPY_SIZE: usize = 32 * 1024;
 

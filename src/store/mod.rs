@@ -195,6 +195,10 @@ impl Store {
         self.disk.open_files.shed();
     }
 
+    pub fn limit_files(&self, limit: usize) {
+        self.disk.open_files.set_limit(limit);
+    }
+
     fn queue(&self, job: Job) {
         self.disk.metrics.pending_writes.inc();
         self.jobs.send(job).expect("the writer outlives the store");

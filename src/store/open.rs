@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -107,26 +107,31 @@ struct Holder {
 
 /// Closes the files that have gone unused, by the second-chance rule, to stay under a limit.
 pub struct OpenFiles {
-    limit: usize,
+    limit: AtomicUsize,
     holders: Mutex<VecDeque<Holder>>,
 }
 
 impl OpenFiles {
     pub fn new(limit: usize) -> Self {
         Self {
-            limit,
+            limit: limit.into(),
             holders: Mutex::default(),
         }
     }
 
     pub fn add(&self, file: &Arc<OpenSegment>, object: &Arc<Stored>, segment: u32) {
-        self.close_down_to(self.limit.saturating_sub(1));
+        self.close_down_to(self.limit.load(Relaxed).saturating_sub(1));
         let (file, object) = (Arc::downgrade(file), Arc::downgrade(object));
         self.holders.lock().push_back(Holder {
             file,
             object,
             segment,
         });
+    }
+
+    pub fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Relaxed);
+        self.close_down_to(limit);
     }
 
     pub fn shed(&self) {

@@ -116,6 +116,11 @@ fn packetize(format: &Format, frame: &[u8]) {
 fn mp4(input: &[u8]) {
     let find = |kind| mp4::boxes::find(input, &[kind]).unwrap_or_default();
     let movie = Movie(find(b"moov"));
+
+    // As callers do, who know the length of the file.
+    if movie.sample_count() > 100_000 {
+        return;
+    }
     black_box((movie.duration(), movie.is_audio_only(), movie.intervals()));
     for track in movie.tracks() {
         packetize(&track.format, find(b"mdat"));

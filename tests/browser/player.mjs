@@ -33,6 +33,7 @@ async function story(page, context) {
   await untilVideo(page, "it plays by itself", (video) => video.time > 0.25);
   await until("all has crossed the link", tally, ([cache, link, origin]) => cache === "0 B" && link !== "0 B" && origin === "0 B");
 
+  await page.locator("#link", { hasText: "Each band is a layer" }).waitFor();
   await slide(0, "base layer");
   await page.locator("#split").fill("0");
   await seek(page, MOMENT);

@@ -267,3 +267,21 @@ fn a_page_of_another_site_can_trigger_nothing() {
     let own = format!("http://{}", proxy.admin);
     assert_eq!(order().header("Origin", &own).send().status, 200);
 }
+
+#[test]
+fn idle_connections_from_one_address_do_not_keep_the_probes_out() {
+    let proxy = Proxy::before(&Origin::start().url()).start();
+    let idle = |_| {
+        let socket =
+            socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket
+            .bind(&std::net::SocketAddr::from(([127, 0, 0, 2], 0)).into())
+            .unwrap();
+        socket.connect(&proxy.admin.into()).unwrap();
+        socket
+    };
+    let mut sockets: Vec<_> = (0..300).map(idle).collect();
+
+    assert_eq!(proxy.admin_get("/readyz").send().status, 200);
+    assert_eq!(std::io::Read::read(&mut sockets[299], &mut [0]).unwrap(), 0);
+}

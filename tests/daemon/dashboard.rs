@@ -20,6 +20,7 @@ fn the_dashboard_shows_searches_pages_purges_and_warms_and_names_stay_text() {
     origin.put("/film.mkv", 4 * MIB);
     proxy.get("/film.mkv").range(MIB..2 * MIB).send();
     origin.put("/new.mkv", MIB);
+    assert_eq!(proxy.get("/no-title.mp4").send().status, 404);
     proxy.settle();
 
     browse(

@@ -71,3 +71,19 @@ fn on_an_unlimited_link_only_players_that_send_cmcd_get_cmsd() {
         .send();
     assert_eq!(told.header("cmsd-static"), "ot=m,st=v");
 }
+
+#[test]
+fn a_shield_s_advice_to_one_viewer_is_not_stored_for_others() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000]);
+    let shield = on_link(&origin).start();
+    let edge = Proxy::before(&shield.url("")).start();
+    edge.viewer("ann", "a").start(1000);
+    edge.settle();
+
+    let part = edge.viewer("bob", "a").play(1000, 0);
+
+    assert!(
+        part.headers.get("cmsd-static").is_some() && part.headers.get("cmsd-dynamic").is_none()
+    );
+}

@@ -295,3 +295,18 @@ fn plan_takes_the_demand_of_a_daemon_under_any_policy() {
 
     assert_eq!(parse(&report)["cached"], json!({"/a.mp4": 0, "/b.mp4": 1}));
 }
+
+#[test]
+fn a_title_is_one_however_its_accents_are_spelt() {
+    let catalog = CATALOG
+        .replacen("news", "caf\u{e9}", 1)
+        .replacen("news", "cafe\u{301}", 1);
+
+    let report = parse(&plan(
+        &Proxy::unconfigured(),
+        catalog.as_bytes(),
+        &["--json"],
+    ));
+
+    assert_eq!(report["cached"], json!({"café": 2, "film": 1}));
+}

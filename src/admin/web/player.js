@@ -133,8 +133,8 @@ class Player {
     const choice = this.#choices;
     const [info, link] = await Promise.all([this.title.info(), ask("/api/link").then((reply) => reply.json())]);
     if (choice === this.#choices) this.now = info;
-    const use = `Link: ${formatRate(link.reserved)} of ${formatRate(link.capacity)} reserved.`;
-    write("link", `Each band is a layer, from start to end. ${link.capacity ? use : ""}`);
+    const use = link.capacity ? `Link: ${formatRate(link.reserved)} of ${formatRate(link.capacity)} reserved.` : "";
+    write("link", `Each band is a layer, from start to end. ${use}`);
   }
 
   paint() {

@@ -48,6 +48,8 @@ pub struct Track {
     pub id: u32,
     pub medium: Medium,
     pub format: Format,
+    /// Those after the format's own, each delayed by all before it.
+    pub later_edits: Vec<Edit>,
     /// Each with its offset in the file.
     pub samples: Vec<(Sample, u64)>,
 }
@@ -109,6 +111,15 @@ impl Format {
 }
 
 impl Movie<'_> {
+    /// How many samples its tables claim to list.
+    pub fn sample_count(&self) -> u64 {
+        let counts = children(self.0).filter_map(|(_, track)| {
+            let mut fields = Fields::new(find(track, &[b"mdia", b"minf", b"stbl", b"stsz"])?)?;
+            fields.u32().and(fields.u32())
+        });
+        counts.map(u64::from).sum()
+    }
+
     /// The tracks whose tables are sound. Samples in fragments are not among them.
     pub fn tracks(&self) -> impl Iterator<Item = Track> {
         let timescale = find(self.0, &[b"mvhd"])
@@ -131,9 +142,11 @@ fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
     let [width, height] = [(); 2].map(|()| (geometry.get_u32() >> 16) as u16);
     let mut entries = Fields::new(find(table, &[b"stsd"])?)?;
     entries.u32().filter(|count| *count == 1)?;
-    let edit = find(track, &[b"edts", b"elst"]).map_or(Some(Edit::default()), |list| {
-        read_edit(list, movie_timescale, timescale)
-    })?;
+    let mut edits = find(track, &[b"edts", b"elst"])
+        .map_or(Some(Vec::new()), |list| {
+            read_edits(list, movie_timescale, timescale)
+        })?
+        .into_iter();
     let mut fields = Fields::new(header)?;
     let _created_and_modified = (fields.wide()?, fields.wide()?);
     Some(Track {
@@ -145,19 +158,20 @@ fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
         },
         format: Format {
             timescale,
-            edit,
+            edit: edits.next().unwrap_or_default(),
             width,
             height,
             matrix,
             entry: entries.rest.to_vec(),
         },
+        later_edits: edits.collect(),
         samples: read_samples(table)?,
     })
 }
 
-/// Any empty edits, and the first that is not.
-fn read_edit(list: &[u8], movie_timescale: u32, timescale: u32) -> Option<Edit> {
-    let (mut fields, mut edit) = (Fields::new(list)?, Edit::default());
+/// The edits that are not empty.
+fn read_edits(list: &[u8], movie_timescale: u32, timescale: u32) -> Option<Vec<Edit>> {
+    let (mut fields, mut edits, mut delay) = (Fields::new(list)?, Vec::new(), 0);
     let empty = if fields.version == 0 {
         u32::MAX.into()
     } else {
@@ -169,15 +183,21 @@ fn read_edit(list: &[u8], movie_timescale: u32, timescale: u32) -> Option<Edit> 
             u64::try_from(u128::from(length) * u128::from(timescale) / u128::from(movie_timescale))
                 .ok()?;
         if start != empty {
-            return Some(Edit {
+            edits.push(Edit {
+                delay,
                 skip: start,
                 length,
-                ..edit
             });
         }
-        edit.delay = edit.delay.checked_add(length)?;
+        delay = delay.checked_add(length)?;
     }
-    Some(edit)
+    if edits.is_empty() {
+        edits.push(Edit {
+            delay,
+            ..Edit::default()
+        });
+    }
+    Some(edits)
 }
 
 fn read_samples(table: &[u8]) -> Option<Vec<(Sample, u64)>> {

@@ -8,11 +8,12 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::task::spawn_blocking;
 
+use super::cues::{self, Cue};
 use crate::cache::{Found, Manner, Trail};
 use crate::ids::{ObjectId, Version};
-use crate::media::frames::{Role, Stamp, Strand};
+use crate::media::frames::{Role, Strand};
 use crate::media::mp4::{
-    Fragments, Header, Landmark, Movie, Sample, indexed_landmarks, listed_landmarks,
+    Format, Fragments, Header, Landmark, Movie, Sample, indexed_landmarks, listed_landmarks,
 };
 use crate::media::rtp::Codec;
 use crate::source::{self, Source};
@@ -22,14 +23,6 @@ const MAX_BOX_SIZE: u64 = 64 << 20;
 const MAX_LEADING_BOXES: usize = 64;
 const MAX_STRANDS: usize = 8;
 
-/// A sample, and where it lies.
-#[derive(Clone, Copy)]
-pub struct Cue {
-    pub stamp: Stamp,
-    pub size: u32,
-    pub position: u64,
-}
-
 /// Of the tracks that can be sent.
 pub struct Index {
     pub strands: Vec<Strand>,
@@ -37,13 +30,21 @@ pub struct Index {
     /// For each strand, the samples that `moov` itself lists, and the ticks at which they end.
     pub listed: Vec<(Vec<Cue>, u64)>,
     pub duration: Option<f64>,
+    /// What the first fragment suggests, for a file that states none.
+    pub likely_duration: Option<f64>,
+    /// The second at which its fragments begin to count, as those of a recorded live stream do.
+    pub start: f64,
     /// With the offset of the first.
     pub fragments: Option<(Fragments, u64)>,
     pub landmarks: Vec<Landmark>,
 }
 
 /// The indexes in use, within a fixed amount of memory.
-pub struct Indexes(Cache<(ObjectId, Version), Arc<Index>, Weight>);
+pub struct Indexes {
+    cache: Cache<(ObjectId, Version), Arc<Index>, Weight>,
+    /// The most that one index may have.
+    cues: u64,
+}
 
 #[derive(Clone)]
 struct Weight;
@@ -57,13 +58,16 @@ impl<K> Weighter<K, Arc<Index>> for Weight {
 
 impl Indexes {
     pub fn new(memory: u64) -> Self {
-        Self(Cache::with_weighter(16, memory, Weight))
+        Self {
+            cache: Cache::with_weighter(16, memory, Weight),
+            cues: memory / 2 / size_of::<Cue>() as u64,
+        }
     }
 
     pub(super) async fn get(&self, file: &Boxes) -> Result<Arc<Index>, Denial> {
-        self.0
+        self.cache
             .get_or_insert_async(&file.found.edition(), async {
-                file.index().await.map(Arc::new)
+                file.index(self.cues.min(file.length())).await.map(Arc::new)
             })
             .await
     }
@@ -71,20 +75,6 @@ impl Indexes {
 
 pub fn unplayable(why: &str) -> Denial {
     Denial::Unplayable(why.into())
-}
-
-/// Turns samples into cues. `ticks` is the decoding time of the first, and moves past the last.
-pub fn cues(strand: &Strand, samples: &[(Sample, u64)], ticks: &mut u64) -> Vec<Cue> {
-    let cues = samples.iter().map(|&(sample, position)| {
-        let stamp = Stamp::new(&strand.format, *ticks, sample.offset, sample.is_key);
-        *ticks = ticks.saturating_add(sample.duration.into());
-        Cue {
-            stamp,
-            size: sample.size,
-            position,
-        }
-    });
-    cues.collect()
 }
 
 /// A file's boxes, as one viewer reads them.
@@ -129,7 +119,7 @@ impl Boxes {
             .await
     }
 
-    async fn index(&self) -> Result<Index, Denial> {
+    async fn index(&self, most_cues: u64) -> Result<Index, Denial> {
         let mut offset = 0;
         for _ in 0..MAX_LEADING_BOXES {
             let Some(header) = self
@@ -141,19 +131,75 @@ impl Boxes {
             };
             if &header.kind == b"moov" {
                 let (body, end) = (self.body(offset, header).await?, offset + header.size);
-                let mut index = spawn_blocking(move || Index::of(&Movie(&body), end))
-                    .await
-                    .map_err(|_| unplayable("its index cannot be read"))?;
+                let mut index = spawn_blocking(move || Index::of(&Movie(&body), end, most_cues)).await.map_err(|_| unplayable("its index cannot be read"))?.ok_or_else(|| unplayable("it lists more frames than it has bytes, or than rtsp.index_memory holds"))?;
                 if index.strands.is_empty() {
                     return Err(unplayable("it has no track of H.264, HEVC, VP9 or AAC"));
                 } else if index.fragments.is_some() {
+                    self.read_first_fragment(&mut index, end).await?;
                     self.find_landmarks(&mut index, end).await?;
+                    index
+                        .landmarks
+                        .iter_mut()
+                        .for_each(|landmark| landmark.seconds -= index.start);
                 }
                 return Ok(index);
             }
             offset += header.size;
         }
         Err(unplayable("it is not a complete MP4 file"))
+    }
+
+    async fn read_first_fragment(&self, index: &mut Index, mut offset: u64) -> Result<(), Denial> {
+        let Some((fragments, _)) = index
+            .fragments
+            .as_ref()
+            .filter(|_| index.listed.iter().all(|(cues, _)| cues.is_empty()))
+        else {
+            return Ok(());
+        };
+        for _ in 0..MAX_LEADING_BOXES {
+            let Some(header) = self.header(offset).await? else {
+                break;
+            };
+            if &header.kind != b"moof" {
+                offset += header.size;
+                continue;
+            }
+            let (mut start, mut seconds, mut bytes) = (f64::MAX, 0.0, 0.0);
+            for run in fragments
+                .read(&self.body(offset, header).await?, offset)
+                .unwrap_or_default()
+            {
+                let sum = |of: fn(&Sample) -> u32| {
+                    run.samples
+                        .iter()
+                        .map(|(sample, _)| f64::from(of(sample)))
+                        .sum::<f64>()
+                };
+                bytes += sum(|sample| sample.size);
+                if let Some(strand) = index.ids.iter().position(|id| *id == run.track) {
+                    let Format {
+                        timescale, edit, ..
+                    } = index.strands[strand].format;
+                    start = start.min(
+                        run.ticks.unwrap_or(0).saturating_sub(edit.skip) as f64
+                            / f64::from(timescale),
+                    );
+                    seconds = f64::max(
+                        seconds,
+                        sum(|sample| sample.duration) / f64::from(timescale),
+                    );
+                }
+            }
+            // A little is the decoder's delay, or one track's lag behind another.
+            index.start = Some(start)
+                .filter(|start| (1.0..f64::MAX).contains(start))
+                .unwrap_or(0.0);
+            index.likely_duration =
+                Some(self.length() as f64 * seconds / bytes).filter(|seconds| seconds.is_normal());
+            break;
+        }
+        Ok(())
     }
 
     /// From a `sidx` before the fragments or an `mfra` after them, which also give the duration.
@@ -172,7 +218,7 @@ impl Boxes {
                 .pop()
                 .filter(|end| end.offset > self.length() / 2 && index.landmarks.len() > 1)
             {
-                index.duration = index.duration.or(Some(end.seconds));
+                index.duration = index.duration.or(Some(end.seconds - index.start));
                 return Ok(());
             }
         }
@@ -216,7 +262,7 @@ impl Boxes {
                     let end = run.samples.iter().fold(run.ticks?, |ticks, (sample, _)| {
                         ticks.saturating_add(sample.duration.into())
                     });
-                    Some(end as f64 / f64::from(index.strands[lead].format.timescale))
+                    Some(end as f64 / f64::from(index.strands[lead].format.timescale) - index.start)
                 });
         }
         Ok(())
@@ -224,8 +270,9 @@ impl Boxes {
 }
 
 impl Index {
-    /// `end` is the offset after `moov`.
-    fn of(movie: &Movie<'_>, end: u64) -> Self {
+    /// `end` is the offset after `moov`. `None` if there would be more than `most_cues`.
+    fn of(movie: &Movie<'_>, end: u64, most_cues: u64) -> Option<Self> {
+        let mut budget = most_cues.checked_sub(movie.sample_count())?;
         let (fragments, duration) = (
             Fragments::of(movie).map(|own| (own, end)),
             movie.duration().map(|duration| duration.as_secs_f64()),
@@ -235,41 +282,32 @@ impl Index {
             ids: Vec::new(),
             listed: Vec::new(),
             duration,
+            likely_duration: None,
+            start: 0.0,
             fragments,
             landmarks: Vec::new(),
         };
-        let supported = movie
-            .tracks()
-            .filter(|track| Codec::of(&track.format).is_some());
+        let supported = movie.tracks().filter(|track| {
+            Codec::of(&track.format).is_some()
+                && (movie.is_fragmented() || !track.samples.is_empty())
+        });
         for (role, track) in supported
             .filter_map(|track| Some((Role::of(track.medium)?, track)))
             .take(MAX_STRANDS)
         {
-            let (strand, mut ticks) = (
-                Strand {
-                    role,
-                    format: track.format,
-                },
-                0,
-            );
-            let (mut own, edit) = (
-                cues(&strand, &track.samples, &mut ticks),
-                strand.format.edit,
-            );
-            if edit.length > 0 && index.fragments.is_none() {
-                let end =
-                    (edit.delay as f64 + edit.length as f64) / f64::from(strand.format.timescale);
-                own.truncate(
-                    own.iter()
-                        .rposition(|cue| cue.stamp.present < end)
-                        .map_or(0, |last| last + 1),
-                );
+            let mut ticks = 0;
+            let mut own = cues::of_samples(&track.format, &track.samples, &mut ticks);
+            if index.fragments.is_none() {
+                own = cues::edited(&track, &own, &mut budget)?;
             }
-            index.strands.push(strand);
+            index.strands.push(Strand {
+                role,
+                format: track.format,
+            });
             index.ids.push(track.id);
             index.listed.push((own, ticks));
         }
-        index
+        Some(index)
     }
 
     /// The strand at whose keyframes play starts, of those that are `wanted`.

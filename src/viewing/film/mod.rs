@@ -1,6 +1,7 @@
 //! A title as frames, for a front door that sends it at its own pace. It is one viewing, with the
 //! same cache, access rules and admission as any other.
 
+mod cues;
 mod index;
 mod plain;
 mod spool;
@@ -117,6 +118,18 @@ impl Film {
                 Ok(())
             }
         }
+    }
+
+    /// Play has stopped, and needs nothing from the link until the next [`Self::read`].
+    pub fn rest(&self) {
+        let viewing = &self.attendance.viewing;
+        let mut state = viewing.state.lock();
+        state
+            .cursors
+            .iter_mut()
+            .for_each(|cursor| cursor.is_done = true);
+        viewing.reserve(&mut state);
+        state.cursors.clear();
     }
 
     /// Where play starts, which is at a keyframe, and the frames from there on.

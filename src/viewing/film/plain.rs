@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::index::{Boxes, Cue, Index, unplayable};
+use super::cues::Cue;
+use super::index::{Boxes, Index, unplayable};
 use super::spool::Spool;
 use super::{Batches, Selection};
 use crate::cache::{Found, Hold, Request};
@@ -76,18 +77,23 @@ impl Plain {
         ))
     }
 
+    fn seconds(&self) -> Option<f64> {
+        self.index
+            .duration
+            .filter(|seconds| *seconds > 0.0)
+            .or(self.index.likely_duration)
+    }
+
     pub fn rate(&self) -> Option<Rate> {
         Some(Rate(
-            (self.found.length()? as f64 * 8.0
-                / self.index.duration.filter(|seconds| *seconds > 0.0)?) as u64,
+            (self.found.length()? as f64 * 8.0 / self.seconds()?) as u64,
         ))
     }
 
     pub async fn admit(&self, attendance: &Attendance) -> Result<(), Denial> {
-        // A survey finds no duration for a fragmented file that has only an `mfra`.
+        // A survey finds no duration for a fragmented file that has at most an `mfra`.
         if let Some((seconds, rate)) = self
-            .index
-            .duration
+            .seconds()
             .zip(self.rate())
             .filter(|_| self.index.fragments.is_some() && self.found.timing().is_none())
         {

@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::index::{Boxes, Cue, Index, cues, unplayable};
+use super::cues::{self, Cue};
+use super::index::{Boxes, Index, unplayable};
+use crate::media::mp4::Landmark;
 use crate::viewing::Denial;
 
 /// A strand is taken to have a pause once another is so many seconds or cues ahead of it.
@@ -34,19 +36,43 @@ impl Spool {
     /// A spool at the last keyframe that is no later than `from`, and that keyframe's time.
     pub async fn seek(
         index: Arc<Index>,
+        mut file: Boxes,
+        wanted: &[bool],
+        from: f64,
+    ) -> Result<(Self, f64), Denial> {
+        let nearest = index
+            .landmarks
+            .partition_point(|landmark| landmark.seconds <= from);
+        // One fragment earlier at least, since the sound of a moment may lie in that.
+        let mut back = 2;
+        loop {
+            let landmark = nearest
+                .checked_sub(back)
+                .filter(|at| *at > 0)
+                .map(|at| index.landmarks[at]);
+            let (spool, start) =
+                Self::seek_from(landmark, index.clone(), file, wanted, from).await?;
+            // Not every fragment has a keyframe.
+            let first = spool.strands[index.lead(|strand| wanted[strand])]
+                .queue
+                .front();
+            if landmark.is_none()
+                || first.is_some_and(|cue| cue.stamp.is_key && cue.stamp.present <= from + 1e-3)
+            {
+                return Ok((spool, start));
+            }
+            (file, back) = (spool.file, 2 * back);
+        }
+    }
+
+    async fn seek_from(
+        landmark: Option<Landmark>,
+        index: Arc<Index>,
         file: Boxes,
         wanted: &[bool],
         from: f64,
     ) -> Result<(Self, f64), Denial> {
         let lead = index.lead(|strand| wanted[strand]);
-        // One fragment earlier, since the sound of a moment may lie in that.
-        let landmark = index
-            .landmarks
-            .iter()
-            .rposition(|landmark| landmark.seconds <= from)
-            .and_then(|at| at.checked_sub(1))
-            .filter(|at| *at > 0)
-            .map(|at| index.landmarks[at]);
         let is_start = |cue: &Cue| cue.stamp.is_key && cue.stamp.present <= from + 1e-3;
         let key = index.listed[lead]
             .0
@@ -190,13 +216,17 @@ impl Spool {
                     .position(|id| *id == run.track)
                     .filter(|number| self.strands[*number].is_wanted)
                 {
-                    let strand = &mut self.strands[number];
-                    strand.ticks = run.ticks.unwrap_or(strand.ticks);
-                    strand.queue.extend(cues(
-                        &self.index.strands[number],
-                        &run.samples,
-                        &mut strand.ticks,
-                    ));
+                    let (strand, format) = (
+                        &mut self.strands[number],
+                        &self.index.strands[number].format,
+                    );
+                    let start = (self.index.start * f64::from(format.timescale)) as u64;
+                    strand.ticks = run
+                        .ticks
+                        .map_or(strand.ticks, |ticks| ticks.saturating_sub(start));
+                    strand
+                        .queue
+                        .extend(cues::of_samples(format, &run.samples, &mut strand.ticks));
                 }
             }
         }

@@ -65,6 +65,11 @@ impl Layered {
         bitplanes: bool,
     ) -> Result<(Attendance, Self), Denial> {
         let (folder, wish) = folder(viewings, &visit)?;
+        if matches!(wish, Wish::Version(_)) {
+            return Err(Denial::BadWish(
+                "versions are for HTTP; ask for layers, a rate or a quality".into(),
+            ));
+        }
         let manifest = folder.manifest_visit();
         let attendance = viewings
             .sessions

@@ -1,6 +1,7 @@
 //! RTSP, with nginx as the origin. Streams play in real time, so each test plays many at once.
 
 mod client;
+mod files;
 mod losses;
 mod players;
 mod protocol;

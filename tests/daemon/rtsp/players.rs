@@ -57,7 +57,7 @@ fn assert_plays_as(url: &str, transport: &str, source: &Path) {
     }
 }
 
-fn remuxed(name: &str, options: &str) -> PathBuf {
+pub fn remuxed(name: &str, options: &str) -> PathBuf {
     shelf::once(&format!("{name}.mp4"), |path| {
         Process::output_of(
             ffmpeg_with("-i")
@@ -249,6 +249,30 @@ fn strata_play_adds_the_bitplanes_as_it_does_over_http() {
             )
         },
     );
+}
+
+#[test]
+fn strata_play_shows_spatial_layers_at_their_full_size() {
+    let (title, (site, _nginx)) = (Title::of("pyramid", "spatial"), Site::start(|setup| setup));
+    let urls = [
+        site.url(&title.target("")),
+        site.proxy.url(&title.target("master.m3u8")),
+    ];
+
+    at_once(urls, |url| {
+        let out = site.proxy.setup.folder().join(format!("{}.y4m", &url[..4]));
+        Process::output_of(
+            command(env!("CARGO_BIN_EXE_strata"))
+                .args(["play", &url, "--out"])
+                .arg(&out),
+        );
+        assert!(
+            std::fs::read(out)
+                .unwrap()
+                .starts_with(b"YUV4MPEG2 W320 H180"),
+            "{url}"
+        );
+    });
 }
 
 #[test]

@@ -8,7 +8,7 @@ use serde_json::json;
 use super::client::{Client, numbers};
 use super::{Site, at_once};
 use crate::packed::shelf::{self, Title, ffmpeg_with};
-use crate::support::{Process, assert_contains};
+use crate::support::{Process, assert_contains, wait_until};
 
 #[test]
 fn pause_and_play_with_a_range_seeks_to_a_keyframe() {
@@ -325,4 +325,46 @@ fn signed_links_are_required_over_rtsp_too() {
         ],
         [403; 2]
     );
+}
+
+#[test]
+fn a_link_that_has_expired_starts_nothing_on_a_connection_that_is_open() {
+    let (_, nginx) = Site::start(|setup| setup);
+    let origins = json!([{ "url": nginx.url(), "access": "signed", "link_secrets": ["a secret that is long enough"] }]);
+    let site = Site::before(&nginx.url(), |setup| setup.set("origins", origins));
+    let link = site
+        .proxy
+        .setup
+        .run(&["sign", "/pyramid.mp4", "--expires", "4s"]);
+    let [mut described, mut ready] = [(); 2].map(|()| site.client(link.trim()));
+    described.ask("DESCRIBE", &[]).ok();
+    ready.set_up(&[]).ok();
+
+    wait_until("the link has expired", || {
+        site.client(link.trim()).ask("DESCRIBE", &[]).status == 403
+    });
+
+    assert_eq!(
+        [described.set_up(&[]).status, ready.ask("PLAY", &[]).status],
+        [403; 2]
+    );
+}
+
+#[test]
+fn at_the_end_of_a_range_the_link_is_free_and_play_goes_on_from_there() {
+    shelf::clip("long");
+    let (site, _nginx) = Site::start(|setup| {
+        setup
+            .set("link.rate", "100M")
+            .set("cache.block_size", "16KiB")
+            .set("cache.read_ahead", "32KiB")
+    });
+    let mut client = site.client("/long.mp4");
+    client.set_up(&[]).ok();
+    client.ask("PLAY", &["Range: npt=2-4.1"]).ok();
+    client.count_frames();
+    site.proxy.wait_for_reserved(0);
+
+    assert_contains(client.ask("PLAY", &[]).ok().header("Range"), "npt=4.000-");
+    assert!(site.proxy.metric("strata_link_reserved_bytes_per_second") > 0);
 }

@@ -1,0 +1,111 @@
+//! What the keeper recovers at a start, and saves for the next one.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::{Buf, BufMut};
+
+use super::{Keeper, room_for_titles};
+use crate::cache::object::Record;
+use crate::ids::TitleId;
+use crate::store::Note;
+use crate::time::Time;
+
+impl Keeper {
+    /// Tells the policy what the folder holds, and then starts storing. Blocks.
+    pub fn recover(&self) {
+        let last_viewings = decode_popularity(&self.store.note(Note::Popularity));
+        let counts = self.store.note(Note::Counts);
+        self.policy.lock().recall(&counts);
+        drop(counts);
+        let started = Time::now();
+        self.store.recover(|found| {
+            let Ok(Record { placement, .. }) = serde_json::from_slice(&found.description) else {
+                return found
+                    .segments
+                    .iter()
+                    .for_each(|(id, _)| self.store.evict(*id));
+            };
+            // A title that is not in the saved counts came after them.
+            let last = last_viewings
+                .get(&placement.title)
+                .copied()
+                .unwrap_or(started)
+                .min(started);
+            self.policy.lock().alter(placement.title, |shelf| {
+                for (id, charge) in found.segments {
+                    let segment =
+                        self.segment(id, (found.geometry, Some(found.length)), charge, &placement);
+                    shelf.restore(placement.title, segment, last);
+                }
+            });
+        });
+        let mut policy = self.policy();
+        self.evict(policy.settle());
+        self.recovered.store(true, Relaxed);
+        self.metrics.cache_recovering.set(0);
+    }
+
+    /// Queues the popularity counts for the disk, if they have changed and are complete.
+    pub fn save_popularity(&self) {
+        let policy = self.policy();
+        if self.recovered.load(Relaxed) && self.unsaved.swap(false, Relaxed) {
+            let cached = policy
+                .shelf()
+                .titles()
+                .filter(|(_, title)| !title.segments.is_empty());
+            self.store.save_note(
+                Note::Popularity,
+                encode_popularity(cached.map(|(id, title)| (id, title.last))),
+            );
+            if let Some(counts) = policy.remember(self.room_for_titles() / 4) {
+                self.store.save_note(Note::Counts, counts);
+            }
+        }
+    }
+
+    /// The most bytes that [`Self::save_titles`] may be given.
+    pub fn room_for_titles(&self) -> u64 {
+        room_for_titles(self.size.load(Relaxed))
+    }
+
+    pub fn save_titles(&self, titles: Vec<u8>) {
+        self.store.save_note(Note::Titles, titles);
+    }
+
+    /// What was last saved. Blocks.
+    pub fn titles(&self) -> Vec<u8> {
+        self.store.note(Note::Titles)
+    }
+
+    /// Saves as many of `lines` as there is room for.
+    pub fn save_demand(&self, lines: impl Iterator<Item = Vec<u8>>) {
+        let mut bytes = Vec::new();
+        for line in lines {
+            if (bytes.len() + line.len()) as u64 > self.room_for_titles() / 4 {
+                break;
+            }
+            bytes.extend(line);
+        }
+        self.store.save_note(Note::Demand, bytes);
+    }
+
+    /// What was last saved. Blocks.
+    pub fn demand(&self) -> Vec<u8> {
+        self.store.note(Note::Demand)
+    }
+}
+
+fn encode_popularity(last_viewings: impl Iterator<Item = (TitleId, Time)>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (title, last) in last_viewings {
+        bytes.put_u64_le(title.0);
+        bytes.put_u64_le(last.0);
+    }
+    bytes
+}
+
+fn decode_popularity(bytes: &[u8]) -> HashMap<TitleId, Time> {
+    let decode = |mut record: &[u8]| (TitleId(record.get_u64_le()), Time(record.get_u64_le()));
+    bytes.chunks_exact(16).map(decode).collect()
+}

@@ -1,0 +1,189 @@
+//! Turns a transfer's body into blocks, for as long as anyone wants them.
+
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::{Buf, Bytes};
+use http::StatusCode;
+
+use super::{Task, Transfer};
+use crate::cache::buffer::State;
+use crate::geometry::Block;
+use crate::media::{Kind, Liveness};
+use crate::origin::{Body, Claim};
+use crate::source::Error;
+
+impl Task {
+    /// Reads a body until the fill is complete or no longer wanted.
+    pub(super) async fn receive(&self, Transfer { reply, portion }: Transfer) -> Result<(), Error> {
+        let mut body = reply.body;
+        let of_request = |claim: &Arc<Claim>| claim.withdraw(reply.length.unwrap_or(u64::MAX));
+        body.prepaid =
+            self.prepaid.swap(0, Relaxed) + self.fill.request.claim.as_ref().map_or(0, of_request);
+        let mut offset = portion.start;
+        let end = portion.end.or(self.object.length());
+        loop {
+            let mut bytes = tokio::select! {
+                next = self.next(&mut body, offset) => match next? {
+                    Some(bytes) => bytes,
+                    None => break,
+                },
+                () = self.abandoned(), if self.is_link_scarce() => return Ok(()),
+            };
+            let start = offset;
+            offset += bytes.len() as u64;
+            // The last bytes wait for the body's end, so that one which runs on is never served whole.
+            if end.is_some_and(|end| offset > end)
+                || end == Some(offset) && body.next().await?.is_some()
+            {
+                return Err(Error::Changed);
+            }
+            bytes.advance(
+                self.position()
+                    .saturating_sub(start)
+                    .min(bytes.len() as u64) as usize,
+            );
+            while !bytes.is_empty() {
+                if let Some(data) = self.append(&mut bytes)
+                    && !self.proceed(self.publish(data)).await
+                {
+                    return Ok(());
+                }
+            }
+        }
+        if end.is_some_and(|end| offset < end) || offset < self.position() {
+            return Err(Error::Broken("the body ended early".into()));
+        }
+        if portion.is_whole() {
+            self.finish(offset);
+            return Ok(());
+        }
+        Err(Error::Broken("the range ended early".into()))
+    }
+
+    /// The bytes at `offset`, at the priority of the most urgent reader.
+    async fn next(&self, body: &mut Body, offset: u64) -> Result<Option<Bytes>, Error> {
+        loop {
+            tokio::select! {
+                biased;
+                next = body.next_on(|| Claim::joint_demand(&self.fill.claims.lock(), offset)) => return next,
+                () = self.fill.demanded.notified(), if self.is_link_scarce() => {}
+            }
+        }
+    }
+
+    /// Returns, with the fill closed, when nobody wants it any more.
+    pub(super) async fn abandoned(&self) {
+        loop {
+            self.fill.announcer.closed().await;
+            if self.close_if_unwanted() {
+                return;
+            } else if self.fill.progress.lock().is_kept {
+                return std::future::pending().await;
+            }
+        }
+    }
+
+    /// Moves bytes into the arriving block. If they complete it, returns all of it instead.
+    fn append(&self, bytes: &mut Bytes) -> Option<Bytes> {
+        let mut progress = self.fill.progress.lock();
+        let rest = self.object.length().unwrap_or(u64::MAX)
+            - self.geometry().offset(progress.blocks.start);
+        let size = rest.min(self.geometry().block_size()) as usize;
+        let missing = size - progress.partial.len();
+        progress.partial.reserve_exact(missing);
+        progress
+            .partial
+            .extend_from_slice(&bytes.split_to(missing.min(bytes.len())));
+        if progress.partial.len() == size {
+            return Some(mem::take(&mut progress.partial).into());
+        }
+        self.fill.announcer.send_replace(());
+        None
+    }
+
+    /// The body has ended where the object does, which may be news.
+    pub(super) fn finish(&self, length: u64) {
+        self.object.stored.set_length(length);
+        let mut last = mem::take(&mut self.fill.progress.lock().partial);
+        if !last.is_empty() || length == 0 {
+            last.shrink_to_fit();
+            self.publish(last.into());
+        }
+        self.cache.keeper.describe(&self.object);
+    }
+
+    /// Whether the link has a rate, so that no byte is worth fetching for nobody.
+    pub(super) fn is_link_scarce(&self) -> bool {
+        self.fill.request.origin.pacer().is_limited()
+    }
+
+    /// Hands a complete block on, and tells whether it is being stored.
+    fn publish(&self, data: Bytes) -> bool {
+        let block = self.fill.blocks().start;
+        self.learn_lifetime(&data);
+        let is_stored = self
+            .cache
+            .keeper
+            .offer(&self.object, block, data, State::Unread);
+        self.fill.progress.lock().blocks.start = block + 1;
+        self.fill.announcer.send_replace(());
+        is_stored
+    }
+
+    /// A manifest that came without a lifetime gets the one that its body calls for.
+    fn learn_lifetime(&self, data: &[u8]) {
+        let object = &self.object;
+        let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
+            return;
+        };
+        let kind = Kind::of(object.key.path(), &head.headers);
+        if kind.is_manifest() && object.status == StatusCode::OK {
+            let lifetime = match Liveness::of(kind, data, object.end() == Block(1)) {
+                Some(Liveness::Settled) => self.cache.lifetimes.media,
+                Some(Liveness::Live(lifetime)) => lifetime.min(self.cache.lifetimes.media),
+                None => return,
+            };
+            object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
+            self.cache.keeper.describe(object);
+        }
+    }
+
+    /// Between blocks: waits until the next one is wanted, or returns false if it never will be.
+    pub(super) async fn proceed(&self, is_stored: bool) -> bool {
+        self.cache.buffer.keep_pace_with_disk().await;
+        loop {
+            let (blocks, demand, is_kept) = {
+                let progress = self.fill.progress.lock();
+                (progress.blocks.clone(), progress.demand, progress.is_kept)
+            };
+            if blocks.is_empty() || self.close_if_unwanted() {
+                return false;
+            }
+            // What cannot be fetched in parts is fetched to its end while the cache takes it.
+            if blocks.start < demand || is_kept && is_stored && self.fill.is_sole_source {
+                return true;
+            }
+            if is_kept {
+                self.fill.progress.lock().is_kept = false;
+                continue;
+            }
+            tokio::select! {
+                () = self.fill.demanded.notified() => {}
+                () = self.fill.announcer.closed() => {}
+            }
+        }
+    }
+
+    /// Leases are taken under the same lock, so none can arrive between the check and the close.
+    pub(super) fn close_if_unwanted(&self) -> bool {
+        let mut fills = self.object.fills.lock();
+        let is_wanted =
+            self.fill.announcer.receiver_count() > 0 || self.fill.progress.lock().is_kept;
+        if !is_wanted {
+            self.close(&mut fills, None);
+        }
+        !is_wanted
+    }
+}
