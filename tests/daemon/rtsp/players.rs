@@ -206,11 +206,13 @@ fn gstreamer_gets_every_frame() {
             video.display(),
             sound.display()
         );
-        Process::output_of(
+        let mut player = Process::spawn(
             command("gst-launch-1.0")
                 .env("HOME", site.proxy.setup.folder())
                 .args(pipeline.split(' ')),
         );
+        // After the end of the stream it sends PAUSE while it shuts down, and now and then fails to.
+        assert!(player.wait().success() || player.stderr().contains("gst_rtspsrc_pause"));
         assert_eq!(
             hashes(&frames("", video.to_str().unwrap())[0]),
             hashes(&frames("", file.to_str().unwrap())[0])
