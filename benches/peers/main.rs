@@ -159,7 +159,9 @@ async fn run(options: &Options) -> Result<()> {
 }
 
 fn select(filters: &[String]) -> Result<Vec<&'static Row>> {
-    let names: Vec<_> = ROWS.iter().map(|row| row.0).collect();
+    // LLVM takes minutes over these loops if it can unroll them.
+    let rows = std::hint::black_box(ROWS);
+    let names: Vec<_> = rows.iter().map(|row| row.0).collect();
     for filter in filters {
         let known = names.iter().any(|name| name.contains(filter));
         ensure!(
@@ -169,7 +171,7 @@ fn select(filters: &[String]) -> Result<Vec<&'static Row>> {
         );
     }
     let wanted = |row: &&Row| filters.is_empty() || filters.iter().any(|f| row.0.contains(f));
-    Ok(ROWS.iter().filter(wanted).collect())
+    Ok(rows.iter().filter(wanted).collect())
 }
 
 /// The servers inherit the limit.

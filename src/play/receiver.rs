@@ -161,7 +161,7 @@ impl Receiver {
                 Reception {
                     source: track.source,
                     lost,
-                    highest_sequence: (track.highest - (1 << 16)) as u32,
+                    highest_sequence: track.highest.wrapping_sub(1 << 16) as u32,
                     last_report,
                     delay,
                 },
