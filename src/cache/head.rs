@@ -39,6 +39,12 @@ impl Head {
         for name in UNSTORED {
             headers.remove(name);
         }
+        // Each value is a slice of the buffer that its reply was read into, and would keep all of that.
+        for value in headers.values_mut() {
+            if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
+                *value = copy;
+            }
+        }
         Self {
             headers,
             web_origin: web_origin(request).map(String::from),

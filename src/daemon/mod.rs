@@ -2,6 +2,7 @@
 
 mod access_log;
 mod descriptors;
+mod heap;
 mod log;
 mod reload;
 mod sockets;
@@ -36,6 +37,7 @@ const FLUSH_PATIENCE: Duration = Duration::from_secs(30);
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_BETWEEN_SAVES: u32 = 30;
+const TICKS_BETWEEN_TRIMS: u32 = 10;
 
 /// A daemon that is serving.
 pub struct Daemon {
@@ -253,6 +255,7 @@ async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
     let mut ticks = interval(TICK);
     for count in (1..=TICKS_BETWEEN_SAVES).cycle() {
         ticks.tick().await;
+
         let admin = admin.clone();
         let chores = spawn_blocking(move || {
             let viewers = admin.metrics.connections.get() + admin.metrics.rtsp_sessions.get();
@@ -262,6 +265,9 @@ async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
                 .limit_files(budget.files(viewers as usize));
             admin.viewings.tick();
             admin.note_history();
+            if count % TICKS_BETWEEN_TRIMS == 0 {
+                heap::trim();
+            }
             if count == TICKS_BETWEEN_SAVES {
                 admin.viewings.save();
             }
