@@ -113,10 +113,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         "--link-rate is in bit/s and needs a unit, such as 100M"
     );
     let catalog = options.catalog().await?;
-    let (mut report, holdings, resources) = options.plan(&catalog, 1.0, 1.0);
-    report.baselines = Baselines::of(options.planner, &catalog, resources, &holdings);
     let with = |cache, link| measure(&options.plan(&catalog, cache, link).0);
-    let (cache, link) = (with(2.0, 1.0), with(1.0, 2.0));
+    let ((mut report, holdings, resources), [cache, link]) = std::thread::scope(|scope| {
+        let doubled =
+            [(2.0, 1.0), (1.0, 2.0)].map(|(cache, link)| scope.spawn(move || with(cache, link)));
+        (
+            options.plan(&catalog, 1.0, 1.0),
+            doubled.map(|thread| thread.join().expect("planning does not panic")),
+        )
+    });
+    report.baselines = Baselines::of(options.planner, &catalog, resources, &holdings);
     let advice = Advice {
         measure: if report.utility.is_some() {
             "utility"
