@@ -149,7 +149,9 @@ impl Pacer {
 
     /// If a fleet shares the link and less than `rate` is free here, gives the other nodes a moment
     /// to make room. They leave it for as long as the result is held.
-    pub async fn ask_fleet(&self, rate: Rate) -> Option<Asking<'_>> {
+    pub async fn ask_fleet(&self, rate: impl FnOnce() -> Rate) -> Option<Asking<'_>> {
+        self.with_link(|link| link.lease).flatten()?;
+        let rate = rate();
         let is_short = || {
             self.with_link(|link| link.lease.is_some() && link.ledger.free() < Some(rate))
                 == Some(true)

@@ -51,11 +51,13 @@ impl Viewings {
             viewing.reserve(&mut state);
             return Ok(None);
         }
-        let dearest = ladder
-            .iter()
-            .map(|rung| cursor::offer(rung, &self.cache).rate())
-            .max();
-        let _asking = self.pacer.ask_fleet(dearest.unwrap_or_default()).await;
+        let dearest = || {
+            let rates = ladder
+                .iter()
+                .map(|rung| cursor::offer(rung, &self.cache).rate());
+            rates.max().unwrap_or_default()
+        };
+        let _asking = self.pacer.ask_fleet(dearest).await;
         let apply = || self.apply(viewing, ladder);
         let (mut admission, application) = apply();
         if admission == Admission::Refused(Shortage::Link)
