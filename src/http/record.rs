@@ -65,6 +65,7 @@ impl Record {
 
     pub fn note_bytes(&mut self, count: u64) {
         self.bytes += count;
+        self.connection.note_progress();
         if let Some((_, outcome, _)) = self.response {
             self.connection
                 .door
@@ -84,15 +85,18 @@ impl Record {
         );
     }
 
-    /// Time spent waiting for strata is not held against the client.
+    /// Time spent waiting for strata is not held against the client. To be told the same again is
+    /// no progress: the connection's own timer has its body polled.
     pub fn set_waiting(&mut self, is_waiting: bool) {
-        self.connection.note_progress();
         match (
             std::mem::replace(&mut self.is_waiting, is_waiting),
             is_waiting,
         ) {
             (false, true) => _ = self.connection.waiting.fetch_add(1, Relaxed),
-            (true, false) => _ = self.connection.waiting.fetch_sub(1, Relaxed),
+            (true, false) => {
+                self.connection.note_progress();
+                self.connection.waiting.fetch_sub(1, Relaxed);
+            }
             _ => {}
         }
     }

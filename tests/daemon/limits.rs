@@ -206,15 +206,23 @@ fn a_crowd_that_stops_reading_holds_up_nobody_and_little_memory() {
 #[test]
 fn a_client_that_stops_reading_is_dropped_with_all_that_was_queued_for_it() {
     let origin = Origin::start();
-    origin.put("/v.mp4", 32 * MIB);
-    let setup = Proxy::before(&origin.url());
-    let proxy = setup.set("limits.write_timeout", "500ms").start();
+    let [cached, ..] = ["/cached", "/cold", "/relayed"].map(|path| origin.put(path, 32 * MIB));
+    origin.set_header("/relayed", "Cache-Control", "no-store");
+    // The room for a head is also how much is queued before a body is no longer polled.
+    for queue in ["8KiB", "16MiB"] {
+        let setup = Proxy::before(&origin.url()).set("limits.header_size", queue);
+        let proxy = setup.set("policy", "lru").start();
+        proxy.watch("/cached", &cached);
+        let proxy = proxy.stop().set("limits.write_timeout", "500ms").start();
 
-    let stalled = proxy.get("/v.mp4").open();
+        let stalled = ["/cached", "/cold", "/relayed"].map(|path| proxy.get(path).open());
 
-    proxy.settle();
-    assert!(send_queues(&proxy).iter().all(|&bytes| bytes == 0));
-    assert!(stalled.try_finish().is_err());
+        proxy.settle();
+        assert!(send_queues(&proxy).iter().all(|&bytes| bytes == 0));
+        for response in stalled {
+            assert!(response.try_finish().is_err());
+        }
+    }
 }
 
 #[test]
