@@ -3,6 +3,7 @@
 //! The product is the `strata` command, and this library is its body. `docs/architecture.md` gives
 //! the floors that the modules stand on: each uses only those below it.
 
+mod accept;
 mod admin;
 mod cache;
 mod cli;

@@ -22,6 +22,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use socket2::SockRef;
 use tokio::net::TcpListener;
 
+use crate::accept::accept;
 use crate::config::Secret;
 use crate::fleet::Fleet;
 use crate::metrics::Metrics;
@@ -97,10 +98,7 @@ impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let seats = Arc::new(Seats::default());
         loop {
-            let Ok((stream, peer)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(50)).await;
-                continue;
-            };
+            let (stream, peer) = accept(&listener, || self.viewings.cache.shed_files()).await;
             let _already_closed = SockRef::from(&stream)
                 .set_tcp_user_timeout(Some(WRITE_TIMEOUT))
                 .and_then(|()| stream.set_nodelay(true));

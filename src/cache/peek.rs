@@ -5,10 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, header};
 
 use super::Found;
-use super::consult::range_header;
 use super::reader::{Manner, Reader};
 use super::rules::{Portion, Validator};
 use crate::media::Timing;
@@ -73,18 +71,7 @@ impl Found {
     pub async fn peek(&self, range: Range<u64>) -> Option<Bytes> {
         let (request, object) = (&self.request, &self.object);
         object.is_seekable().then_some(())?;
-        let mut headers = request.ask.plain_headers();
-        headers.insert(header::RANGE, range_header(range.start, range.end));
-        let mut reply = request
-            .origin
-            .read(
-                &Method::GET,
-                &request.ask.target,
-                &headers,
-                &object.resolved,
-            )
-            .await
-            .ok()?;
+        let mut reply = request.ask_for(object, Some(range.clone())).await.ok()?;
         let asked = Portion {
             start: range.start,
             end: Some(range.end),

@@ -14,6 +14,7 @@ use include_dir::{Dir, include_dir};
 use tokio::net::TcpListener;
 
 use super::serve::Addresses;
+use crate::accept::accept;
 use crate::config::Settings;
 use crate::daemon::Daemon;
 use crate::source::RangeSpec;
@@ -95,7 +96,8 @@ Ctrl-C stops it and removes its cache.
 }
 
 async fn serve_origin(listener: TcpListener) {
-    while let Ok((stream, _)) = listener.accept().await {
+    loop {
+        let (stream, _) = accept(&listener, || ()).await;
         let service = service_fn(|request| async move {
             Ok::<_, Infallible>(answer(&request).expect("the headers are valid"))
         });

@@ -11,6 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 
 use super::{Door, connection};
+use crate::accept::accept;
 use crate::seats::Seat;
 
 /// How long a refused client gets to read its refusal, and how many may be doing so.
@@ -51,19 +52,11 @@ impl Door {
         mut draining: watch::Receiver<bool>,
     ) {
         loop {
-            let accepted = tokio::select! {
-                accepted = listener.accept() => accepted,
+            let (stream, peer) = tokio::select! {
+                accepted = accept(&listener, || self.viewings.cache.shed_files()) => accepted,
                 _ = draining.changed() => return,
             };
-            let (stream, peer) = match accepted {
-                Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
-                Err(error) => {
-                    tracing::debug!("cannot accept a connection: {error}");
-                    self.viewings.cache.shed_files();
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                    continue;
-                }
-            };
+            let peer = peer.ip().to_canonical();
             match self.seat(peer) {
                 Ok(seat) => {
                     if seat.among_all > FEW_CONNECTIONS {

@@ -20,13 +20,13 @@ mod udp;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
+use crate::accept::accept;
 use crate::config::RtspSettings;
 use crate::metrics::Metrics;
 use crate::seats::{Seat, Seats};
@@ -82,19 +82,16 @@ impl Door {
         let own = self.clone();
         tokio::spawn(async move { own.udp.receive().await });
         loop {
-            let accepted = tokio::select! {
-                accepted = listener.accept() => accepted,
+            let (socket, peer) = tokio::select! {
+                accepted = accept(&listener, || self.viewings.cache.shed_files()) => accepted,
                 _ = draining.wait_for(|is_draining| *is_draining) => return,
             };
-            match accepted {
-                Ok((socket, peer)) => drop(tokio::spawn(connection::serve(
-                    self.clone(),
-                    socket,
-                    peer,
-                    draining.clone(),
-                ))),
-                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-            }
+            tokio::spawn(connection::serve(
+                self.clone(),
+                socket,
+                peer,
+                draining.clone(),
+            ));
         }
     }
 }

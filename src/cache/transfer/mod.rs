@@ -29,6 +29,21 @@ pub struct Transfer {
     pub portion: Portion,
 }
 
+impl Request {
+    /// Asks the origin for `range` of a known `object`, or for all of it.
+    pub(super) async fn ask_for(
+        &self,
+        object: &Object,
+        range: Option<Range<u64>>,
+    ) -> Result<Reply, Error> {
+        let mut headers = self.ask.plain_headers();
+        headers.extend(range.map(|range| (header::RANGE, range_header(range.start, range.end))));
+        self.origin
+            .read(&Method::GET, &self.ask.target, &headers, &object.resolved)
+            .await
+    }
+}
+
 impl Cache {
     /// Starts a fill of `blocks`. `fills` are those of `object`, locked.
     pub(super) fn start_fill(
@@ -222,25 +237,10 @@ impl Task {
     /// Asks for the rest of the fill, and checks that the reply is of the object's version.
     async fn ask(&mut self, position: u64) -> Result<Transfer, Error> {
         let (object, request) = (&self.object, &self.fill.request);
-        let mut headers = request.ask.plain_headers();
-        if object.is_seekable() {
-            let end = self
-                .geometry()
-                .offset(self.fill.blocks().end)
-                .min(object.length().unwrap_or(u64::MAX));
-            if position < end {
-                headers.insert(header::RANGE, range_header(position, end));
-            }
-        }
-        let reply = request
-            .origin
-            .read(
-                &Method::GET,
-                &request.ask.target,
-                &headers,
-                &object.resolved,
-            )
-            .await?;
+        let end = self.geometry().offset(self.fill.blocks().end);
+        let rest = position..end.min(object.length().unwrap_or(u64::MAX));
+        let range = (object.is_seekable() && !rest.is_empty()).then_some(rest);
+        let reply = request.ask_for(object, range).await?;
         let retry_after = reply
             .headers
             .get(header::RETRY_AFTER)
