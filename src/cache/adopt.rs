@@ -36,7 +36,12 @@ impl Consultation<'_> {
             times,
             self.cache.lifetimes,
         );
-        Head::new(headers, &self.request.ask.headers, freshness)
+        Head::new(
+            headers,
+            &self.request.ask.headers,
+            freshness,
+            reply.asked_at,
+        )
     }
 
     /// Why a response with these `headers`, and `head` made from them, is not to be stored.
@@ -153,7 +158,7 @@ impl Consultation<'_> {
         let head = self.inherit(head, &object);
         object.add_head(head.clone());
         let ignores_ranges = !portion.is_range && question != Question::Verbatim;
-        object.ignores_ranges.store(ignores_ranges, Relaxed);
+        object.ignores_ranges.set(ignores_ranges);
         object.resolved.take_from(&self.resolved);
         self.cache.keeper.describe(&object);
 

@@ -318,7 +318,13 @@ impl<'a> Consultation<'a> {
                 .iter()
                 .for_each(|object| self.cache.supersede(object));
         }
-        if question != Question::Verbatim && portion.is_range {
+        let required = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
+        let has_precondition = required
+            .iter()
+            .any(|name| self.request.ask.headers.contains_key(name));
+        if question != Question::Verbatim && has_precondition && reply.status.is_success() {
+            return ask_again(reply, Question::Verbatim);
+        } else if question != Question::Verbatim && portion.is_range {
             if !portion.is_whole() || !self.request.ranges.is_empty() {
                 return ask_again(reply, Question::Verbatim);
             }

@@ -197,9 +197,7 @@ impl Cache {
         }
         let fills = object.fills.lock();
         // A new request is quicker than a fill that is still far off, if the origin takes ranges.
-        let takes_ranges = !object
-            .ignores_ranges
-            .load(std::sync::atomic::Ordering::Relaxed);
+        let takes_ranges = !object.ignores_ranges.holds();
         let latest = if takes_ranges { self.window } else { u64::MAX };
         let sources = fills.iter().map(|fill| (fill.lease(), fill.blocks()));
         let mut sources = sources.filter(|(_, blocks)| {

@@ -175,6 +175,20 @@ impl Found {
         }
     }
 
+    /// Whether nothing that its request wants has to cross the link.
+    pub(super) fn has_all(&self) -> bool {
+        let length = self.length().unwrap_or(u64::MAX);
+        let specs = self
+            .request
+            .specs()
+            .iter()
+            .filter(|_| self.request.wants_body());
+        specs.filter_map(|spec| spec.resolve(length)).all(|range| {
+            let blocks = self.blocks(&range);
+            self.count(&blocks) == blocks.end - blocks.start
+        })
+    }
+
     fn blocks(&self, range: &Range<u64>) -> Range<Block> {
         let blocks = self.geometry().blocks(range);
         blocks.start..blocks.end.min(self.object.end())

@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::rules::{Freshness, Selector};
+use crate::time::Time;
 
 /// Headers that describe one message or one viewer, and not the object.
 const UNSTORED: [HeaderName; 8] = [
@@ -26,6 +27,9 @@ pub struct Head {
     /// The `Origin` of the request that brought them.
     web_origin: Option<String>,
     pub freshness: Freshness,
+    /// When this process asked the origin for them.
+    #[serde(skip)]
+    pub asked_at: Time,
 }
 
 fn web_origin(request: &HeaderMap) -> Option<&str> {
@@ -35,7 +39,12 @@ fn web_origin(request: &HeaderMap) -> Option<&str> {
 }
 
 impl Head {
-    pub fn new(mut headers: HeaderMap, request: &HeaderMap, freshness: Freshness) -> Self {
+    pub fn new(
+        mut headers: HeaderMap,
+        request: &HeaderMap,
+        freshness: Freshness,
+        asked_at: Time,
+    ) -> Self {
         for name in UNSTORED {
             headers.remove(name);
         }
@@ -49,6 +58,7 @@ impl Head {
             headers,
             web_origin: web_origin(request).map(String::from),
             freshness,
+            asked_at,
         }
     }
 

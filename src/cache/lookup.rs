@@ -10,7 +10,7 @@ use super::consult::Consultation;
 use super::head::Head;
 use super::object::Object;
 use super::rules::{Directives, Standing, storable};
-use super::table::Entry;
+use super::table::{Entry, Trip};
 use super::{Answer, Cache, Found, Key, Request};
 use crate::origin::Upload;
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
@@ -37,6 +37,9 @@ impl Cache {
     pub async fn open(self: &Arc<Self>, request: &Arc<Request>) -> Result<Answer, Error> {
         let directives = Directives::of(&request.ask.headers);
         match self.decide(request, &directives).await? {
+            Decision::Serve(found) if directives.only_if_cached && !found.has_all() => {
+                Ok(Answer::NotCached)
+            }
             Decision::Serve(found) => Ok(Answer::Found(found)),
             Decision::Ask(_) if directives.only_if_cached => Ok(Answer::NotCached),
             Decision::Ask(_) if directives.no_store => {
@@ -125,7 +128,8 @@ impl Cache {
             && is_incomplete()
     }
 
-    /// Waits for whoever is asking the origin already, and asks only if that did not help.
+    /// Waits for whoever is asking the origin already, and asks only if that did not help. Once a
+    /// whole trip has been made in vain, there is no more waiting.
     async fn ask_in_turn(
         self: &Arc<Self>,
         request: &Arc<Request>,
@@ -137,30 +141,60 @@ impl Cache {
         while turn.is_none() && lookup.can_share(request) {
             let entry = lookup.entry.clone();
             let guard = entry.turn.clone().lock_owned().await;
-            match self.decide(request, directives).await? {
-                Decision::Ask(again) => lookup = again,
-                Decision::Serve(mut found) => {
-                    found.status.collapsed = true;
-                    return Ok(Answer::Found(found));
+            let found = match self.decide(request, directives).await? {
+                Decision::Serve(found) => Some(found),
+                Decision::Ask(again) => {
+                    lookup = again;
+                    self.confirmed_since(arrived, request, &lookup)
                 }
+            };
+            if let Some(mut found) = found {
+                found.status.collapsed = true;
+                return Ok(Answer::Found(found));
             }
-            if let Some((_, error)) = guard.as_ref().filter(|(at, _)| *at >= arrived) {
-                return self
-                    .stand_in(request, &lookup, None)
-                    .ok_or_else(|| error.clone());
+            match guard.as_ref().filter(|trip| trip.ended >= arrived) {
+                Some(Trip {
+                    failure: Some(error),
+                    ..
+                }) => {
+                    return self
+                        .stand_in(request, &lookup, None)
+                        .ok_or_else(|| error.clone());
+                }
+                Some(trip) if trip.began >= arrived => break,
+                _ => {}
             }
             turn =
                 (Arc::ptr_eq(&entry, &lookup.entry) && lookup.can_share(request)).then_some(guard);
         }
-        Consultation::new(self, request, &lookup)
-            .run()
-            .await
-            .or_else(|error| {
-                if let Some(failure) = &mut turn {
-                    **failure = Some((Time::now(), error.clone()));
-                }
-                self.stand_in(request, &lookup, None).ok_or(error)
-            })
+        let began = Time::now();
+        let result = Consultation::new(self, request, &lookup).run().await;
+        if let Some(mut turn) = turn {
+            *turn = Some(Trip {
+                began,
+                ended: Time::now(),
+                failure: result.as_ref().err().cloned(),
+            });
+        }
+        result.or_else(|error| self.stand_in(request, &lookup, None).ok_or(error))
+    }
+
+    /// The stale object, if the origin was asked for it after the request `arrived`. Behind a slow
+    /// link a short lifetime is over on arrival, and a trip of its own would bring nothing newer.
+    fn confirmed_since(
+        self: &Arc<Self>,
+        arrived: Time,
+        request: &Arc<Request>,
+        lookup: &Lookup,
+    ) -> Option<Found> {
+        let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
+        if head.asked_at < arrived || request.needs_consent || !lookup.can_share(request) {
+            return None;
+        }
+        let leases = self.secure(&object, request, lookup.entry.indivisible.holds())?;
+        let mut found = Found::new(self, request, object, head, leases);
+        found.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
+        Some(found)
     }
 
     fn revalidate_in_background(self: &Arc<Self>, found: &Found, entry: Arc<Entry>) {

@@ -12,6 +12,7 @@ mod found;
 mod head;
 mod inventory;
 mod keeper;
+mod lately;
 mod lookup;
 mod object;
 mod peek;

@@ -1,6 +1,6 @@
 //! One origin resource in one version.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fill::Fill;
 use super::head::Head;
+use super::lately::Lately;
 use super::rules::{Selector, Validator};
 use super::{Keeper, Key, Placement};
 use crate::geometry::{Block, Geometry};
@@ -57,9 +58,9 @@ pub struct Object {
     heads: RwLock<Vec<Arc<Head>>>,
     pub fills: Mutex<Vec<Arc<Fill>>>,
     pub resolved: Resolved,
-    /// The origin sends all of it, whatever range is asked for.
-    pub ignores_ranges: AtomicBool,
-    /// How many viewings want its buffered blocks kept.
+    /// The origin sends all of it, whatever range is asked for. Some do so only on their own miss.
+    pub ignores_ranges: Lately,
+    /// How many viewings and readers want its buffered blocks kept.
     pub holds: AtomicUsize,
     pub retirement: OnceLock<Retirement>,
     keeper: Arc<Keeper>,
@@ -83,7 +84,7 @@ impl Object {
             heads: RwLock::new(record.heads.into_iter().map(Arc::new).collect()),
             fills: Mutex::default(),
             resolved: Resolved::default(),
-            ignores_ranges: AtomicBool::new(false),
+            ignores_ranges: Lately::default(),
             holds: AtomicUsize::new(0),
             retirement: OnceLock::new(),
             keeper,
@@ -129,7 +130,7 @@ impl Object {
 
     /// Whether a part of it can be fetched alone.
     pub fn is_seekable(&self) -> bool {
-        self.validator.is_some() && !self.ignores_ranges.load(Relaxed)
+        self.validator.is_some() && !self.ignores_ranges.holds()
     }
 
     pub fn is_retired(&self) -> bool {

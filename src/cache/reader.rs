@@ -256,6 +256,8 @@ impl Reader {
         let is_first = !std::mem::replace(&mut self.is_cold, true);
         if is_first {
             cache.cold_readers.fetch_add(1, Relaxed);
+            // Its viewing may move on to another object, and drop what was read ahead for this range.
+            object.holds.fetch_add(1, Relaxed);
         }
 
         let mut fills = object.fills.lock();
@@ -304,6 +306,7 @@ impl Drop for Reader {
     fn drop(&mut self) {
         if self.is_cold {
             self.cache.cold_readers.fetch_sub(1, Relaxed);
+            self.object.holds.fetch_sub(1, Relaxed);
         }
     }
 }

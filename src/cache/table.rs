@@ -3,46 +3,32 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use dashmap::DashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::OnceCell;
 
+use super::lately::Lately;
 use super::object::{Object, Record, Retirement};
 use super::{Cache, Key};
 use crate::ids::ObjectId;
 use crate::source::Error;
 use crate::time::Time;
 
-/// How long a lesson about the origin's handling of one key is remembered.
-const MEMORY: Duration = Duration::from_secs(60);
-
-/// A fact that holds for [`MEMORY`] after it was last seen.
-#[derive(Default)]
-pub struct Lately(AtomicU64);
-
-impl Lately {
-    pub fn set(&self, holds: bool) {
-        self.0
-            .store(if holds { (Time::now() + MEMORY).0 } else { 0 }, Relaxed);
-    }
-
-    pub fn holds(&self) -> bool {
-        let until = self.0.load(Relaxed);
-        until > 0 && until > Time::now().0
-    }
+/// A trip to the origin that has ended.
+pub struct Trip {
+    pub began: Time,
+    pub ended: Time,
+    pub failure: Option<Error>,
 }
-
-/// The last trip to the origin that failed, and when.
-pub type Failure = Option<(Time, Error)>;
 
 pub struct Entry {
     pub key: Key,
     loaded: OnceCell<()>,
     pub object: RwLock<Option<Arc<Object>>>,
     /// Held by the one request that is asking the origin, so that the others can use its answer.
-    pub turn: Arc<tokio::sync::Mutex<Failure>>,
+    /// It has the last trip that was made in turn.
+    pub turn: Arc<tokio::sync::Mutex<Option<Trip>>>,
     /// Replies could not be stored: to anonymous requests, and to those with credentials.
     pub uncacheable: [Lately; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.

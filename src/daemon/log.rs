@@ -4,7 +4,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
@@ -21,12 +21,14 @@ use crate::metrics::ACCESS_LOG;
 use crate::metrics::Metrics;
 
 const QUEUED_LINES: usize = 16_384;
+const QUEUED_BYTES: usize = 16 << 20;
 const FLUSH_PERIOD: Duration = Duration::from_millis(50);
 const FINISH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Lines on their way to one stream.
 struct Queue {
     lines: ArrayQueue<Vec<u8>>,
+    bytes: AtomicUsize,
     is_closed: AtomicBool,
     metrics: Arc<Metrics>,
 }
@@ -62,16 +64,24 @@ fn escaped(line: Vec<u8>) -> Vec<u8> {
 
 impl Queue {
     fn push(&self, line: Vec<u8>) {
-        if self.lines.push(line).is_err() {
+        let length = line.len();
+        if self.bytes.fetch_add(length, Relaxed) > QUEUED_BYTES || self.lines.push(line).is_err() {
+            self.bytes.fetch_sub(length, Relaxed);
             self.metrics.dropped_log_lines.inc();
         }
+    }
+
+    fn pop(&self) -> Option<Vec<u8>> {
+        let line = self.lines.pop()?;
+        self.bytes.fetch_sub(line.len(), Relaxed);
+        Some(line)
     }
 
     fn pour_into(&self, stream: impl Write) {
         let mut stream = io::BufWriter::with_capacity(64 * 1024, stream);
         loop {
             let is_last = self.is_closed.load(Relaxed);
-            let mut lines = std::iter::from_fn(|| self.lines.pop());
+            let mut lines = std::iter::from_fn(|| self.pop());
             let _nobody_reads = lines
                 .try_for_each(|line| stream.write_all(&escaped(line)))
                 .and_then(|()| stream.flush());
@@ -95,6 +105,7 @@ impl Log {
     ) -> io::Result<Arc<Queue>> {
         let queue = Arc::new(Queue {
             lines: ArrayQueue::new(QUEUED_LINES),
+            bytes: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
             metrics,
         });

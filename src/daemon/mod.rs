@@ -272,8 +272,8 @@ async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
                 admin.viewings.save();
             }
         });
-        if chores.await.is_err() {
-            return;
+        if let Err(error) = chores.await {
+            tracing::error!("a round of housekeeping failed: {error}");
         }
     }
 }

@@ -47,6 +47,8 @@ pub struct Connection {
     pub waiting: AtomicU32,
     /// The socket has refused bytes, and taken none since.
     pub blocked: AtomicBool,
+    /// A response has been cut, and an orderly close would pass for its end.
+    pub must_reset: AtomicBool,
     /// A body that waits for it to take bytes again.
     pub held_back: Mutex<Option<Waker>>,
     opened: Time,
@@ -69,6 +71,7 @@ impl Connection {
             responses: AtomicU32::new(0),
             waiting: AtomicU32::new(0),
             blocked: AtomicBool::new(false),
+            must_reset: AtomicBool::new(false),
             held_back: Mutex::default(),
             progress: AtomicU64::new(Time::now().0),
             head_since: AtomicU64::new(0),

@@ -77,8 +77,7 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<Prepared,
 
     let coding = headers.get(header::CONTENT_ENCODING);
     let takes_ranges = status == StatusCode::OK && coding.is_none_or(|coding| coding == "identity");
-    let is_ranged =
-        takes_ranges && !visit.ranges().is_empty() && conditions::allows_range(request, &headers);
+    let is_ranged = takes_ranges && !visit.ranges().is_empty();
     if takes_ranges {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }

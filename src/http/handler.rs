@@ -159,9 +159,12 @@ async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepa
         };
         let request = &visit.ask().headers;
         let has_condition = !visit.ranges().is_empty() && request.contains_key(header::IF_RANGE);
-        let wants_whole = has_condition && !conditions::allows_range(request, &source.headers());
+        if has_condition && !conditions::allows_range(request, &source.headers()) {
+            // The cache has made sure only of the range.
+            visit = visit.without_ranges();
+            continue;
+        }
         match content::prepare(&visit, source).await {
-            Err(Error::Changed) if wants_whole => visit = visit.without_ranges(),
             Err(Error::Changed) => {}
             prepared => return Ok(prepared?),
         }

@@ -1,5 +1,6 @@
 //! The HTTP front door: connections, limits, ranges and conditions. It knows nothing of caching.
 
+mod backlog;
 mod body;
 mod conditions;
 mod connection;

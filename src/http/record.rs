@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode, Uri, header};
+use http::{HeaderValue, Method, StatusCode, Uri, Version, header};
 
 use super::connection::Connection;
 use crate::metrics::ACCESS_LOG;
@@ -23,6 +23,7 @@ pub struct Record {
     client: IpAddr,
     method: Method,
     uri: Uri,
+    version: Version,
     range: Option<HeaderValue>,
     user_agent: Option<HeaderValue>,
     arrived: Time,
@@ -42,6 +43,7 @@ impl Record {
             client,
             method: request.method.clone(),
             uri: request.uri.clone(),
+            version: request.version,
             range: request.headers.get(header::RANGE).cloned(),
             user_agent: request.headers.get(header::USER_AGENT).cloned(),
             arrived: Time::now(),
@@ -77,6 +79,10 @@ impl Record {
     }
 
     pub fn note_cut(&self, error: &Error) {
+        // It has no chunks, so a body without a length ends with the connection.
+        if self.version == Version::HTTP_10 {
+            self.connection.must_reset.store(true, Relaxed);
+        }
         self.connection.door.metrics.cut_responses.inc();
         tracing::warn!(
             "cut the response for {:?} after {} bytes: {error}",
@@ -109,6 +115,7 @@ fn text(value: Option<&HeaderValue>) -> Cow<'_, str> {
 impl Drop for Record {
     fn drop(&mut self) {
         self.set_waiting(false);
+        self.connection.note_progress();
         self.connection.responses.fetch_sub(1, Relaxed);
         let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
         // Strings are recorded as strings, so both formats quote and escape what clients sent.

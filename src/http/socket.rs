@@ -15,6 +15,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
+use super::backlog;
 use super::connection::Connection;
 use crate::source::{Extent, Mapping};
 use crate::time::Time;
@@ -29,6 +30,8 @@ pub struct Socket {
     stream: TcpStream,
     connection: Arc<Connection>,
     blocked_at: Option<Time>,
+    /// What the kernel held for the client at the last look, while it took no more.
+    backlog: Option<usize>,
     /// Reads the bytes that are to be sent next back into the page cache.
     warming: Option<BoxFuture<'static, ()>>,
 }
@@ -40,6 +43,7 @@ impl Socket {
             stream,
             connection,
             blocked_at: None,
+            backlog: None,
             warming: None,
         }
     }
@@ -63,6 +67,15 @@ impl Socket {
                 .find_map(|mapping| Some((index, mapping.offset_of(buffer)?, mapping)))
                 .map(|(index, offset, mapping)| (index, mapping.clone(), offset))
         })
+    }
+
+    /// A socket is writable again only when a third of its megabytes have gone, which takes a slow
+    /// reader minutes. The connection's timer has the write tried again, and so brings this about.
+    fn look_at_backlog(&mut self) {
+        let now = backlog::of(&self.stream);
+        if now < std::mem::replace(&mut self.backlog, now) {
+            self.connection.note_progress();
+        }
     }
 
     fn poll_send(
@@ -121,7 +134,7 @@ impl Socket {
 impl Drop for Socket {
     /// After an orderly close, the kernel would keep the queue of a client that does not read.
     fn drop(&mut self) {
-        if self.connection.blocked.load(Relaxed) {
+        if self.connection.blocked.load(Relaxed) || self.connection.must_reset.load(Relaxed) {
             let _already_closed = SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
         }
     }
@@ -156,9 +169,11 @@ impl AsyncWrite for Socket {
         let sent = self.poll_send(cx, buffers);
         if sent.is_pending() {
             self.blocked_at.get_or_insert_with(Time::now);
-            self.connection.blocked.store(true, Relaxed);
+            if self.connection.blocked.swap(true, Relaxed) {
+                self.look_at_backlog();
+            }
         } else if self.connection.blocked.load(Relaxed) {
-            self.blocked_at = None;
+            (self.blocked_at, self.backlog) = (None, None);
             self.connection.blocked.store(false, Relaxed);
             self.connection.note_progress();
             if let Some(body) = self.connection.held_back.lock().take() {

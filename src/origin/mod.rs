@@ -4,6 +4,7 @@ mod ask;
 mod claim;
 mod client;
 mod download;
+mod health;
 mod location;
 mod pacer;
 mod redirect;
@@ -12,8 +13,6 @@ mod route;
 mod s3;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, header};
 use url::Url;
@@ -22,6 +21,7 @@ use crate::config::{OriginSettings, UpstreamSettings};
 use crate::source::Error;
 use crate::time::Time;
 use client::Client;
+use health::Health;
 
 pub use ask::{Ask, has_looped, remove_connection_options};
 pub use claim::{Claim, HEAD_SIZE, Terms};
@@ -32,13 +32,10 @@ pub use redirect::Resolved;
 pub use reply::{Body, Reply};
 pub use route::Origins;
 
-/// How long an address that failed is tried last.
-const PENALTY: Duration = Duration::from_secs(10);
-
 /// One of the servers that stand for an origin.
 struct Address {
     url: Url,
-    avoided_until: AtomicU64,
+    health: Arc<Health>,
 }
 
 /// A configured origin.
@@ -67,7 +64,7 @@ impl Origin {
         let addresses = urls
             .map(|url| Address {
                 url,
-                avoided_until: AtomicU64::new(0),
+                health: Arc::default(),
             })
             .collect();
         let host = settings.host_header.as_deref().unwrap_or_default();
@@ -117,7 +114,13 @@ impl Origin {
     pub async fn relay(&self, ask: &Ask, upload: Option<Upload>) -> Result<Reply, Error> {
         let mut headers = ask.verbatim_headers();
         let mut reply = match upload {
-            None => self.send(&ask.method, &ask.target, &headers).await,
+            None => {
+                // RFC 9110, section 8.6: these methods state their length even when it is zero.
+                if matches!(ask.method, Method::POST | Method::PUT | Method::PATCH) {
+                    headers.insert(header::CONTENT_LENGTH, 0.into());
+                }
+                self.send(&ask.method, &ask.target, &headers).await
+            }
             Some(upload) => {
                 let length = ask.headers.get(header::CONTENT_LENGTH).cloned();
                 headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
@@ -149,11 +152,11 @@ impl Origin {
         if self.settings.s3_region.is_some() {
             url = s3::sign(&self.settings, method, &url, &mut headers)?;
         }
-        let result = self.client.send(method, &url, headers, upload).await;
+        let mut result = self.client.send(method, &url, headers, upload).await;
         if is_failure(&result) {
-            address
-                .avoided_until
-                .store((Time::now() + PENALTY).0, Relaxed);
+            address.health.note_failure();
+        } else if let Ok(reply) = &mut result {
+            reply.body.sender = Some(address.health.clone());
         }
         match result {
             Ok(reply) if self.settings.s3_region.is_some() => s3::screen(reply).await,
@@ -162,9 +165,9 @@ impl Origin {
     }
 
     fn addresses_by_health(&self) -> Vec<&Address> {
-        let now = Time::now().0;
+        let now = Time::now();
         let mut addresses: Vec<&Address> = self.addresses.iter().collect();
-        addresses.sort_by_key(|address| address.avoided_until.load(Relaxed).max(now));
+        addresses.sort_by_key(|address| address.health.penalty(now));
         addresses
     }
 

@@ -1,6 +1,8 @@
 //! Reads of objects, following redirects where that is allowed and invisible to the viewer.
 
-use http::{HeaderMap, Method, header};
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
@@ -12,7 +14,42 @@ const MAX_REDIRECTS: usize = 5;
 
 /// Where an object's URL last redirected to, so that each fill need not ask again.
 #[derive(Default)]
-pub struct Resolved(Mutex<Option<Url>>);
+pub struct Resolved(Mutex<Option<Arc<Destination>>>);
+
+struct Destination {
+    url: Url,
+    /// What the redirects said of who may share the way there. It holds for the replies from there.
+    restrictions: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Destination {
+    fn restrict(&self, mut reply: Reply) -> Reply {
+        for (name, value) in &self.restrictions {
+            reply.headers.append(name, value.clone());
+        }
+        reply
+    }
+}
+
+/// The `Vary` of a `redirect`, and `private` if it is for the sender of `request` alone. Many say
+/// `no-store` only because their signature expires, so that counts only beside a cookie.
+fn restrictions(request: &HeaderMap, redirect: &HeaderMap) -> Vec<(HeaderName, HeaderValue)> {
+    let says = |directive: &str| {
+        let lines = redirect.get_all(header::CACHE_CONTROL).iter();
+        lines
+            .flat_map(|line| line.as_bytes().split(|byte| matches!(byte, b',' | b'=')))
+            .any(|word| word.trim_ascii().eq_ignore_ascii_case(directive.as_bytes()))
+    };
+    let is_personal = says("private")
+        || request.contains_key(header::COOKIE) && says("no-store")
+        || request.contains_key(header::AUTHORIZATION) && !says("public");
+    let private = is_personal.then(|| (header::CACHE_CONTROL, HeaderValue::from_static("private")));
+    let varies = redirect.get_all(header::VARY).iter();
+    varies
+        .map(|names| (header::VARY, names.clone()))
+        .chain(private)
+        .collect()
+}
 
 impl Resolved {
     pub fn take_from(&self, other: &Self) {
@@ -30,18 +67,18 @@ impl Origin {
         resolved: &Resolved,
     ) -> Result<Reply, Error> {
         let known = resolved.0.lock().clone();
-        if let Some(url) = known {
-            match self.send_elsewhere(method, &url, headers).await {
-                Ok(reply) if reply.status.is_success() => return Ok(reply),
+        if let Some(known) = known {
+            match self.send_elsewhere(method, &known.url, headers).await {
+                Ok(reply) if reply.status.is_success() => return Ok(known.restrict(reply)),
                 // A signed URL has expired, most likely.
                 other => other.into_iter().for_each(Reply::discard),
             }
             *resolved.0.lock() = None;
         }
         let mut reply = self.send(method, target, headers).await?;
-        if let Some((url, followed)) = self.follow(method, target, headers, &reply).await? {
-            *resolved.0.lock() = Some(url);
-            std::mem::replace(&mut reply, followed).discard();
+        if let Some((end, followed)) = self.follow(method, target, headers, &reply).await? {
+            std::mem::replace(&mut reply, end.restrict(followed)).discard();
+            *resolved.0.lock() = Some(Arc::new(end));
         }
         self.map_locations(&mut reply.headers);
         Ok(reply)
@@ -55,7 +92,7 @@ impl Origin {
         target: &str,
         headers: &HeaderMap,
         first: &Reply,
-    ) -> Result<Option<(Url, Reply)>, Error> {
+    ) -> Result<Option<(Destination, Reply)>, Error> {
         if !first.status.is_redirection() {
             return Ok(None);
         }
@@ -63,10 +100,12 @@ impl Origin {
         let Some(mut url) = asked.and_then(|asked| self.next_hop(&asked, first)) else {
             return Ok(None);
         };
+        let mut all = restrictions(headers, &first.headers);
         for _ in 0..MAX_REDIRECTS {
             let reply = self.send_elsewhere(method, &url, headers).await?;
             if let Some(next) = self.next_hop(&url, &reply) {
                 url = next;
+                all.extend(restrictions(headers, &reply.headers));
                 reply.discard();
                 continue;
             }
@@ -74,7 +113,11 @@ impl Origin {
                 reply.headers.contains_key(header::LOCATION) && reply.status.is_redirection();
             let document =
                 reply.status.is_success() && Kind::of(url.path(), &reply.headers).has_links();
-            return Ok((!redirects && !document).then_some((url, reply)));
+            let end = Destination {
+                url,
+                restrictions: all,
+            };
+            return Ok((!redirects && !document).then_some((end, reply)));
         }
         Err(Error::BadReply("too many redirects"))
     }

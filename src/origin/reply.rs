@@ -9,9 +9,10 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::{Body as _, Frame};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::client::root_cause;
+use super::health::Health;
 use super::{Claim, Pacer, ask};
 use crate::link::Demand;
 use crate::source::Error;
@@ -80,6 +81,8 @@ impl Reply {
                 prepaid: 0,
                 offset: 0,
                 distrusted_end: None,
+                silent_since: None,
+                sender: None,
                 pacer,
                 read_timeout,
             },
@@ -109,6 +112,10 @@ pub struct Body {
     pub prepaid: u64,
     offset: u64,
     distrusted_end: Option<u64>,
+    /// When the wait for the next frame began. A wait that is abandoned and resumed is the same one.
+    silent_since: Option<Instant>,
+    /// The address that is to blame if it breaks off.
+    pub(super) sender: Option<Arc<Health>>,
     pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
@@ -140,14 +147,31 @@ impl Body {
 
     /// Tells the monitor of the wait only as far as the link may be to blame for it. A body without
     /// a length may be made as it is sent, and a long silence is an origin that hangs.
-    async fn await_frame(&mut self) -> Option<hyper::Result<Frame<Bytes>>> {
+    async fn await_frame(&mut self, since: Instant) -> Option<hyper::Result<Frame<Bytes>>> {
         if self.pacer.is_limited() && self.incoming.size_hint().exact().is_some() {
             let _waiting = self.pacer.wait_for_socket();
-            if let Ok(frame) = timeout(LONGEST_LINK_WAIT, self.incoming.frame()).await {
+            if let Ok(frame) = timeout_at(since + LONGEST_LINK_WAIT, self.incoming.frame()).await {
                 return frame;
             }
         }
         self.incoming.frame().await
+    }
+
+    async fn next_frame(&mut self) -> Result<Option<Frame<Bytes>>, Error> {
+        let frame = match self.incoming.frame().now_or_never() {
+            Some(frame) => frame,
+            None => {
+                let since = *self.silent_since.get_or_insert_with(Instant::now);
+                let patience = self.read_timeout.saturating_sub(since.elapsed());
+                timeout(patience, self.await_frame(since))
+                    .await
+                    .map_err(|_| Error::Timeout)?
+            }
+        };
+        self.silent_since = None;
+        frame
+            .transpose()
+            .map_err(|error| Error::Broken(root_cause(&error).to_string().into()))
     }
 
     /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
@@ -156,11 +180,11 @@ impl Body {
         demand: impl FnOnce() -> Demand,
     ) -> Result<Option<Bytes>, Error> {
         while self.unpaced.is_empty() {
-            let frame = match self.incoming.frame().now_or_never() {
-                Some(frame) => Ok(frame),
-                None => timeout(self.read_timeout, self.await_frame()).await,
-            };
-            let Some(frame) = frame.map_err(|_| Error::Timeout)? else {
+            let frame = self.next_frame().await;
+            if let (Err(_), Some(sender)) = (&frame, &self.sender) {
+                sender.note_failure();
+            }
+            let Some(frame) = frame? else {
                 return match self.distrusted_end == Some(self.offset) {
                     true => Err(Error::BadReply(
                         "a 200 that may be only the range asked for",
@@ -168,8 +192,6 @@ impl Body {
                     false => Ok(None),
                 };
             };
-            let frame =
-                frame.map_err(|error| Error::Broken(root_cause(&error).to_string().into()))?;
             self.unpaced = frame.into_data().unwrap_or_default();
             self.pacer
                 .metrics

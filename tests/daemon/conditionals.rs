@@ -1,6 +1,6 @@
 //! Conditional requests (RFC 9110 section 13), from viewers and to the origin.
 
-use crate::support::{MIB, Origin, Proxy, assert_contains};
+use crate::support::{BLOCK, MIB, Origin, Proxy, assert_contains};
 
 const MODIFIED: &str = "Wed, 01 Jan 2020 00:00:00 GMT";
 const EARLIER: &str = "Tue, 01 Jan 2019 00:00:00 GMT";
@@ -89,4 +89,48 @@ fn a_stale_file_gives_way_to_its_new_version() {
 
     proxy.watch("/v.mp4", &new).assert_forwarded("stale");
     proxy.watch("/v.mp4", &new).assert_hit();
+}
+
+#[test]
+fn a_failed_if_range_gets_the_whole_of_a_file_that_has_no_validator() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", 4 * BLOCK);
+    origin.remove_validators("/v.mp4");
+    let proxy = Proxy::before(&origin.url()).start();
+
+    let call = proxy.get("/v.mp4").header("If-Range", "\"old\"");
+
+    call.range(0..1).send().assert_whole(&film);
+}
+
+#[test]
+fn the_origin_judges_a_precondition_on_what_is_not_stored() {
+    let origin = Origin::start();
+    origin.put("/v.mp4", 1);
+    origin.set_header("/v.mp4", "Cache-Control", "private");
+    let proxy = Proxy::before(&origin.url()).start();
+
+    proxy.get("/v.mp4").header("If-Match", "\"old\"").send();
+
+    assert_eq!(
+        origin.last_request().headers.get("if-match"),
+        Some("\"old\"")
+    );
+}
+
+#[test]
+fn only_if_cached_goes_by_the_blocks_that_are_wanted() {
+    let origin = Origin::start();
+    origin.put("/v.mp4", 4 * BLOCK);
+    let proxy = Proxy::before(&origin.url()).start();
+    proxy.get("/v.mp4").range(0..BLOCK).send();
+
+    let statuses = [0..1, 3 * BLOCK..4 * BLOCK].map(|range| {
+        let call = proxy
+            .get("/v.mp4")
+            .header("Cache-Control", "only-if-cached");
+        call.range(range).send().status
+    });
+
+    assert_eq!(statuses, [206, 504]);
 }

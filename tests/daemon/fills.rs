@@ -1,10 +1,11 @@
 //! What a cold range costs: fills are shared, merged and bounded, and end with their viewers.
 
-use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Barrier};
 use std::time::Duration;
 use std::{fs, thread};
 
-use crate::support::{BLOCK, KIB, MIB, Origin, Proxy, assert_same, wait_until};
+use crate::support::{BLOCK, KIB, MIB, Origin, Proxy, Reply, Response, assert_same, wait_until};
 
 /// The default `cache.read_ahead`.
 const READ_AHEAD: usize = 4 * MIB;
@@ -296,4 +297,62 @@ fn only_part_of_a_long_segment_is_prefetched() {
         "{} bytes",
         origin.bytes_sent()
     );
+}
+
+const CROWD: usize = 12;
+
+/// Has a crowd ask for `/v.mp4` while the origin holds back its first reply.
+fn ask_in_a_crowd(
+    origin: &Origin,
+    amend: impl Fn(&mut Reply) + Send + Sync + 'static,
+) -> Vec<Response> {
+    let proxy = Arc::new(Proxy::before(&origin.url()).start());
+    let (own, is_first) = (Arc::downgrade(&proxy), AtomicBool::new(true));
+    origin.script(move |exchange| {
+        if is_first.swap(false, Relaxed) {
+            own.upgrade()
+                .unwrap()
+                .wait_for_metric("strata_active_viewings", CROWD);
+        }
+        amend(&mut exchange.reply);
+        exchange.send()
+    });
+    thread::scope(|scope| {
+        let calls = (0..CROWD).map(|viewer| proxy.get("/v.mp4").by(&viewer.to_string()));
+        let viewers: Vec<_> = calls.map(|call| scope.spawn(|| call.send())).collect();
+        viewers
+            .into_iter()
+            .map(|viewer| viewer.join().unwrap())
+            .collect()
+    })
+}
+
+#[test]
+fn a_reply_that_is_stale_on_arrival_serves_all_who_came_before_it_was_asked_for() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", KIB);
+    origin.set_header("/v.mp4", "Cache-Control", "max-age=60");
+    origin.set_header("/v.mp4", "Age", "100");
+
+    for response in ask_in_a_crowd(&origin, |_| ()) {
+        response.assert_whole(&film);
+    }
+
+    // The last of them may have been counted a moment before it took its place.
+    assert!(origin.requests().len() <= 3, "{:?}", origin.requests());
+}
+
+#[test]
+fn viewers_do_not_queue_for_replies_that_cannot_be_shared() {
+    let origin = Origin::start();
+    let asked = AtomicUsize::new(0);
+
+    let responses = ask_in_a_crowd(&origin, move |reply| {
+        *reply = Reply::new(403, "not you");
+        if asked.fetch_add(1, Relaxed) >= 3 {
+            wait_until("all have asked", || asked.load(Relaxed) == CROWD);
+        }
+    });
+
+    assert!(responses.iter().all(|response| response.status == 403));
 }

@@ -226,6 +226,22 @@ fn a_client_that_stops_reading_is_dropped_with_all_that_was_queued_for_it() {
 }
 
 #[test]
+fn a_client_that_reads_slowly_is_not_taken_for_one_that_has_stopped() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", 32 * MIB);
+    let setup = Proxy::before(&origin.url());
+    let proxy = setup.set("limits.write_timeout", "2s").start();
+    let mut slow = proxy.get("/v.mp4").open();
+
+    for _ in 0..40 {
+        slow.read(32 * KIB);
+        thread::sleep(Duration::from_millis(100));
+    }
+
+    slow.finish().assert_whole(&film);
+}
+
+#[test]
 fn running_out_of_descriptors_degrades_service_and_does_not_end_it() {
     let origin = Origin::start();
     let [cached, cold] = ["/cached.mp4", "/cold.mp4"].map(|path| origin.put(path, MIB));

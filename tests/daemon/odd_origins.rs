@@ -1,11 +1,13 @@
 //! Origins that get ranges wrong, or fail on the way. Viewers get exact bytes all the same.
 
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::support::{BLOCK, Exchange, KIB, MIB, Origin, Proxy, Reply, assert_same};
+use crate::support::{BLOCK, Exchange, KIB, MIB, Origin, Proxy, Reply, assert_same, wait_until};
 
 type Oddity = fn(&mut Exchange) -> io::Result<()>;
 
@@ -430,4 +432,79 @@ fn a_body_that_is_compressed_regardless_is_never_served_in_parts() {
         assert_eq!(response.header("content-encoding"), "gzip");
         proxy.settle();
     }
+}
+
+#[test]
+fn a_mislabelled_range_is_not_believed_because_another_fill_has_met_one() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", 16 * BLOCK);
+    let proxy = Proxy::before(&origin.url()).start();
+    assert_exact(&proxy, "/v.mp4", &film, Some(0..1));
+    let (ranges, is_released) = (AtomicUsize::new(0), Arc::new(AtomicBool::new(false)));
+    let release = is_released.clone();
+    origin.script(move |exchange| {
+        if exchange.reply.status != 206 {
+            return exchange.send();
+        } else if ranges.fetch_add(1, Relaxed) == 0 {
+            wait_until("the other fill is done", || is_released.load(Relaxed));
+        }
+        exchange.reply.status = 200;
+        exchange.reply.headers.remove("Content-Range");
+        exchange.send_chunked()
+    });
+
+    thread::scope(|scope| {
+        scope.spawn(|| assert_exact(&proxy, "/v.mp4", &film, Some(BLOCK..4 * BLOCK)));
+        wait_until("the first fill has asked", || origin.requests().len() == 2);
+        assert_exact(&proxy, "/v.mp4", &film, Some(12 * BLOCK..12 * BLOCK + 1));
+        release.store(true, Relaxed);
+    });
+
+    assert_exact(&proxy, "/v.mp4", &film, None);
+}
+
+#[test]
+fn viewers_who_join_a_hanging_fill_do_not_put_off_its_timeout() {
+    let origin = Origin::start();
+    let film = origin.put("/v.bin", BLOCK);
+    let replies = AtomicUsize::new(0);
+    origin.script(move |exchange| match replies.fetch_add(1, Relaxed) {
+        0 => exchange
+            .send_only(KIB)
+            .and_then(|()| exchange.fall_silent()),
+        _ => exchange.send(),
+    });
+    let setup = Proxy::before(&origin.url()).set("link.rate", "100M");
+    let proxy = setup.set("upstream.read_timeout", "1s").start();
+
+    let mut viewers = Vec::new();
+    wait_until("the fill is resumed", || {
+        viewers.push(proxy.get("/v.bin").open());
+        thread::sleep(Duration::from_millis(200));
+        origin.requests().len() > 1
+    });
+
+    for viewer in viewers {
+        viewer.finish().assert_whole(&film);
+    }
+}
+
+#[test]
+fn a_cut_without_a_length_is_a_reset_in_http_1_0() {
+    let origin = Origin::start();
+    origin.script(|exchange| {
+        let reply = b"HTTP/1.1 200 \r\nTransfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n";
+        exchange.socket.write_all(reply)?;
+        exchange.hang_up()
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+    let mut connection = proxy.connect();
+
+    connection
+        .get_mut()
+        .write_all(b"GET /a HTTP/1.0\r\n\r\n")
+        .unwrap();
+
+    let ending = io::copy(&mut connection, &mut io::sink());
+    assert_eq!(ending.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
 }

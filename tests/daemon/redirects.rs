@@ -118,3 +118,57 @@ fn a_circle_of_redirects_is_a_502() {
 
     assert_eq!(proxy.get("/v.mp4").send().status, 502);
 }
+
+#[test]
+fn where_one_viewer_is_sent_is_not_served_to_another() {
+    for (credentials, restriction) in [
+        ("Cookie", ["Cache-Control", "max-age=300, Private"]),
+        ("Cookie", ["Cache-Control", "no-store"]),
+        ("Cookie", ["Vary", "Cookie"]),
+        ("Authorization", ["Cache-Control", "max-age=300"]),
+    ] {
+        let origin = Origin::start();
+        let films = ["ann", "bob"].map(|name| {
+            let path = format!("/{name}.mp4");
+            let film = origin.put(&path, MIB);
+            origin.set_header(&path, "Cache-Control", "public, max-age=600");
+            (name, film)
+        });
+        origin.script(move |exchange| {
+            if exchange.request.target == "/mine.mp4" {
+                exchange.reply = Reply::new(403, "who are you?");
+                if let Some(name) = exchange.request.headers.get(credentials) {
+                    exchange.reply = Reply::redirect(&format!("/{name}.mp4"));
+                    exchange.reply.headers.set(restriction[0], restriction[1]);
+                }
+            }
+            exchange.send()
+        });
+        let proxy = Proxy::before(&origin.url()).start();
+
+        for (name, film) in films.iter().cycle().take(4) {
+            let call = || proxy.get("/mine.mp4").header(credentials, name);
+            call().range(0..KIB).send().assert_part(film, 0..KIB);
+            call().send().assert_whole(film);
+            assert_eq!(proxy.get("/mine.mp4").send().status, 403, "{restriction:?}");
+        }
+    }
+}
+
+#[test]
+fn a_redirect_that_says_no_store_to_everybody_leads_to_a_cached_file() {
+    let origin = Origin::start();
+    let film = origin.put("/signed.mp4", KIB);
+    origin.script(|exchange| {
+        if exchange.request.target == "/v.mp4" {
+            exchange.reply = Reply::redirect("/signed.mp4");
+            exchange.reply.headers.set("Cache-Control", "no-store");
+        }
+        exchange.send()
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+
+    proxy.watch("/v.mp4", &film);
+
+    proxy.watch("/v.mp4", &film).assert_hit();
+}

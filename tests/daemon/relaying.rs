@@ -169,3 +169,16 @@ fn hits_go_on_while_the_origin_is_down_and_misses_resume_with_it() {
     origin.script(|exchange| exchange.send());
     proxy.watch("/cold.mp4", &cold);
 }
+
+#[test]
+fn an_empty_upload_states_its_length() {
+    let origin = Origin::start();
+    let proxy = Proxy::before(&origin.url()).start();
+
+    proxy.call("POST", "/a").body(b"").send();
+
+    assert_eq!(
+        origin.last_request().headers.get("content-length"),
+        Some("0")
+    );
+}

@@ -140,3 +140,18 @@ fn fields_of_one_connection_cross_in_neither_direction() {
     assert_eq!(fields, [None, None, Some("viewer")]);
     assert_eq!(response.headers.get("x-hop"), None);
 }
+
+#[test]
+fn a_fallback_takes_over_from_an_address_that_hangs_after_its_heads() {
+    let (hanging, sound) = (Origin::start(), Origin::start());
+    let [film, _] = [&hanging, &sound].map(|origin| origin.put("/v.mp4", KIB));
+    hanging.script(|exchange| exchange.send_only(0).and_then(|()| exchange.fall_silent()));
+    let origins = json!([{ "url": hanging.url(), "fallbacks": [sound.url()] }]);
+    let proxy = Proxy::before_all(origins)
+        .set("upstream.read_timeout", "1s")
+        .start();
+
+    proxy.watch("/v.mp4", &film);
+
+    assert_eq!(hanging.requests().len(), 1);
+}

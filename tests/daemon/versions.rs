@@ -144,3 +144,25 @@ fn a_transfer_without_a_validator_is_not_resumed() {
     origin.script(|exchange| exchange.send());
     proxy.watch("/v.mp4", &film);
 }
+
+#[test]
+fn a_viewers_look_at_the_tail_does_not_cut_their_play_of_a_file_without_a_validator() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", 48 * MIB);
+    origin.remove_validators("/v.mp4");
+    let proxy = Proxy::before(&origin.url())
+        .set("cache.size", "8MiB")
+        .start();
+    let mut playing = proxy.get("/v.mp4").open();
+    playing.read(12 * MIB);
+    origin.wait_for_quiet();
+
+    let tail = 47 * MIB..48 * MIB;
+    proxy
+        .get("/v.mp4")
+        .range(tail.clone())
+        .send()
+        .assert_part(&film, tail);
+
+    playing.finish().assert_whole(&film);
+}

@@ -4,7 +4,7 @@ mod receive;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
@@ -240,13 +240,14 @@ impl Task {
         let end = self.geometry().offset(self.fill.blocks().end);
         let rest = position..end.min(object.length().unwrap_or(u64::MAX));
         let range = (object.is_seekable() && !rest.is_empty()).then_some(rest);
+        let is_ranged = range.is_some();
         let reply = request.ask_for(object, range).await?;
         let retry_after = reply
             .headers
             .get(header::RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok());
         self.retry_after = retry_after.map(Duration::from_secs);
-        match self.check(&reply, position) {
+        match self.check(&reply, position, is_ranged) {
             Ok(portion) => Ok(Transfer { reply, portion }),
             Err(error) => {
                 reply.discard();
@@ -254,14 +255,15 @@ impl Task {
                 if matches!(error, Error::BadReply(_))
                     && self.failures + 1 >= request.origin.upstream.retries
                 {
-                    object.ignores_ranges.store(true, Relaxed);
+                    object.ignores_ranges.set(true);
                 }
                 Err(error)
             }
         }
     }
 
-    fn check(&self, reply: &Reply, position: u64) -> Result<Portion, Error> {
+    /// Goes by what was asked: another fill may have changed what is known of the origin since.
+    fn check(&self, reply: &Reply, position: u64, is_ranged: bool) -> Result<Portion, Error> {
         match reply.status.as_u16() {
             200 | 206 => {}
             300..400 | 404 | 410 | 416 => return Err(Error::Changed),
@@ -283,12 +285,10 @@ impl Task {
             .zip(self.object.length())
             .is_none_or(|(a, b)| a == b);
         // A 200 of unknown length might be the range that was asked for, mislabelled.
-        let is_unproven = reply.status == StatusCode::OK
-            && portion.end.is_none()
-            && self.object.is_seekable()
-            && position > 0;
-        if !portion.is_range && self.object.is_seekable() {
-            self.object.ignores_ranges.store(true, Relaxed);
+        let is_unproven =
+            reply.status == StatusCode::OK && portion.end.is_none() && is_ranged && position > 0;
+        if !portion.is_range && is_ranged {
+            self.object.ignores_ranges.set(true);
             if !same_length || is_unproven {
                 return Err(Error::BadReply("a part labelled as the whole"));
             }

@@ -123,6 +123,8 @@ impl Task {
     fn publish(&self, data: Bytes) -> bool {
         let block = self.fill.blocks().start;
         self.learn_lifetime(&data);
+        // No second transfer from byte 0 is to start beside this one.
+        self.object.ignores_ranges.renew();
         let is_stored = self
             .cache
             .keeper

@@ -272,6 +272,8 @@ impl Proxy {
 
     #[track_caller]
     pub fn restart(self) -> Self {
+        // A range can be answered before the rest of its block has come.
+        self.wait_for_metric("strata_fills", 0);
         self.stop().start()
     }
 }
