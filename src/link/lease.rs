@@ -5,6 +5,7 @@
 //! equal share for each node that it does not hear from. That is the share which a node falls back
 //! on when it does not hear from the book. So the parts never add up to more than the link.
 
+use std::cmp::Ordering;
 use std::time::Duration;
 
 use crate::time::Time;
@@ -23,25 +24,33 @@ pub struct Wants {
     /// For the viewings that it has admitted, and for those that are asking.
     pub promised: Rate,
     pub asked: Rate,
+    /// Since when it has asked for that.
+    pub asked_since: Time,
     /// Its transfers are waiting for turns.
     pub is_busy: bool,
 }
 
 impl Wants {
-    /// Promises come first, then those who ask, and what is left is split.
+    /// Promises come first, then those who ask, and what is left is split. The earlier ask goes
+    /// before the later, since half of what two viewers need admits neither.
     pub fn fair_part(self, others: &[Self], link: Rate, nodes: u32) -> Rate {
         let sum = |pick: &dyn Fn(&Self) -> f64| others.iter().map(pick).sum::<f64>() + pick(&self);
         let mut left = link.0 as f64 * ((others.len() + 1) as f64 / f64::from(nodes)).min(1.0);
+        let asked = |own: &Self, order| match own.asked_since.cmp(&self.asked_since) == order {
+            true => own.asked.0 as f64,
+            false => 0.0,
+        };
+        let claims: [&dyn Fn(&Self) -> f64; 4] = [
+            &|own| own.promised.0 as f64,
+            &|own| asked(own, Ordering::Less),
+            &|own| asked(own, Ordering::Equal),
+            &|own| asked(own, Ordering::Greater),
+        ];
         let mut part = 0.0;
-        for pick in [
-            |own: &Self| own.promised.0 as f64,
-            |own: &Self| own.asked.0 as f64,
-        ] {
-            let given = sum(&pick).min(left);
-            (part, left) = (
-                part + given * pick(&self) / sum(&pick).max(1.0),
-                left - given,
-            );
+        for pick in claims {
+            let given = sum(pick).min(left);
+            part += given * pick(&self) / sum(pick).max(1.0);
+            left -= given;
         }
         let weight = |own: &Self| if own.is_busy { BUSY_WEIGHT } else { 1.0 };
         Rate((part + left * weight(&self) / sum(&weight)) as u64)
@@ -101,6 +110,7 @@ mod tests {
                 .map(|_| Wants {
                     promised: Rate(random.u64(..=2000)),
                     asked: Rate(random.u64(..3) * 4000),
+                    asked_since: Time(random.u64(..3)),
                     is_busy: random.bool(),
                 })
                 .collect();
@@ -115,6 +125,20 @@ mod tests {
                     .contains(&(0..all.len()).map(part).sum())
             );
         }
+    }
+
+    #[test]
+    fn room_for_one_of_two_who_ask_goes_to_the_earlier() {
+        let [earlier, later] = [1, 2].map(|since| Wants {
+            asked: Rate(2000),
+            asked_since: Time(since),
+            ..Wants::default()
+        });
+        let part = |own: Wants, other| own.fair_part(&[other], Rate(2900), 2);
+        assert_eq!(
+            [part(earlier, later), part(later, earlier)],
+            [Rate(2000), Rate(900)]
+        );
     }
 
     #[test]

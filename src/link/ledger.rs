@@ -29,7 +29,8 @@ pub struct Need {
     pub title: TitleId,
     pub track: TrackId,
     /// When the viewer would have been at the track's start. It stays put while they play.
-    pub epoch: Time,
+    /// `None` if nobody else could use their fills.
+    pub epoch: Option<Time>,
     pub rate: Rate,
 }
 
@@ -77,7 +78,7 @@ pub enum Shortage {
 
 /// A part of the link, held by the viewings that are at about one place in one track.
 struct Reservation {
-    epoch: Time,
+    epoch: Option<Time>,
     members: Vec<(ViewingId, Rate)>,
     granted: Rate,
     bucket: Bucket,
@@ -92,8 +93,9 @@ impl Reservation {
             .unwrap_or(Rate(0))
     }
 
-    fn is_near(&self, epoch: Time) -> bool {
-        (self.epoch - epoch).max(epoch - self.epoch) <= SHARING_DISTANCE
+    fn is_near(&self, epoch: Option<Time>) -> bool {
+        let both = self.epoch.zip(epoch);
+        both.is_some_and(|(own, other)| (own - other).max(other - own) <= SHARING_DISTANCE)
     }
 }
 

@@ -115,19 +115,22 @@ impl Link {
     }
 
     /// What this node would like of a shared link, with `asked` for viewings that are applying.
-    pub fn wants(&self, asked: Rate, is_busy: bool) -> lease::Wants {
-        let [promised, asked] = [self.ledger.reserved(), asked]
+    /// What admitted viewings lack goes before any of those.
+    pub fn wants(&self, asked: Rate, since: Time, is_busy: bool) -> lease::Wants {
+        let asked_since = if asked > Rate(0) { since } else { Time(0) };
+        let [promised, asked] = [self.ledger.reserved(), asked + self.ledger.shortfall()]
             .map(|rate| rate.scaled(1.001 / (1.0 - self.minimum_share).max(0.01)));
         lease::Wants {
             promised,
             asked,
+            asked_since,
             is_busy,
         }
     }
 
     /// Brings the ledger and the scheduler in line with the monitor.
     pub fn tick(&mut self, now: Time) {
-        self.monitor.tick(now);
+        self.monitor.tick(self.ledger.reserved() > Rate(0), now);
         let (capacity, reservable) = (self.capacity(), |rate: Rate| {
             rate.scaled(1.0 - self.minimum_share)
         });

@@ -3,6 +3,9 @@
 //! Throughput says something about the link only while the link is the bottleneck: transfers wait
 //! for their sockets, and the scheduler has turns to spare. After such a stretch the pace is set just
 //! under the estimate, which hands control back to the scheduler, and then creeps up to test it.
+//!
+//! A download may trickle for reasons of its own. So while anything is reserved, only a stretch in
+//! which streams wait too counts: holding them to that download's rate would stall them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -22,6 +25,9 @@ const MEMORY: Duration = Duration::from_secs(20);
 /// for the scheduler for at most that.
 const STARVED: f64 = 0.8;
 const BACKLOGGED: f64 = 0.9;
+
+/// While anything is reserved, streams must have waited for this share of it.
+const STREAMS_STARVED: f64 = 0.25;
 
 const LOWEST: Rate = Rate(64_000);
 const UNDERSHOOT: f64 = 0.95;
@@ -46,6 +52,24 @@ impl Stopwatch {
     }
 }
 
+/// Transfers that wait for their sockets, and the time in which any has.
+#[derive(Default)]
+struct Waiters {
+    count: usize,
+    time: Stopwatch,
+}
+
+impl Waiters {
+    fn note(&mut self, is_waiting: bool, now: Time) {
+        self.count = if is_waiting {
+            self.count + 1
+        } else {
+            self.count - 1
+        };
+        self.time.set(self.count > 0, now);
+    }
+}
+
 /// What is believed while the link seems to carry less than its set rate.
 struct Belief {
     estimate: Rate,
@@ -60,8 +84,8 @@ pub struct Monitor {
     belief: Option<Belief>,
     sample_start: Time,
     bytes: u64,
-    on_sockets: usize,
-    starved: Stopwatch,
+    transfers: Waiters,
+    streams: Waiters,
     backlogged: Stopwatch,
     /// The rates of the latest samples, as long as all were starved.
     run: VecDeque<Rate>,
@@ -70,14 +94,14 @@ pub struct Monitor {
 
 impl Monitor {
     pub fn new(ceiling: Option<Rate>, now: Time) -> Self {
-        let (starved, backlogged, run) = Default::default();
+        let (transfers, streams, backlogged, run) = Default::default();
         Self {
             ceiling,
             belief: None,
             sample_start: now,
             bytes: 0,
-            on_sockets: 0,
-            starved,
+            transfers,
+            streams,
             backlogged,
             run,
             round_trip: None,
@@ -127,13 +151,11 @@ impl Monitor {
     }
 
     /// A transfer starts or stops waiting for its socket.
-    pub fn note_socket_wait(&mut self, is_waiting: bool, now: Time) {
-        self.on_sockets = if is_waiting {
-            self.on_sockets + 1
-        } else {
-            self.on_sockets - 1
-        };
-        self.starved.set(self.on_sockets > 0, now);
+    pub fn note_socket_wait(&mut self, is_waiting: bool, is_stream: bool, now: Time) {
+        self.transfers.note(is_waiting, now);
+        if is_stream {
+            self.streams.note(is_waiting, now);
+        }
     }
 
     pub fn note_grants(&mut self, bytes: usize, is_backlogged: bool, now: Time) {
@@ -141,7 +163,7 @@ impl Monitor {
         self.backlogged.set(is_backlogged, now);
     }
 
-    pub fn tick(&mut self, now: Time) {
+    pub fn tick(&mut self, has_reservations: bool, now: Time) {
         let elapsed = now - self.sample_start;
         if elapsed < SAMPLE {
             return;
@@ -149,13 +171,19 @@ impl Monitor {
         self.sample_start = now;
         let rate = Rate::of(std::mem::take(&mut self.bytes), elapsed);
         let (starved, backlogged) = (
-            self.starved.take_share(elapsed, now),
+            self.transfers.time.take_share(elapsed, now),
             self.backlogged.take_share(elapsed, now),
         );
+        let is_telling =
+            self.streams.time.take_share(elapsed, now) >= STREAMS_STARVED || !has_reservations;
         let is_at_pace = |rate| self.pace().is_some_and(|pace| rate >= pace.scaled(0.97));
         // A link that rests now and then carries more than its mean.
         let rate_when_busy = rate.scaled(1.0 / starved.max(STARVED));
-        if starved >= STARVED && backlogged <= BACKLOGGED && !is_at_pace(rate_when_busy) {
+        if is_telling
+            && starved >= STARVED
+            && backlogged <= BACKLOGGED
+            && !is_at_pace(rate_when_busy)
+        {
             self.note_starved(rate_when_busy, now);
         } else {
             self.relax(rate, is_at_pace(rate), now);

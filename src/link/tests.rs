@@ -25,7 +25,7 @@ fn need(title: u64, rate: u64) -> Need {
     Need {
         title: TitleId(title),
         track: TrackId(rate as u32),
-        epoch: START,
+        epoch: Some(START),
         rate: Rate(rate),
     }
 }
@@ -271,7 +271,7 @@ fn saturate(link: &mut Link, real: u64, samples: u32, now: &mut Time) {
         let pace = link.monitor.pace().unwrap_or(Rate(u64::MAX));
         let is_starved = Rate(real * MBIT) < pace;
         if is_starved {
-            link.monitor.note_socket_wait(true, *now);
+            link.monitor.note_socket_wait(true, true, *now);
         }
         let half_second = Duration::from_millis(500);
         link.monitor.note_grants(
@@ -281,7 +281,7 @@ fn saturate(link: &mut Link, real: u64, samples: u32, now: &mut Time) {
         );
         *now = *now + half_second;
         if is_starved {
-            link.monitor.note_socket_wait(false, *now);
+            link.monitor.note_socket_wait(false, true, *now);
         }
         link.tick(*now);
     }
@@ -315,12 +315,25 @@ fn a_link_that_is_nearly_always_busy_is_not_taken_for_a_slow_one() {
     let (mut link, mut now) = (link("16M", &[]), START);
     for _ in 0..20 {
         let busy = Duration::from_millis(430);
-        link.monitor.note_socket_wait(true, now);
+        link.monitor.note_socket_wait(true, true, now);
         link.monitor
             .note_grants(Rate(16 * MBIT).bytes_in(busy) as usize, false, now);
-        link.monitor.note_socket_wait(false, now + busy);
+        link.monitor.note_socket_wait(false, true, now + busy);
         now = now + Duration::from_millis(500);
         link.tick(now);
     }
     assert_eq!(link.report().capacity, Some(16 * MBIT));
+}
+
+#[test]
+fn a_download_that_trickles_does_not_slow_the_link_for_those_who_hold_it() {
+    let (mut link, mut now) = (link("16M", &[]), START);
+    assert!(best(&mut link, 1, &[8 * MBIT]).is_some());
+    link.monitor.note_socket_wait(true, false, now);
+    for _ in 0..20 {
+        link.monitor.note_grants(10_000, false, now);
+        now = now + Duration::from_millis(500);
+        link.tick(now);
+    }
+    assert_eq!(link.monitor.pace(), Some(Rate(16 * MBIT)));
 }

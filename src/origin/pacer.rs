@@ -23,8 +23,10 @@ const UNREAD: u64 = 256 << 10;
 
 struct State {
     link: Link,
-    /// What viewings that are applying lack of a shared link, and when a transfer last had to wait.
+    /// What viewings that are applying lack of a shared link, and since when none has had an answer.
     asked: Rate,
+    asked_since: Time,
+    /// When a transfer last had to wait.
     waited_at: Time,
     waiters: HashMap<Ticket, oneshot::Sender<usize>>,
 }
@@ -59,11 +61,10 @@ pub struct Asking<'a>(&'a Pacer, Rate);
 
 impl Drop for Asking<'_> {
     fn drop(&mut self) {
-        self.0
-            .state
-            .get()
-            .into_iter()
-            .for_each(|state| state.lock().asked.0 -= self.1.0.min(u32::MAX.into()));
+        if let Some(mut state) = self.0.state.get().map(Mutex::lock) {
+            state.asked.0 -= self.1.0.min(u32::MAX.into());
+            state.asked_since = Time::now();
+        }
     }
 }
 
@@ -96,6 +97,7 @@ impl Pacer {
                 .set(Mutex::new(State {
                     link,
                     asked: Rate(0),
+                    asked_since: Time(0),
                     waited_at: Time(0),
                     waiters: HashMap::new(),
                 }))
@@ -126,15 +128,13 @@ impl Pacer {
         let State {
             link,
             asked,
+            asked_since,
             waited_at,
             ..
         } = &*self.state.get()?.lock();
         Some((
             link.monitor.ceiling()?,
-            link.wants(
-                *asked + link.ledger.shortfall(),
-                Time::now() - *waited_at < 5 * RENEWAL,
-            ),
+            link.wants(*asked, *asked_since, Time::now() - *waited_at < 5 * RENEWAL),
         ))
     }
 
@@ -156,7 +156,13 @@ impl Pacer {
             self.with_link(|link| link.lease.is_some() && link.ledger.free() < Some(rate))
                 == Some(true)
         };
-        self.state.get().filter(|_| is_short())?.lock().asked.0 += rate.0.min(u32::MAX.into());
+        {
+            let mut state = self.state.get().filter(|_| is_short())?.lock();
+            if state.asked == Rate(0) {
+                state.asked_since = Time::now();
+            }
+            state.asked.0 += rate.0.min(u32::MAX.into());
+        }
         let (asking, deadline) = (
             Asking(self, rate),
             tokio::time::Instant::now() + 6 * RENEWAL,
@@ -245,10 +251,10 @@ impl Pacer {
     }
 
     /// Tells the monitor that a transfer waits for the network, until the result is dropped.
-    pub(super) fn wait_for_socket(&self) -> Wait<'_, impl FnMut(&mut Link)> {
-        self.with_link(|link| link.monitor.note_socket_wait(true, Time::now()));
-        Wait(self, |link: &mut Link| {
-            link.monitor.note_socket_wait(false, Time::now())
+    pub(super) fn wait_for_socket(&self, is_stream: bool) -> Wait<'_, impl FnMut(&mut Link)> {
+        self.with_link(|link| link.monitor.note_socket_wait(true, is_stream, Time::now()));
+        Wait(self, move |link: &mut Link| {
+            link.monitor.note_socket_wait(false, is_stream, Time::now())
         })
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::client::root_cause;
 use super::health::Health;
 use super::{Claim, Pacer, ask};
-use crate::link::Demand;
+use crate::link::{Demand, Service};
 use crate::source::Error;
 use crate::time::Time;
 
@@ -147,9 +147,15 @@ impl Body {
 
     /// Tells the monitor of the wait only as far as the link may be to blame for it. A body without
     /// a length may be made as it is sent, and a long silence is an origin that hangs.
-    async fn await_frame(&mut self, since: Instant) -> Option<hyper::Result<Frame<Bytes>>> {
+    async fn await_frame(
+        &mut self,
+        since: Instant,
+        demand: impl Fn() -> Demand,
+    ) -> Option<hyper::Result<Frame<Bytes>>> {
         if self.pacer.is_limited() && self.incoming.size_hint().exact().is_some() {
-            let _waiting = self.pacer.wait_for_socket();
+            let _waiting = self
+                .pacer
+                .wait_for_socket(matches!(demand().service, Service::Stream(_)));
             if let Ok(frame) = timeout_at(since + LONGEST_LINK_WAIT, self.incoming.frame()).await {
                 return frame;
             }
@@ -157,13 +163,16 @@ impl Body {
         self.incoming.frame().await
     }
 
-    async fn next_frame(&mut self) -> Result<Option<Frame<Bytes>>, Error> {
+    async fn next_frame(
+        &mut self,
+        demand: impl Fn() -> Demand,
+    ) -> Result<Option<Frame<Bytes>>, Error> {
         let frame = match self.incoming.frame().now_or_never() {
             Some(frame) => frame,
             None => {
                 let since = *self.silent_since.get_or_insert_with(Instant::now);
                 let patience = self.read_timeout.saturating_sub(since.elapsed());
-                timeout(patience, self.await_frame(since))
+                timeout(patience, self.await_frame(since, demand))
                     .await
                     .map_err(|_| Error::Timeout)?
             }
@@ -175,12 +184,9 @@ impl Body {
     }
 
     /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
-    pub async fn next_on(
-        &mut self,
-        demand: impl FnOnce() -> Demand,
-    ) -> Result<Option<Bytes>, Error> {
+    pub async fn next_on(&mut self, demand: impl Fn() -> Demand) -> Result<Option<Bytes>, Error> {
         while self.unpaced.is_empty() {
-            let frame = self.next_frame().await;
+            let frame = self.next_frame(&demand).await;
             if let (Err(_), Some(sender)) = (&frame, &self.sender) {
                 sender.note_failure();
             }

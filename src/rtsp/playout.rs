@@ -181,7 +181,10 @@ impl Playout {
                 .to
                 .filter(|to| self.film.duration.is_none_or(|duration| *to < duration));
             (self.position, self.batches) = (end.unwrap_or(0.0), stream::empty().boxed());
-            self.film.rest();
+            // The end of a range is a pause (RFC 2326, section 10.5), and keeps the reservation.
+            if end.is_none() {
+                self.film.rest();
+            }
         }
         self.flush().await;
         // An idle session looks up now and then, in case the daemon is draining.
@@ -310,7 +313,10 @@ impl Playout {
                 self.seek(play).await.inspect_err(|_| self.session.stop())?;
                 Ok(self.begin(play))
             }
-            Step::Resume(play) => Ok(self.begin(play)),
+            Step::Resume(play) => {
+                self.film.resume(self.position);
+                Ok(self.begin(play))
+            }
             Step::Nothing if request.command == Command::Options => {
                 Ok(response(200).with("Public", METHODS))
             }

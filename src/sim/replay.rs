@@ -378,7 +378,7 @@ impl<'a> Replay<'a> {
                 Need {
                     title: TitleId(request.title.into()),
                     track: TrackId(track as u32),
-                    epoch,
+                    epoch: Some(epoch),
                     rate: rate.scaled(share),
                 },
                 rate,

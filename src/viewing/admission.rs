@@ -17,6 +17,9 @@ use crate::units::Rate;
 /// How often a reservation is checked against what the cache has gained meanwhile.
 const REVIEW_PERIOD: Duration = Duration::from_secs(2);
 
+/// Players start low and climb, and are given this long to reach the best rung that they are shown.
+const CLIMB: Duration = Duration::from_secs(30);
+
 /// A place in the queue, given up when its request ends.
 struct Place<'a>(&'a Pacer, ViewingId);
 
@@ -223,6 +226,13 @@ impl Viewing {
         self.pacer.room.notify_waiters();
     }
 
+    /// Keeps the room for the best rung of `ladder` that `fits`, while the viewer climbs to it.
+    pub fn aim_at_best(&self, ladder: &[Vec<Cursor>], fits: &[bool]) {
+        let best = ladder.iter().zip(fits).rfind(|(_, fits)| **fits);
+        self.state.lock().goal =
+            best.map(|(rung, _)| (rung[0].subject.clone(), Time::now() + CLIMB));
+    }
+
     /// What the viewing's goal would need beyond the rung that it is on.
     fn room_to_climb(&self, state: &mut State) -> Option<Need> {
         let (goal, until) = state.goal.clone()?;
@@ -240,10 +250,10 @@ impl Viewing {
             ..own.or(state.cursors.first())?.clone()
         };
         let present = cursor::offer(own.cloned().as_slice(), &self.cache).rate();
-        let need = cursor::offer(&[higher], &self.cache).needs.pop()?;
+        let needs = cursor::offer(&[higher], &self.cache).needs;
         Some(Need {
-            rate: need.rate - present,
-            ..need
+            rate: needs.iter().map(|need| need.rate).sum::<Rate>() - present,
+            ..*needs.last()?
         })
     }
 

@@ -96,11 +96,18 @@ impl Role {
     }
 }
 
+struct Casting {
+    role: Role,
+    /// The document that gave it.
+    owner: ObjectId,
+    /// The part is listed in several places, as an advert is, and `role` is only the latest.
+    is_contested: bool,
+}
+
 /// The titles in use, within a fixed amount of memory.
 pub struct Catalog {
     documents: DashMap<ObjectId, Arc<Document>>,
-    /// Each with the document that gave it its role.
-    roles: DashMap<ObjectId, (Role, ObjectId)>,
+    roles: DashMap<ObjectId, Casting>,
     /// Held while a manifest is learned or forgotten.
     pub editing: Mutex<()>,
     cost: AtomicU64,
@@ -123,7 +130,60 @@ impl Catalog {
     }
 
     pub fn role(&self, object: ObjectId) -> Option<Role> {
-        self.roles.get(&object).map(|entry| entry.0.clone())
+        self.roles.get(&object).map(|entry| entry.role.clone())
+    }
+
+    /// With the document that gave it.
+    pub fn role_and_owner(&self, object: ObjectId) -> Option<(Role, Arc<Document>)> {
+        let (role, owner) = self
+            .roles
+            .get(&object)
+            .map(|entry| (entry.role.clone(), entry.owner))?;
+        Some((role, self.document(owner)?))
+    }
+
+    /// The role for one viewer, who may have their `own` place for a part that is listed in several.
+    pub fn role_for(
+        &self,
+        object: ObjectId,
+        own: impl FnOnce(&PartRef) -> Option<PartRef>,
+    ) -> Option<Role> {
+        let casting = self
+            .roles
+            .get(&object)
+            .map(|entry| (entry.role.clone(), entry.is_contested));
+        Some(match casting? {
+            (Role::Part(latest), true) => Role::Part(own(&latest).unwrap_or(latest)),
+            (role, _) => role,
+        })
+    }
+
+    /// The document for these `bytes`, unless its roles have gone with another that named them later.
+    pub fn known(&self, object: ObjectId, bytes: &Bytes) -> Option<Arc<Document>> {
+        self.document(object).filter(|known| {
+            let last = known.members.last();
+            known.text.bytes == bytes && last.is_none_or(|(id, _)| self.roles.contains_key(id))
+        })
+    }
+
+    fn cast(&self, object: ObjectId, role: Role, owner: ObjectId) {
+        let is_contested = self
+            .roles
+            .get(&object)
+            .is_some_and(|old| match (&old.role, &role) {
+                (Role::Part(earlier), Role::Part(part)) => {
+                    old.is_contested || !earlier.is_at_place_of(part)
+                }
+                _ => false,
+            });
+        self.roles.insert(
+            object,
+            Casting {
+                role,
+                owner,
+                is_contested,
+            },
+        );
     }
 
     pub fn document(&self, object: ObjectId) -> Option<Arc<Document>> {
@@ -161,7 +221,7 @@ impl Catalog {
         // The new roles go in first, so that no request finds a part of the title unknown.
         roles
             .into_iter()
-            .for_each(|(object, role)| drop(self.roles.insert(object, (role, id))));
+            .for_each(|(object, role)| self.cast(object, role, id));
         self.cost.fetch_add(document.cost(), Relaxed);
         self.unsaved.fetch_or(!document.is_live, Relaxed);
         let earlier = self.documents.insert(id, document.clone());
@@ -184,7 +244,7 @@ impl Catalog {
 
     fn unlink(&self, document: &Document, is_gone: impl Fn(ObjectId) -> bool) -> Vec<Box<str>> {
         self.cost.fetch_sub(document.cost(), Relaxed);
-        let is_own = |_: &_, (_, owner): &(Role, ObjectId)| *owner == document.text.key.id;
+        let is_own = |_: &_, casting: &Casting| casting.owner == document.text.key.id;
         let gone = document
             .members
             .iter()

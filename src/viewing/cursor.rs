@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::packed::Packed;
@@ -36,6 +37,8 @@ pub struct Cursor {
     pub epoch: Time,
     /// The track's last byte has been delivered.
     pub is_done: bool,
+    /// The viewer is far behind the edge of a live track.
+    pub is_time_shifted: bool,
 }
 
 impl Subject {
@@ -107,6 +110,7 @@ impl Cursor {
             position,
             epoch: Time::now() + slack - position,
             is_done: false,
+            is_time_shifted: false,
         }
     }
 
@@ -119,7 +123,9 @@ impl Cursor {
         if !is_seek && !has_stated_slack && !self.subject.is_live() {
             self.epoch = self.epoch.max(previous.epoch);
         }
-        is_seek || self.subject.id() != previous.subject.id()
+        is_seek
+            || self.is_time_shifted != previous.is_time_shifted
+            || self.subject.id() != previous.subject.id()
     }
 
     /// For each track that it plays, how much has to come over the link.
@@ -162,11 +168,10 @@ pub struct Share {
 /// What playing all of `cursors` needs from the link.
 pub fn offer(cursors: &[Cursor], cache: &Cache) -> Offer {
     Offer::new(cursors.iter().flat_map(|cursor| {
-        // All viewers of a live stream are at its edge.
-        let epoch = if cursor.subject.is_live() {
-            Time(0)
-        } else {
-            cursor.epoch
+        let epoch = match &cursor.subject {
+            Subject::Parts(track, _) if track.is_private.load(Relaxed) => None,
+            subject if subject.is_live() && !cursor.is_time_shifted => Some(Time(0)),
+            _ => Some(cursor.epoch),
         };
         cursor.shares(cache).into_iter().map(
             move |Share {

@@ -2,7 +2,6 @@
 //! that do not fit.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -18,10 +17,6 @@ use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::media::{Kind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Memory, Source};
-use crate::time::Time;
-
-/// Players start low and climb, and are given this long to reach the best rung that they are shown.
-const CLIMB: Duration = Duration::from_secs(30);
 
 impl Viewings {
     pub(super) async fn open_manifest(
@@ -122,12 +117,7 @@ impl Viewings {
         let hidden = self
             .admit_to_document(visit, &attendance, &document)
             .await?;
-        attendance
-            .viewing
-            .state
-            .lock()
-            .name
-            .get_or_insert_with(|| document.tracks[0].name.clone());
+        attendance.note_offer(&document.tracks);
         if !hidden.is_empty() {
             content.bytes = document
                 .spans
@@ -155,10 +145,8 @@ impl Viewings {
     ) -> Option<Arc<Document>> {
         let request = &visit.request;
         // The same live MPD lists other parts as time passes.
-        let is_current = |known: &Arc<Document>| {
-            known.text.bytes == bytes && !(known.is_live && kind == Kind::Dash)
-        };
-        if let Some(known) = self.catalog.document(request.key.id).filter(is_current) {
+        let is_current = |known: &Arc<Document>| !(known.is_live && kind == Kind::Dash);
+        if let Some(known) = self.catalog.known(request.key.id, bytes).filter(is_current) {
             return Some(known);
         }
         let (origin, key, host) = (
@@ -226,9 +214,7 @@ impl Viewings {
             && rungs.iter().all(|rung| rung.track.rate().is_some())
             && let Some(fits) = self.admit(viewing, &ladder, visit.ask().path()).await?
         {
-            let best = ladder.iter().zip(&fits).rfind(|(_, fits)| **fits);
-            viewing.state.lock().goal =
-                best.map(|(rung, _)| (rung[0].subject.clone(), Time::now() + CLIMB));
+            viewing.aim_at_best(&ladder, &fits);
             let hidden = rungs
                 .iter()
                 .zip(fits)

@@ -16,12 +16,14 @@ mod hints;
 mod inventory;
 mod lane;
 mod learn;
+mod lesson;
 mod manifests;
 mod packed;
 mod parts;
 mod planning;
 mod prefetch;
 mod purge;
+mod recall;
 mod report;
 mod session;
 mod survey;
@@ -323,6 +325,19 @@ impl Answer {
                 Ok(Self::Relayed(reply, status))
             }
             cache::Answer::NotCached => Err(Denial::NotCached),
+        }
+    }
+}
+
+impl Fetched {
+    /// Whether the origin keeps the content out of the cache, if this shows it.
+    fn is_private(&self) -> Option<bool> {
+        match self {
+            Self::Content(_) => Some(false),
+            Self::Other(Answer::Relayed(reply, status)) => {
+                (reply.status.is_success() && status.detail.is_some()).then_some(true)
+            }
+            Self::Other(_) => None,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Requests for the parts of HLS and DASH tracks.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -43,7 +44,15 @@ impl Viewings {
         if is_early {
             self.play_part(visit, viewing, part, position, None).await?;
         }
-        let found = match self.fetch(visit, Some(&attendance)).await? {
+        let fetched = self.fetch(visit, Some(&attendance)).await?;
+        if let Some(is_private) = fetched
+            .is_private()
+            .filter(|now| *now != part.track.is_private.load(Relaxed))
+        {
+            part.track.is_private.store(is_private, Relaxed);
+            viewing.reserve(&mut viewing.state.lock());
+        }
+        let found = match fetched {
             Fetched::Content(found) => found,
             Fetched::Other(answer) => return Ok(answer),
         };
@@ -97,7 +106,10 @@ impl Viewings {
         if track.medium != Medium::Other && viewing.state.lock().standing == Standing::Unasked {
             Box::pin(self.admit_to_track(visit, viewing, part, &cursors)).await?;
         }
-        let own = cursors.remove(0);
+        let own = Cursor {
+            is_time_shifted: part.is_time_shifted(),
+            ..cursors.remove(0)
+        };
         let epoch = viewing.advance(own, cursors, visit.hints.slack.is_some());
 
         if viewing.state.lock().standing == Standing::Download {

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -14,6 +14,7 @@ use super::Visit;
 use super::cursor::{Cursor, Subject};
 use super::demand::Demand;
 use super::prefetch::Prefetcher;
+use super::track::{PartRef, Track};
 use super::viewer::ViewerId;
 use crate::cache::{Cache, Hold, Trail};
 use crate::ids::{ObjectId, TitleId, TrackId};
@@ -29,6 +30,9 @@ const MAX_VIEWINGS: usize = 100_000;
 
 /// How many sets of credentials a viewing remembers the origin's consent to.
 const MAX_CONSENTS: usize = 16;
+
+/// Of how many titles a viewer's own listings are remembered.
+const MAX_TABS: usize = 8;
 
 type Name = (ViewerId, TitleId);
 
@@ -74,6 +78,8 @@ pub struct State {
     pub redirects: Vec<(Wish, Wish)>,
     consents: VecDeque<u64>,
     pub standing: Standing,
+    /// The tracks of the manifest that it began with.
+    offered: Vec<Arc<Track>>,
     /// What it is playing.
     pub cursors: Vec<Cursor>,
     /// The best rung that it was admitted to, until it has played that or had the time to.
@@ -98,6 +104,28 @@ pub struct Viewing {
     pub(super) pacer: Arc<Pacer>,
 }
 
+impl Viewing {
+    /// Where this viewing's tracks list `object`: one that it plays, or else one that it was offered.
+    fn find(&self, object: ObjectId) -> Option<PartRef> {
+        let state = self.state.lock();
+        let playing = state
+            .cursors
+            .iter()
+            .filter_map(|cursor| match &cursor.subject {
+                Subject::Parts(track, _) => Some((track, cursor.position)),
+                _ => None,
+            });
+        let position = state
+            .cursors
+            .first()
+            .map_or(Duration::ZERO, |cursor| cursor.position);
+        let offered = state.offered.iter().map(|track| (track, position));
+        playing
+            .chain(offered)
+            .find_map(|(track, position)| track.find(object, position))
+    }
+}
+
 impl Drop for Viewing {
     fn drop(&mut self) {
         self.cache.keeper.end(self.name.1);
@@ -113,6 +141,8 @@ impl Drop for Viewing {
 /// The viewings that a further request would continue.
 pub struct Sessions {
     viewings: DashMap<Name, Arc<Viewing>>,
+    /// Each viewer's viewings that began with a manifest, the latest first.
+    tabs: DashMap<ViewerId, Vec<Weak<Viewing>>>,
     count: AtomicUsize,
     serial: AtomicU64,
     pub silence: Duration,
@@ -130,9 +160,10 @@ impl Sessions {
         pacer: Arc<Pacer>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (viewings, count, serial) = Default::default();
+        let (viewings, tabs, count, serial) = Default::default();
         Self {
             viewings,
+            tabs,
             count,
             serial,
             silence,
@@ -188,6 +219,21 @@ impl Sessions {
         }
     }
 
+    /// The place of a part that is listed in several, in what this `viewer` is watching.
+    pub fn own_place(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
+        let tabs = self
+            .tabs
+            .get(&viewer)
+            .map(|tabs| tabs.clone())
+            .unwrap_or_default();
+        let of_title = self
+            .viewings
+            .get(&(viewer, latest.track.title))
+            .map(|viewing| viewing.clone());
+        let mut viewings = tabs.iter().filter_map(Weak::upgrade).chain(of_title);
+        viewings.find_map(|viewing| viewing.find(latest.part().id))
+    }
+
     fn is_over(&self, viewing: &Viewing, now: Time) -> bool {
         let state = viewing.state.lock();
         state.requests == 0 && (state.name.is_none() || now - state.last_seen >= self.silence)
@@ -199,6 +245,10 @@ impl Sessions {
         self.viewings
             .retain(|_, viewing| !self.is_over(viewing, now));
         self.count.store(self.viewings.len(), Relaxed);
+        self.tabs.retain(|_, tabs| {
+            tabs.retain(|viewing| viewing.strong_count() > 0);
+            !tabs.is_empty()
+        });
         self.viewings
             .iter()
             .map(|viewing| viewing.clone())
@@ -230,6 +280,19 @@ impl Attendance {
             .metrics
             .delayed_starts
             .inc_by((!has_opening).into());
+    }
+
+    /// The viewing has been given a manifest with these `tracks`.
+    pub fn note_offer(&self, tracks: &[Arc<Track>]) {
+        let mut state = self.viewing.state.lock();
+        state.name.get_or_insert_with(|| tracks[0].name.clone());
+        if state.offered.is_empty() {
+            state.offered = tracks.to_vec();
+            drop(state);
+            let mut tabs = self.sessions.tabs.entry(self.viewing.name.0).or_default();
+            tabs.insert(0, Arc::downgrade(&self.viewing));
+            tabs.truncate(MAX_TABS);
+        }
     }
 
     pub fn has_consent(&self, credentials: u64) -> bool {

@@ -1,7 +1,7 @@
 //! An HLS or DASH rendition: many objects end to end.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,6 +17,9 @@ use crate::units::Rate;
 /// Lays out a track whose first part has no known length.
 const FALLBACK_RATE: Rate = Rate(2_000_000);
 
+/// Players of a live stream keep within this of its end, or within four parts.
+const LIVE_EDGE: Duration = Duration::from_secs(30);
+
 pub struct Track {
     pub title: TitleId,
     pub id: TrackId,
@@ -31,6 +34,8 @@ pub struct Track {
     pub nominal: OnceLock<Rate>,
     pub listing: RwLock<Option<Arc<Listing>>>,
     pub last_used: AtomicU64,
+    /// Its parts may not be cached, so each viewer's copy crosses the link.
+    pub is_private: AtomicBool,
 }
 
 /// A track's parts, as one version of a manifest lists them.
@@ -127,8 +132,43 @@ impl Listing {
 }
 
 impl Track {
+    /// Makes it one with `twin` for the policy and the link. It keeps a listing of its own.
+    pub fn standing_for(self, twin: &Self) -> Self {
+        // A media playlist says neither what it holds nor its rate.
+        let (medium, declared, companion) = match self.declared {
+            Some(_) => (self.medium, self.declared, self.companion),
+            None => (twin.medium, twin.declared, twin.companion.clone()),
+        };
+        Self {
+            id: twin.id,
+            name: twin.name.clone(),
+            nominal: twin.nominal.clone(),
+            is_private: twin.is_private.load(Relaxed).into(),
+            medium,
+            declared,
+            companion,
+            ..self
+        }
+    }
+
     pub fn listing(&self) -> Option<Arc<Listing>> {
         self.listing.read().clone()
+    }
+
+    /// Where it lists `object`; of several places, the nearest to `position`.
+    pub fn find(self: &Arc<Self>, object: ObjectId, position: Duration) -> Option<PartRef> {
+        let listing = self.listing()?;
+        let places = listing
+            .parts
+            .iter()
+            .enumerate()
+            .filter(|(_, part)| part.id == object);
+        let (index, _) = places.min_by_key(|(_, part)| part.time.start.abs_diff(position))?;
+        Some(PartRef {
+            track: self.clone(),
+            listing,
+            index,
+        })
     }
 
     pub fn touch(&self) {
@@ -185,6 +225,24 @@ impl PartRef {
             index,
             ..self.clone()
         }
+    }
+
+    /// Whether a viewer could take either for the other. A live part moves within its listings.
+    pub fn is_at_place_of(&self, other: &Self) -> bool {
+        let place = |own: &Self| {
+            let index = (!own.listing.is_live).then_some((own.index, own.listing.parts.len()));
+            (own.track.title, own.track.id, index)
+        };
+        place(self) == place(other)
+    }
+
+    /// Whether it lies so far back in a live track that its viewer shares no fill with the others.
+    /// A live template lists the future too, so where its edge is cannot be told.
+    pub fn is_time_shifted(&self) -> bool {
+        let (listing, part) = (&self.listing, self.part());
+        listing.is_live
+            && listing.lists_only_what_exists
+            && listing.duration() - part.time.end > LIVE_EDGE.max(4 * part.duration())
     }
 
     pub fn is_last(&self) -> bool {

@@ -70,10 +70,10 @@ impl Viewings {
             return Err(Denial::NotAllowed);
         }
         let key = self.cache.key(origin, &ask.target);
-        let (viewer, role) = (
-            ViewerId::of(&ask.headers, &hints, client),
-            self.catalog.role(key.id),
-        );
+        let viewer = ViewerId::of(&ask.headers, &hints, client);
+        let role = self
+            .catalog
+            .role_for(key.id, |latest| self.sessions.own_place(viewer, latest));
         let terms = || terms.unwrap_or_else(|| self.first_terms(ask.path(), role.as_ref()));
         let claim = self
             .pacer

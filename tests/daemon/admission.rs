@@ -275,3 +275,142 @@ fn the_api_and_the_metrics_show_viewings_and_reservations() {
     ]);
     assert_eq!(viewing["tracks"], tracks);
 }
+
+#[test]
+fn another_manifest_of_the_same_parts_takes_nothing_from_those_who_watch() {
+    for (first, second) in [
+        ("manifest.mpd?viewer=1", &["manifest.mpd?viewer=2"][..]),
+        ("manifest.mpd", &["master.m3u8", "6000/index.m3u8"]),
+        ("master.m3u8", &["manifest.mpd"]),
+        ("6000/index.m3u8", &["master.m3u8"]),
+    ] {
+        let origin = Origin::start();
+        origin.put_hls("a", &[6000]);
+        origin.put_dash("a", &[6000]);
+        let proxy = on_link(&origin).start();
+        let ann = proxy.viewer("ann", "a");
+        assert_eq!(ann.get(first).status, 200);
+        if first.contains("mpd") {
+            ann.play(6000, 10);
+        } else {
+            ann.switch(6000, 10);
+        }
+        origin.put_hls("large", &[100, 9790]);
+        proxy.viewer("hog", "large").start(100).switch(9790, 1);
+
+        for name in second {
+            proxy.viewer("bob", "a").get(name);
+        }
+
+        ann.play(6000, 30);
+    }
+}
+
+#[test]
+fn one_manifest_under_two_queries_is_one_title_before_and_after_a_restart() {
+    let origin = Origin::start();
+    origin.put_dash("a", &[6000]);
+    let proxy = on_link(&origin).start();
+    proxy.warm("/a/manifest.mpd?viewer=1");
+    assert_eq!(
+        proxy.viewer("ann", "a").get("manifest.mpd?viewer=2").status,
+        200
+    );
+    assert_eq!(proxy.metric("strata_reservations"), 0);
+
+    let proxy = proxy.restart();
+    fill_link(&origin, &proxy);
+
+    for query in 1..=3 {
+        let manifest = format!("manifest.mpd?viewer={query}");
+        assert_eq!(proxy.viewer(&manifest, "a").get(&manifest).status, 200);
+    }
+}
+
+#[test]
+fn a_part_that_is_listed_in_several_places_counts_for_its_viewers_own() {
+    let origin = Origin::start();
+    origin.put("/advert.ts", KIB);
+    for film in ["a", "b"] {
+        origin.put_hls(film, &[4000]);
+        let text = playlist(PARTS, 10)
+            .replace("\n0.ts", "\n/advert.ts")
+            .replace("\n59.ts", "\n/advert.ts");
+        origin.put_text(&format!("/{film}/4000/index.m3u8"), HLS, &text);
+    }
+    let proxy = on_link(&origin).start();
+    let viewers = ["a", "b"].map(|film| proxy.viewer(film, film));
+    for viewer in viewers {
+        viewer.arrive();
+        viewer.get("4000/index.m3u8");
+    }
+    let advert = |name| proxy.get("/advert.ts").by(name).send().status;
+
+    assert_eq!(["a", "b"].map(advert), [200; 2]);
+    proxy.wait_for_reserved(8000);
+
+    viewers[0].play(4000, 58);
+    assert_eq!(advert("a"), 200);
+    proxy.wait_for_reserved(4000);
+}
+
+/// A live playlist of five minutes at 4,000 kbit/s.
+fn put_event(origin: &Origin) {
+    origin.put_hls("a", &[4000]);
+    let text = playlist(30, 10).replace("#EXT-X-ENDLIST\n", "");
+    origin.put_text("/a/4000/index.m3u8", HLS, &text);
+}
+
+#[test]
+fn a_live_playlist_under_ever_new_queries_is_one_viewing() {
+    let origin = Origin::start();
+    put_event(&origin);
+    let proxy = on_link(&origin).start();
+    let ann = proxy.viewer("ann", "a");
+    ann.arrive();
+    ann.switch(4000, 26);
+
+    for part in 27..30 {
+        assert_eq!(
+            ann.get(&format!("4000/index.m3u8?_HLS_msn={part}")).status,
+            200
+        );
+        ann.play(4000, part);
+    }
+
+    proxy.wait_for_reserved(4000);
+    assert_eq!(proxy.verdicts("admitted"), 1);
+}
+
+#[test]
+fn a_viewer_far_behind_a_live_edge_shares_no_reservation_with_those_at_it() {
+    let origin = Origin::start();
+    put_event(&origin);
+    let proxy = on_link(&origin).start();
+    let viewers = ["ann", "bob"].map(|name| proxy.viewer(name, "a"));
+    for viewer in viewers {
+        viewer.arrive();
+        viewer.switch(4000, 28);
+    }
+    proxy.wait_for_reserved(4000);
+
+    viewers[1].play(4000, 5);
+
+    proxy.wait_for_reserved(8000);
+}
+
+#[test]
+fn viewers_of_parts_that_may_not_be_cached_share_no_reservation() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[4000]);
+    for part in 0..PARTS {
+        origin.set_header(&format!("/a/4000/{part}.ts"), "Cache-Control", "private");
+    }
+    let proxy = on_link(&origin).start();
+
+    for name in ["ann", "bob"] {
+        proxy.viewer(name, "a").start(4000);
+    }
+
+    proxy.viewer("cy", "a").arrive().assert_refused();
+}

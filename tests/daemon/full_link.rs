@@ -249,3 +249,27 @@ fn one_address_holds_only_so_many_reservations() {
     assert_eq!(refusal.status, 503);
     assert!(refusal.text().contains("too many reservations"));
 }
+
+#[test]
+fn an_mpd_with_a_set_for_each_rendition_loses_whole_sets() {
+    let set = |rate| {
+        let template = r#"<SegmentTemplate media="$RepresentationID$/$Number$.ts" duration="10"/>"#;
+        format!(
+            r#"<AdaptationSet contentType="video">{template}<Representation id="{rate}" bandwidth="{rate}000"/></AdaptationSet>"#
+        )
+    };
+    let mpd = |ladder: &[usize]| {
+        let sets: String = ladder.iter().copied().map(set).collect();
+        format!(r#"<MPD mediaPresentationDuration="PT600S"><Period>{sets}</Period></MPD>"#)
+    };
+    let origin = Origin::start();
+    origin.put_text(
+        "/a/manifest.mpd",
+        "application/dash+xml",
+        &mpd(&[4000, 500, 2000]),
+    );
+    let proxy = on_link(&origin).start();
+    crowd(&origin, &proxy);
+
+    assert_edited(&proxy.viewer("ann", "a").get("manifest.mpd"), &mpd(&[500]));
+}

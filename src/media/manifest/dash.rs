@@ -8,7 +8,7 @@ use roxmltree::{Document, Node, ParsingOptions};
 use url::Url;
 
 use super::template::{self, Values};
-use super::{Allowance, MAX_RENDITIONS, Manifest, Rendition};
+use super::{Allowance, MAX_RENDITIONS, Manifest, Rendition, Set};
 use crate::media::Medium;
 use crate::time::Time;
 use crate::units::Rate;
@@ -78,6 +78,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
 
     let periods: Vec<_> = children(root, "Period").collect();
     let mut tracks: Vec<((Medium, usize, usize), Rendition)> = Vec::new();
+    let mut video_sets = Vec::new();
     let (mut start, mut representations) = (Duration::ZERO, 0);
     for (index, &period) in periods.iter().enumerate() {
         start = duration(period, "start").unwrap_or(start);
@@ -93,7 +94,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
                 ..(present + LIVE_REACH).min(length.unwrap_or(Duration::MAX));
         }
 
-        let mut sets_so_far = Vec::new();
+        let (mut sets_so_far, mut alternatives) = (Vec::new(), Vec::new());
         for set in children(period, "AdaptationSet") {
             let mut ladder: Vec<_> = children(set, "Representation").collect();
             ladder.sort_by_key(|node| number::<u64>(node.attribute("bandwidth")));
@@ -103,6 +104,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
             let medium = medium(lowest, set);
             let ordinal = sets_so_far.iter().filter(|other| **other == medium).count();
             sets_so_far.push(medium);
+            let mut members = Vec::new();
             for (rung, &node) in ladder.iter().enumerate() {
                 representations += 1;
                 (representations <= 8 * MAX_RENDITIONS).then_some(())?;
@@ -121,6 +123,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
                         ));
                         tracks.len() - 1
                     });
+                members.push(at);
                 let track = &mut tracks[at].1;
                 track.bandwidth = track.bandwidth.max(
                     number(node.attribute("bandwidth"))
@@ -149,7 +152,14 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
                 }
                 .add_parts()?;
             }
+            if medium == Medium::Video {
+                alternatives.push(Set {
+                    span: set.range(),
+                    members,
+                });
+            }
         }
+        video_sets.push(alternatives);
         start += length.unwrap_or_default();
     }
 
@@ -166,6 +176,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
     Some(Manifest {
         is_live,
         renditions,
+        video_sets,
     })
 }
 
@@ -273,9 +284,10 @@ impl<'a> Representation<'a, '_> {
             .into_iter()
             .flat_map(|first| first.next_siblings())
             .filter(|node| node.tag_name().name() == "SegmentURL");
+        let media = attribute("media");
         for (time, length) in slots {
             values.time = time;
-            let (reference, size) = match attribute("media") {
+            let (reference, size) = match media {
                 Some(template) => (template::expand(template, values)?, None),
                 None => {
                     let Some(part) = listed.next() else { break };

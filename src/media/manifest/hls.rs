@@ -132,6 +132,7 @@ fn master(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest>
     Some(Manifest {
         is_live: false,
         renditions,
+        ..Manifest::default()
     })
 }
 
@@ -159,5 +160,6 @@ fn media(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest> 
     (!rendition.parts.is_empty()).then(|| Manifest {
         is_live,
         renditions: vec![rendition],
+        ..Manifest::default()
     })
 }

@@ -29,6 +29,15 @@ const MAX_PART_DURATION: Duration = Duration::from_secs(48 * 3600);
 pub struct Manifest {
     pub is_live: bool,
     pub renditions: Vec<Rendition>,
+    /// For each period of an MPD.
+    video_sets: Vec<Vec<Set>>,
+}
+
+/// An adaptation set: where the text has it, and its renditions.
+#[derive(Clone, Debug)]
+struct Set {
+    span: Range<usize>,
+    members: Vec<usize>,
 }
 
 /// One track.
@@ -116,28 +125,40 @@ impl Manifest {
 
     /// How to take renditions out of the text.
     pub fn spans(&self) -> Spans {
-        Spans(
-            self.renditions
+        Spans {
+            renditions: self
+                .renditions
                 .iter()
                 .map(|rendition| rendition.spans.clone())
                 .collect(),
-        )
+            video_sets: self.video_sets.clone(),
+        }
     }
 }
 
 /// Where in a manifest's text each of its renditions is offered.
 #[derive(Clone, Debug, Default)]
-pub struct Spans(Vec<Vec<Range<usize>>>);
+pub struct Spans {
+    renditions: Vec<Vec<Range<usize>>>,
+    video_sets: Vec<Vec<Set>>,
+}
 
 impl Spans {
     /// The manifest's `text` without the renditions that `is_dropped` picks by their index.
     pub fn without(&self, text: &[u8], is_dropped: impl Fn(usize) -> bool) -> Vec<u8> {
         let dropped = self
-            .0
+            .renditions
             .iter()
             .enumerate()
             .filter(|(index, _)| is_dropped(*index));
         let mut spans: Vec<_> = dropped.flat_map(|(_, spans)| spans).collect();
+        // A set goes with its last rendition, unless that leaves its period without pictures.
+        let is_emptied = |set: &&Set| set.members.iter().all(|member| is_dropped(*member));
+        for sets in &self.video_sets {
+            if !sets.iter().all(|set| is_emptied(&set)) {
+                spans.extend(sets.iter().filter(is_emptied).map(|set| &set.span));
+            }
+        }
         spans.sort_by_key(|span| span.start);
         let (mut edited, mut position) = (Vec::with_capacity(text.len()), 0);
         for span in spans {

@@ -7,6 +7,7 @@ mod plain;
 mod spool;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
@@ -120,7 +121,7 @@ impl Film {
         }
     }
 
-    /// Play has stopped, and needs nothing from the link until the next [`Self::read`].
+    /// Play has come to the end, and needs nothing from the link until the next [`Self::read`].
     pub fn rest(&self) {
         let viewing = &self.attendance.viewing;
         let mut state = viewing.state.lock();
@@ -130,6 +131,18 @@ impl Film {
             .for_each(|cursor| cursor.is_done = true);
         viewing.reserve(&mut state);
         state.cursors.clear();
+    }
+
+    /// Play goes on from `position` after a pause, and so falls behind those whose fills it shared.
+    pub fn resume(&self, position: f64) {
+        let viewing = &self.attendance.viewing;
+        let epoch = Time::now() - Duration::try_from_secs_f64(position).unwrap_or_default();
+        let mut state = viewing.state.lock();
+        state
+            .cursors
+            .iter_mut()
+            .for_each(|cursor| cursor.epoch = epoch);
+        viewing.reserve(&mut state);
     }
 
     /// Where play starts, which is at a keyframe, and the frames from there on.

@@ -279,6 +279,7 @@ impl Session<'_> {
                 .admit(viewing, &ladder, self.folder.path)
                 .await?
             {
+                viewing.aim_at_best(&ladder, &fits);
                 let hidden = (1..)
                     .zip(fits)
                     .filter(|(_, fits)| !fits)

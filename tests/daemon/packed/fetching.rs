@@ -182,6 +182,25 @@ fn the_ladder_leaves_out_the_rungs_that_do_not_fit_the_link() {
 }
 
 #[test]
+fn a_player_that_starts_low_keeps_the_room_to_climb_the_ladder() {
+    let title = Title::of("pyramid", "spatial");
+    let site = site_behind(10 * title.each("rate")[2]);
+    let reserved = || number(&site.proxy.report("link")["reserved"]);
+    site.proxy.get(&title.target("master.m3u8")).send();
+    let for_best = reserved();
+    let playlist = site.proxy.get(&title.target("hls-1.m3u8")).send().text();
+    let first = playlist.lines().find(|line| !line.starts_with('#'));
+
+    site.fetch(&title.target(first.unwrap()));
+
+    assert!(
+        reserved() > for_best * 2 / 3,
+        "{} of {for_best}",
+        reserved()
+    );
+}
+
+#[test]
 fn only_the_missing_slices_are_reserved_so_a_cached_title_negotiates_higher() {
     let title = Title::of("pyramid", "fgs");
     let (rates, best) = (title.each("rate"), title.target("stream.mp4"));

@@ -1,6 +1,7 @@
 //! Requests one by one: seeks, keep-alives, admission, limits and refusals.
 
 use std::net::UdpSocket;
+use std::thread;
 use std::time::Duration;
 
 use serde_json::json;
@@ -351,7 +352,7 @@ fn a_link_that_has_expired_starts_nothing_on_a_connection_that_is_open() {
 }
 
 #[test]
-fn at_the_end_of_a_range_the_link_is_free_and_play_goes_on_from_there() {
+fn at_the_end_of_a_range_the_reservation_stays_and_play_goes_on_from_there() {
     shelf::clip("long");
     let (site, _nginx) = Site::start(|setup| {
         setup
@@ -363,8 +364,30 @@ fn at_the_end_of_a_range_the_link_is_free_and_play_goes_on_from_there() {
     client.set_up(&[]).ok();
     client.ask("PLAY", &["Range: npt=2-4.1"]).ok();
     client.count_frames();
-    site.proxy.wait_for_reserved(0);
+    client.ask("OPTIONS", &[]).ok();
+    assert_eq!(site.proxy.metric("strata_reservations"), 1);
 
     assert_contains(client.ask("PLAY", &[]).ok().header("Range"), "npt=4.000-");
-    assert!(site.proxy.metric("strata_link_reserved_bytes_per_second") > 0);
+}
+
+#[test]
+fn a_session_that_has_paused_no_longer_shares_a_reservation() {
+    shelf::clip("long");
+    let (site, _nginx) = Site::start(|setup| {
+        setup
+            .set("link.rate", "100M")
+            .set("cache.block_size", "16KiB")
+            .set("cache.read_ahead", "32KiB")
+    });
+    let mut clients = [(); 2].map(|()| site.client("/long.mp4"));
+    for client in &mut clients {
+        client.set_up(&[]).ok();
+        client.ask("PLAY", &[]).ok();
+    }
+
+    clients[1].ask("PAUSE", &[]).ok();
+    thread::sleep(Duration::from_secs(5));
+    clients[1].ask("PLAY", &[]).ok();
+
+    assert_eq!(site.proxy.metric("strata_reservations"), 2);
 }
