@@ -44,8 +44,18 @@ impl Consultation<'_> {
         )
     }
 
-    /// Why a response with these `headers`, and `head` made from them, is not to be stored.
-    pub fn refusal(&self, status: StatusCode, headers: &HeaderMap, head: &Head) -> Option<Reason> {
+    /// Why what `reply` brought or confirmed, with these `headers` and `head` made from them, is not
+    /// to be stored.
+    pub fn refusal(
+        &self,
+        reply: &Reply,
+        status: StatusCode,
+        headers: &HeaderMap,
+        head: &Head,
+    ) -> Option<Reason> {
+        if reply.is_personal {
+            return Some(Reason::Authorization);
+        }
         let ignore_set_cookie = self.request.origin.settings.ignore_set_cookie;
         if let Err(reason) = storable(
             &self.request.ask.headers,
@@ -77,7 +87,7 @@ impl Consultation<'_> {
         let headers = old.updated(&reply.headers);
         let head = self.inherit(self.head(object.status, headers.clone(), reply), object);
         let varies_anew = self.selector(&headers) != object.selector;
-        let refusal = self.refusal(object.status, &headers, &head);
+        let refusal = self.refusal(reply, object.status, &headers, &head);
         match refusal {
             None if !varies_anew => {
                 object.add_head(head.clone());

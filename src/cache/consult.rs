@@ -228,7 +228,7 @@ impl<'a> Consultation<'a> {
             reply.status
         };
         let head = self.head(status, reply.headers.clone(), &reply);
-        let refusal = match self.refusal(status, &reply.headers, &head) {
+        let refusal = match self.refusal(&reply, status, &reply.headers, &head) {
             _ if portion.total.is_some_and(|total| total > MAX_LENGTH) => Some(Reason::TooLarge),
             None if !reply.is_framed && !portion.is_range => Some(Reason::NoLength),
             refusal => refusal,

@@ -42,8 +42,20 @@ impl Cache {
         titles.into_iter().map(|(_, id)| id).collect()
     }
 
+    /// The objects of which a title has anything cached, each with its track.
+    pub fn objects_of(&self, title: TitleId) -> Vec<(TrackId, ObjectId)> {
+        let mut objects: Vec<_> = self.keeper.with_shelf(|shelf| {
+            let segments = shelf.title(title).into_iter().flat_map(|own| &own.segments);
+            segments
+                .map(|segment| (segment.track, segment.id.object))
+                .collect()
+        });
+        objects.dedup();
+        objects
+    }
+
     /// Not that of a stored error or redirect.
-    fn stored_head(&self, object: ObjectId) -> Option<(Key, Placement, u64)> {
+    pub(super) fn stored_head(&self, object: ObjectId) -> Option<(Key, Placement, u64)> {
         let (description, length) = self.store.description(object)?;
         let record: Record = serde_json::from_slice(&description)
             .ok()

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use super::object::{Object, Record, Retirement};
 use super::{Cache, Key};
 use crate::geometry::Block;
-use crate::ids::TitleId;
+use crate::ids::{ObjectId, TitleId};
 use crate::source::Error;
 use crate::time::Time;
 
@@ -58,7 +58,22 @@ impl Cache {
         }
     }
 
-    /// The same, unless the origin sent or confirmed it within `age`. Tells whether it is gone.
+    /// The same for objects that are known only by their ids.
+    pub async fn discard_all(self: Arc<Self>, objects: Vec<ObjectId>) {
+        let cache = self.clone();
+        let keys = tokio::task::spawn_blocking(move || {
+            let key = |id| {
+                let in_use = cache.table.get(id).map(|entry| entry.key.clone());
+                in_use.or_else(|| Some(cache.stored_head(id)?.0))
+            };
+            objects.into_iter().filter_map(key).collect::<Vec<_>>()
+        });
+        for key in keys.await.unwrap_or_default() {
+            self.discard(&key).await;
+        }
+    }
+
+    /// As [`Self::discard`], unless the origin sent or confirmed it within `age`. Tells whether it is gone.
     pub async fn discard_if_older(&self, key: &Key, age: Duration) -> bool {
         let object = self.entry(key).await.ok().and_then(|entry| entry.current());
         let is_old = |object: &Arc<Object>| {

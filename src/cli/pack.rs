@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::media::packed::{Info, Mode};
-use crate::pack::Job;
+use crate::pack::{self, Job};
 use crate::units::Rate;
 
 #[derive(clap::Args)]
@@ -74,6 +74,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     };
     bar.finish_and_clear();
     let Some(title) = result else {
+        pack::kill_all();
         bail!("interrupted; nothing was written")
     };
     super::say(format_args!(

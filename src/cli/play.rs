@@ -2,6 +2,7 @@
 //! packets that repair has saved.
 
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{TrySendError, sync_channel};
 
@@ -41,6 +42,13 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .is_some_and(|scheme| scheme.eq_ignore_ascii_case("rtsp://"))
     {
         return super::block_on(play_rtsp(options));
+    }
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    if let Some(out) = options.out.as_deref().and_then(identity) {
+        anyhow::ensure!(
+            identity(options.url.as_ref()) != Some(out),
+            "--out names the input, which would be lost"
+        );
     }
     let is_folder = options
         .url

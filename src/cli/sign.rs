@@ -9,6 +9,7 @@ use url::{Position, Url};
 
 use crate::admin::api::locate;
 use crate::config::Settings;
+use crate::media::packed::folder_as_stream;
 use crate::origin::{Origins, Pacer};
 use crate::viewing::sign_link;
 
@@ -31,6 +32,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let settings = Settings::load(options.config.as_deref(), &[])?;
     let origins = Origins::new(&settings, &Arc::new(Pacer::new(&settings, Arc::default())))?;
     let (host, target) = locate(&options.url).map_err(|problem| anyhow!(problem))?;
+    let target = folder_as_stream(&target);
     let origin = origins.route(host.as_deref().unwrap_or_default(), &target);
     let secret = origin.and_then(|origin| origin.settings.link_secrets.first());
     let secret =

@@ -21,8 +21,9 @@ const BUSY_WEIGHT: f64 = 30.0;
 /// What one node tells the others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Wants {
-    /// For the viewings that it has admitted, and for those that are asking.
+    /// What its admitted viewings have, what they lack, and what those who apply would need.
     pub promised: Rate,
+    pub owed: Rate,
     pub asked: Rate,
     /// Since when it has asked for that.
     pub asked_since: Time,
@@ -40,8 +41,9 @@ impl Wants {
             true => own.asked.0 as f64,
             false => 0.0,
         };
-        let claims: [&dyn Fn(&Self) -> f64; 4] = [
+        let claims: [&dyn Fn(&Self) -> f64; 5] = [
             &|own| own.promised.0 as f64,
+            &|own| own.owed.0 as f64,
             &|own| asked(own, Ordering::Less),
             &|own| asked(own, Ordering::Equal),
             &|own| asked(own, Ordering::Greater),
@@ -109,6 +111,7 @@ mod tests {
             let all: Vec<_> = (0..random.usize(1..=5))
                 .map(|_| Wants {
                     promised: Rate(random.u64(..=2000)),
+                    owed: Rate(random.u64(..2) * 1000),
                     asked: Rate(random.u64(..3) * 4000),
                     asked_since: Time(random.u64(..3)),
                     is_busy: random.bool(),

@@ -115,13 +115,12 @@ impl Link {
     }
 
     /// What this node would like of a shared link, with `asked` for viewings that are applying.
-    /// What admitted viewings lack goes before any of those.
-    pub fn wants(&self, asked: Rate, since: Time, is_busy: bool) -> lease::Wants {
-        let asked_since = if asked > Rate(0) { since } else { Time(0) };
-        let [promised, asked] = [self.ledger.reserved(), asked + self.ledger.shortfall()]
+    pub fn wants(&self, asked: Rate, asked_since: Time, is_busy: bool) -> lease::Wants {
+        let [promised, owed, asked] = [self.ledger.reserved(), self.ledger.shortfall(), asked]
             .map(|rate| rate.scaled(1.001 / (1.0 - self.minimum_share).max(0.01)));
         lease::Wants {
             promised,
+            owed,
             asked,
             asked_since,
             is_busy,

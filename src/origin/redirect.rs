@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderValue, Method, header};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
 use super::{Origin, Reply};
+use crate::config::Access;
 use crate::media::Kind;
 use crate::source::Error;
 
@@ -16,39 +17,27 @@ const MAX_REDIRECTS: usize = 5;
 #[derive(Default)]
 pub struct Resolved(Mutex<Option<Arc<Destination>>>);
 
+/// The end of a chain of redirects. What they said of who may share it holds for replies from there.
 struct Destination {
     url: Url,
-    /// What the redirects said of who may share the way there. It holds for the replies from there.
-    restrictions: Vec<(HeaderName, HeaderValue)>,
+    varies: Vec<HeaderValue>,
+    /// It is for the one viewer who was sent there.
+    is_personal: bool,
 }
 
 impl Destination {
     fn restrict(&self, mut reply: Reply) -> Reply {
-        for (name, value) in &self.restrictions {
-            reply.headers.append(name, value.clone());
+        for names in &self.varies {
+            reply.headers.append(header::VARY, names.clone());
+        }
+        if self.is_personal {
+            reply
+                .headers
+                .append(header::CACHE_CONTROL, HeaderValue::from_static("private"));
+            reply.is_personal = true;
         }
         reply
     }
-}
-
-/// The `Vary` of a `redirect`, and `private` if it is for the sender of `request` alone. Many say
-/// `no-store` only because their signature expires, so that counts only beside a cookie.
-fn restrictions(request: &HeaderMap, redirect: &HeaderMap) -> Vec<(HeaderName, HeaderValue)> {
-    let says = |directive: &str| {
-        let lines = redirect.get_all(header::CACHE_CONTROL).iter();
-        lines
-            .flat_map(|line| line.as_bytes().split(|byte| matches!(byte, b',' | b'=')))
-            .any(|word| word.trim_ascii().eq_ignore_ascii_case(directive.as_bytes()))
-    };
-    let is_personal = says("private")
-        || request.contains_key(header::COOKIE) && says("no-store")
-        || request.contains_key(header::AUTHORIZATION) && !says("public");
-    let private = is_personal.then(|| (header::CACHE_CONTROL, HeaderValue::from_static("private")));
-    let varies = redirect.get_all(header::VARY).iter();
-    varies
-        .map(|names| (header::VARY, names.clone()))
-        .chain(private)
-        .collect()
 }
 
 impl Resolved {
@@ -100,12 +89,15 @@ impl Origin {
         let Some(mut url) = asked.and_then(|asked| self.next_hop(&asked, first)) else {
             return Ok(None);
         };
-        let mut all = restrictions(headers, &first.headers);
+        let varies_of =
+            |reply: &Reply| Vec::from_iter(reply.headers.get_all(header::VARY).iter().cloned());
+        let (mut varies, mut is_personal) = (varies_of(first), self.is_personal(headers, first));
         for _ in 0..MAX_REDIRECTS {
             let reply = self.send_elsewhere(method, &url, headers).await?;
             if let Some(next) = self.next_hop(&url, &reply) {
                 url = next;
-                all.extend(restrictions(headers, &reply.headers));
+                varies.extend(varies_of(&reply));
+                is_personal |= self.is_personal(headers, &reply);
                 reply.discard();
                 continue;
             }
@@ -115,11 +107,30 @@ impl Origin {
                 reply.status.is_success() && Kind::of(url.path(), &reply.headers).has_links();
             let end = Destination {
                 url,
-                restrictions: all,
+                varies,
+                is_personal,
             };
             return Ok((!redirects && !document).then_some((end, reply)));
         }
         Err(Error::BadReply("too many redirects"))
+    }
+
+    /// Whether a `redirect` is for the sender of `request` alone. Many forbid their reuse only
+    /// because a signature expires, so that counts only beside credentials which nothing else checks.
+    fn is_personal(&self, request: &HeaderMap, redirect: &Reply) -> bool {
+        let lines = redirect.headers.get_all(header::CACHE_CONTROL).iter();
+        let lines: Vec<_> = lines
+            .map(|line| String::from_utf8_lossy(line.as_bytes()).to_ascii_lowercase())
+            .collect();
+        let says = |wanted: &str| {
+            let mut directives = lines.iter().flat_map(|line| line.split(',')).map(str::trim);
+            directives.any(|own| own == wanted || own.split('=').next() == Some(wanted))
+        };
+        let is_single_use = ["no-store", "no-cache", "max-age=0"].into_iter().any(says);
+        let is_checked = self.settings.effective_access() == Access::Origin;
+        says("private")
+            || request.contains_key(header::COOKIE) && is_single_use && !is_checked
+            || request.contains_key(header::AUTHORIZATION) && !says("public")
     }
 
     fn next_hop(&self, from: &Url, reply: &Reply) -> Option<Url> {

@@ -34,6 +34,8 @@ pub struct Reply {
     pub length: Option<u64>,
     /// Whether a dropped connection can be told from the body's end.
     pub is_framed: bool,
+    /// A redirect for this viewer alone led to it, which says nothing of what others may share.
+    pub is_personal: bool,
     pub body: Body,
 }
 
@@ -74,6 +76,7 @@ impl Reply {
             received_at: Time::now(),
             length,
             is_framed: length.is_some() || chunked,
+            is_personal: false,
             body: Body {
                 incoming,
                 unpaced: Bytes::new(),

@@ -1,6 +1,7 @@
 //! Chooses the origin for a request, by host and path prefix.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -16,6 +17,10 @@ use crate::config::{Access, OriginSettings, Settings};
 pub enum SetupError {
     #[error("no origin is set; pass --origin URL, or set `origin` in proxy.toml")]
     NoOrigin,
+    #[error(
+        "two [[origins]] tables have the same host and the prefix {0}, so one would never be used"
+    )]
+    Twice(String),
     #[error("cannot use ca_file {}: {problem}", path.display())]
     Roots { path: PathBuf, problem: String },
 }
@@ -25,6 +30,13 @@ pub struct Origins(Vec<Arc<Origin>>);
 
 impl Origins {
     pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {
+        let mut routes = HashSet::new();
+        for origin in &settings.origins {
+            let host = origin.host.as_deref().map(str::to_ascii_lowercase);
+            if !routes.insert((host, names(&origin.prefix).collect::<Vec<_>>())) {
+                return Err(SetupError::Twice(origin.prefix.clone()));
+            }
+        }
         let mut origins = Vec::new();
         let is_signed = |origin: &OriginSettings| origin.access == Access::Signed;
         let signed: Arc<[_]> = settings
@@ -46,7 +58,10 @@ impl Origins {
             )));
         }
         origins.sort_by_key(|origin| {
-            Reverse((origin.settings.host.is_some(), origin.settings.prefix.len()))
+            Reverse((
+                origin.settings.host.is_some(),
+                names(&origin.settings.prefix).count(),
+            ))
         });
         if origins.is_empty() {
             Err(SetupError::NoOrigin)
@@ -90,6 +105,10 @@ impl Origin {
     }
 }
 
+fn names(prefix: &str) -> impl Iterator<Item = &str> {
+    prefix.split('/').filter(|name| !name.is_empty())
+}
+
 /// If `url` is one that `origin` fetches, how much of its path shows that.
 fn depth(origin: &OriginSettings, url: &Url) -> Option<usize> {
     let prefix = if origin.strip_prefix {
@@ -118,7 +137,7 @@ fn slash(path: &[u8]) -> Option<usize> {
 /// What follows the whole names of `prefix` in `target`. Paths are read as origins read them, with
 /// escapes decoded and slashes merged, so no spelling slips past a prefix and its access rule.
 fn after_prefix<'a>(mut target: &'a str, prefix: &str) -> Option<&'a str> {
-    for expected in prefix.split('/').filter(|name| !name.is_empty()) {
+    for expected in names(prefix) {
         while let Some(length) = slash(target.as_bytes()) {
             target = &target[length..];
         }

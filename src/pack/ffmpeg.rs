@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use indicatif::ProgressBar;
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 /// Adds an FGS stream's second track to its first.
@@ -23,6 +25,16 @@ const SIGNS_OF_A_CUT: [&str; 5] = [
     "truncat",
     "moov atom not found",
 ];
+
+/// The programs that are running.
+static CHILDREN: Mutex<Vec<Pid>> = Mutex::new(Vec::new());
+
+/// For a process that is about to exit while another thread waits for them.
+pub fn kill_all() {
+    for child in CHILDREN.lock().iter() {
+        let _has_ended = kill_process(*child, Signal::KILL);
+    }
+}
 
 /// A command line for one of ffmpeg's programs.
 pub struct Tool(Command);
@@ -72,6 +84,14 @@ impl Tool {
         self.arg("-i").file(path)
     }
 
+    /// Adds an output that discards the pictures and the sound of that `input`. In MPEG-TS, ffmpeg
+    /// counts time from the earliest stream in use, and all passes must count alike.
+    pub fn timed_by_both(self, input: usize) -> Self {
+        self.words(&format!(
+            "-map {input}:V:0 -map {input}:a:0? -c copy -f null -"
+        ))
+    }
+
     pub fn stdin(mut self, stdin: impl Into<Stdio>) -> Self {
         self.0.stdin(stdin);
         self
@@ -94,6 +114,7 @@ impl Tool {
                 _ => anyhow!("cannot run {program}: {error}"),
             })?;
         let output = BufReader::new(child.stdout.take().context("the output is piped")?);
+        CHILDREN.lock().push(Pid::from_child(&child));
         Ok(Running {
             child,
             output,
@@ -177,6 +198,9 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        CHILDREN
+            .lock()
+            .retain(|child| *child != Pid::from_child(&self.child));
         let _has_ended = self.child.kill().and_then(|()| self.child.wait());
     }
 }
@@ -200,6 +224,19 @@ pub struct Input {
 fn ratio(value: &Value) -> Option<(u32, u32)> {
     let (a, b) = value.as_str()?.split_once(['/', ':'])?;
     Some((a.parse().ok()?, b.parse().ok()?)).filter(|(a, b)| *a > 0 && *b > 0)
+}
+
+/// Matroska states none for a stream. It has the time at which the stream ends, and the file does.
+fn duration(video: &Value, file: &Value) -> Option<Duration> {
+    let seconds = |value: &Value| {
+        let mut fields = value.as_str()?.split(':');
+        fields.try_fold(0.0, |sum, field| {
+            Some(60.0 * sum + field.parse::<f64>().ok()?)
+        })
+    };
+    let end = seconds(&video["tags"]["DURATION"]).or(seconds(&file["duration"]));
+    let since_start = end.map(|end| end - seconds(&video["start_time"]).unwrap_or(0.0));
+    Duration::try_from_secs_f64(seconds(&video["duration"]).or(since_start)?).ok()
 }
 
 impl Input {
@@ -244,9 +281,6 @@ impl Input {
             [Some(stated), Some(mean)] if per_second(stated) > 1.5 * per_second(mean) => mean,
             [stated, mean] => stated.or(mean).unwrap_or((25, 1)),
         };
-        let seconds = |value: &Value| {
-            Duration::try_from_secs_f64(value["duration"].as_str()?.parse().ok()?).ok()
-        };
         Ok(Self {
             path: path.into(),
             codec: video["codec_name"].as_str().unwrap_or("unknown").into(),
@@ -258,7 +292,7 @@ impl Input {
             #[cfg(feature = "vp9")]
             colours: super::colours::Colours::of(video),
             frame_rate,
-            duration: seconds(video).or_else(|| seconds(&report["format"])),
+            duration: duration(video, &report["format"]),
             sound: first("audio").map(|sound| {
                 match (sound["codec_name"].as_str(), sound["profile"].as_str()) {
                     (Some("aac"), Some("LC")) => ("mp4a.40.2", true),
@@ -280,7 +314,7 @@ impl Input {
     }
 
     pub fn ffmpeg(&self) -> Tool {
-        Tool::ffmpeg().input(&self.path)
+        Tool::ffmpeg().input(&self.path).timed_by_both(0)
     }
 
     /// The filter that gives the same pictures each time: of one `size`, at a constant rate.

@@ -26,7 +26,7 @@ use crate::media::packed::{MANIFEST_NAME, Mode, Title};
 use crate::units::Rate;
 use ffmpeg::Input;
 
-pub use ffmpeg::{FGS_RECONSTRUCTION, Tool};
+pub use ffmpeg::{FGS_RECONSTRUCTION, Tool, kill_all};
 pub use local::open_folder;
 
 pub struct Job {

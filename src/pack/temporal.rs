@@ -77,6 +77,10 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
             .files()
             .try_for_each(|file| fs::remove_file(work.folder.join(&file.name)))?;
     }
+    ensure!(
+        ranks.iter().all(|rank| *rank == Rank::Essential) || !times.is_sorted(),
+        "the input has B-frames but not their times, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or fgs"
+    );
     bail!(
         "the input has nothing to drop: every frame is needed to decode the others exactly; encode it with B-frames, or use --mode spatial or fgs"
     )

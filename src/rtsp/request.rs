@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::media::packed::{Name, packed_folder, split_target};
+use crate::media::packed::folder_as_stream;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
 use crate::units::Rate;
 use crate::viewing::Denial;
@@ -135,13 +135,8 @@ impl Location {
             track.inspect(|_| target.replace_range(at..end, ""));
         }
         let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-        let target = match packed_folder(path).filter(|_| split_target(path).is_none()) {
-            Some(folder) => format!("{folder}{}{query}", Name::Stream),
-            None => format!(
-                "/{}{query}",
-                path.get(1..).unwrap_or_default().trim_end_matches('/')
-            ),
-        };
+        let path = path.get(1..).unwrap_or_default().trim_end_matches('/');
+        let target = folder_as_stream(&format!("/{path}{query}"));
         PathAndQuery::try_from(&target).ok()?;
         Some((
             Self {

@@ -133,13 +133,16 @@ impl Catalog {
         self.roles.get(&object).map(|entry| entry.role.clone())
     }
 
-    /// With the document that gave it.
-    pub fn role_and_owner(&self, object: ObjectId) -> Option<(Role, Arc<Document>)> {
-        let (role, owner) = self
+    /// Where a part is listed, and in which document.
+    pub fn listed(&self, object: ObjectId) -> Option<(PartRef, Arc<Document>)> {
+        let casting = self
             .roles
             .get(&object)
-            .map(|entry| (entry.role.clone(), entry.owner))?;
-        Some((role, self.document(owner)?))
+            .map(|entry| (entry.role.clone(), entry.owner));
+        match casting? {
+            (Role::Part(part), owner) => Some((part, self.document(owner)?)),
+            _ => None,
+        }
     }
 
     /// The role for one viewer, who may have their `own` place for a part that is listed in several.

@@ -74,6 +74,8 @@ impl Viewings {
         let unlisted = self.catalog.insert(&document, roles);
         if is_live {
             self.discard(&text.origin, unlisted);
+        } else {
+            self.drop_former_parts(&document);
         }
         // Playlists that were seen before their master join its title now.
         for playlist in playlists

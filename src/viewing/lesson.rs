@@ -9,15 +9,13 @@ use url::{Position, Url};
 use super::catalog::{Role, Text};
 use super::track::{Listing, Part, PartRef, Track};
 use super::{Viewings, access};
+use crate::cache::Key;
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::manifest::{Manifest, Rendition};
 use crate::media::{Kind, Medium};
 
 /// Stands for the proxy while relative URLs are resolved. It is never connected to.
 pub const OWN_HOST: &str = "strata.invalid";
-
-/// How many of a rendition's parts are looked up to tell whether it is known.
-const SAMPLES: usize = 5;
 
 /// A manifest on its way into the catalog.
 pub struct Lesson<'a> {
@@ -102,10 +100,14 @@ impl<'a> Lesson<'a> {
             .iter()
             .map(|rendition| is_new.then(|| self.twin(rendition)).flatten())
             .collect();
-        let adopted = shared
-            .as_ref()
-            .or(twins.iter().flatten().next())
-            .map(|track| track.title);
+        // Films may well share their subtitles or their music.
+        let mut of_rungs = manifest
+            .renditions
+            .iter()
+            .zip(&twins)
+            .filter(|(rendition, _)| rendition.is_rung || twins.len() == 1);
+        let twin = of_rungs.find_map(|(_, twin)| twin.as_ref());
+        let adopted = shared.as_ref().or(twin).map(|track| track.title);
         self.title = adopted
             .or(live.map(|playlist| playlist.title))
             .unwrap_or(self.title);
@@ -163,38 +165,23 @@ impl<'a> Lesson<'a> {
         tracks.into_iter().flatten().collect()
     }
 
-    /// The known track that lists most of the same parts, as one does in the same manifest under
-    /// another query, or in HLS beside DASH. Two live streams may be in one break of adverts, so
-    /// there only the query may differ.
+    /// The known track that this rendition is too: one with the very same parts, or that of the same
+    /// playlist under other delivery directives. Sharing some parts, such as adverts, is not enough.
     fn twin(&self, rendition: &Rendition) -> Option<Arc<Track>> {
-        let (catalog, count) = (&self.viewings.catalog, rendition.parts.len());
-        let of_sample = |sample: usize| {
-            let (id, _) = self.locate(
-                &rendition
-                    .parts
-                    .get(count * (2 * sample + 1) / (2 * SAMPLES))?
-                    .url,
-            )?;
-            let (Role::Part(part), owner) = catalog.role_and_owner(id)? else {
-                return None;
-            };
-            let is_alike = match self.manifest.is_live {
-                true => owner.text.key.path() == self.text.key.path(),
-                false => !owner.is_live && part.listing.parts.len() == count,
-            };
-            is_alike.then_some(part.track)
-        };
-        let found: Vec<_> = (0..SAMPLES).filter_map(of_sample).collect();
-        let votes = |track: &Track| {
-            found
+        let ids = || {
+            rendition
+                .parts
                 .iter()
-                .filter(|other| (other.title, other.id) == (track.title, track.id))
-                .count()
+                .filter_map(|part| Some(self.locate(&part.url)?.0))
         };
-        found
-            .iter()
-            .find(|track| votes(track) > SAMPLES / 2)
-            .cloned()
+        let (part, owner) = ids().find_map(|id| self.viewings.catalog.listed(id))?;
+        let is_reload = undirected(&owner.text.key).eq(undirected(&self.text.key));
+        let is_copy = || {
+            !self.manifest.is_live
+                && !owner.is_live
+                && ids().eq(part.listing.parts.iter().map(|part| part.id))
+        };
+        (is_reload || is_copy()).then_some(part.track)
     }
 
     fn new_track(
@@ -268,4 +255,11 @@ impl<'a> Lesson<'a> {
             self.name(part.id, &part.target, role);
         }
     }
+}
+
+/// A playlist's path and parameters, less those by which a low-latency player waits for its next state.
+fn undirected(key: &Key) -> impl Iterator<Item = &str> {
+    key.target()
+        .split(['?', '&'])
+        .filter(|piece| !piece.starts_with("_HLS_"))
 }

@@ -24,6 +24,7 @@ mod planning;
 mod prefetch;
 mod purge;
 mod recall;
+mod remnants;
 mod report;
 mod session;
 mod survey;
@@ -54,6 +55,7 @@ use film::Indexes;
 use hints::About;
 use packed::Library;
 use planning::Planning;
+use remnants::Remnants;
 use session::{Attendance, Sessions, Viewing};
 use watched::{Progress, Watched};
 
@@ -90,6 +92,7 @@ pub struct Viewings {
     origins: ArcSwap<Origins>,
     pacer: Arc<Pacer>,
     catalog: Catalog,
+    remnants: Remnants,
     library: Library,
     indexes: Indexes,
     preference: Preference,
@@ -121,6 +124,7 @@ impl Viewings {
                 metrics.clone(),
             )),
             catalog: Catalog::new(settings.viewing.catalog_memory.0),
+            remnants: Remnants::default(),
             library: Library::new(settings.viewing.packed_memory.0),
             indexes: Indexes::new(settings.rtsp.index_memory.0),
             preference: settings.viewing.prefer,
@@ -296,6 +300,7 @@ impl Viewings {
             }
         }
         self.discard_abandoned_streams();
+        self.drop_remnants();
         drop(self.demand.estimates());
         self.cache.keeper.tick();
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Viewings, access};
 use crate::cache::{Key, Purged};
 use crate::ids::{ObjectId, TitleId};
-use crate::media::packed::{MANIFEST_NAME, packed_folder};
+use crate::media::packed::{MANIFEST_NAME, Wish, folder_as_stream, split_target};
 use crate::origin::Origin;
 
 /// What a purge applies to.
@@ -30,9 +30,11 @@ impl Viewings {
         let mut target = target.to_owned();
         access::clean_target(&mut target).map_err(io::Error::other)?;
         // What strata makes of a packed title is not stored. Its files are, under its manifest's title.
-        let scope = match packed_folder(&target).filter(|_| scope != Scope::Prefix) {
-            Some(folder) => {
-                target = format!("{folder}{MANIFEST_NAME}");
+        let stream = folder_as_stream(&target);
+        let scope = match split_target(&stream).filter(|_| scope != Scope::Prefix) {
+            Some((folder, _, query)) => {
+                let others: Vec<_> = Wish::other_parameters(query).collect();
+                target = format!("{folder}{MANIFEST_NAME}?{}", others.join("&"));
                 Scope::Title
             }
             None => scope,

@@ -234,6 +234,18 @@ impl Sessions {
         viewings.find_map(|viewing| viewing.find(latest.part().id))
     }
 
+    /// The viewings of `title` that have begun to play. It takes a pass over all.
+    pub fn playing(&self, title: TitleId) -> Vec<Weak<Viewing>> {
+        let of_title = self
+            .viewings
+            .iter()
+            .filter(|viewing| viewing.name.1 == title);
+        of_title
+            .filter(|viewing| viewing.state.lock().has_started)
+            .map(|viewing| Arc::downgrade(&viewing))
+            .collect()
+    }
+
     fn is_over(&self, viewing: &Viewing, now: Time) -> bool {
         let state = viewing.state.lock();
         state.requests == 0 && (state.name.is_none() || now - state.last_seen >= self.silence)

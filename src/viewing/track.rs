@@ -31,11 +31,11 @@ pub struct Track {
     /// The sound that is played with it, and whether `declared` counts that in.
     pub companion: Option<(Arc<Track>, bool)>,
     /// The rate at which its parts are laid out for the policy. It never changes.
-    pub nominal: OnceLock<Rate>,
+    pub nominal: Arc<OnceLock<Rate>>,
     pub listing: RwLock<Option<Arc<Listing>>>,
     pub last_used: AtomicU64,
     /// Its parts may not be cached, so each viewer's copy crosses the link.
-    pub is_private: AtomicBool,
+    pub is_private: Arc<AtomicBool>,
 }
 
 /// A track's parts, as one version of a manifest lists them.
@@ -143,7 +143,7 @@ impl Track {
             id: twin.id,
             name: twin.name.clone(),
             nominal: twin.nominal.clone(),
-            is_private: twin.is_private.load(Relaxed).into(),
+            is_private: twin.is_private.clone(),
             medium,
             declared,
             companion,

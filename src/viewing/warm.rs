@@ -13,7 +13,7 @@ use super::{Denial, Viewings, Visit, access, survey};
 use crate::cache::{Answer, Found, Keeper, Placement};
 use crate::ids::TitleId;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
-use crate::media::packed::{Name, packed_folder, split_target};
+use crate::media::packed::folder_as_stream;
 use crate::named::Named;
 use crate::origin::{Ask, Terms};
 use crate::policy::Purpose;
@@ -69,10 +69,7 @@ impl Viewings {
         mut report: impl FnMut(Warmed),
     ) -> Result<Warmed, WarmError> {
         let keeper = &self.cache.keeper;
-        let stream = packed_folder(target)
-            .filter(|_| split_target(target).is_none())
-            .map(|folder| format!("{folder}{}", Name::Stream));
-        let first = self.own_visit(host, stream.as_deref().unwrap_or(target))?;
+        let first = self.own_visit(host, &folder_as_stream(target))?;
         let (packed, layers) = self.layer_visits(&first).await?.unzip();
         let mut visits = VecDeque::from(layers.unwrap_or_else(|| vec![first]));
         let (mut warmings, mut seen) = (Vec::<Warming<'_>>::new(), HashSet::new());

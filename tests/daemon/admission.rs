@@ -379,6 +379,9 @@ fn a_live_playlist_under_ever_new_queries_is_one_viewing() {
     }
 
     proxy.wait_for_reserved(4000);
+
+    origin.put_text("/a/4000/index.m3u8", HLS, &playlist(31, 10));
+    assert_eq!(ann.get("4000/index.m3u8?_HLS_msn=30").status, 200);
     assert_eq!(proxy.verdicts("admitted"), 1);
 }
 

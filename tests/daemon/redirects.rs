@@ -124,6 +124,7 @@ fn where_one_viewer_is_sent_is_not_served_to_another() {
     for (credentials, restriction) in [
         ("Cookie", ["Cache-Control", "max-age=300, Private"]),
         ("Cookie", ["Cache-Control", "no-store"]),
+        ("Cookie", ["Cache-Control", "max-age=0, must-revalidate"]),
         ("Cookie", ["Vary", "Cookie"]),
         ("Authorization", ["Cache-Control", "max-age=300"]),
     ] {
@@ -169,6 +170,11 @@ fn a_redirect_that_says_no_store_to_everybody_leads_to_a_cached_file() {
     let proxy = Proxy::before(&origin.url()).start();
 
     proxy.watch("/v.mp4", &film);
+    let personal = proxy.get("/v.mp4").header("Cookie", "analytics=1");
+    personal
+        .header("Cache-Control", "no-cache")
+        .send()
+        .assert_whole(&film);
 
     proxy.watch("/v.mp4", &film).assert_hit();
 }

@@ -155,3 +155,12 @@ fn a_fallback_takes_over_from_an_address_that_hangs_after_its_heads() {
 
     assert_eq!(hanging.requests().len(), 1);
 }
+
+#[test]
+fn two_tables_for_one_prefix_are_refused() {
+    let table = |prefix| json!({ "url": "http://127.0.0.1:9", "prefix": prefix });
+
+    let setup = Proxy::before_all(json!([table("/paid/"), table("/paid")]));
+
+    assert_contains(&setup.fail(&["check"]), "would never be used");
+}

@@ -294,3 +294,50 @@ fn parts_on_another_host_are_left_to_the_player() {
     assert!(is_cached(&proxy, "/3.ts"));
     assert_eq!((other.connections(), origin.times_asked("/2.ts")), (0, 0));
 }
+
+#[test]
+fn clips_that_share_most_of_their_parts_stay_two_titles() {
+    let origin = Origin::start();
+    let adverts = (0..8).map(|part| format!("/adverts/{part}.ts"));
+    for clip in ["a", "b"] {
+        let mut text = String::from("#EXTM3U\n");
+        for path in adverts.clone().chain([format!("/{clip}.ts")]) {
+            origin.put(&path, KIB);
+            text += &format!("#EXTINF:1,\n{path}\n");
+        }
+        origin.put_text(&format!("/{clip}.m3u8"), HLS, &(text + "#EXT-X-ENDLIST\n"));
+    }
+    let proxy = keeping_all(&origin);
+    proxy.warm("/a.m3u8");
+    proxy.warm("/b.m3u8");
+
+    proxy.api("purge", &json!({ "title": "/b.m3u8" })).send();
+
+    assert!(is_cached(&proxy, "/a.ts") && !is_cached(&proxy, "/b.ts"));
+}
+
+#[test]
+fn parts_that_a_playlist_no_longer_lists_go_when_their_viewer_has_finished() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[500]);
+    let proxy = on_link(&origin).start();
+    proxy.warm("/a/master.m3u8");
+    let ann = proxy.viewer("ann", "a").start(500);
+    let renamed = playlist(PARTS, 10).replace(".ts", "-new.ts");
+    origin.put_text("/a/500/index.m3u8", HLS, &renamed);
+    let last = origin.put(&format!("/a/500/{}-new.ts", PARTS - 1), KIB);
+
+    let reload = proxy.get("/a/500/index.m3u8").by("ann");
+    assert_eq!(
+        reload.header("Cache-Control", "no-cache").send().text(),
+        renamed
+    );
+
+    assert!(is_cached(&proxy, "/a/500/1.ts"));
+    ann.get(&format!("500/{}-new.ts", PARTS - 1))
+        .assert_whole(&last);
+    wait_until("the former parts are gone", || {
+        !is_cached(&proxy, "/a/500/30.ts")
+    });
+    assert!(is_cached(&proxy, "/a/master.m3u8"));
+}

@@ -277,7 +277,7 @@ impl Task {
         }
         // Those who are reading may finish, but nothing more is stored or shared.
         let asked = &self.fill.request.ask.headers;
-        if storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
+        if !reply.is_personal && storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
             self.cache.supersede(&self.object);
         }
         let same_length = portion

@@ -19,7 +19,7 @@ pub use cut::Cut;
 pub use index::{Chunk, Index, MAX_INDEX_SIZE};
 pub use info::Info;
 pub use manifest::{FORMAT, File, Layer, MAX_MANIFEST_SIZE, Manifest, Mode, Sound, Version};
-pub use name::{MANIFEST_NAME, Name, Wish, packed_folder, split_target};
+pub use name::{MANIFEST_NAME, Name, Wish, folder_as_stream, split_target};
 
 /// What is wrong with a manifest or an index.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -38,12 +38,13 @@ pub fn split_target(target: &str) -> Option<(&str, Name, &str)> {
     Some((folder, Name::parse(name)?, query))
 }
 
-/// The folder, with its closing slash, if `target` is a packed title's or one that strata answers.
-pub fn packed_folder(target: &str) -> Option<String> {
-    let bare = target.trim_end_matches('/');
-    bare.ends_with(".strata")
-        .then(|| format!("{bare}/"))
-        .or_else(|| Some(split_target(target)?.0.into()))
+/// A packed title's folder stands for its stream. Any other target stands for itself.
+pub fn folder_as_stream(target: &str) -> String {
+    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    match path.trim_end_matches('/') {
+        folder if folder.ends_with(".strata") => format!("{folder}/{}{query}", Name::Stream),
+        _ => target.into(),
+    }
 }
 
 impl Name {

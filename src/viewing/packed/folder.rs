@@ -199,11 +199,14 @@ impl<'a> Folder<'a> {
         );
         let (viewings, origin) = (self.viewings.clone(), self.visit.request.origin.clone());
         let (path, query) = (Arc::<str>::from(self.path), self.query.clone());
+        let index_id = found.key().id;
         let read = spawn_blocking(move || {
             let key = |name: &str| viewings.cache.key(&origin, &format!("{path}{name}{query}"));
-            Title::open(manifest, &index).map(|title| {
-                Packed::new(title, edition, path.clone(), key, viewings.settings.loss.0)
-            })
+            let packed =
+                |title| Packed::new(title, edition, path.clone(), key, viewings.settings.loss.0);
+            Title::open(manifest, &index)
+                .map(packed)
+                .inspect(|packed| viewings.drop_former_editions(packed, index_id))
         });
         match read
             .await

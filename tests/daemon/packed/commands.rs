@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use super::Site;
 use super::shelf::{Title, clip, ffmpeg_with};
@@ -123,6 +124,57 @@ fn pack_takes_odd_sizes_codecs_and_containers() {
         assert_contains(&printed, "sound: mp4a.40.2");
         assert_contains(&printed, size);
     }
+}
+
+#[test]
+fn pack_keeps_late_pictures_late_in_a_transport_stream() {
+    let setup = Proxy::unconfigured();
+    let late =
+        "-t 2 -vf scale=96:64,setsar=1,setpts=PTS+1/TB -vsync passthrough -c:v libx264 -c:a copy";
+    convert(&setup, late, "a.ts");
+
+    for mode in ["fgs", "spatial"] {
+        let out = format!("{mode}.strata");
+        let printed = setup.run(&["pack", "a.ts", "--mode", mode, "--out", &out]);
+
+        // Its first picture fills the second before it, and the sound's lead-in.
+        assert_contains(&printed, " 51 frames");
+    }
+}
+
+#[test]
+fn pack_takes_matroska_whose_times_start_late_and_explains_a_stream_without_times() {
+    let setup = Proxy::unconfigured();
+    convert(&setup, "-c copy -output_ts_offset 100", "a.mkv");
+    convert(&setup, "-an -c copy", "a.h264");
+
+    assert_refused(&setup, "a.h264", "temporal", "but not their times");
+    let printed = setup.run(&["pack", "a.mkv", "--mode", "temporal", "--out", "a.strata"]);
+
+    assert_contains(&printed, "150 frames");
+}
+
+#[test]
+fn play_does_not_write_over_its_input() {
+    let setup = Proxy::unconfigured();
+    convert(&setup, "-c copy", "a.mp4");
+
+    assert_contains(
+        &setup.fail(&["play", "a.mp4", "--out", "./a.mp4"]),
+        "names the input",
+    );
+}
+
+#[test]
+fn warm_and_purge_take_a_packed_title_under_a_query() {
+    let (site, title) = (Site::start(), Title::of("pyramid", "temporal"));
+    let stream = title.target("stream.mp4?v=2&layers=1");
+    site.proxy.warm(&format!("/{}?v=2", title.name));
+    assert_eq!(site.cost_of(&stream), 0);
+
+    site.proxy.api("purge", &json!({ "url": stream })).send();
+
+    assert_eq!(site.proxy.metric("strata_cache_bytes"), 0);
 }
 
 #[test]

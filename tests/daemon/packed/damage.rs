@@ -240,3 +240,25 @@ fn a_manifest_that_trickles_in_for_ever_is_given_up_on() {
         "manifest.json did not arrive within 15 s",
     );
 }
+
+#[test]
+fn a_title_that_is_packed_anew_leaves_none_of_its_former_files() {
+    let root = TempDir::new().unwrap();
+    let (nginx, folder) = (Nginx::serve(root.path()), root.path().join("a.strata"));
+    let watch = |proxy: &Proxy| {
+        assert_eq!(proxy.get("/a.strata/stream.mp4").send().status, 200);
+        proxy.settle();
+    };
+    let [fresh, used] = [(); 2].map(|()| Proxy::before(&nginx.url()).start());
+    Copy::of(&Title::of("pyramid", "spatial"), folder.clone());
+    watch(&used);
+
+    fs::remove_dir_all(&folder).unwrap();
+    Copy::of(&Title::of("pyramid", "temporal"), folder);
+    used.get("/a.strata/manifest.json")
+        .header("Cache-Control", "no-cache")
+        .send();
+    [&fresh, &used].into_iter().for_each(watch);
+
+    used.wait_for_metric("strata_cache_bytes", fresh.metric("strata_cache_bytes"));
+}

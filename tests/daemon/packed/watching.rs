@@ -61,10 +61,12 @@ fn a_signed_origin_needs_its_signature_at_both_listeners_and_carries_it_on() {
     );
     let origin = json!({ "url": nginx.url(), "host": "films.example", "access": "signed", "link_secrets": ["a-secret-that-is-long-enough-to-sign"] });
     let proxy = Proxy::before_all(json!([origin])).start();
-    let link = proxy.setup.run(&[
-        "sign",
-        &format!("http://films.example{}", title.target("master.m3u8")),
-    ]);
+    let sign = |name| {
+        let url = format!("http://films.example{}", title.target(name));
+        proxy.setup.run(&["sign", &url])
+    };
+    assert_contains(&sign(""), "/stream.mp4?strata_token=");
+    let link = sign("master.m3u8");
     let query = link.trim().split_once('?').unwrap().1;
     let both = |file: &str| {
         let target = title.target(file);
