@@ -147,7 +147,7 @@ impl Remux {
                 format,
                 is_default: true,
                 chunks: vec![(offset, samples.len() as u32)],
-                samples,
+                samples: samples.into(),
             });
         }
         self.fragments += 1;

@@ -1,5 +1,7 @@
 //! Writes the boxes that go before media data: of a whole file, and of fragments.
 
+use std::borrow::Cow;
+
 use bytes::BufMut;
 
 use super::{Format, Sample};
@@ -11,7 +13,7 @@ pub struct Table<'a> {
     pub format: &'a Format,
     /// Whether players pick it by themselves.
     pub is_default: bool,
-    pub samples: Vec<Sample>,
+    pub samples: Cow<'a, [Sample]>,
     /// Each run of samples: its offset in the media data, and how many it has.
     pub chunks: Vec<(u64, u32)>,
 }
@@ -57,7 +59,8 @@ fn put_words(out: &mut Vec<u8>, words: &[u32]) {
 fn put_rows<const N: usize>(out: &mut Vec<u8>, rows: impl Iterator<Item = [u32; N]>) {
     let start = out.len();
     out.put_u32(0);
-    rows.for_each(|row| put_words(out, &row));
+    out.reserve(4 * N * rows.size_hint().0);
+    rows.for_each(|row| out.extend_from_slice(row.map(u32::to_be_bytes).as_flattened()));
     let count = ((out.len() - start - 4) / (4 * N)) as u32;
     out[start..start + 4].copy_from_slice(&count.to_be_bytes());
 }
@@ -106,7 +109,8 @@ impl Table<'_> {
         self.edit_lengths().into_iter().fold(0, u64::saturating_add)
     }
 
-    fn write(&self, out: &mut Vec<u8>, id: u32, data_start: u64) {
+    /// It ends with the offsets of its chunks, which are left blank.
+    fn write(&self, out: &mut Vec<u8>, id: u32) {
         let (format, is_video) = (self.format, self.format.width > 0);
         out.full(b"tkhd", 1, if self.is_default { 3 } else { 2 }, |out| {
             put_words(out, &[0, 0, 0, 0, id, 0]);
@@ -168,13 +172,13 @@ impl Table<'_> {
                         [[12, u32::from_be_bytes(*b"url "), 1]].into_iter(),
                     )
                 });
-                out.plain(b"stbl", |out| self.write_tables(out, data_start));
+                out.plain(b"stbl", |out| self.write_tables(out));
             });
         });
     }
 
     /// Their length depends on how the samples are timed and grouped, and not on their sizes.
-    fn write_tables(&self, out: &mut Vec<u8>, data_start: u64) {
+    fn write_tables(&self, out: &mut Vec<u8>) {
         let samples = &self.samples;
         out.full(b"stsd", 0, 0, |out| {
             out.put_u32(1);
@@ -210,17 +214,13 @@ impl Table<'_> {
             out.put_u32(0);
             put_rows(out, samples.iter().map(|sample| [sample.size]));
         });
-        let offsets = self.chunks.iter().map(|(offset, _)| data_start + offset);
-        out.table(
-            b"co64",
-            0,
-            offsets.map(|offset| [(offset >> 32) as u32, offset as u32]),
-        );
+        out.table(b"co64", 0, self.chunks.iter().map(|_| [0, 0]));
     }
 }
 
-fn movie(tables: &[Table<'_>], data_start: u64, is_fragmented: bool) -> Vec<u8> {
-    let mut out = Vec::new();
+/// The boxes, and where each track ends in them.
+fn movie(tables: &[Table<'_>], is_fragmented: bool) -> (Vec<u8>, Vec<usize>) {
+    let (mut out, mut ends) = (Vec::new(), Vec::new());
     out.plain(b"ftyp", |out| out.put_slice(b"isom\0\0\x02\0isomiso6mp41"));
     out.plain(b"moov", |out| {
         out.full(b"mvhd", 1, 0, |out| {
@@ -231,7 +231,8 @@ fn movie(tables: &[Table<'_>], data_start: u64, is_fragmented: bool) -> Vec<u8> 
             put_words(out, &[0, 0, 0, 0, 0, 0, tables.len() as u32 + 1]);
         });
         for (table, id) in tables.iter().zip(1..) {
-            out.plain(b"trak", |out| table.write(out, id, data_start));
+            out.plain(b"trak", |out| table.write(out, id));
+            ends.push(out.len());
         }
         if is_fragmented {
             let defaults = |out: &mut Vec<u8>, id| {
@@ -242,16 +243,23 @@ fn movie(tables: &[Table<'_>], data_start: u64, is_fragmented: bool) -> Vec<u8> 
             });
         }
     });
-    out
+    (out, ends)
 }
 
 /// All of a file that comes before its `data_length` bytes of media data.
 pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
     const MDAT_HEADER: u64 = 16;
-    let data_start = movie(tables, 0, false).len() as u64 + MDAT_HEADER;
-    let mut out = movie(tables, data_start, false);
+    let (mut out, ends) = movie(tables, false);
     out.put_slice(b"\0\0\0\x01mdat");
     out.put_u64(MDAT_HEADER + data_length);
+    let data_start = out.len() as u64;
+    for (table, end) in tables.iter().zip(ends) {
+        let mut blanks = &mut out[end - 8 * table.chunks.len()..end];
+        table
+            .chunks
+            .iter()
+            .for_each(|(offset, _)| blanks.put_u64(data_start + offset));
+    }
     out
 }
 
@@ -260,14 +268,14 @@ pub fn initialization(formats: &[&Format]) -> Vec<u8> {
     let empty = |format| Table {
         format,
         is_default: true,
-        samples: Vec::new(),
+        samples: Cow::default(),
         chunks: Vec::new(),
     };
     movie(
         &formats.iter().copied().map(empty).collect::<Vec<_>>(),
-        0,
         true,
     )
+    .0
 }
 
 /// All of a fragment that comes before its media data. `starts` has the decoding time of each

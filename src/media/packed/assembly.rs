@@ -83,73 +83,78 @@ impl Title {
         chunks: Range<usize>,
     ) -> (Vec<Table<'_>>, Vec<u64>) {
         let own = self.frame_layers(cut);
+        let (first, last) = (self.starts[chunks.start], self.starts[chunks.end]);
         let has_pictures = cut.layers > own;
-        let table = |(index, format)| Table {
-            format,
-            is_default: !(has_pictures && index == 1),
-            samples: Vec::new(),
-            chunks: Vec::new(),
+        let trailer = match self.manifest.mode {
+            Mode::Spatial => superframe_end(self.pieces(0..own, 0)).len() as u32,
+            _ => 0,
         };
-        let mut tables: Vec<Table<'_>> = self
-            .formats(cut)
-            .into_iter()
-            .enumerate()
-            .map(table)
-            .collect();
-        let trailer = if self.manifest.mode == Mode::Spatial {
-            superframe_end(self.pieces(0..own, 0)).len() as u32
-        } else {
-            0
-        };
+        let frames = last.frame - first.frame;
+        let mut video: Vec<Sample> = Vec::with_capacity(frames);
+        let mut pictures = Vec::with_capacity(if has_pictures { frames } else { 0 });
+        let [mut video_runs, mut picture_runs, mut sound_runs] = [const { Vec::new() }; 3];
         let (mut offsets, mut end) = (vec![0], 0);
         for chunk in chunks {
             let (from, to) = (self.starts[chunk], self.starts[chunk + 1]);
-            let mut add = |table: &mut Table<'_>, samples: &mut dyn Iterator<Item = Sample>| {
-                let (start, before) = (end, table.samples.len());
-                for sample in samples {
-                    end += u64::from(sample.size);
-                    match table.samples.last_mut() {
-                        // A frame that is left out lengthens the one before it.
-                        Some(last) if sample.size == 0 => {
-                            last.duration = last.duration.saturating_add(sample.duration)
-                        }
-                        _ => table.samples.push(sample),
-                    }
-                }
-                table.chunks.extend(
-                    (table.samples.len() > before)
-                        .then_some((start, (table.samples.len() - before) as u32)),
-                );
+            let mut place = |runs: &mut Vec<(u64, u32)>, samples: &[Sample]| {
+                runs.extend((!samples.is_empty()).then_some((end, samples.len() as u32)));
+                end += samples
+                    .iter()
+                    .map(|sample| u64::from(sample.size))
+                    .sum::<u64>();
             };
-            if let Some(table) = tables.last_mut().filter(|_| self.manifest.sound.is_some()) {
-                add(
-                    table,
-                    &mut self.index.sound[from.sound..to.sound].iter().copied(),
-                );
-            }
-            let frame = |frame| Sample {
-                size: self.pieces(0..own, frame).sum::<u32>() + trailer,
-                ..self.index.frames[frame]
-            };
-            add(&mut tables[0], &mut (from.frame..to.frame).map(frame));
-            if has_pictures {
-                let size = |frame| {
-                    self.pieces(self.picture_layers(cut, selection, frame), frame)
-                        .sum::<u32>()
-                        + END_OF_IMAGE.len() as u32
+            place(&mut sound_runs, &self.index.sound[from.sound..to.sound]);
+
+            let before = video.len();
+            for frame in from.frame..to.frame {
+                let size = self.pieces(0..own, frame).sum::<u32>() + trailer;
+                let sample = Sample {
+                    size,
+                    ..self.index.frames[frame]
                 };
-                add(
-                    &mut tables[1],
-                    &mut (from.frame..to.frame).map(|frame| Sample {
-                        size: size(frame),
+                match video.last_mut() {
+                    // A frame that is left out lengthens the one before it.
+                    Some(last) if size == 0 => {
+                        last.duration = last.duration.saturating_add(sample.duration)
+                    }
+                    _ => video.push(sample),
+                }
+            }
+            place(&mut video_runs, &video[before..]);
+
+            if has_pictures {
+                pictures.extend((from.frame..to.frame).map(|frame| {
+                    let pieces = self.pieces(self.picture_layers(cut, selection, frame), frame);
+                    let size = pieces.sum::<u32>() + END_OF_IMAGE.len() as u32;
+                    Sample {
+                        size,
                         is_key: true,
                         ..self.index.frames[frame]
-                    }),
-                );
+                    }
+                }));
+                place(&mut picture_runs, &pictures[from.frame - first.frame..]);
             }
             offsets.push(end);
         }
-        (tables, offsets)
+        let sound = &self.index.sound[first.sound..last.sound];
+        let tracks = [(video.into(), video_runs, true)]
+            .into_iter()
+            .chain(has_pictures.then(|| (pictures.into(), picture_runs, false)))
+            .chain([(sound.into(), sound_runs, true)]);
+        let table = |(format, (samples, chunks, is_default))| Table {
+            format,
+            is_default,
+            samples,
+            chunks,
+        };
+        (
+            self.formats(cut)
+                .into_iter()
+                .zip(tracks)
+                .map(table)
+                .collect(),
+            offsets,
+        )
     }
 
     /// A seekable MP4 of the whole title.
