@@ -78,7 +78,7 @@ impl Cache {
         let (segments, last_viewed, is_playing) = self.keeper.with_shelf(|shelf| {
             shelf
                 .title(title)
-                .map(|own| (own.segments.clone(), own.last, own.is_playing()))
+                .map(|own| (own.segments.to_vec(), own.last, own.is_playing()))
         })?;
         let tracks = segments
             .chunk_by(|a, b| a.track == b.track)

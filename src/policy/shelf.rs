@@ -27,8 +27,8 @@ pub struct Title {
     /// Whether `last` is a viewing's, and not just the time when its first bytes came.
     is_viewed: bool,
     playing: u32,
-    /// Ordered by track, then by position.
-    pub segments: Vec<Segment>,
+    /// Ordered by track, then by position. Most titles are small, so there is no room to spare.
+    pub segments: Box<[Segment]>,
 }
 
 impl Title {
@@ -43,6 +43,21 @@ impl Title {
     fn position(&self, segment: &Segment) -> Result<usize, usize> {
         let order = |segment: &Segment| (segment.track, segment.start, segment.id);
         self.segments.binary_search_by_key(&order(segment), order)
+    }
+
+    fn insert(&mut self, segment: Segment) {
+        if let Err(at) = self.position(&segment) {
+            let (before, after) = self.segments.split_at(at);
+            self.segments = [before, &[segment], after].concat().into();
+        }
+    }
+
+    /// Removes and returns the segments that `is_doomed` picks.
+    fn remove(&mut self, is_doomed: impl Fn(&Segment) -> bool) -> Vec<Segment> {
+        let mut kept = std::mem::take(&mut self.segments).into_vec();
+        let removed = kept.extract_if(.., |segment| is_doomed(segment)).collect();
+        self.segments = kept.into();
+        removed
     }
 
     fn gaps(&self, track: TrackId, length: u64) -> Vec<Range<u64>> {
@@ -69,17 +84,13 @@ impl Title {
         let mut dropped = Vec::new();
         for track in uppers.map(|segment| segment.track).collect::<BTreeSet<_>>() {
             let gaps = self.gaps(TrackId(track.0.wrapping_sub(1)), u64::MAX);
-            let is_unsupported = |own: &mut Segment| {
+            let is_unsupported = |own: &Segment| {
                 own.track == track
                     && gaps
                         .iter()
                         .any(|gap| gap.start < own.end && own.start < gap.end)
             };
-            dropped.extend(
-                self.segments
-                    .extract_if(.., is_unsupported)
-                    .map(|segment| segment.id),
-            );
+            dropped.extend(self.remove(is_unsupported).iter().map(|segment| segment.id));
         }
         dropped
     }
@@ -169,11 +180,7 @@ impl Shelf {
             if title.last == Time(0) {
                 title.last = last;
             }
-            if let Err(at) = title.position(&segment) {
-                // Most titles are small, and spare capacity would double their memory.
-                title.segments.reserve_exact(1);
-                title.segments.insert(at, segment);
-            }
+            title.insert(segment);
         });
     }
 
@@ -190,12 +197,10 @@ impl Shelf {
         object: ObjectId,
         version: Option<Version>,
     ) -> Vec<Segment> {
-        let is_own = |segment: &mut Segment| {
+        let is_own = |segment: &Segment| {
             segment.id.object == object && version.is_none_or(|v| v == segment.id.version)
         };
-        self.update(title, |title| {
-            title.segments.extract_if(.., is_own).collect()
-        })
+        self.update(title, |title| title.remove(is_own))
     }
 
     /// The stretches of a track's first `length` bytes for which no segment is kept.
@@ -281,8 +286,11 @@ impl Shelf {
         doomed: impl Fn(&Segment) -> bool,
     ) -> Vec<SegmentId> {
         self.update(title, |title| {
-            let evicted = title.segments.extract_if(.., |segment| doomed(segment));
-            let evicted: Vec<_> = evicted.map(|segment| segment.id).collect();
+            let evicted = title
+                .remove(doomed)
+                .iter()
+                .map(|segment| segment.id)
+                .collect();
             [evicted, title.drop_unsupported()].concat()
         })
     }
