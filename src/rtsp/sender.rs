@@ -274,13 +274,10 @@ impl Sender {
         out: &mut Vec<Packet>,
     ) -> Option<Time> {
         let cut_at = self.cut_if_due(now);
-        if let Some(late) = self
-            .samples
-            .front()
-            .map(|next| now - self.clock.due(next.stamp.decode))
-            .filter(|late| *late > STALLED)
-        {
+        let late = self.lateness(now);
+        if late > STALLED {
             self.clock.epoch = self.clock.epoch + late;
+            self.monitor.restart(now);
         }
         backlog
             .into_iter()
@@ -308,6 +305,14 @@ impl Sender {
                 .into_iter()
                 .flatten()
                 .fold(self.report_at, Time::min)
+        })
+    }
+
+    /// How long ago the next sample was due.
+    fn lateness(&self, now: Time) -> Duration {
+        let next = self.samples.front();
+        next.map_or(Duration::ZERO, |next| {
+            now - self.clock.due(next.stamp.decode)
         })
     }
 
@@ -343,12 +348,7 @@ impl Sender {
             self.clock.due(first) - CUT_AHEAD
         };
         // While earlier frames are held up, it is too soon to decide.
-        if due > now
-            || self
-                .samples
-                .front()
-                .is_some_and(|next| now - self.clock.due(next.stamp.decode) > OVERDUE)
-        {
+        if due > now || self.lateness(now) > OVERDUE {
             return Some(due.max(now + BURST));
         }
         let (batch, rate, protection) = (self.ready.take()?, self.rate(), self.protection());
@@ -391,17 +391,18 @@ impl Sender {
     /// Returns when more can be sent.
     fn send(&mut self, now: Time, is_reliable: bool, out: &mut Vec<Packet>) -> Option<Time> {
         let protection = self.protection();
-        let is_overdue = self
-            .samples
-            .front()
-            .is_some_and(|next| now - self.clock.due(next.stamp.decode) > OVERDUE);
-        let paced = self.rate().filter(|_| !is_reliable && !is_overdue);
-        let pace = paced.map_or(FASTEST, |rate| {
+        let limit = self.rate().filter(|_| !is_reliable);
+        let usual = limit.map_or(FASTEST, |rate| {
             1.1 * rate.max(self.scheduler.cost(1, protection))
         });
         self.free_at = self.free_at.max(now - BURST);
         while self.free_at <= now {
             if let Some(packet) = self.packets.pop_front() {
+                let pace = if self.lateness(now) > OVERDUE {
+                    FASTEST
+                } else {
+                    usual
+                };
                 self.free_at = self.free_at
                     + Duration::from_secs_f64(8.0 * packet.bytes.len() as f64 / pace.max(1e3));
                 self.monitor
@@ -414,7 +415,7 @@ impl Sender {
                 return Some(due);
             };
             let class = match self.strands[sample.strand].role {
-                Role::Bitplanes if paced.is_some() && now - due > STALE => continue,
+                Role::Bitplanes if limit.is_some() && now - due > STALE => continue,
                 Role::Sound => Class::Sound,
                 _ if sample.is_enhancement => Class::Enhancement,
                 _ => Class::Base,

@@ -193,8 +193,14 @@ fn batch(mode: Mode, number: u32, layers: usize) -> Batch {
 
 /// Plays a minute through a network 10 ms long, with a queue of 0.2 s. `capacity` goes by the second,
 /// and losses come in bursts of three. Returns the share of frames that came whole, and the bits of
-/// media that came in each second.
-fn play(seed: u64, mode: Mode, loss: f64, capacity: impl Fn(usize) -> f64) -> (f64, Vec<f64>) {
+/// media that came in each second. The sender is held up for `stall` milliseconds in every five seconds.
+fn play(
+    seed: u64,
+    mode: Mode,
+    loss: f64,
+    stall: u64,
+    capacity: impl Fn(usize) -> f64,
+) -> (f64, Vec<f64>) {
     let (mut random, start, settings) = (
         Rng::with_seed(seed),
         Time(1 << 50),
@@ -236,14 +242,16 @@ fn play(seed: u64, mode: Mode, loss: f64, capacity: impl Fn(usize) -> f64) -> (f
 
     let (mut flying, mut free_at, mut is_bad) =
         (VecDeque::<(Time, Kind, Bytes)>::new(), start, false);
-    let (mut batches, mut bits, mut sent) = (0..125, vec![0.0; 70], Vec::new());
-    for step in (0..70_000).step_by(5) {
+    let (mut batches, mut bits, mut sent) = (0..125, vec![0.0; 100], Vec::new());
+    for step in (0..100_000).step_by(5) {
         let now = start + Duration::from_millis(step);
         if sender.is_hungry() {
             let (layers, _) = sender.steer(now);
             sender.feed(batches.next().map(|number| batch(mode, number, layers)));
         }
-        sender.poll(now, None, &mut sent);
+        if step % 5000 < 5000 - stall {
+            sender.poll(now, None, &mut sent);
+        }
         for packet in sent.drain(..) {
             is_bad = random.f64()
                 < if is_bad {
@@ -296,7 +304,7 @@ fn mean(bits: &[f64]) -> f64 {
 #[test]
 fn the_base_layer_gets_through_burst_loss_and_a_cap_and_the_rest_fills_what_is_left() {
     for seed in 0..4 {
-        let (intact, bits) = play(seed, Mode::Fgs, 0.05, |_| 1.5e6);
+        let (intact, bits) = play(seed, Mode::Fgs, 0.05, 0, |_| 1.5e6);
         assert!(
             intact >= 0.995 && mean(&bits[10..60]) > 0.7e6,
             "seed {seed}: {intact}, {bits:?}"
@@ -305,9 +313,17 @@ fn the_base_layer_gets_through_burst_loss_and_a_cap_and_the_rest_fills_what_is_l
 }
 
 #[test]
+fn a_sender_that_was_held_up_catches_up_without_flooding_the_network() {
+    for stall in [400, 700, 950, 1500] {
+        let (intact, _) = play(1, Mode::Fgs, 0.0, stall, |_| 1.5e6);
+        assert_eq!(intact, 1.0, "{stall} ms");
+    }
+}
+
+#[test]
 fn the_rate_falls_with_the_network_and_climbs_back_step_by_step() {
     for mode in [Mode::Fgs, Mode::Spatial] {
-        let (intact, bits) = play(1, mode, 0.0, |second| {
+        let (intact, bits) = play(1, mode, 0.0, 0, |second| {
             if (15..25).contains(&second) {
                 1e6
             } else {

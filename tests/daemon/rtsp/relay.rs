@@ -1,11 +1,16 @@
 //! A bad network between an RTSP client and the daemon: a capped rate, a short queue, and losses in
 //! bursts. It carries one session, and its threads end when that has been quiet for a while.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, IoSliceMut, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use nix::errno::Errno;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt};
+use nix::sys::time::{TimeVal, TimeValLike};
 
 use crate::support::PATIENCE;
 
@@ -22,7 +27,7 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
         TcpListener::bind("127.0.0.1:0").unwrap(),
         Arc::new(Ports::default()),
     );
-    let sockets = Arc::new([(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap()));
+    let sockets = Arc::new([bind(), bind()]);
     let (address, own) = (
         listener.local_addr().unwrap(),
         [0, 1].map(|which| sockets[which].local_addr().unwrap().port()),
@@ -36,11 +41,11 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
         let (sockets, ports, arrivals) = (sockets.clone(), ports.clone(), arrivals.clone());
         thread::spawn(move || {
             let mut packet = [0; 2048];
-            sockets[which].set_read_timeout(Some(PATIENCE)).unwrap();
-            while let Ok((length, from)) = sockets[which].recv_from(&mut packet) {
+
+            while let Some((length, from, arrived)) = receive(&sockets[which], &mut packet) {
                 match ports[1].wait()[which] {
-                    port if port == from.port() => arrivals
-                        .send((Instant::now(), which, packet[..length].to_vec()))
+                    port if port == from => arrivals
+                        .send((arrived, which, packet[..length].to_vec()))
                         .unwrap(),
                     port => drop(sockets[which].send_to(&packet[..length], ("127.0.0.1", port))),
                 }
@@ -83,6 +88,40 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
         });
     });
     address
+}
+
+fn bind() -> UdpSocket {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    setsockopt(&socket, sockopt::ReceiveTimestamp, &true).unwrap();
+    setsockopt(&socket, sockopt::RcvBuf, &(4 << 20)).unwrap();
+    socket
+}
+
+/// The next packet's length, the port that sent it, and when the kernel had it. By the relay's own
+/// clock, a moment without a processor would look like a burst, and overflow the queue.
+fn receive(socket: &UdpSocket, packet: &mut [u8]) -> Option<(usize, u16, Instant)> {
+    let (mut buffers, mut control) = ([IoSliceMut::new(packet)], nix::cmsg_space!(TimeVal));
+    loop {
+        let message = match recvmsg::<SockaddrIn>(
+            socket.as_raw_fd(),
+            &mut buffers,
+            Some(&mut control),
+            MsgFlags::empty(),
+        ) {
+            Err(Errno::EINTR) => continue,
+            message => message.ok()?,
+        };
+        let Some(ControlMessageOwned::ScmTimestamp(time)) = message.cmsgs().unwrap().next() else {
+            panic!("the kernel gave no time")
+        };
+        let arrived = UNIX_EPOCH + Duration::from_micros(time.num_microseconds() as u64);
+        return Some((
+            message.bytes,
+            message.address?.port(),
+            Instant::now() - arrived.elapsed().unwrap_or_default(),
+        ));
+    }
 }
 
 /// Copies messages, with the relay's `own` ports in the place of those after `name`.
