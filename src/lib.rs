@@ -30,6 +30,7 @@ mod sheet;
 mod sim;
 mod source;
 mod store;
+mod target;
 mod time;
 mod units;
 mod viewing;

@@ -2,8 +2,9 @@
 
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 /// Microseconds since the Unix epoch. All arithmetic saturates.
@@ -13,12 +14,26 @@ pub struct Time(pub u64);
 impl Time {
     /// The wall clock at start-up plus the monotonic time since, so it never runs backwards.
     pub fn now() -> Self {
-        static START: LazyLock<(Time, Instant)> = LazyLock::new(|| {
-            let wall = SystemTime::now().duration_since(UNIX_EPOCH);
-            (Time(0) + wall.unwrap_or_default(), Instant::now())
-        });
-        START.0 + START.1.elapsed()
+        Self::by(ClockId::Monotonic)
     }
+
+    /// The same, as of the kernel's last tick some milliseconds ago, and far quicker to read.
+    pub fn roughly_now() -> Self {
+        Self::by(ClockId::MonotonicCoarse)
+    }
+
+    fn by(clock: ClockId) -> Self {
+        static OFFSET: LazyLock<u64> = LazyLock::new(|| {
+            let wall = SystemTime::now().duration_since(UNIX_EPOCH);
+            micros(wall.unwrap_or_default()).saturating_sub(since_boot(ClockId::Monotonic))
+        });
+        Self(*OFFSET + since_boot(clock))
+    }
+}
+
+fn since_boot(clock: ClockId) -> u64 {
+    let time = clock_gettime(clock);
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
 }
 
 fn micros(duration: Duration) -> u64 {

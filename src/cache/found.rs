@@ -79,7 +79,10 @@ impl Found {
     }
 
     pub fn kind(&self) -> Kind {
-        Kind::of(self.request.ask.path(), &self.head.headers)
+        *self
+            .head
+            .kind
+            .get_or_init(|| Kind::of(self.key().path(), &self.head.headers))
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -210,9 +213,7 @@ impl Source for Found {
     }
 
     fn headers(&self) -> HeaderMap {
-        // A clone keeps the table of hashes, which inserting one by one would work out again.
         let mut headers = self.head.headers.clone();
-        headers.reserve(6);
         let age = (Time::now() - self.head.freshness.born).as_secs();
         if age > 0 || self.status.forward.is_none() {
             headers.insert(header::AGE, age.into());

@@ -1,10 +1,13 @@
 //! The stored headers of a response, and how a 304 updates them (RFC 9111, sections 3.1 and 3.2).
 
+use std::sync::OnceLock;
+
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use super::rules::{Freshness, Selector};
+use crate::media::Kind;
 use crate::time::Time;
 
 /// Headers that describe one message or one viewer, and not the object.
@@ -30,12 +33,22 @@ pub struct Head {
     /// When this process asked the origin for them.
     #[serde(skip)]
     pub asked_at: Time,
+    /// What they and the object's name make it, once a request has asked.
+    #[serde(skip)]
+    pub kind: OnceLock<Kind>,
 }
 
 fn web_origin(request: &HeaderMap) -> Option<&str> {
     request
         .get(header::ORIGIN)
         .map(|origin| origin.to_str().unwrap_or("null"))
+}
+
+/// Each response adds some headers to a clone, whose table of hashes then need not grow. Cloning it
+/// here too gives back the room for their values.
+fn with_room(mut headers: HeaderMap) -> HeaderMap {
+    let _is_full = headers.try_reserve(6);
+    headers.clone()
 }
 
 impl Head {
@@ -55,10 +68,11 @@ impl Head {
             }
         }
         Self {
-            headers,
+            headers: with_room(headers),
             web_origin: web_origin(request).map(String::from),
             freshness,
             asked_at,
+            kind: OnceLock::new(),
         }
     }
 
@@ -120,6 +134,7 @@ mod latin1 {
         });
         headers
             .collect::<Option<_>>()
+            .map(with_room)
             .ok_or_else(|| D::Error::custom("invalid header"))
     }
 }

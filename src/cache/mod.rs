@@ -44,6 +44,7 @@ pub use found::{Found, Hold};
 pub use inventory::{Stock, StockedTrack};
 pub use keeper::Keeper;
 pub use placement::{Placement, Placer};
+pub use presence::Wholeness;
 pub use purge::Purged;
 pub use reader::Manner;
 pub use request::{Grain, Key, Request};

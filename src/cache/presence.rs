@@ -1,17 +1,35 @@
 //! What the cache has of an object, without asking the origin.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::object::Object;
 use super::{Cache, Key};
 use crate::geometry::Block;
 use crate::ids::ObjectId;
 
+/// Remembers that an object was whole, for someone who asks again and again.
+#[derive(Default)]
+pub struct Wholeness(AtomicU32);
+
 impl Cache {
     /// Whether all of an object is known to be on disk, without a look at the disk.
     pub fn is_whole(&self, id: ObjectId) -> bool {
         let object = self.table.get(id).and_then(|entry| entry.current());
         object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
+    }
+
+    /// The same, and without a look at the object either while `known` holds.
+    pub fn is_still_whole(&self, id: ObjectId, known: &Wholeness) -> bool {
+        let losses = self.store.losses().of(id);
+        if known.0.load(Relaxed) == losses {
+            return true;
+        }
+        let is_whole = self.is_whole(id);
+        if is_whole {
+            known.0.store(losses, Relaxed);
+        }
+        is_whole
     }
 
     /// The byte ranges that an object lacks, if it is in use.

@@ -10,6 +10,7 @@ use crate::geometry::Geometry;
 use crate::ids::ObjectId;
 use crate::origin::{Ask, Claim, Origin};
 use crate::source::RangeSpec;
+use crate::target::{path_of, split_query};
 
 /// An origin's scope, a target, and for a variant its name, with spaces between.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,13 +42,13 @@ impl Key {
     }
 
     pub fn path(&self) -> &str {
-        self.target().split('?').next().unwrap_or_default()
+        path_of(self.target())
     }
 }
 
 impl Cache {
     pub fn key(&self, origin: &Origin, target: &str) -> Key {
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let (path, query) = split_query(target);
         let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
         text.extend([&origin.scope, " ", path]);
         let mut separator = "?";

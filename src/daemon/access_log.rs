@@ -2,8 +2,9 @@
 //!
 //! Every hit writes a line, and tracing-subscriber's general formatters take twice as long.
 
+use std::cell::RefCell;
 use std::fmt::{self, Write};
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use tracing::field::{Field, Visit};
 use tracing::{Event, Subscriber};
@@ -33,14 +34,13 @@ impl<S: Subscriber, F: Fn(String) + 'static> Layer<S> for AccessLayer<F> {
             format: self.format,
             text: String::with_capacity(LINE_CAPACITY),
         };
-        let (opening, after_timestamp, closing) = match self.format {
-            Format::Text => ("", "", "\n"),
-            Format::Json => ("{\"timestamp\":\"", "\"", "}\n"),
-        };
-        let timestamp = humantime::format_rfc3339_micros(SystemTime::now());
-        line.write(format_args!("{opening}{timestamp}{after_timestamp}"));
+        let is_json = matches!(self.format, Format::Json);
+        line.text
+            .push_str(if is_json { "{\"timestamp\":\"" } else { "" });
+        line.timestamp(SystemTime::now());
+        line.text.push_str(if is_json { "\"" } else { "" });
         event.record(&mut line);
-        line.text.push_str(closing);
+        line.text.push_str(if is_json { "}\n" } else { "\n" });
         (self.sink)(line.text);
     }
 }
@@ -55,12 +55,40 @@ impl Line {
         let _strings_take_anything = self.text.write_fmt(text);
     }
 
-    fn start(&mut self, field: &Field) -> &mut String {
-        self.text.extend(match self.format {
-            Format::Text => [" ", field.name(), "="],
-            Format::Json => [",\"", field.name(), "\":"],
+    /// RFC 3339, in microseconds. Each thread works out the date once a second.
+    fn timestamp(&mut self, now: SystemTime) {
+        thread_local!(static SECOND: RefCell<(u64, String)> = const { RefCell::new((u64::MAX, String::new())) });
+        let elapsed = now.duration_since(UNIX_EPOCH).unwrap_or_default();
+        SECOND.with_borrow_mut(|(second, text)| {
+            if *second != elapsed.as_secs() {
+                *second = elapsed.as_secs();
+                *text = humantime::format_rfc3339_seconds(UNIX_EPOCH + elapsed).to_string();
+            }
+            self.text.push_str(&text[..text.len() - "Z".len()]);
         });
-        &mut self.text
+        self.decimals(elapsed.subsec_micros().into(), 1_000_000);
+        self.text.push('Z');
+    }
+
+    /// The point and the digits of `count` parts in a `whole`, which is a power of ten.
+    fn decimals(&mut self, count: u64, whole: u64) {
+        self.text.push('.');
+        self.text
+            .push_str(&itoa::Buffer::new().format(whole + count)[1..]);
+    }
+
+    fn start(&mut self, field: &Field) -> &mut String {
+        let text = &mut self.text;
+        match self.format {
+            Format::Text => text.push(' '),
+            Format::Json => text.push_str(",\""),
+        }
+        text.push_str(field.name());
+        match self.format {
+            Format::Text => text.push('='),
+            Format::Json => text.push_str("\":"),
+        }
+        text
     }
 }
 
@@ -70,7 +98,11 @@ impl Visit for Line {
         let is_plain = |byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\';
         self.start(field);
         match self.format {
-            _ if value.bytes().all(is_plain) => self.text.extend(["\"", value, "\""]),
+            _ if value.bytes().all(is_plain) => {
+                self.text.push('"');
+                self.text.push_str(value);
+                self.text.push('"');
+            }
             Format::Text => self.write(format_args!("{value:?}")),
             Format::Json => self.write(format_args!("{}", serde_json::Value::from(value))),
         }
@@ -85,9 +117,7 @@ impl Visit for Line {
     fn record_f64(&mut self, field: &Field, value: f64) {
         let thousandths = (value * 1000.0 + 0.5) as u64;
         self.record_u64(field, thousandths / 1000);
-        let mut digits = itoa::Buffer::new();
-        let padded = &digits.format(1000 + thousandths % 1000)[1..];
-        self.text.extend([".", padded]);
+        self.decimals(thousandths % 1000, 1000);
     }
 
     fn record_bool(&mut self, field: &Field, value: bool) {
@@ -134,6 +164,22 @@ mod tests {
             user_agent = AGENT,
         );
         lines.try_recv().unwrap()
+    }
+
+    #[test]
+    fn timestamps_have_six_decimals_and_follow_the_second() {
+        for text in [
+            "2030-01-31T23:59:59.000042Z",
+            "2030-01-31T23:59:59.999999Z",
+            "2030-02-01T00:00:00.000000Z",
+        ] {
+            let mut line = Line {
+                format: Format::Text,
+                text: String::new(),
+            };
+            line.timestamp(humantime::parse_rfc3339(text).unwrap());
+            assert_eq!(line.text, text);
+        }
     }
 
     #[test]

@@ -1,7 +1,18 @@
-//! Hands freed memory back to the kernel. By itself glibc does so only at the top of its heaps.
+//! Has glibc hand freed memory back to the kernel. Other C libraries are left as they are.
 #![allow(unsafe_code)]
 
-/// Blocks.
+/// By itself, glibc raises both limits with each large allocation that is freed, until every
+/// thread's heap may keep 64 MiB at its top, where [`trim`] does not reach.
+pub fn tune() {
+    // SAFETY: these take plain numbers, and change only where later allocations are put.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
+    }
+}
+
+/// Frees the unused pages within the heaps. Blocks.
 pub fn trim() {
     // SAFETY: it has no preconditions, and touches no memory that is in use.
     #[cfg(target_env = "gnu")]

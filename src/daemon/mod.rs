@@ -78,6 +78,7 @@ impl Daemon {
         let hangups = signal(SignalKind::hangup())?;
         // Once this has a handler, a write past `ulimit -f` merely fails, as on a full disk.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+        heap::tune();
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));

@@ -36,6 +36,8 @@ pub struct Connection {
     pub door: Arc<Door>,
     pub rules: Arc<Rules>,
     pub peer: IpAddr,
+    /// The same, written out once for all the lines of the access log.
+    pub peer_text: Box<str>,
     pub secure: bool,
     /// Whether its socket passes mapped bytes to the kernel unread.
     pub takes_maps: bool,
@@ -64,6 +66,7 @@ impl Connection {
             rules: door.rules.load_full(),
             door,
             peer,
+            peer_text: peer.to_string().into(),
             secure,
             opened: Time::now(),
             takes_maps: !secure,
@@ -79,12 +82,12 @@ impl Connection {
     }
 
     pub fn note_progress(&self) {
-        self.progress.store(Time::now().0, Relaxed);
+        self.progress.store(Time::roughly_now().0, Relaxed);
     }
 
     pub fn note_read(&self) {
         if self.head_since.load(Relaxed) == 0 && self.responses.load(Relaxed) == 0 {
-            self.head_since.store(Time::now().0, Relaxed);
+            self.head_since.store(Time::roughly_now().0, Relaxed);
         }
     }
 

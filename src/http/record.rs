@@ -1,6 +1,7 @@
 //! What is noted of each request: metrics, the access log, and its connection's timeouts.
 
 use std::borrow::Cow;
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -109,7 +110,8 @@ impl Record {
 }
 
 fn text(value: Option<&HeaderValue>) -> Cow<'_, str> {
-    String::from_utf8_lossy(value.map_or(b"", HeaderValue::as_bytes))
+    let bytes = value.map_or(&[][..], HeaderValue::as_bytes);
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
 }
 
 impl Drop for Record {
@@ -118,10 +120,14 @@ impl Drop for Record {
         self.connection.note_progress();
         self.connection.responses.fetch_sub(1, Relaxed);
         let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
+        let client: &dyn Display = match self.client == self.connection.peer {
+            true => &self.connection.peer_text,
+            false => &self.client,
+        };
         // Strings are recorded as strings, so both formats quote and escape what clients sent.
         tracing::info!(
             target: ACCESS_LOG,
-            client = %self.client,
+            client = %client,
             method = self.method.as_str(),
             target = self.uri.path_and_query().map_or("", |target| target.as_str()),
             range = &*text(self.range.as_ref()),

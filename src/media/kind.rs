@@ -5,6 +5,9 @@ use http::{HeaderMap, header};
 use super::medium::{AUDIO_EXTENSIONS, STILL_EXTENSIONS, VIDEO_EXTENSIONS, extension, is_among};
 use super::packed::MANIFEST_NAME;
 
+const HLS_EXTENSIONS: [&str; 2] = ["m3u8", "m3u"];
+const DASH_EXTENSIONS: [&str; 1] = ["mpd"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// Video, sound, pictures or subtitles.
@@ -44,15 +47,21 @@ impl Kind {
             || is_one_of(&STILL_EXTENSIONS)
         {
             Self::Media
-        } else if is_one_of(&["m3u8", "m3u"]) {
+        } else if is_one_of(&HLS_EXTENSIONS) {
             Self::Hls
-        } else if is_one_of(&["mpd"]) {
+        } else if is_one_of(&DASH_EXTENSIONS) {
             Self::Dash
         } else if path.ends_with('/') || is_one_of(&["html", "htm", "css"]) {
             Self::Page
         } else {
             Self::Other
         }
+    }
+
+    /// Whether [`Self::of_path`] is a manifest, without a look at the many names of media.
+    pub fn names_manifest(path: &str) -> bool {
+        let extension = extension(path);
+        is_among(extension, &HLS_EXTENSIONS) || is_among(extension, &DASH_EXTENSIONS)
     }
 
     fn of_type(content_type: &str) -> Self {

@@ -6,6 +6,8 @@ use std::sync::LazyLock;
 use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue, Method};
 
+use crate::target::path_of;
+
 /// Headers that speak of one connection (RFC 9110, section 7.6.1).
 const HOP_BY_HOP: [&str; 9] = [
     "keep-alive",
@@ -47,9 +49,7 @@ pub struct Ask {
 
 impl Ask {
     pub fn path(&self) -> &str {
-        self.target
-            .split_once('?')
-            .map_or(&self.target, |(path, _)| path)
+        path_of(&self.target)
     }
 
     pub fn host(&self) -> &str {

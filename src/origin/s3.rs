@@ -16,6 +16,7 @@ use url::Url;
 use super::Reply;
 use crate::config::{OriginSettings, Secret};
 use crate::source::Error;
+use crate::target::path_of;
 
 /// S3 checks the signature against the key with exactly these bytes escaped.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
@@ -56,7 +57,7 @@ pub fn sign(
         headers.remove(name);
     }
     // A URL parser would take a backslash in the key for a slash.
-    let url = url.split('?').next().unwrap_or(url);
+    let url = path_of(url);
     let path = url
         .match_indices('/')
         .nth(2)

@@ -1,5 +1,6 @@
 //! The task that runs one session: it reads the film, answers requests, and sends the packets.
 
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ use crate::media::rtsp::{Message, put_packet};
 use crate::metrics::Shortfall;
 use crate::origin::Ask;
 use crate::seats::Seat;
+use crate::target::path_of;
 use crate::time::Time;
 use crate::viewing::{Batches, Film, Selection, Steering};
 
@@ -140,8 +142,7 @@ impl Playout {
             tokio::select! {
                 batch = self.batches.try_next(), if is_hungry => {
                     is_steered = false;
-                    let batch = batch.inspect_err(|error| tracing::warn!("cut the RTSP stream of {:?}: {error}", self.location.target.split('?').next().unwrap_or_default()));
-                    self.door.metrics.cut_responses.inc_by(batch.is_err().into());
+                    let batch = batch.inspect_err(|error| self.note_cut(error));
                     self.sender.feed(batch.unwrap_or(None));
                 }
                 Some(mail) = mail.recv() => {
@@ -154,6 +155,12 @@ impl Playout {
                 Some(()) = async { self.outbox.as_ref()?.closed().await; Some(()) } => return,
             }
         }
+    }
+
+    fn note_cut(&self, error: &impl Display) {
+        let path = path_of(&self.location.target);
+        tracing::warn!("cut the RTSP stream of {path:?}: {error}");
+        self.door.metrics.cut_responses.inc();
     }
 
     fn steer(&mut self, is_clock_running: bool) {

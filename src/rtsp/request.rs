@@ -7,6 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::media::packed::folder_as_stream;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
+use crate::target::path_of;
 use crate::units::Rate;
 use crate::viewing::Denial;
 
@@ -134,7 +135,7 @@ impl Location {
             track = target[at + TRACK.len()..end].parse().ok();
             track.inspect(|_| target.replace_range(at..end, ""));
         }
-        let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+        let (path, query) = target.split_at(path_of(&target).len());
         let path = path.get(1..).unwrap_or_default().trim_end_matches('/');
         let target = folder_as_stream(&format!("/{path}{query}"));
         PathAndQuery::try_from(&target).ok()?;
@@ -148,9 +149,7 @@ impl Location {
     }
 
     pub fn url(&self, track: Option<usize>) -> String {
-        let (path, query) = self
-            .target
-            .split_at(self.target.find('?').unwrap_or(self.target.len()));
+        let (path, query) = self.target.split_at(path_of(&self.target).len());
         format!(
             "rtsp://{}{path}{}{query}",
             self.host,

@@ -3,6 +3,7 @@
 use super::request::Location;
 use crate::media::frames::{Role, Strand};
 use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
+use crate::target::path_of;
 
 pub fn describe(
     location: &Location,
@@ -11,7 +12,7 @@ pub fn describe(
     is_native: bool,
 ) -> String {
     let (name, end) = (
-        location.target.split('?').next().unwrap_or("-"),
+        path_of(&location.target),
         duration.map_or(String::new(), |seconds| format!("{seconds:.3}")),
     );
     let mut lines = vec![format!(

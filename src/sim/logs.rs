@@ -6,6 +6,7 @@ use serde_json::{Map, Value};
 
 use super::trace::{Access, MAX_SIZE};
 use crate::media::Medium;
+use crate::target::path_of;
 
 /// After so many seconds, a viewer's range with no logged place is taken to start the title anew.
 pub const LONGEST_PAUSE: f64 = 1800.0;
@@ -90,7 +91,7 @@ impl Line {
         let length = self
             .bytes
             .min(size.map_or(u64::MAX, |size| size.saturating_sub(offset.unwrap_or(0))));
-        let medium = Medium::of_path(self.target.split('?').next().unwrap_or_default());
+        let medium = Medium::of_path(path_of(&self.target));
         Access {
             seconds: self.seconds,
             viewer: Some(self.viewer),

@@ -19,18 +19,21 @@ impl RangeSpec {
 
     /// Parses a `Range` header. `None` means that the header is to be ignored.
     pub fn parse_all(header: &[u8]) -> Option<Vec<Self>> {
-        let (unit, members) = str::from_utf8(header).ok()?.split_once('=')?;
-        if !unit.trim().eq_ignore_ascii_case("bytes") {
+        let (unit, members) = split_at(header, b'=')?;
+        if !unit.trim_ascii().eq_ignore_ascii_case(b"bytes") {
             return None;
         }
-        let members = members.split(',').map(str::trim).filter(|m| !m.is_empty());
-        let specs: Vec<Self> = members.map(Self::parse).collect::<Option<_>>()?;
+        let mut specs = Vec::new();
+        let members = members.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+        for member in members.filter(|member| !member.is_empty()) {
+            specs.push(Self::parse(member)?);
+        }
         (!specs.is_empty()).then_some(specs)
     }
 
-    fn parse(member: &str) -> Option<Self> {
-        match member.split_once('-')? {
-            ("", count) => position(count).map(Self::Suffix),
+    fn parse(member: &[u8]) -> Option<Self> {
+        match split_at(member, b'-')? {
+            ([], count) => position(count).map(Self::Suffix),
             (first, last) => {
                 let start = position(first)?;
                 let last = if last.is_empty() {
@@ -54,10 +57,18 @@ impl RangeSpec {
     }
 }
 
+fn split_at(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let at = bytes.iter().position(|byte| *byte == separator)?;
+    Some((&bytes[..at], &bytes[at + 1..]))
+}
+
 /// A number too large for 64 bits is still valid, and beyond every length.
-fn position(digits: &str) -> Option<u64> {
-    let valid = !digits.is_empty() && digits.bytes().all(|b| b.is_ascii_digit());
-    valid.then(|| digits.parse().unwrap_or(u64::MAX))
+fn position(digits: &[u8]) -> Option<u64> {
+    digits.first()?;
+    digits.iter().try_fold(0, |number: u64, byte| {
+        let digit = char::from(*byte).to_digit(10)?;
+        Some(number.saturating_mul(10).saturating_add(digit.into()))
+    })
 }
 
 #[cfg(test)]

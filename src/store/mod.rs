@@ -6,6 +6,7 @@
 
 mod folder;
 pub mod head;
+mod losses;
 mod object;
 mod open;
 mod recovery;
@@ -29,6 +30,7 @@ use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, SegmentId, Version};
 use crate::metrics::Metrics;
 use folder::Folder;
+use losses::Losses;
 use open::OpenFiles;
 use writer::Job;
 
@@ -46,6 +48,7 @@ struct Disk {
     /// The objects in memory, which have to hear of changes to their files.
     live: DashMap<(ObjectId, Version), Weak<Stored>>,
     open_files: OpenFiles,
+    losses: Losses,
     /// Files that could not be deleted. They are not loaded, and since their space is not free,
     /// nothing is written meanwhile.
     undeleted: Mutex<BTreeSet<PathBuf>>,
@@ -83,6 +86,7 @@ impl Store {
             index: Mutex::default(),
             live: DashMap::new(),
             open_files: OpenFiles::new(max_open_files),
+            losses: Losses::default(),
             undeleted: Mutex::default(),
             condemning: Mutex::default(),
             failing: AtomicBool::new(false),
@@ -102,6 +106,10 @@ impl Store {
             key.as_bytes(),
             self.disk.folder.salt,
         ))
+    }
+
+    pub fn losses(&self) -> &Losses {
+        &self.disk.losses
     }
 
     /// False for a while after a change to the folder has failed.

@@ -33,7 +33,7 @@ pub struct OpenSegment {
 
 /// The present residency period.
 pub fn period() -> u32 {
-    (Time::now().0 / RESIDENCY_PERIOD) as u32
+    (Time::roughly_now().0 / RESIDENCY_PERIOD) as u32
 }
 
 fn modified(stat: &Stat) -> i64 {

@@ -168,6 +168,7 @@ impl Writer {
         self.disk
             .live(object, version)
             .inspect(|stored| stored.set_listed(false));
+        self.disk.losses.note(object);
     }
 
     fn segments_of(&self, object: ObjectId, version: Option<Version>) -> Vec<SegmentId> {
@@ -190,6 +191,7 @@ impl Writer {
             .inspect(|stored| _ = stored.forget(id.index));
         self.disk.index.lock().remove(&id);
         self.delete(self.disk.folder.segment(id));
+        self.disk.losses.note(id.object);
     }
 
     fn delete(&mut self, path: PathBuf) {

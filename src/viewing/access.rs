@@ -15,6 +15,7 @@ use super::viewer::HASHER;
 use crate::cache::Request;
 use crate::config::{Access, OriginSettings, Secret};
 use crate::media::packed::{Name, Wish, split_target};
+use crate::target::{path_of, split_query};
 
 /// A token travels in the query, or leads the path so that relative links keep it.
 const QUERY_TOKEN: &str = "strata_token=";
@@ -49,7 +50,7 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, Denial> {
                 .collect(),
         );
     }
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let (path, query) = split_query(target);
     let bytes = Cow::from(percent_decode_str(path));
     // Some servers also end a name at a backslash or a semicolon.
     let mut names = bytes.split(|byte| matches!(byte, b'/' | b'\\' | b';'));
@@ -75,8 +76,7 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, Denial> {
 
 /// The parameter of `target` that carries a token.
 pub fn token_parameter(target: &str) -> Option<String> {
-    target
-        .split_once('?')?
+    split_query(target)
         .1
         .split('&')
         .find(|parameter| parameter.starts_with(QUERY_TOKEN))
@@ -104,7 +104,7 @@ fn scope(target: &str, depth: usize) -> Option<&str> {
     if depth == 0 {
         return Some(target);
     }
-    let (end, _) = target.split('?').next()?.match_indices('/').nth(depth)?;
+    let (end, _) = path_of(target).match_indices('/').nth(depth)?;
     Some(&target[..=end])
 }
 
@@ -130,12 +130,7 @@ pub fn sign_link(
     expires: SystemTime,
     whole_folder: bool,
 ) -> Option<String> {
-    let folders = target
-        .split('?')
-        .next()?
-        .matches('/')
-        .count()
-        .saturating_sub(1);
+    let folders = path_of(target).matches('/').count().saturating_sub(1);
     let depth = if whole_folder {
         Some(folders).filter(|depth| *depth > 0)?
     } else {

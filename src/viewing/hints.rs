@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use crate::link::Report;
 use crate::media::Medium;
 use crate::origin::Ask;
+use crate::target::split_query;
 use crate::units::Rate;
 
 /// No player holds more than this.
@@ -31,7 +32,7 @@ impl Hints {
         let mut pairs: Vec<String> = names
             .filter_map(|(_, value)| value.to_str().ok().map(String::from))
             .collect();
-        let query = ask.target.split_once('?').unwrap_or_default().1;
+        let query = split_query(&ask.target).1;
         let in_query = query
             .split('&')
             .filter_map(|parameter| parameter.strip_prefix("CMCD="));

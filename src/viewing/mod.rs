@@ -166,7 +166,7 @@ impl Viewings {
             }
             Some(role) => Some(self.sessions.attend(visit, role.track().title)),
             // A manifest's title is known only when it has been read.
-            None if Kind::of_path(visit.ask().path()).is_manifest() => self
+            None if Kind::names_manifest(visit.ask().path()) => self
                 .catalog
                 .document(id)
                 .map(|known| self.sessions.attend(visit, known.title)),

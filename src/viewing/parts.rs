@@ -61,7 +61,7 @@ impl Viewings {
             self.play_part(visit, viewing, part, position, Some(&found))
                 .await?;
         }
-        Self::hold_part(viewing, part, found.hold());
+        self.hold_part(viewing, part, &found);
         viewing
             .state
             .lock()

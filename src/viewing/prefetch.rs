@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use super::Viewings;
 use super::session::Viewing;
 use super::track::PartRef;
-use crate::cache::{Answer, Hold, Request};
+use crate::cache::{Answer, Found, Hold, Request};
 use crate::ids::{ObjectId, TrackId};
 use crate::link::WINDOW;
 use crate::media::Medium;
@@ -37,7 +37,7 @@ enum Slot {
         is_asked: Arc<AtomicBool>,
     },
     Held {
-        _hold: Option<Hold>,
+        _hold: Hold,
     },
 }
 
@@ -153,32 +153,28 @@ impl Viewings {
         if prefetcher.is_futile.load(Relaxed) || !current.listing.lists_only_what_exists {
             return;
         }
-        for next in (1..=ahead).map(|step| current.at(current.index + step)) {
-            let id = next.part().id;
-            if prefetcher.slots.iter().any(|(known, _)| *known == id) {
+        for index in (1..=ahead).map(|step| current.index + step) {
+            let id = parts[index].id;
+            if parts[index].is_whole_in(&self.cache)
+                || prefetcher.slots.iter().any(|(known, _)| *known == id)
+            {
                 continue;
             }
-            let slot = match self.cache.is_whole(id) {
-                true => Slot::Held { _hold: None },
-                false => {
-                    let claim = self
-                        .pacer
-                        .is_limited()
-                        .then(|| Claim::new(viewing.id, terms(&next, epoch)));
-                    let request = Request {
-                        claim,
-                        ..self.sibling(request, &next, Method::GET)
-                    };
-                    let limit = next
-                        .byte_rate()
-                        .map_or(0, |rate| rate.bytes_in(reach))
-                        .max(self.read_ahead);
-                    let length = next
-                        .byte_rate()
-                        .map_or(0, |rate| rate.bytes_in(next.part().duration()));
-                    self.spawn_fetch(request, length, limit, prefetcher)
-                }
+            let next = current.at(index);
+            let claim = self
+                .pacer
+                .is_limited()
+                .then(|| Claim::new(viewing.id, terms(&next, epoch)));
+            let request = Request {
+                claim,
+                ..self.sibling(request, &next, Method::GET)
             };
+            let bytes_in = |time| next.byte_rate().map_or(0, |rate| rate.bytes_in(time));
+            let (length, limit) = (
+                bytes_in(next.part().duration()),
+                bytes_in(reach).max(self.read_ahead),
+            );
+            let slot = self.spawn_fetch(request, length, limit, prefetcher);
             prefetcher.slots.push((id, slot));
         }
     }
@@ -237,14 +233,23 @@ impl Viewings {
     }
 
     /// Keeps the part that a viewer is reading in memory while it is in their window.
-    pub(super) fn hold_part(viewing: &Viewing, part: &PartRef, hold: Hold) {
+    pub(super) fn hold_part(&self, viewing: &Viewing, part: &PartRef, found: &Found) {
+        if part.part().is_whole_in(&self.cache) {
+            return;
+        }
         let mut state = viewing.state.lock();
         let slots = &mut Prefetcher::of(&mut state.prefetchers, part).slots;
         // A prefetch of it goes on until the viewer's read has taken over its fill.
-        if !slots.iter().any(|(id, slot)| {
-            *id == part.part().id && matches!(slot, Slot::Held { _hold: Some(_) })
-        }) {
-            slots.push((part.part().id, Slot::Held { _hold: Some(hold) }));
+        if !slots
+            .iter()
+            .any(|(id, slot)| *id == part.part().id && matches!(slot, Slot::Held { .. }))
+        {
+            slots.push((
+                part.part().id,
+                Slot::Held {
+                    _hold: found.hold(),
+                },
+            ));
         }
     }
 

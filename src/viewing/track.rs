@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use crate::cache::{Placement, Placer};
+use crate::cache::{Cache, Placement, Placer, Wholeness};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::effective_rate;
 use crate::media::{Kind, Medium};
@@ -58,6 +58,7 @@ pub struct Part {
     pub time: Range<Duration>,
     /// Zero until it is known.
     size: AtomicU64,
+    wholeness: Wholeness,
 }
 
 impl Part {
@@ -67,11 +68,16 @@ impl Part {
             target: target.into(),
             time,
             size: AtomicU64::new(0),
+            wholeness: Wholeness::default(),
         }
     }
 
     pub fn duration(&self) -> Duration {
         self.time.end - self.time.start
+    }
+
+    pub fn is_whole_in(&self, cache: &Cache) -> bool {
+        cache.is_still_whole(self.id, &self.wholeness)
     }
 
     pub fn size(&self) -> Option<u64> {
@@ -172,7 +178,7 @@ impl Track {
     }
 
     pub fn touch(&self) {
-        let now = Time::now().0;
+        let now = Time::roughly_now().0;
         // Seldom written, so that its viewers do not contend for it.
         if now.saturating_sub(self.last_used.load(Relaxed)) > 100_000 {
             self.last_used.store(now, Relaxed);

@@ -100,7 +100,7 @@ impl Viewings {
     fn first_terms(&self, path: &str, role: Option<&Role>) -> Terms {
         match role {
             Some(Role::Playlist(_) | Role::Header(_)) => Terms::Small(Time::now()),
-            _ if Kind::of_path(path).is_manifest() => Terms::Small(Time::now()),
+            _ if Kind::names_manifest(path) => Terms::Small(Time::now()),
             None if Medium::of_path(path) == Medium::Other => {
                 Terms::Small(Time::now() + self.settings.text_delay)
             }

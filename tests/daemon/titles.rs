@@ -61,6 +61,21 @@ fn from_a_far_origin_each_part_after_the_first_is_there_before_it_is_asked_for()
 }
 
 #[test]
+fn a_part_that_was_seen_cached_is_prefetched_again_once_it_has_gone() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[500]);
+    let proxy = keeping_all(&origin);
+    proxy.warm("/a/master.m3u8");
+    let ann = proxy.viewer("ann", "a").start(500);
+    proxy.api("purge", &json!({ "url": "/a/500/3.ts" })).send();
+    assert!(!is_cached(&proxy, "/a/500/3.ts"));
+
+    ann.play(500, 1);
+
+    wait_until("the part is back", || is_cached(&proxy, "/a/500/3.ts"));
+}
+
+#[test]
 fn prefetch_waits_for_the_link_before_it_asks_and_the_viewer_does_not() {
     let origin = Origin::start();
     origin.put_hls("a", &[90]);

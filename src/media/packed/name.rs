@@ -4,6 +4,7 @@ use std::fmt;
 
 use percent_encoding::percent_decode_str;
 
+use crate::target::{path_of, split_query};
 use crate::units::Rate;
 
 pub const MANIFEST_NAME: &str = "manifest.json";
@@ -32,7 +33,7 @@ pub enum Wish {
 
 /// The folder, with its closing slash, the name and the query of a target that strata answers.
 pub fn split_target(target: &str) -> Option<(&str, Name, &str)> {
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let (path, query) = split_query(target);
     let (folder, name) = path.split_at(path.rfind('/')? + 1);
     folder.strip_suffix(".strata/")?;
     Some((folder, Name::parse(name)?, query))
@@ -40,7 +41,7 @@ pub fn split_target(target: &str) -> Option<(&str, Name, &str)> {
 
 /// A packed title's folder stands for its stream. Any other target stands for itself.
 pub fn folder_as_stream(target: &str) -> String {
-    let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
+    let (path, query) = target.split_at(path_of(target).len());
     match path.trim_end_matches('/') {
         folder if folder.ends_with(".strata") => format!("{folder}/{}{query}", Name::Stream),
         _ => target.into(),

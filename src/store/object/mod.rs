@@ -245,7 +245,9 @@ impl Stored {
 
     /// Treats a segment as absent, and tells whether it was present.
     pub(super) fn forget(&self, index: u32) -> bool {
-        self.slots.write().remove(&index).is_some()
+        let was_present = self.slots.write().remove(&index).is_some();
+        self.disk.losses.note(self.id);
+        was_present
     }
 
     /// Tells whether the head on disk needs an update. A description that has outgrown its room

@@ -117,6 +117,7 @@ impl Stored {
         let valid = place.read(file, data)?;
         if !valid && let Some(slot) = self.slots.write().get_mut(&index) {
             slot.present &= !place.bit();
+            self.disk.losses.note(self.id);
             self.disk.metrics.corrupt_blocks.inc();
             tracing::warn!("a block of object {} failed its checksum", self.id);
         }
