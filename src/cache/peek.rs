@@ -1,21 +1,26 @@
 //! Small reads that strata makes for itself, to learn what an object is, and what they found.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 
-use super::Found;
 use super::reader::{Manner, Reader};
 use super::rules::{Portion, Validator};
+use super::{Found, Trail};
 use crate::media::Timing;
 use crate::origin::HEAD_SIZE;
-use crate::source::{self, Error};
+use crate::source::{Chunks, Error};
 use crate::time::Time;
 
 /// How long to leave an object alone after its timing could not be found out.
 const SURVEY_PERIOD: Duration = Duration::from_millis(500);
+
+/// Beyond this, the memory for a range grows with the bytes that really come.
+const MOST_RESERVED: u64 = 16 << 20;
 
 impl Found {
     pub fn timing(&self) -> Option<Timing> {
@@ -50,7 +55,43 @@ impl Found {
     /// The bytes of `range`, through the cache. This is not a viewer's read: it neither uses up
     /// buffered blocks nor keeps a fill going.
     pub async fn bytes(&self, range: Range<u64>) -> Result<Bytes, Error> {
-        source::collect(Reader::new(self, range, Manner::Silent).into_chunks()).await
+        self.gather(
+            range.clone(),
+            Reader::new(self, range, Manner::Silent).into_chunks(),
+        )
+        .await
+    }
+
+    /// The same for a viewer who leaves this `trail`.
+    pub fn bytes_for(
+        &self,
+        trail: &Arc<Trail>,
+        range: Range<u64>,
+    ) -> impl Future<Output = Result<Bytes, Error>> + use<> {
+        let manner = Manner::Viewer {
+            prefetch_end: 0,
+            window: 0,
+            trail: Some(trail.clone()),
+        };
+        self.gather(range.clone(), self.read_as(range, manner))
+    }
+
+    fn gather(
+        &self,
+        range: Range<u64>,
+        mut chunks: Chunks,
+    ) -> impl Future<Output = Result<Bytes, Error>> + use<> {
+        let length = range
+            .end
+            .min(self.object.length().unwrap_or(0))
+            .saturating_sub(range.start);
+        async move {
+            let mut all = Vec::with_capacity(length.min(MOST_RESERVED) as usize);
+            while let Some(chunk) = chunks.try_next().await? {
+                all.extend_from_slice(&chunk.into_bytes().await?);
+            }
+            Ok(all.into())
+        }
     }
 
     /// Whether [`Self::bytes`] would cost the link nothing more, and take next to no time.

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use http::{HeaderMap, StatusCode};
 
-use super::{CacheStatus, Chunk, Chunks, Error, Source};
+use super::{CacheStatus, Chunk, Chunks, Source};
 
 pub struct Memory {
     pub status: StatusCode,
@@ -37,13 +37,4 @@ impl Source for Memory {
         let bytes = self.bytes.slice(clamp(range.start)..clamp(range.end));
         stream::iter((!bytes.is_empty()).then_some(Ok(Chunk::Memory(bytes)))).boxed()
     }
-}
-
-/// Reads all of `chunks` into memory.
-pub async fn collect(mut chunks: Chunks) -> Result<Bytes, Error> {
-    let mut all = Vec::new();
-    while let Some(chunk) = chunks.try_next().await? {
-        all.extend_from_slice(&chunk.into_bytes().await?);
-    }
-    Ok(all.into())
 }

@@ -15,7 +15,7 @@ use http::{HeaderMap, StatusCode};
 
 pub use error::Error;
 pub use mapping::{Extent, Mapping};
-pub use memory::{Memory, collect};
+pub use memory::Memory;
 pub use range::RangeSpec;
 pub use status::{CacheStatus, Forward, Outcome, Reason};
 

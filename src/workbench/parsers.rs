@@ -172,7 +172,7 @@ fn packed(input: &[u8]) {
     };
     black_box((
         Info::of(&title),
-        title.intervals(0),
+        title.intervals().count(),
         title.master_playlist(|_| true, ""),
         title.media_playlist(1, ""),
     ));

@@ -13,4 +13,6 @@ pub use boxes::Header;
 pub use fragments::{Fragments, Landmark, indexed_landmarks, listed_landmarks};
 pub use movie::{Movie, indexed_intervals};
 pub use tracks::{Edit, Format, Sample, Track};
-pub use write::{Table, file_header, fragment_header, initialization, visual_entry};
+pub use write::{
+    Table, file_header, file_header_length, fragment_header, initialization, visual_entry,
+};

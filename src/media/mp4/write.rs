@@ -1,12 +1,14 @@
 //! Writes the boxes that go before media data: of a whole file, and of fragments.
 
 use std::borrow::Cow;
+use std::ops::{Deref, DerefMut};
 
 use bytes::BufMut;
 
 use super::{Format, Sample};
 
 const MOVIE_TIMESCALE: u32 = 90_000;
+const MDAT_HEADER: u64 = 16;
 
 /// A track of a file that is being written. Its id is its position, from 1.
 pub struct Table<'a> {
@@ -18,31 +20,30 @@ pub struct Table<'a> {
     pub chunks: Vec<(u64, u32)>,
 }
 
-/// Appends boxes to a buffer.
-trait Boxes {
-    fn plain(&mut self, kind: &[u8; 4], body: impl FnOnce(&mut Vec<u8>));
+/// A buffer that boxes are appended to.
+#[derive(Default)]
+struct Out {
+    bytes: Vec<u8>,
+    /// If set, the bytes of tables' rows are counted here and not written.
+    omitted: Option<usize>,
+}
 
-    /// A box that starts with a version and flags.
-    fn full(&mut self, kind: &[u8; 4], version: u8, flags: u32, body: impl FnOnce(&mut Vec<u8>)) {
-        self.plain(kind, |out| {
-            out.put_u32(u32::from(version) << 24 | flags);
-            body(out);
-        });
-    }
+impl Deref for Out {
+    type Target = Vec<u8>;
 
-    /// A full box with a count, and that many rows.
-    fn table<const N: usize>(
-        &mut self,
-        kind: &[u8; 4],
-        version: u8,
-        rows: impl Iterator<Item = [u32; N]>,
-    ) {
-        self.full(kind, version, 0, |out| put_rows(out, rows));
+    fn deref(&self) -> &Vec<u8> {
+        &self.bytes
     }
 }
 
-impl Boxes for Vec<u8> {
-    fn plain(&mut self, kind: &[u8; 4], body: impl FnOnce(&mut Vec<u8>)) {
+impl DerefMut for Out {
+    fn deref_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+}
+
+impl Out {
+    fn plain(&mut self, kind: &[u8; 4], body: impl FnOnce(&mut Self)) {
         let start = self.len();
         self.put_u32(0);
         self.put_slice(kind);
@@ -50,19 +51,41 @@ impl Boxes for Vec<u8> {
         let size = (self.len() - start) as u32;
         self[start..start + 4].copy_from_slice(&size.to_be_bytes());
     }
+
+    /// A box that starts with a version and flags.
+    fn full(&mut self, kind: &[u8; 4], version: u8, flags: u32, body: impl FnOnce(&mut Self)) {
+        self.plain(kind, |out| {
+            out.put_u32(u32::from(version) << 24 | flags);
+            body(out);
+        });
+    }
+
+    /// A full box with nothing but rows.
+    fn table<const N: usize>(
+        &mut self,
+        kind: &[u8; 4],
+        version: u8,
+        rows: impl Iterator<Item = [u32; N]>,
+    ) {
+        self.full(kind, version, 0, |out| out.rows(rows));
+    }
+
+    /// A count, and that many rows.
+    fn rows<const N: usize>(&mut self, rows: impl Iterator<Item = [u32; N]>) {
+        let start = self.len();
+        self.put_u32(0);
+        if let Some(omitted) = &mut self.omitted {
+            *omitted += 4 * N * rows.count();
+            return;
+        }
+        rows.for_each(|row| self.extend_from_slice(row.map(u32::to_be_bytes).as_flattened()));
+        let count = ((self.len() - start - 4) / (4 * N)) as u32;
+        self[start..start + 4].copy_from_slice(&count.to_be_bytes());
+    }
 }
 
 fn put_words(out: &mut Vec<u8>, words: &[u32]) {
     words.iter().for_each(|word| out.put_u32(*word));
-}
-
-fn put_rows<const N: usize>(out: &mut Vec<u8>, rows: impl Iterator<Item = [u32; N]>) {
-    let start = out.len();
-    out.put_u32(0);
-    out.reserve(4 * N * rows.size_hint().0);
-    rows.for_each(|row| out.extend_from_slice(row.map(u32::to_be_bytes).as_flattened()));
-    let count = ((out.len() - start - 4) / (4 * N)) as u32;
-    out[start..start + 4].copy_from_slice(&count.to_be_bytes());
 }
 
 /// Rows of a count and a value.
@@ -110,7 +133,7 @@ impl Table<'_> {
     }
 
     /// It ends with the offsets of its chunks, which are left blank.
-    fn write(&self, out: &mut Vec<u8>, id: u32) {
+    fn write(&self, out: &mut Out, id: u32) {
         let (format, is_video) = (self.format, self.format.width > 0);
         out.full(b"tkhd", 1, if self.is_default { 3 } else { 2 }, |out| {
             put_words(out, &[0, 0, 0, 0, id, 0]);
@@ -178,7 +201,7 @@ impl Table<'_> {
     }
 
     /// Their length depends on how the samples are timed and grouped, and not on their sizes.
-    fn write_tables(&self, out: &mut Vec<u8>) {
+    fn write_tables(&self, out: &mut Out) {
         let samples = &self.samples;
         out.full(b"stsd", 0, 0, |out| {
             out.put_u32(1);
@@ -212,15 +235,15 @@ impl Table<'_> {
         out.table(b"stsc", 0, groups);
         out.full(b"stsz", 0, 0, |out| {
             out.put_u32(0);
-            put_rows(out, samples.iter().map(|sample| [sample.size]));
+            out.rows(samples.iter().map(|sample| [sample.size]));
         });
         out.table(b"co64", 0, self.chunks.iter().map(|_| [0, 0]));
     }
 }
 
-/// The boxes, and where each track ends in them.
-fn movie(tables: &[Table<'_>], is_fragmented: bool) -> (Vec<u8>, Vec<usize>) {
-    let (mut out, mut ends) = (Vec::new(), Vec::new());
+/// Returns where each track ends.
+fn movie(out: &mut Out, tables: &[Table<'_>], is_fragmented: bool) -> Vec<usize> {
+    let mut ends = Vec::new();
     out.plain(b"ftyp", |out| out.put_slice(b"isom\0\0\x02\0isomiso6mp41"));
     out.plain(b"moov", |out| {
         out.full(b"mvhd", 1, 0, |out| {
@@ -235,7 +258,7 @@ fn movie(tables: &[Table<'_>], is_fragmented: bool) -> (Vec<u8>, Vec<usize>) {
             ends.push(out.len());
         }
         if is_fragmented {
-            let defaults = |out: &mut Vec<u8>, id| {
+            let defaults = |out: &mut Out, id| {
                 out.full(b"trex", 0, 0, |out| put_words(out, &[id, 1, 0, 0, 0]))
             };
             out.plain(b"mvex", |out| {
@@ -243,13 +266,14 @@ fn movie(tables: &[Table<'_>], is_fragmented: bool) -> (Vec<u8>, Vec<usize>) {
             });
         }
     });
-    (out, ends)
+    ends
 }
 
 /// All of a file that comes before its `data_length` bytes of media data.
 pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
-    const MDAT_HEADER: u64 = 16;
-    let (mut out, ends) = movie(tables, false);
+    let mut out = Out::default();
+    out.reserve_exact(file_header_length(tables) as usize);
+    let ends = movie(&mut out, tables, false);
     out.put_slice(b"\0\0\0\x01mdat");
     out.put_u64(MDAT_HEADER + data_length);
     let data_start = out.len() as u64;
@@ -260,7 +284,17 @@ pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
             .iter()
             .for_each(|(offset, _)| blanks.put_u64(data_start + offset));
     }
-    out
+    out.bytes
+}
+
+/// The length of [`file_header`], for a fraction of the work.
+pub fn file_header_length(tables: &[Table<'_>]) -> u64 {
+    let mut out = Out {
+        omitted: Some(0),
+        ..Out::default()
+    };
+    movie(&mut out, tables, false);
+    (out.len() + out.omitted.unwrap_or(0)) as u64 + MDAT_HEADER
 }
 
 /// What a player reads before any fragment.
@@ -271,11 +305,9 @@ pub fn initialization(formats: &[&Format]) -> Vec<u8> {
         samples: Cow::default(),
         chunks: Vec::new(),
     };
-    movie(
-        &formats.iter().copied().map(empty).collect::<Vec<_>>(),
-        true,
-    )
-    .0
+    let (mut out, tables) = (Out::default(), formats.iter().copied().map(empty));
+    movie(&mut out, &tables.collect::<Vec<_>>(), true);
+    out.bytes
 }
 
 /// All of a fragment that comes before its media data. `starts` has the decoding time of each
@@ -289,7 +321,7 @@ pub fn fragment_header(
     const BASE_IS_MOOF: u32 = 0x2_0000;
     const WITH_OFFSET_AND_ALL_FIELDS: u32 = 0xf01;
     let write = |data_start: u64| {
-        let mut out = Vec::new();
+        let mut out = Out::default();
         out.plain(b"moof", |out| {
             out.full(b"mfhd", 0, 0, |out| out.put_u32(number));
             for ((table, start), id) in tables
@@ -321,7 +353,7 @@ pub fn fragment_header(
                 });
             }
         });
-        out
+        out.bytes
     };
     let mut out = write(write(0).len() as u64 + 8);
     out.put_u32(data_length as u32 + 8);
@@ -335,7 +367,7 @@ pub fn visual_entry(
     (width, height): (u16, u16),
     configuration: (&[u8; 4], u8, &[u8]),
 ) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Out::default();
     out.plain(kind, |out| {
         put_words(
             out,
@@ -359,5 +391,5 @@ pub fn visual_entry(
             out.put_slice(configuration.2)
         });
     });
-    out
+    out.bytes
 }

@@ -225,7 +225,9 @@ impl Title {
             sizes.push(if is_more_of_the_same {
                 sizes[index - 1] + layer.file.size
             } else {
-                self.assemble(Cut::whole(index + 1)).length()
+                let cut = Cut::whole(index + 1);
+                let (tables, offsets) = self.tables(cut, self.select(cut), 0..self.chunks());
+                mp4::file_header_length(&tables) + offsets[self.chunks()]
             });
         }
         sizes

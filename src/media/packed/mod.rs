@@ -151,15 +151,15 @@ impl Title {
         self.offsets[layer][chunk]
     }
 
-    /// A layer's sizes and durations, chunk by chunk.
-    pub fn intervals(&self, layer: usize) -> Vec<(u64, Duration)> {
-        let interval = |chunk| {
-            (
-                self.offset(layer, chunk + 1) - self.offset(layer, chunk),
-                self.time(chunk + 1).saturating_sub(self.time(chunk)),
-            )
-        };
-        (0..self.chunks()).map(interval).collect()
+    /// For each layer, its sizes and durations chunk by chunk.
+    pub fn intervals(&self) -> impl Iterator<Item = Vec<(u64, Duration)>> {
+        let times: Vec<_> = (0..=self.chunks()).map(|chunk| self.time(chunk)).collect();
+        self.offsets.iter().map(move |offsets| {
+            let pairs = offsets.windows(2).zip(times.windows(2));
+            pairs
+                .map(|(bytes, time)| (bytes[1] - bytes[0], time[1].saturating_sub(time[0])))
+                .collect()
+        })
     }
 
     /// About how much memory it takes.

@@ -107,6 +107,15 @@ fn sample_sizes(assembly: &Assembly, track: usize) -> Vec<u32> {
 }
 
 #[test]
+fn the_size_that_a_title_states_for_a_stream_is_that_of_its_assembly() {
+    for mode in [Mode::Temporal, Mode::Spatial, Mode::Fgs] {
+        let title = title(mode, 3);
+        let lengths = [1, 2, 3].map(|layers| title.assemble(Cut::whole(layers)).length());
+        assert_eq!(title.sizes, lengths, "{mode:?}");
+    }
+}
+
+#[test]
 fn any_fgs_rate_is_met_from_below_and_no_frame_loses_by_a_higher_one() {
     let title = title(Mode::Fgs, 6);
     let mut before = vec![0; 120];

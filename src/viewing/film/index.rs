@@ -9,14 +9,14 @@ use quick_cache::sync::Cache;
 use tokio::task::spawn_blocking;
 
 use super::cues::{self, Cue};
-use crate::cache::{Found, Manner, Trail};
+use crate::cache::{Found, Trail};
 use crate::ids::{ObjectId, Version};
 use crate::media::frames::{Role, Strand};
 use crate::media::mp4::{
     Format, Fragments, Header, Landmark, Movie, Sample, indexed_landmarks, listed_landmarks,
 };
 use crate::media::rtp::Codec;
-use crate::source::{self, Source};
+use crate::source::Source;
 use crate::viewing::Denial;
 
 const MAX_BOX_SIZE: u64 = 64 << 20;
@@ -92,15 +92,7 @@ impl Boxes {
         if range.end - range.start > MAX_BOX_SIZE {
             return Err(unplayable("its index is too large"));
         }
-        Ok(source::collect(self.found.read_as(
-            range,
-            Manner::Viewer {
-                prefetch_end: 0,
-                window: 0,
-                trail: Some(self.trail.clone()),
-            },
-        ))
-        .await?)
+        Ok(self.found.bytes_for(&self.trail, range).await?)
     }
 
     /// The box at `offset`, unless the file ends or is cut off there.

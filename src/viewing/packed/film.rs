@@ -19,7 +19,7 @@ use crate::cache::{Found, Manner, Trail};
 use crate::media::Medium;
 use crate::media::frames::{Batch, Role, Strand};
 use crate::media::packed::{Mode, Name, Title, Wish, split_target};
-use crate::source::{self, Error};
+use crate::source::Error;
 use crate::time::Time;
 use crate::units::Rate;
 use crate::viewing::film::{Batches, Selection};
@@ -269,14 +269,9 @@ impl Reader {
         layer: usize,
         chunk: usize,
     ) -> impl Future<Output = Result<Bytes, Error>> + use<> {
-        source::collect(self.layers[layer].file.read_as(
-            self.range(layer, chunk, 1),
-            Manner::Viewer {
-                prefetch_end: 0,
-                window: 0,
-                trail: Some(self.trail.clone()),
-            },
-        ))
+        self.layers[layer]
+            .file
+            .bytes_for(&self.trail, self.range(layer, chunk, 1))
     }
 
     async fn next(&mut self) -> Result<Option<Batch>, Denial> {

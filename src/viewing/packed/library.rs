@@ -64,8 +64,9 @@ impl Packed {
                 .iter()
                 .map(|version| key(&version.file.name))
                 .collect(),
-            rates: (0..title.layers())
-                .map(|layer| effective_rate(&title.intervals(layer), loss).unwrap_or_default())
+            rates: title
+                .intervals()
+                .map(|intervals| effective_rate(&intervals, loss).unwrap_or_default())
                 .collect(),
             was_asked: AtomicBool::new(false),
             is_turning_to_layers: AtomicBool::new(false),
