@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
 use tokio::task::spawn_blocking;
@@ -162,6 +162,14 @@ impl Site<'_> {
     async fn watch_mp4(&self, number: u64, film: u64, seconds: u64) -> Result<()> {
         let mut viewer = self.server.viewer(number).await?;
         let mut response = viewer.get(&format!("/{film}/film.mp4"), None).await?;
+        let status = response.status();
+        if !status.is_success() {
+            let reason = response.collect().await?.to_bytes();
+            bail!(
+                "film {film} got {status}: {}",
+                String::from_utf8_lossy(&reason)
+            );
+        }
         let (file, mut offset) = (&self.films.mp4, 0);
         while offset < file.len() * seconds as usize / SECONDS as usize {
             let chunk = response

@@ -125,6 +125,11 @@ impl Cache {
         self.store.shed_files();
     }
 
+    /// Forgets the keys that lead to nothing. Called now and then.
+    pub fn sweep(&self) {
+        self.table.sweep();
+    }
+
     /// Keeps at most so many segment files open from now on.
     pub fn limit_files(&self, limit: usize) {
         self.store.limit_files(limit);

@@ -108,6 +108,7 @@ impl Object {
         };
         serde_json::to_vec(&record)
             .expect("a record has only strings as keys")
+            .into_boxed_slice()
             .into()
     }
 

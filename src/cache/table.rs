@@ -59,6 +59,15 @@ impl Entry {
         self.object.read().clone()
     }
 
+    /// Whether a new entry would say the same.
+    fn is_blank(&self) -> bool {
+        let mut lessons = self
+            .uncacheable
+            .iter()
+            .chain([&self.indivisible, &self.rangeless]);
+        self.object.read().is_none() && !lessons.any(Lately::holds)
+    }
+
     /// Whether nothing but the table refers to this entry or its object.
     fn is_idle(self: &Arc<Self>) -> bool {
         Arc::strong_count(self) == 1
@@ -108,6 +117,15 @@ impl Table {
             Arc::new(Entry::new(key.clone()))
         });
         entry.clone()
+    }
+
+    /// Removes the entries that purges have left. Scattered over the heap, they keep far more of it
+    /// from being handed back than they take.
+    pub fn sweep(&self) {
+        let is_spare = |_: &_, entry: &Arc<Entry>| entry.is_idle() && entry.is_blank();
+        self.clock
+            .lock()
+            .retain(|id| self.entries.remove_if(id, is_spare).is_none());
     }
 
     /// Removes idle entries by the second-chance rule, doing a bounded amount of work.

@@ -1,8 +1,9 @@
 //! Has glibc hand freed memory back to the kernel. Other C libraries are left as they are.
 #![allow(unsafe_code)]
 
-/// By itself, glibc raises both limits with each large allocation that is freed, until every
-/// thread's heap may keep 64 MiB at its top, where [`trim`] does not reach.
+/// By itself glibc derives both limits from the largest allocation that was freed. After blocks
+/// alone, it hands their pages back so soon that a fill faults on every one. After an index, each
+/// thread's heap may keep up to 64 MiB at its top, where [`trim`] does not reach.
 pub fn tune() {
     // SAFETY: these take plain numbers, and change only where later allocations are put.
     #[cfg(target_env = "gnu")]

@@ -267,6 +267,7 @@ async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
             admin.viewings.tick();
             admin.note_history();
             if count % TICKS_BETWEEN_TRIMS == 0 {
+                admin.viewings.cache.sweep();
                 heap::trim();
             }
             if count == TICKS_BETWEEN_SAVES {
