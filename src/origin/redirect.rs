@@ -67,7 +67,7 @@ impl Origin {
         let mut reply = self.send(method, target, headers).await?;
         if let Some((end, followed)) = self.follow(method, target, headers, &reply).await? {
             std::mem::replace(&mut reply, end.restrict(followed)).discard();
-            *resolved.0.lock() = Some(Arc::new(end));
+            *resolved.0.lock() = (!end.is_personal).then(|| Arc::new(end));
         }
         self.map_locations(&mut reply.headers);
         Ok(reply)

@@ -204,6 +204,15 @@ impl Catalog {
         documents
     }
 
+    /// It takes a pass over all.
+    pub fn documents_of(&self, title: TitleId) -> Vec<Arc<Document>> {
+        let own = self
+            .documents
+            .iter()
+            .filter(|document| document.title == title);
+        own.map(|document| document.clone()).collect()
+    }
+
     pub fn len(&self) -> usize {
         self.documents.len()
     }

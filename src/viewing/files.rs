@@ -27,6 +27,10 @@ impl Viewings {
             Box::pin(self.survey(&found, !is_probe)).await;
         }
         let (placement, timing) = (found.placement(), found.timing());
+        if placement.title != found.key().id.into() {
+            // A part that its manifest no longer lists, for a player that has the former manifest.
+            self.sessions.prolong(visit.viewer, placement.title);
+        }
         let offset = visit.request.span(found.length()).start;
         let is_playing = !is_probe
             && placement

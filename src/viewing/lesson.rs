@@ -137,9 +137,9 @@ impl<'a> Lesson<'a> {
                 None => in_master(own_id)
                     .filter(|_| self.text.kind == Kind::Hls)
                     .or_else(|| {
-                        earlier
-                            .as_ref()
-                            .map(|earlier| earlier.tracks[index].clone())
+                        earlier.as_ref().map(|earlier| {
+                            self.successor(&earlier.tracks[index], rendition, &tracks)
+                        })
                     }),
             };
             let id = playlist.map_or(own_id.0.wrapping_add(index as u64), |(id, _)| id.0);
@@ -165,22 +165,58 @@ impl<'a> Lesson<'a> {
         tracks.into_iter().flatten().collect()
     }
 
+    /// The track of a rendition that had the `earlier` one. If that is a twin's too, and the parts
+    /// have changed, they get a new one: what is cached of the twin must not pass for them.
+    fn successor(
+        &self,
+        earlier: &Arc<Track>,
+        rendition: &Rendition,
+        others: &[Option<Arc<Track>>],
+    ) -> Arc<Track> {
+        let has_changed = || {
+            earlier
+                .listing()
+                .is_some_and(|listing| !self.lists(rendition, &listing))
+        };
+        let is_shared = || {
+            let documents = self.viewings.catalog.documents_of(self.title);
+            let mut others = documents
+                .iter()
+                .filter(|other| other.text.key.id != self.text.key.id);
+            others.any(|other| other.tracks.iter().any(|track| track.id == earlier.id))
+        };
+        match !self.manifest.is_live && has_changed() && is_shared() {
+            true => Arc::new(self.new_track(
+                TrackId(fastrand::u32(..TrackId::PREAMBLE.0)),
+                rendition,
+                others,
+            )),
+            false => earlier.clone(),
+        }
+    }
+
+    fn part_ids(&self, rendition: &Rendition) -> impl Iterator<Item = ObjectId> {
+        rendition
+            .parts
+            .iter()
+            .filter_map(|part| Some(self.locate(&part.url)?.0))
+    }
+
+    /// Whether a `rendition` has the very parts of a `listing`.
+    fn lists(&self, rendition: &Rendition, listing: &Listing) -> bool {
+        self.part_ids(rendition)
+            .eq(listing.parts.iter().map(|part| part.id))
+    }
+
     /// The known track that this rendition is too: one with the very same parts, or that of the same
     /// playlist under other delivery directives. Sharing some parts, such as adverts, is not enough.
     fn twin(&self, rendition: &Rendition) -> Option<Arc<Track>> {
-        let ids = || {
-            rendition
-                .parts
-                .iter()
-                .filter_map(|part| Some(self.locate(&part.url)?.0))
-        };
-        let (part, owner) = ids().find_map(|id| self.viewings.catalog.listed(id))?;
+        let (part, owner) = self
+            .part_ids(rendition)
+            .find_map(|id| self.viewings.catalog.listed(id))?;
         let is_reload = undirected(&owner.text.key).eq(undirected(&self.text.key));
-        let is_copy = || {
-            !self.manifest.is_live
-                && !owner.is_live
-                && ids().eq(part.listing.parts.iter().map(|part| part.id))
-        };
+        let is_copy =
+            || !self.manifest.is_live && !owner.is_live && self.lists(rendition, &part.listing);
         (is_reload || is_copy()).then_some(part.track)
     }
 

@@ -219,6 +219,13 @@ impl Sessions {
         }
     }
 
+    /// Makes the `viewer`'s viewing of `title` last, if there is one.
+    pub fn prolong(&self, viewer: ViewerId, title: TitleId) {
+        if let Some(viewing) = self.viewings.get(&(viewer, title)) {
+            viewing.state.lock().last_seen = Time::now();
+        }
+    }
+
     /// The place of a part that is listed in several, in what this `viewer` is watching.
     pub fn own_place(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
         let tabs = self
@@ -234,14 +241,17 @@ impl Sessions {
         viewings.find_map(|viewing| viewing.find(latest.part().id))
     }
 
-    /// The viewings of `title` that have begun to play. It takes a pass over all.
+    /// The viewings of `title` that are admitted or have begun to play. It takes a pass over all.
     pub fn playing(&self, title: TitleId) -> Vec<Weak<Viewing>> {
         let of_title = self
             .viewings
             .iter()
             .filter(|viewing| viewing.name.1 == title);
         of_title
-            .filter(|viewing| viewing.state.lock().has_started)
+            .filter(|viewing| {
+                let state = viewing.state.lock();
+                state.has_started || matches!(state.standing, Standing::Admitted(_))
+            })
             .map(|viewing| Arc::downgrade(&viewing))
             .collect()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde_json::json;
 
-use crate::support::{KIB, MIB, Origin, Proxy, Reply};
+use crate::support::{Call, KIB, MIB, Origin, Proxy, Reply};
 
 /// Sends requests for `path` to `location()`.
 fn redirect(origin: &Origin, path: &str, location: impl Fn() -> String + Send + Sync + 'static) {
@@ -154,6 +154,37 @@ fn where_one_viewer_is_sent_is_not_served_to_another() {
             assert_eq!(proxy.get("/mine.mp4").send().status, 403, "{restriction:?}");
         }
     }
+}
+
+#[test]
+fn the_fills_of_others_do_not_go_where_one_viewer_was_sent() {
+    let origin = Origin::start();
+    let film = origin.put("/v.mp4", 32 * MIB);
+    origin.put_bytes("/ann.mp4", "video/mp4", film.clone());
+    origin.script(|exchange| {
+        if exchange.request.target == "/v.mp4" && exchange.request.headers.get("Cookie").is_some() {
+            exchange.reply = Reply::redirect("/ann.mp4");
+            exchange.reply.headers.set("Cache-Control", "private");
+        } else {
+            exchange.reply.headers.set("ETag", "\"same\"");
+        }
+        exchange.send()
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+    let read = |call: Call, at: usize| {
+        call.range(at..at + KIB)
+            .send()
+            .assert_part(&film, at..at + KIB);
+        origin.wait_for_quiet();
+    };
+    read(proxy.get("/v.mp4"), 0);
+    read(proxy.get("/v.mp4").header("Cookie", "ann"), 10 * MIB);
+    let asked = origin.times_asked("/ann.mp4");
+
+    read(proxy.get("/v.mp4"), 20 * MIB);
+
+    assert!(asked > 0);
+    assert_eq!(origin.times_asked("/ann.mp4"), asked);
 }
 
 #[test]

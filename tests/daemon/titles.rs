@@ -356,3 +356,87 @@ fn parts_that_a_playlist_no_longer_lists_go_when_their_viewer_has_finished() {
     });
     assert!(is_cached(&proxy, "/a/master.m3u8"));
 }
+
+/// Lists other parts in the playlist at `path`, named `NUMBER-EDITION.ts`, and has the proxy learn that.
+fn encode_anew(origin: &Origin, proxy: &Proxy, path: &str, edition: &str) {
+    let renamed = playlist(PARTS, 10).replace(".ts", &format!("-{edition}.ts"));
+    origin.put_text(path, HLS, &renamed);
+    let reload = proxy
+        .get(path)
+        .by("editor")
+        .header("Cache-Control", "no-cache");
+    assert_eq!(reload.send().text(), renamed);
+}
+
+#[test]
+fn a_viewer_who_never_reloads_a_playlist_keeps_its_former_parts_to_the_end() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[500]);
+    let proxy = on_link(&origin).set("viewing.silence", "3s").start();
+    proxy.warm("/a/master.m3u8");
+    let ann = proxy.viewer("ann", "a").start(500);
+
+    encode_anew(&origin, &proxy, "/a/500/index.m3u8", "new");
+
+    for part in 1..30 {
+        ann.play(500, part).assert_hit();
+        thread::sleep(Duration::from_millis(200));
+    }
+    wait_until("the former parts are gone", || {
+        !is_cached(&proxy, "/a/500/50.ts")
+    });
+}
+
+#[test]
+fn each_edition_of_a_playlist_stays_for_its_own_viewers() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[500]);
+    let second = origin.put("/a/500/0-second.ts", KIB);
+    let last = format!("500/{}-third.ts", PARTS - 1);
+    origin.put(&format!("/a/{last}"), KIB);
+    let proxy = on_link(&origin).start();
+    let ann = proxy.viewer("ann", "a").start(500);
+    // It is the editor too who watches, so that no other viewing is left open.
+    let editor = proxy.viewer("editor", "a");
+    encode_anew(&origin, &proxy, "/a/500/index.m3u8", "second");
+    editor.get("500/0-second.ts").assert_whole(&second);
+    let bob = proxy.viewer("bob", "a");
+    bob.get("500/0-second.ts").assert_whole(&second);
+    wait_until("the part is stored", || {
+        proxy.metric("strata_pending_writes") == 0
+    });
+    encode_anew(&origin, &proxy, "/a/500/index.m3u8", "third");
+
+    assert_eq!([ann.get(&last).status, editor.get(&last).status], [200; 2]);
+
+    wait_until("the first edition is gone", || {
+        !is_cached(&proxy, "/a/500/0.ts")
+    });
+    bob.get("500/0-second.ts").assert_hit();
+}
+
+#[test]
+fn a_playlist_that_moves_on_to_the_next_episode_leaves_its_twin_alone() {
+    for order in [["index", "latest"], ["latest", "index"]] {
+        let origin = Origin::start();
+        origin.put_hls("a", &[500]);
+        origin.put_text("/a/500/latest.m3u8", HLS, &playlist(PARTS, 10));
+        for part in 0..PARTS {
+            origin.put(&format!("/a/500/{part}-next.ts"), KIB);
+        }
+        let proxy = on_link(&origin).start();
+        order
+            .iter()
+            .for_each(|name| proxy.warm(&format!("/a/500/{name}.m3u8")));
+
+        encode_anew(&origin, &proxy, "/a/500/latest.m3u8", "next");
+
+        // The first episode does not pass for the second.
+        assert_eq!(proxy.viewer("ann", "a").get("500/0-next.ts").status, 200);
+        assert!(
+            proxy.report("link")["reserved"].as_u64() > Some(0),
+            "{order:?}"
+        );
+        proxy.viewer("bob", "a").switch(500, 30).assert_hit();
+    }
+}
