@@ -15,12 +15,16 @@ const SCALES: [usize; 4] = [1, 2, 4, 8];
 /// `X` that fall in a time `t` it is `ln E[exp(sX)] / st`, where `s = -ln(loss) / buffer`,
 /// and the buffer is one read-ahead window.
 pub fn effective_rate(intervals: &[(u64, Duration)], loss: f64) -> Option<Rate> {
-    let sum = |intervals: &[(u64, Duration)]| {
-        intervals.iter().fold((0.0, 0.0), |(bytes, time), (b, t)| {
-            (bytes + *b as f64, time + t.as_secs_f64())
-        })
+    let intervals: Vec<(f64, f64)> = intervals
+        .iter()
+        .map(|(bytes, time)| (*bytes as f64, time.as_secs_f64()))
+        .collect();
+    let sum = |intervals: &[(f64, f64)]| {
+        intervals
+            .iter()
+            .fold((0.0, 0.0), |(bytes, time), (b, t)| (bytes + b, time + t))
     };
-    let (bytes, time) = sum(intervals);
+    let (bytes, time) = sum(&intervals);
     if bytes <= 0.0 || time <= 0.0 {
         return None;
     }

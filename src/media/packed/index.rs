@@ -180,6 +180,9 @@ impl Index {
     pub(super) fn lay_out(&self) -> Result<(Vec<Start>, Vec<Vec<u64>>), Fault> {
         const MISMATCH: &str = "the chunks of the index do not add up to its frames";
         let (mut starts, mut offsets) = (vec![Start::default()], vec![vec![0]; self.pieces.len()]);
+        offsets
+            .iter_mut()
+            .for_each(|offsets| offsets.reserve_exact(self.chunks.len()));
         let mut start = Start::default();
         for (number, chunk) in self.chunks.iter().enumerate() {
             let (frame, sound) = (
@@ -193,17 +196,12 @@ impl Index {
                 MISMATCH,
             )?;
             let (frames, samples) = (start.frame..frame, &self.sound[start.sound..sound]);
+            // Sound lies in the first layer's file.
+            let mut sound_size: u64 = samples.iter().map(|sample| u64::from(sample.size)).sum();
             let mut total = 0;
-            for (layer, (pieces, offsets)) in self.pieces.iter().zip(&mut offsets).enumerate() {
-                let sound = samples
-                    .iter()
-                    .filter(|_| layer == 0)
-                    .map(|sample| &sample.size);
-                let size: u64 = pieces[frames.clone()]
-                    .iter()
-                    .chain(sound)
-                    .map(|size| u64::from(*size))
-                    .sum();
+            for (pieces, offsets) in self.pieces.iter().zip(&mut offsets) {
+                let sizes = pieces[frames.clone()].iter().map(|size| u64::from(*size));
+                let size = std::mem::take(&mut sound_size) + sizes.sum::<u64>();
                 offsets.push(offsets[number] + size);
                 total += size;
             }

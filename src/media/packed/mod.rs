@@ -90,8 +90,7 @@ impl Title {
         };
         let is_complete = index.pieces[..required]
             .iter()
-            .flatten()
-            .all(|size| *size > 0);
+            .all(|sizes| !sizes.contains(&0));
         ensure(
             is_complete && index.pieces[0][0] > 0 && index.frames[0].is_key,
             "the index lacks pieces of frames, or a first keyframe",
