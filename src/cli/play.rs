@@ -14,6 +14,7 @@ use crate::media::mp4::Format;
 use crate::media::packed::Name;
 use crate::pack::{FGS_RECONSTRUCTION, Tool};
 use crate::play::{self, Client, LEAD_SECONDS, Tally};
+use crate::target::path_of;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -50,11 +51,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             "--out names the input, which would be lost"
         );
     }
-    let is_folder = options
-        .url
-        .split('?')
-        .next()
-        .is_some_and(|path| path.trim_end_matches('/').ends_with(".strata"));
+    let is_folder = path_of(&options.url)
+        .trim_end_matches('/')
+        .ends_with(".strata");
     let url = match folder_url(&options.url).filter(|_| is_folder) {
         Some(folder) => file_url(&folder?, &Name::Stream.to_string()).into(),
         None => options.url.clone(),

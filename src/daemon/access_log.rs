@@ -34,13 +34,15 @@ impl<S: Subscriber, F: Fn(String) + 'static> Layer<S> for AccessLayer<F> {
             format: self.format,
             text: String::with_capacity(LINE_CAPACITY),
         };
-        let is_json = matches!(self.format, Format::Json);
-        line.text
-            .push_str(if is_json { "{\"timestamp\":\"" } else { "" });
+        let (opening, after_timestamp, closing) = match self.format {
+            Format::Text => ("", "", "\n"),
+            Format::Json => ("{\"timestamp\":\"", "\"", "}\n"),
+        };
+        line.text.push_str(opening);
         line.timestamp(SystemTime::now());
-        line.text.push_str(if is_json { "\"" } else { "" });
+        line.text.push_str(after_timestamp);
         event.record(&mut line);
-        line.text.push_str(if is_json { "}\n" } else { "\n" });
+        line.text.push_str(closing);
         (self.sink)(line.text);
     }
 }

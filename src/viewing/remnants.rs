@@ -32,7 +32,7 @@ impl Viewings {
         if !parts.is_empty() {
             let remnant = Remnant {
                 manifest: document.text.key.id,
-                parts: parts.into_iter().collect(),
+                parts,
                 players: self.sessions.playing(document.title),
             };
             self.remnants.0.lock().push(remnant);
@@ -53,14 +53,14 @@ impl Viewings {
             .iter()
             .filter_map(|remnant| self.catalog.document(remnant.manifest))
         {
-            let parts = self.former_parts(&document);
+            let parts = self.former_parts(&document).into_iter().collect();
             self.runtime.spawn(self.cache.clone().discard_all(parts));
         }
     }
 
     /// What is cached in the tracks that `document` lists, is named by no manifest, and waits for
     /// no viewing. A track whose parts are all at other hosts says nothing of what is cached.
-    fn former_parts(&self, document: &Document) -> Vec<ObjectId> {
+    fn former_parts(&self, document: &Document) -> HashSet<ObjectId> {
         let has_parts = |track: &&Arc<Track>| {
             track
                 .listing()
@@ -90,7 +90,7 @@ impl Viewings {
             let waiting = self.remnants.0.lock();
             parts.retain(|part| !waiting.iter().any(|remnant| remnant.parts.contains(part)));
         }
-        parts.into_iter().collect()
+        parts
     }
 
     /// A packed title has been loaded, from a manifest and an `index`. Later requests get this

@@ -132,8 +132,7 @@ impl Table<'_> {
         self.edit_lengths().into_iter().fold(0, u64::saturating_add)
     }
 
-    /// It ends with the offsets of its chunks, which are left blank.
-    fn write(&self, out: &mut Out, id: u32) {
+    fn write(&self, out: &mut Out, id: u32, data_start: u64) {
         let (format, is_video) = (self.format, self.format.width > 0);
         out.full(b"tkhd", 1, if self.is_default { 3 } else { 2 }, |out| {
             put_words(out, &[0, 0, 0, 0, id, 0]);
@@ -195,13 +194,13 @@ impl Table<'_> {
                         [[12, u32::from_be_bytes(*b"url "), 1]].into_iter(),
                     )
                 });
-                out.plain(b"stbl", |out| self.write_tables(out));
+                out.plain(b"stbl", |out| self.write_tables(out, data_start));
             });
         });
     }
 
     /// Their length depends on how the samples are timed and grouped, and not on their sizes.
-    fn write_tables(&self, out: &mut Out) {
+    fn write_tables(&self, out: &mut Out, data_start: u64) {
         let samples = &self.samples;
         out.full(b"stsd", 0, 0, |out| {
             out.put_u32(1);
@@ -237,13 +236,16 @@ impl Table<'_> {
             out.put_u32(0);
             out.rows(samples.iter().map(|sample| [sample.size]));
         });
-        out.table(b"co64", 0, self.chunks.iter().map(|_| [0, 0]));
+        let offsets = self.chunks.iter().map(|(offset, _)| data_start + offset);
+        out.table(
+            b"co64",
+            0,
+            offsets.map(|offset| [(offset >> 32) as u32, offset as u32]),
+        );
     }
 }
 
-/// Returns where each track ends.
-fn movie(out: &mut Out, tables: &[Table<'_>], is_fragmented: bool) -> Vec<usize> {
-    let mut ends = Vec::new();
+fn movie(out: &mut Out, tables: &[Table<'_>], data_start: u64, is_fragmented: bool) {
     out.plain(b"ftyp", |out| out.put_slice(b"isom\0\0\x02\0isomiso6mp41"));
     out.plain(b"moov", |out| {
         out.full(b"mvhd", 1, 0, |out| {
@@ -254,8 +256,7 @@ fn movie(out: &mut Out, tables: &[Table<'_>], is_fragmented: bool) -> Vec<usize>
             put_words(out, &[0, 0, 0, 0, 0, 0, tables.len() as u32 + 1]);
         });
         for (table, id) in tables.iter().zip(1..) {
-            out.plain(b"trak", |out| table.write(out, id));
-            ends.push(out.len());
+            out.plain(b"trak", |out| table.write(out, id, data_start));
         }
         if is_fragmented {
             let defaults = |out: &mut Out, id| {
@@ -266,24 +267,15 @@ fn movie(out: &mut Out, tables: &[Table<'_>], is_fragmented: bool) -> Vec<usize>
             });
         }
     });
-    ends
 }
 
 /// All of a file that comes before its `data_length` bytes of media data.
 pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
-    let mut out = Out::default();
-    out.reserve_exact(file_header_length(tables) as usize);
-    let ends = movie(&mut out, tables, false);
+    let (mut out, data_start) = (Out::default(), file_header_length(tables));
+    out.reserve_exact(data_start as usize);
+    movie(&mut out, tables, data_start, false);
     out.put_slice(b"\0\0\0\x01mdat");
     out.put_u64(MDAT_HEADER + data_length);
-    let data_start = out.len() as u64;
-    for (table, end) in tables.iter().zip(ends) {
-        let mut blanks = &mut out[end - 8 * table.chunks.len()..end];
-        table
-            .chunks
-            .iter()
-            .for_each(|(offset, _)| blanks.put_u64(data_start + offset));
-    }
     out.bytes
 }
 
@@ -293,7 +285,7 @@ pub fn file_header_length(tables: &[Table<'_>]) -> u64 {
         omitted: Some(0),
         ..Out::default()
     };
-    movie(&mut out, tables, false);
+    movie(&mut out, tables, 0, false);
     (out.len() + out.omitted.unwrap_or(0)) as u64 + MDAT_HEADER
 }
 
@@ -306,7 +298,7 @@ pub fn initialization(formats: &[&Format]) -> Vec<u8> {
         chunks: Vec::new(),
     };
     let (mut out, tables) = (Out::default(), formats.iter().copied().map(empty));
-    movie(&mut out, &tables.collect::<Vec<_>>(), true);
+    movie(&mut out, &tables.collect::<Vec<_>>(), 0, true);
     out.bytes
 }
 

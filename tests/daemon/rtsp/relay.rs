@@ -41,7 +41,6 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
         let (sockets, ports, arrivals) = (sockets.clone(), ports.clone(), arrivals.clone());
         thread::spawn(move || {
             let mut packet = [0; 2048];
-
             while let Some((length, from, arrived)) = receive(&sockets[which], &mut packet) {
                 match ports[1].wait()[which] {
                     port if port == from => arrivals
