@@ -30,6 +30,7 @@ mod random;
 mod ranges;
 mod redirects;
 mod relaying;
+mod released;
 mod reload;
 mod reporting;
 mod routing;
