@@ -8,24 +8,24 @@ use tokio::io::AsyncReadExt;
 use crate::cores::Cores;
 use crate::median;
 use crate::servers::Server;
-use crate::shelf::{Shelf, figure};
+use crate::titles::{TitleSet, figure};
 
 const TITLE: &str = "two-hours.strata";
 const RATES: u32 = 41;
 const RESTARTS: u32 = 9;
 
 /// The pictures are tiny, since the work depends only on the numbers of frames, samples and slices.
-pub fn prepare(shelf: &Shelf) -> Result<()> {
-    shelf.pack(TITLE, "--mode fgs", || shelf.looped("32x18", 7200))
+pub fn prepare(titles: &TitleSet) -> Result<()> {
+    titles.pack(TITLE, "--mode fgs", || titles.looped("32x18", 7200))
 }
 
-pub async fn measure(shelf: &Shelf, cores: Cores) -> Result<()> {
-    let info = shelf.info(TITLE)?;
+pub async fn measure(titles: &TitleSet, cores: Cores) -> Result<()> {
+    let info = titles.info(TITLE)?;
     let (lowest, highest) = (
         figure(&info["layers"][1]["rate"])?,
         figure(&info["max_rate"])?,
     );
-    let nginx = Server::nginx(&shelf.folder, cores).await?;
+    let nginx = Server::nginx(&titles.folder, cores).await?;
     let mut strata = Server::strata(&nginx).await?;
     let wait = async |strata: &Server, step: u32| {
         let rate = lowest * (highest / lowest).powf(f64::from(step) / f64::from(RATES));

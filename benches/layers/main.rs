@@ -7,8 +7,8 @@ mod cores;
 mod first_byte;
 mod quality;
 mod servers;
-mod shelf;
 mod streams;
+mod titles;
 
 use std::path::PathBuf;
 
@@ -16,11 +16,11 @@ use anyhow::{Result, bail};
 use clap::{Parser, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::shelf::Shelf;
+use crate::titles::TitleSet;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
-    /// Real-time FGS streams of 2 Mbit/s for each processor second
+    /// Real-time FGS streams of 2 Mbit/s for each CPU-second
     Streams,
     /// The first byte of a two-hour title at a new rate
     FirstByte,
@@ -58,7 +58,7 @@ async fn main() -> Result<()> {
 
 async fn run(options: Options) -> Result<()> {
     let demo = concat!(env!("CARGO_MANIFEST_DIR"), "/src/cli/demo-media/demo.mp4");
-    let shelf = Shelf::of(&options.clip.unwrap_or(demo.into()))?;
+    let titles = TitleSet::of(&options.clip.unwrap_or(demo.into()))?;
     let rows = match &options.rows[..] {
         [] => Row::value_variants(),
         rows => rows,
@@ -66,18 +66,18 @@ async fn run(options: Options) -> Result<()> {
     // Packing uses all cores, so it comes before they are shared out.
     for row in rows {
         match row {
-            Row::Streams => streams::prepare(&shelf),
-            Row::FirstByte => first_byte::prepare(&shelf),
-            Row::Quality => quality::prepare(&shelf),
+            Row::Streams => streams::prepare(&titles),
+            Row::FirstByte => first_byte::prepare(&titles),
+            Row::Quality => quality::prepare(&titles),
         }?;
     }
     let cores = cores::Cores::claim()?;
     println!("{cores}");
     for row in rows {
         match row {
-            Row::Streams => streams::measure(&shelf, cores, options.viewers).await,
-            Row::FirstByte => first_byte::measure(&shelf, cores).await,
-            Row::Quality => quality::measure(&shelf, cores).await,
+            Row::Streams => streams::measure(&titles, cores, options.viewers).await,
+            Row::FirstByte => first_byte::measure(&titles, cores).await,
+            Row::Quality => quality::measure(&titles, cores).await,
         }?;
     }
     Ok(())

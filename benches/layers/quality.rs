@@ -7,21 +7,21 @@ use anyhow::{Context, Result};
 
 use crate::cores::Cores;
 use crate::servers::Server;
-use crate::shelf::{Shelf, figure, output_of};
+use crate::titles::{TitleSet, figure, output_of};
 
 const MODES: [&str; 2] = ["spatial", "fgs"];
 const RECONSTRUCTION: &str =
     "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
 
-pub fn prepare(shelf: &Shelf) -> Result<()> {
+pub fn prepare(titles: &TitleSet) -> Result<()> {
     MODES.iter().try_for_each(|mode| {
-        // Without sound, so that the rates are those of the picture and its boxes.
-        shelf.pack(
+        // Without audio, so that the rates are those of the picture and its boxes.
+        titles.pack(
             &format!("{mode}.strata"),
             &format!("--versions --mode {mode}"),
             || {
-                let silent = shelf.folder.join("silent.mp4");
-                crate::shelf::ffmpeg("", &shelf.clip, "-an -c copy", &silent).map(|_| silent)
+                let silent = titles.folder.join("silent.mp4");
+                crate::titles::ffmpeg("", &titles.clip, "-an -c copy", &silent).map(|_| silent)
             },
         )
     })
@@ -29,14 +29,14 @@ pub fn prepare(shelf: &Shelf) -> Result<()> {
 
 /// The size of `target` in bits, and the PSNR of its pictures when they are scaled to the clip's size.
 async fn judge(
-    shelf: &Shelf,
+    titles: &TitleSet,
     strata: &Server,
     target: &str,
     has_bitplanes: bool,
 ) -> Result<(f64, f64)> {
     let (stream, saved) = (
         strata.download(target).await?,
-        tempfile::NamedTempFile::new_in(&shelf.folder)?,
+        tempfile::NamedTempFile::new_in(&titles.folder)?,
     );
     fs::write(&saved, &stream)?;
     let pictures = if has_bitplanes {
@@ -50,7 +50,7 @@ async fn judge(
         .args(["-nostdin", "-v", "error", "-i"])
         .arg(saved.path())
         .arg("-i")
-        .arg(&shelf.clip);
+        .arg(&titles.clip);
     let frames = output_of(ffmpeg.args(["-lavfi", &graph, "-an", "-f", "null", "-"]))?;
     let errors = frames
         .split(' ')
@@ -63,15 +63,15 @@ async fn judge(
     ))
 }
 
-pub async fn measure(shelf: &Shelf, cores: Cores) -> Result<()> {
-    let nginx = Server::nginx(&shelf.folder, cores).await?;
+pub async fn measure(titles: &TitleSet, cores: Cores) -> Result<()> {
+    let nginx = Server::nginx(&titles.folder, cores).await?;
     let strata = Server::strata(&nginx).await?;
     println!(
         "\nquality: {}\n  mode     layers   kbit/s    PSNR   version: kbit/s    PSNR  overhead",
-        shelf.clip.display()
+        titles.clip.display()
     );
     for mode in MODES {
-        let info = shelf.info(&format!("{mode}.strata"))?;
+        let info = titles.info(&format!("{mode}.strata"))?;
         let (stream, kilobit) = (
             format!("/{mode}.strata/stream.mp4"),
             1000.0 * figure(&info["seconds"])?,
@@ -80,14 +80,14 @@ pub async fn measure(shelf: &Shelf, cores: Cores) -> Result<()> {
         let (layers, versions) = layers.zip(versions).context("the title has no tracks")?;
         for count in (1..=layers.len()).filter(|count| *count <= 3 || count % 2 == 1) {
             let target = format!("{stream}?layers={count}");
-            let (bits, psnr) = judge(shelf, &strata, &target, mode == "fgs" && count > 1).await?;
+            let (bits, psnr) = judge(titles, &strata, &target, mode == "fgs" && count > 1).await?;
             print!("  {mode:<8} {count:>6} {:>8.0} {psnr:>7.2}", bits / kilobit);
             if let Some(own) = versions
                 .iter()
                 .position(|version| version["layers"] == count)
             {
                 let (plain, psnr) = judge(
-                    shelf,
+                    titles,
                     &strata,
                     &format!("{stream}?version={}", own + 1),
                     false,

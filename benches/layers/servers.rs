@@ -1,4 +1,4 @@
-//! nginx on the shelf, strata in front of it, and the little of HTTP that a viewer needs.
+//! nginx on the folder of titles, strata in front of it, and the little of HTTP that a viewer needs.
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -14,9 +14,9 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use crate::cores::Cores;
-use crate::shelf::STRATA;
+use crate::titles::STRATA;
 
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const IO_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Small, so that the server works at the pace of its viewers and not ahead of them.
 const RECEIVE_BUFFER: u32 = 64 * 1024;
@@ -98,7 +98,7 @@ impl Server {
                 sleep(Duration::from_millis(5)).await;
             }
         };
-        timeout(PATIENCE, listening)
+        timeout(IO_TIMEOUT, listening)
             .await
             .with_context(|| format!("{:?} does not listen", self.command))
     }
@@ -116,7 +116,7 @@ impl Server {
     }
 
     /// User and system time so far, of all its threads.
-    pub fn processor_seconds(&self) -> Result<f64> {
+    pub fn cpu_seconds(&self) -> Result<f64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.process.id()))?;
         // Fields 14 and 15 of proc_pid_stat(5), where the name is field 2.
         let times = stat
@@ -146,7 +146,7 @@ impl Server {
         reply.write_all(request.as_bytes()).await?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
-            if timeout(PATIENCE, reply.read_line(&mut head)).await?? == 0 {
+            if timeout(IO_TIMEOUT, reply.read_line(&mut head)).await?? == 0 {
                 bail!("no answer for {target}");
             }
         }
@@ -157,7 +157,7 @@ impl Server {
     pub async fn download(&self, target: &str) -> Result<Vec<u8>> {
         let mut body = Vec::new();
         timeout(
-            PATIENCE,
+            IO_TIMEOUT,
             self.open(target, 0, 0).await?.read_to_end(&mut body),
         )
         .await??;

@@ -19,12 +19,12 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::cores::Cores;
 use crate::median;
 use crate::servers::Server;
-use crate::shelf::{Shelf, figure};
+use crate::titles::{TitleSet, figure};
 
 const TITLE: &str = "minute.strata";
 const RATE: usize = 2_000_000;
 
-/// So many titles with a rate each, that their bytes do not stay in the processor's caches.
+/// So many titles with a rate each, that their bytes do not stay in the CPU's caches.
 const COPIES: u32 = 16;
 
 /// A viewer takes this much play at a time.
@@ -35,9 +35,9 @@ const ROUNDS: usize = 5;
 const SETTLING: Duration = Duration::from_secs(2);
 const TURN: Duration = Duration::from_secs(4);
 
-pub fn prepare(shelf: &Shelf) -> Result<()> {
-    shelf.pack(TITLE, "--mode fgs", || shelf.looped("640x360", 60))?;
-    let most = figure(&shelf.info(TITLE)?["max_rate"])?;
+pub fn prepare(titles: &TitleSet) -> Result<()> {
+    titles.pack(TITLE, "--mode fgs", || titles.looped("640x360", 60))?;
+    let most = figure(&titles.info(TITLE)?["max_rate"])?;
     ensure!(
         most > 1.1 * RATE as f64,
         "the clip is too plain for a stream of 2 Mbit/s"
@@ -45,7 +45,7 @@ pub fn prepare(shelf: &Shelf) -> Result<()> {
     Ok(())
 }
 
-pub async fn measure(shelf: &Shelf, cores: Cores, viewers: u32) -> Result<()> {
+pub async fn measure(titles: &TitleSet, cores: Cores, viewers: u32) -> Result<()> {
     let files = getrlimit(Resource::Nofile);
     setrlimit(
         Resource::Nofile,
@@ -54,13 +54,13 @@ pub async fn measure(shelf: &Shelf, cores: Cores, viewers: u32) -> Result<()> {
             ..files
         },
     )?;
-    let root = tempfile::tempdir_in(&shelf.folder)?;
+    let root = tempfile::tempdir_in(&titles.folder)?;
     let nginx = Server::nginx(root.path(), cores).await?;
     let strata = Server::strata(&nginx).await?;
     let (mut cut, mut plain) = (Vec::new(), Vec::new());
     for copy in 0..COPIES {
         std::os::unix::fs::symlink(
-            shelf.folder.join(TITLE),
+            titles.folder.join(TITLE),
             root.path().join(format!("{copy}.strata")),
         )?;
         let target = format!(
@@ -103,7 +103,7 @@ pub async fn measure(shelf: &Shelf, cores: Cores, viewers: u32) -> Result<()> {
     Ok(())
 }
 
-/// Seconds of play for each processor second, and the percentage of real time that viewers got.
+/// Seconds of play for each CPU-second, and the percentage of real time that viewers got.
 async fn take_turn(
     server: &Server,
     streams: &[(String, Bytes)],
@@ -130,16 +130,12 @@ async fn take_turn(
     }
 
     sleep(SETTLING).await;
-    let before = (
-        Instant::now(),
-        server.processor_seconds()?,
-        steps.load(Relaxed),
-    );
+    let before = (Instant::now(), server.cpu_seconds()?, steps.load(Relaxed));
     sleep(TURN).await;
     let played = STEP.as_secs_f64() * (steps.load(Relaxed) - before.2) as f64;
     let (elapsed, spent) = (
         before.0.elapsed().as_secs_f64(),
-        server.processor_seconds()? - before.1,
+        server.cpu_seconds()? - before.1,
     );
     watching
         .try_join_next()

@@ -16,14 +16,14 @@ use crate::films::{Films, SECONDS};
 use crate::link::Link;
 use crate::origin::Origin;
 use crate::peer::Peer;
-use crate::player::{self, Fate, Format};
+use crate::player::{self, Format, ViewerOutcome};
 use crate::server::Server;
 use crate::viewer::Viewer;
 
 const VIEWERS: u32 = 16;
 const SPACING: Duration = Duration::from_millis(200);
 const LINK_RATE: u64 = 16_000_000;
-const PATIENCE: Duration = Duration::from_secs(10 * SECONDS);
+const CROWD_TIMEOUT: Duration = Duration::from_secs(10 * SECONDS);
 
 /// Runs the peers side by side, each behind a link of its own, and prints how their viewers fared.
 pub async fn run(
@@ -53,7 +53,7 @@ pub async fn run(
             sleep(SPACING * number).await;
             player::watch(server.address, films, number.into(), format).await
         });
-        timeout(PATIENCE, join_all(viewers))
+        timeout(CROWD_TIMEOUT, join_all(viewers))
     });
     let crowds = try_join_all(crowds)
         .await
@@ -65,8 +65,8 @@ pub async fn run(
     println!(
         "\n{row:<17} smooth  stalled  cut off  refused   mean stall   mean rate   slowest start   slowest 503"
     );
-    for ((server, _), fates) in stages.iter().zip(crowds) {
-        print(server.peer, &fates);
+    for ((server, _), outcomes) in stages.iter().zip(crowds) {
+        print(server.peer, &outcomes);
     }
     Ok(())
 }
@@ -84,13 +84,13 @@ async fn download(server: SocketAddr, title: Title) -> Result<()> {
     Ok(())
 }
 
-fn print(peer: Peer, fates: &[Fate]) {
+fn print(peer: Peer, outcomes: &[ViewerOutcome]) {
     let (mut watched, mut refusals, mut errors) = (Vec::new(), Vec::new(), Vec::new());
-    for fate in fates {
-        match fate {
-            Fate::Watched(playback) => watched.push(playback),
-            Fate::Refused(after) => refusals.push(*after),
-            Fate::CutOff(error) => errors.push(error),
+    for outcome in outcomes {
+        match outcome {
+            ViewerOutcome::Watched(playback) => watched.push(playback),
+            ViewerOutcome::Refused(after) => refusals.push(*after),
+            ViewerOutcome::CutOff(error) => errors.push(error),
         }
     }
     let stalls = || watched.iter().map(|playback| playback.stalled);

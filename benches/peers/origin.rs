@@ -24,7 +24,7 @@ pub struct File {
     pub bytes: Bytes,
 }
 
-type Site = Arc<dyn Fn(&str) -> Option<File> + Send + Sync>;
+type OriginState = Arc<dyn Fn(&str) -> Option<File> + Send + Sync>;
 
 pub struct Origin {
     pub address: SocketAddr,
@@ -60,7 +60,7 @@ impl Origin {
     }
 }
 
-async fn accept(listener: TcpListener, site: Site, requests: Arc<AtomicU64>) {
+async fn accept(listener: TcpListener, site: OriginState, requests: Arc<AtomicU64>) {
     while let Ok((socket, _)) = listener.accept().await {
         socket.set_nodelay(true).ok();
         let (site, requests) = (site.clone(), requests.clone());
@@ -72,7 +72,7 @@ async fn accept(listener: TcpListener, site: Site, requests: Arc<AtomicU64>) {
     }
 }
 
-fn answer(request: &Request<Incoming>, site: &Site) -> http::Result<Response<Full<Bytes>>> {
+fn answer(request: &Request<Incoming>, site: &OriginState) -> http::Result<Response<Full<Bytes>>> {
     let path = request.uri().path();
     match (Title::from_path(path), site(path)) {
         (Some(title), _) => reply(request, "video/mp4", Title::LENGTH, |range| {

@@ -34,7 +34,7 @@ pub enum Format {
 }
 
 /// How one viewer fared.
-pub enum Fate {
+pub enum ViewerOutcome {
     Watched(Playback),
     /// Got 503 before its second part, this long after it came.
     Refused(Duration),
@@ -79,7 +79,7 @@ impl Playback {
     }
 }
 
-pub async fn watch(server: SocketAddr, films: &Films, film: u64, format: Format) -> Fate {
+pub async fn watch(server: SocketAddr, films: &Films, film: u64, format: Format) -> ViewerOutcome {
     let mut playback = Playback {
         came: Instant::now(),
         epoch: None,
@@ -96,11 +96,11 @@ pub async fn watch(server: SocketAddr, films: &Films, film: u64, format: Format)
         }
     };
     match playing.await {
-        Ok(()) => Fate::Watched(playback),
+        Ok(()) => ViewerOutcome::Watched(playback),
         Err(error) if error.is::<Refusal>() && playback.seconds == 0 => {
-            Fate::Refused(playback.came.elapsed())
+            ViewerOutcome::Refused(playback.came.elapsed())
         }
-        Err(error) => Fate::CutOff(error),
+        Err(error) => ViewerOutcome::CutOff(error),
     }
 }
 

@@ -8,18 +8,18 @@ use crate::peer::Peer;
 use crate::server::Server;
 
 /// What one server did in one turn.
-pub struct Turn {
+pub struct Measurement {
     pub peer: Peer,
     /// For each request, the time to its first byte.
     pub waits: Vec<Duration>,
     pub elapsed: Duration,
-    pub processor: Duration,
+    pub cpu: Duration,
     pub heap: u64,
 }
 
-impl Turn {
-    fn per_processor_second(&self) -> f64 {
-        self.waits.len() as f64 / self.processor.as_secs_f64()
+impl Measurement {
+    fn per_cpu_second(&self) -> f64 {
+        self.waits.len() as f64 / self.cpu.as_secs_f64()
     }
 }
 
@@ -53,8 +53,8 @@ impl Quartiles {
 }
 
 /// Prints one row from its `turns`, which are in the order they were taken.
-pub fn print(row: &str, servers: &[Server], turns: &[Turn]) -> Result<()> {
-    let figures = |peer, figure: fn(&Turn) -> f64| {
+pub fn print(row: &str, servers: &[Server], turns: &[Measurement]) -> Result<()> {
+    let figures = |peer, figure: fn(&Measurement) -> f64| {
         turns
             .iter()
             .filter(move |turn| turn.peer == peer)
@@ -68,16 +68,16 @@ pub fn print(row: &str, servers: &[Server], turns: &[Turn]) -> Result<()> {
         let median = |figure| Quartiles::of(figures(peer, figure)).median;
         print!(
             "  {peer:<13} {:>20.1} {:>5.0}% {:>13.2} ms {:>10.0} {:>10}",
-            median(Turn::per_processor_second),
-            median(|turn| 100.0 * turn.processor.div_duration_f64(turn.elapsed)),
+            median(Measurement::per_cpu_second),
+            median(|turn| 100.0 * turn.cpu.div_duration_f64(turn.elapsed)),
             median(|turn| p99_milliseconds(&turn.waits)),
             median(|turn| (turn.heap >> 20) as f64),
             server.disk()? >> 20,
         );
         if peer != Peer::Strata {
             // Ratios within a round cancel the drift in a shared machine's speed.
-            let ratios = figures(Peer::Strata, Turn::per_processor_second)
-                .zip(figures(peer, Turn::per_processor_second))
+            let ratios = figures(Peer::Strata, Measurement::per_cpu_second)
+                .zip(figures(peer, Measurement::per_cpu_second))
                 .map(|(ours, theirs)| ours / theirs);
             let Quartiles {
                 lower,

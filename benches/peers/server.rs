@@ -21,7 +21,7 @@ use crate::peer::{Peer, Setup};
 use crate::viewer::Viewer;
 
 /// How long a server may take to start or stop.
-const PATIENCE: Duration = Duration::from_secs(20);
+const START_TIMEOUT: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(10);
 const LOG: &str = "stderr.log";
 
@@ -92,7 +92,7 @@ impl Server {
 
     fn listening(mut self) -> Result<Self> {
         while TcpStream::connect(self.address).is_err() {
-            if self.process.try_wait()?.is_some() || self.started.elapsed() > PATIENCE {
+            if self.process.try_wait()?.is_some() || self.started.elapsed() > START_TIMEOUT {
                 bail!("{} did not start:\n{}", self.peer, self.log()?);
             }
             thread::sleep(POLL);
@@ -120,7 +120,7 @@ impl Server {
                 return Ok(address.parse()?);
             }
             ensure!(
-                self.started.elapsed() < PATIENCE,
+                self.started.elapsed() < START_TIMEOUT,
                 "no admin listener:\n{log}"
             );
             tokio::time::sleep(POLL).await;
@@ -204,7 +204,7 @@ impl Server {
         let mut running = || matches!(self.process.try_wait(), Ok(None));
         // SIGTERM first, since a killed nginx leaves its workers behind.
         for signal in [Signal::TERM, Signal::KILL] {
-            let deadline = Instant::now() + PATIENCE;
+            let deadline = Instant::now() + START_TIMEOUT;
             if running() && kill_process(pid, signal).is_ok() {
                 while running() && Instant::now() < deadline {
                     thread::sleep(POLL);
@@ -219,7 +219,7 @@ impl Server {
     }
 
     /// User and system time so far, of all the server's threads and child processes.
-    pub fn processor_time(&self) -> Result<Duration> {
+    pub fn cpu_time(&self) -> Result<Duration> {
         let of = |pid| {
             let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32))?;
             Ok(Duration::from(clock.now()?))

@@ -52,10 +52,10 @@ pub async fn run(name: &str, count: usize, cores: Cores) -> Result<()> {
         listener.listen(RAMP / count as u32)?;
     }
     (listener.delays, listener.lost) = Default::default();
-    let before = server.processor_time()?;
+    let before = server.cpu_time()?;
     listener.listen(MEASURED)?;
     let (busy, heap) = (
-        (server.processor_time()? - before).div_duration_f64(MEASURED),
+        (server.cpu_time()? - before).div_duration_f64(MEASURED),
         server.heap()?.saturating_sub(idle),
     );
 

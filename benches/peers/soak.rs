@@ -23,7 +23,7 @@ const VIEWINGS_IN_A_WAVE: u64 = 1200;
 const AT_ONCE: usize = 50;
 const FILMS: f64 = 400.0;
 
-struct Site<'a> {
+struct SoakSite<'a> {
     server: &'a Server,
     films: &'a Films,
     rtsp: SocketAddr,
@@ -55,7 +55,7 @@ pub async fn run(row: &str, cores: Cores) -> Result<()> {
         cores,
     )?;
     let sink = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
-    let site = Site {
+    let site = SoakSite {
         server: &server,
         films: &films,
         rtsp,
@@ -106,7 +106,7 @@ async fn note(server: &Server, moment: &str) -> Result<(usize, usize, u64)> {
     Ok((files, maps, reservations))
 }
 
-impl Site<'_> {
+impl SoakSite<'_> {
     /// Half of the viewers leave early, without a word.
     async fn watch(&self, number: u64) -> Result<()> {
         let mut random = fastrand::Rng::with_seed(number);

@@ -25,7 +25,7 @@ const LEAST_ASKED: u64 = 16 << 20;
 
 /// Keeps the kernel's memory for the clients' side small.
 const RECEIVE_BUFFER: u32 = 4 << 10;
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Prints what the clients add to a fresh server's heap. Unless the titles `are_cached`, the cache
 /// is too small for them, and every byte comes through memory.
@@ -51,11 +51,14 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
             false => server,
         };
         let before = server.heap()?;
-        let clients: Vec<_> = stream::iter(0..count)
-            .map(|number| async move { timeout(PATIENCE, stall(server.address, number)).await? })
-            .buffer_unordered(AT_ONCE)
-            .try_collect()
-            .await?;
+        let clients: Vec<_> =
+            stream::iter(0..count)
+                .map(|number| async move {
+                    timeout(REPLY_TIMEOUT, stall(server.address, number)).await?
+                })
+                .buffer_unordered(AT_ONCE)
+                .try_collect()
+                .await?;
         let added = settled_heap(&server).await? - before;
         let sockets = server.sockets()?;
         ensure!(

@@ -10,7 +10,7 @@ use crate::identity::Identity;
 use crate::load::Load;
 use crate::origin::Origin;
 use crate::peer::{Peer, Setup};
-use crate::report::{self, Turn};
+use crate::report::{self, Measurement};
 use crate::server::Server;
 
 pub async fn run(row: &str, load: Load, cores: Cores, options: &Options) -> Result<()> {
@@ -63,22 +63,27 @@ pub async fn run(row: &str, load: Load, cores: Cores, options: &Options) -> Resu
     report::print(row, &servers, &turns)
 }
 
-async fn take_turn(server: &Server, load: Load, round: u64, duration: Duration) -> Result<Turn> {
+async fn take_turn(
+    server: &Server,
+    load: Load,
+    round: u64,
+    duration: Duration,
+) -> Result<Measurement> {
     server.flush()?;
     let viewers = load.connect(server).await?;
-    let (processor_before, start) = (server.processor_time()?, Instant::now());
+    let (cpu_before, start) = (server.cpu_time()?, Instant::now());
     let viewers = load.apply(viewers, round, duration).await?;
-    let (elapsed, processor) = (start.elapsed(), server.processor_time()? - processor_before);
+    let (elapsed, cpu) = (start.elapsed(), server.cpu_time()? - cpu_before);
     let heap = server.heap()?;
     let waits = viewers
         .into_iter()
         .flat_map(|viewer| viewer.waits)
         .collect();
-    Ok(Turn {
+    Ok(Measurement {
         peer: server.peer,
         waits,
         elapsed,
-        processor,
+        cpu,
         heap,
     })
 }

@@ -17,7 +17,7 @@ use tokio_rustls::TlsConnector;
 
 use crate::content::{Title, content_range};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 enum Connection {
     Plain(http1::SendRequest<Empty<Bytes>>),
@@ -142,7 +142,7 @@ impl Viewer {
             ensure!(offset == range.end, "the body ends at {offset}");
             Ok(())
         };
-        timeout(PATIENCE, exchange)
+        timeout(REPLY_TIMEOUT, exchange)
             .await
             .unwrap_or_else(|elapsed| Err(elapsed.into()))
             .with_context(|| format!("reading {range:?} of {path}"))

@@ -17,9 +17,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use url::{Position, Url};
 
-use super::{Failure, READ_TIMEOUT, Reply, json, reply};
+use super::{AdminError, AdminResponse, READ_TIMEOUT, json, reply};
 use crate::cache::Purged;
-use crate::fleet::{Fleet, Order};
+use crate::fleet::{Fleet, PurgeMessage};
 use crate::viewing::{Scope, Viewings, Warmed, clean_target};
 
 const MAX_BODY: usize = 64 * 1024;
@@ -28,7 +28,7 @@ const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
 /// The body of `POST /api/purge`: `{"url": …}`, `{"prefix": …}` or `{"title": …}`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Purge {
+pub enum PurgeRequest {
     Url(String),
     Prefix(String),
     Title(String),
@@ -47,12 +47,12 @@ pub struct PurgeOutcome {
 /// The body of `POST /api/warm`.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Warm {
+pub struct WarmRequest {
     pub url: String,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Failed {
+pub struct ErrorBody {
     pub error: String,
 }
 
@@ -60,7 +60,7 @@ pub struct Failed {
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum WarmLine {
-    Failed(Failed),
+    Failed(ErrorBody),
     Progress(Warmed),
 }
 
@@ -70,9 +70,9 @@ pub(super) fn line(value: &impl Serialize) -> Bytes {
     line.into()
 }
 
-async fn body<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, Failure> {
+async fn body<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, AdminError> {
     let invalid = |problem| {
-        Failure(
+        AdminError(
             StatusCode::BAD_REQUEST,
             format!("cannot read the request's JSON: {problem}"),
         )
@@ -114,19 +114,19 @@ fn as_typed(url: &str, target: &str) -> Option<String> {
     (is_same && typed != target).then(|| typed.into())
 }
 
-fn bad_request(problem: String) -> Failure {
-    Failure(StatusCode::BAD_REQUEST, problem)
+fn bad_request(problem: String) -> AdminError {
+    AdminError(StatusCode::BAD_REQUEST, problem)
 }
 
 pub(super) async fn purge(
     viewings: Arc<Viewings>,
     fleet: Option<Arc<Fleet>>,
     request: Request<Incoming>,
-) -> Result<Reply, Failure> {
+) -> Result<AdminResponse, AdminError> {
     let (scope, url) = match body(request).await? {
-        Purge::Url(url) => (Scope::Url, url),
-        Purge::Prefix(url) => (Scope::Prefix, url),
-        Purge::Title(url) => (Scope::Title, url),
+        PurgeRequest::Url(url) => (Scope::Url, url),
+        PurgeRequest::Prefix(url) => (Scope::Prefix, url),
+        PurgeRequest::Title(url) => (Scope::Title, url),
     };
     let (host, target) = locate(&url).map_err(bad_request)?;
     // A task of its own, so that a client that leaves does not stop it halfway.
@@ -138,7 +138,7 @@ pub(super) async fn purge(
             if let Some(fleet) = &fleet {
                 outcome.fleet_told = Some(
                     fleet
-                        .announce(Order {
+                        .announce(PurgeMessage {
                             scope,
                             host: host.clone(),
                             target: target.clone(),
@@ -152,7 +152,7 @@ pub(super) async fn purge(
     });
     match purging.await.unwrap_or_else(|error| Err(error.into())) {
         Ok(purged) => Ok(json(StatusCode::OK, &purged)),
-        Err(error) => Err(Failure(
+        Err(error) => Err(AdminError(
             StatusCode::INTERNAL_SERVER_ERROR,
             format!("the purge is incomplete: {error}"),
         )),
@@ -160,21 +160,23 @@ pub(super) async fn purge(
 }
 
 /// Answers with what takes a while to work out.
-async fn slowly<T: Serialize>(work: impl FnOnce() -> T + Send + 'static) -> Result<Reply, Failure> {
+async fn slowly<T: Serialize>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<AdminResponse, AdminError> {
     let working = tokio::task::spawn_blocking(move || json(StatusCode::OK, &work()));
     working
         .await
-        .map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+        .map_err(|error| AdminError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
 }
 
-pub(super) async fn catalog(viewings: Arc<Viewings>) -> Result<Reply, Failure> {
+pub(super) async fn catalog(viewings: Arc<Viewings>) -> Result<AdminResponse, AdminError> {
     slowly(move || viewings.demand_catalog()).await
 }
 
 pub(super) fn parameter<T: FromStr>(
     request: &Request<Incoming>,
     name: &str,
-) -> Result<Option<T>, Failure> {
+) -> Result<Option<T>, AdminError> {
     let mut pairs =
         url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
     pairs
@@ -190,7 +192,7 @@ pub(super) fn parameter<T: FromStr>(
 pub(super) async fn titles(
     viewings: Arc<Viewings>,
     request: Request<Incoming>,
-) -> Result<Reply, Failure> {
+) -> Result<AdminResponse, AdminError> {
     let search: String = parameter(&request, "search")?.unwrap_or_default();
     let (start, limit) = (
         parameter(&request, "start")?.unwrap_or(0),
@@ -205,8 +207,8 @@ pub(super) async fn titles(
 pub(super) async fn warm(
     viewings: Arc<Viewings>,
     request: Request<Incoming>,
-) -> Result<Reply, Failure> {
-    let (host, target) = locate(&body::<Warm>(request).await?.url).map_err(bad_request)?;
+) -> Result<AdminResponse, AdminError> {
+    let (host, target) = locate(&body::<WarmRequest>(request).await?.url).map_err(bad_request)?;
     let (sender, mut lines) = mpsc::channel(4);
     tokio::spawn(async move {
         let mut reported: Option<Instant> = None;
@@ -221,7 +223,7 @@ pub(super) async fn warm(
             () = sender.closed() => return,
         };
         let failed = |error: &dyn ToString| {
-            WarmLine::Failed(Failed {
+            WarmLine::Failed(ErrorBody {
                 error: error.to_string(),
             })
         };
@@ -231,7 +233,7 @@ pub(super) async fn warm(
     });
     let first = lines.recv().await;
     if let Some(WarmLine::Failed(failed)) = first {
-        return Err(Failure(StatusCode::BAD_GATEWAY, failed.error));
+        return Err(AdminError(StatusCode::BAD_GATEWAY, failed.error));
     }
     let lines = futures_util::StreamExt::chain(
         stream::iter(first),

@@ -8,7 +8,7 @@ use http::uri::Authority;
 use http::{Request, StatusCode};
 use ring::digest::{SHA256, digest};
 
-use super::Failure;
+use super::AdminError;
 use crate::config::Secret;
 
 fn header<'a, B>(request: &'a Request<B>, name: &str) -> Option<&'a str> {
@@ -29,7 +29,7 @@ fn given_token<B>(request: &Request<B>) -> Option<String> {
     }
 }
 
-pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), Failure> {
+pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), AdminError> {
     // Comparing digests takes a time that says nothing of the token.
     let hash = |text: &str| digest(&SHA256, text.trim().as_bytes());
     let is_given = |token: &Secret| {
@@ -37,12 +37,12 @@ pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), Fail
             .is_some_and(|given| hash(&given).as_ref() == hash(token.expose()).as_ref())
     };
     match token {
-        Some(token) if !is_given(token) => Err(Failure(
+        Some(token) if !is_given(token) => Err(AdminError(
             StatusCode::UNAUTHORIZED,
             "send the admin token as `Authorization: Bearer TOKEN`, or as the password".into(),
         )),
         // A page can point its own host name at this machine, and so become the same site.
-        None if !header(request, "host").is_none_or(is_loopback) => Err(Failure(
+        None if !header(request, "host").is_none_or(is_loopback) => Err(AdminError(
             StatusCode::FORBIDDEN,
             "without admin_token, the host must be localhost or a loopback address".into(),
         )),
@@ -51,14 +51,14 @@ pub fn check<B>(token: Option<&Secret>, request: &Request<B>) -> Result<(), Fail
     }
 }
 
-pub fn refuse_other_sites<B>(request: &Request<B>) -> Result<(), Failure> {
+pub fn refuse_other_sites<B>(request: &Request<B>) -> Result<(), AdminError> {
     let host = header(request, "host");
     let is_foreign = header(request, "sec-fetch-site")
         .is_some_and(|site| !matches!(site, "same-origin" | "none"))
         || header(request, "origin")
             .is_some_and(|origin| origin.split_once("://").map(|(_, site)| site) != host);
     if is_foreign {
-        return Err(Failure(
+        return Err(AdminError(
             StatusCode::FORBIDDEN,
             "a page of another site may not do this".into(),
         ));

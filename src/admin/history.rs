@@ -13,7 +13,7 @@ const LENGTH: usize = 3600;
 
 /// Counts are totals since the start, and rates are in bit/s.
 #[derive(Clone, Copy, Serialize)]
-pub struct Moment {
+pub struct HistoryPoint {
     /// In milliseconds since 1970.
     time: u64,
     origin_bytes: u64,
@@ -28,10 +28,10 @@ pub struct Moment {
 }
 
 #[derive(Default)]
-pub struct History(Mutex<VecDeque<Moment>>);
+pub struct History(Mutex<VecDeque<HistoryPoint>>);
 
 impl History {
-    pub fn after(&self, time: u64) -> Vec<Moment> {
+    pub fn after(&self, time: u64) -> Vec<HistoryPoint> {
         self.0
             .lock()
             .iter()
@@ -46,7 +46,7 @@ impl Admin {
     pub fn note_history(&self) {
         self.viewings.measure();
         let own = &self.metrics;
-        let moment = Moment {
+        let moment = HistoryPoint {
             time: Time::now().0 / 1000,
             origin_bytes: own.origin_bytes.get(),
             sent_bytes: own.response_bytes.total() + own.rtp_bytes.get(),

@@ -25,8 +25,8 @@ use tokio::net::TcpListener;
 use crate::accept::accept;
 use crate::config::Secret;
 use crate::fleet::Fleet;
+use crate::limiter::ConnectionLimiter;
 use crate::metrics::Metrics;
-use crate::seats::Seats;
 use crate::source::Error;
 use crate::viewing::Viewings;
 
@@ -35,13 +35,13 @@ const MAX_CONNECTIONS: usize = 256;
 const MAX_FROM_ONE_ADDRESS: usize = 64;
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A client that takes nothing for this long loses its connection, and so its seat and its viewing.
+/// A client that takes nothing for this long loses its connection, and so its viewing.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-type Reply = Response<UnsyncBoxBody<Bytes, Error>>;
+type AdminResponse = Response<UnsyncBoxBody<Bytes, Error>>;
 
 /// A request that cannot be served, and why.
-struct Failure(StatusCode, String);
+struct AdminError(StatusCode, String);
 
 pub struct Admin {
     pub token: Option<Secret>,
@@ -49,7 +49,7 @@ pub struct Admin {
     pub metrics: Arc<Metrics>,
     /// Whether the daemon is shutting down.
     pub draining: tokio::sync::watch::Sender<bool>,
-    pub door: watch::Door,
+    pub subrequest: watch::SubrequestHandler,
     pub fleet: Option<Arc<Fleet>>,
     pub history: history::History,
     /// The folders of packed titles to list before anybody has asked for them.
@@ -69,7 +69,7 @@ fn reply(
     status: StatusCode,
     content_type: &'static str,
     body: UnsyncBoxBody<Bytes, Infallible>,
-) -> Reply {
+) -> AdminResponse {
     let mut headers = reply_headers();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     if status == StatusCode::UNAUTHORIZED {
@@ -86,30 +86,31 @@ fn reply(
     response
 }
 
-fn text(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
+fn text(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> AdminResponse {
     reply(status, content_type, Full::new(body.into()).boxed_unsync())
 }
 
-fn json(status: StatusCode, value: &impl serde::Serialize) -> Reply {
+fn json(status: StatusCode, value: &impl serde::Serialize) -> AdminResponse {
     text(status, "application/json", api::line(value))
 }
 
 impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let seats = Arc::new(Seats::default());
+        let limiter = Arc::new(ConnectionLimiter::default());
         loop {
             let (stream, peer) = accept(&listener, || self.viewings.cache.shed_files()).await;
             let _already_closed = SockRef::from(&stream)
                 .set_tcp_user_timeout(Some(WRITE_TIMEOUT))
                 .and_then(|()| stream.set_nodelay(true));
             let peer = peer.ip().to_canonical();
-            let (admin, seat) = (self.clone(), seats.take(peer));
-            if seat.among_all > MAX_CONNECTIONS || seat.among_own > MAX_FROM_ONE_ADDRESS {
+            let (admin, permit) = (self.clone(), limiter.take(peer));
+            if permit.among_all > MAX_CONNECTIONS || permit.among_own > MAX_FROM_ONE_ADDRESS {
                 continue;
             }
             tokio::spawn(async move {
                 let service = service_fn(|request| async {
-                    let failed = |Failure(status, error)| json(status, &api::Failed { error });
+                    let failed =
+                        |AdminError(status, error)| json(status, &api::ErrorBody { error });
                     Ok::<_, Infallible>(admin.route(peer, request).await.unwrap_or_else(failed))
                 });
                 let mut http = http1::Builder::new();
@@ -117,7 +118,7 @@ impl Admin {
                     .header_read_timeout(READ_TIMEOUT)
                     .max_buf_size(32 * 1024);
                 let _client_s_fault = http.serve_connection(TokioIo::new(stream), service).await;
-                drop(seat);
+                drop(permit);
             });
         }
     }
@@ -130,7 +131,11 @@ impl Admin {
         titles
     }
 
-    async fn route(&self, peer: IpAddr, request: Request<Incoming>) -> Result<Reply, Failure> {
+    async fn route(
+        &self,
+        peer: IpAddr,
+        request: Request<Incoming>,
+    ) -> Result<AdminResponse, AdminError> {
         const PLAIN: &str = "text/plain; charset=utf-8";
         match request.uri().path() {
             "/readyz" if *self.draining.borrow() => {
@@ -151,7 +156,7 @@ impl Admin {
 
             (&Method::GET | &Method::HEAD, path) if let Some(page) = pages::find(path) => Ok(page),
             (_, path) if path.starts_with("/watch") => {
-                watch::answer(&self.door, peer, request).await
+                watch::answer(&self.subrequest, peer, request).await
             }
             (&Method::GET, "/api/link") => Ok(json(
                 StatusCode::OK,
@@ -168,7 +173,7 @@ impl Admin {
             (&Method::GET, "/api/catalog") => api::catalog(self.viewings.clone()).await,
             (&Method::GET, "/api/plan") => match self.viewings.latest_plan() {
                 Some(plan) => Ok(json(StatusCode::OK, &plan)),
-                None => Err(Failure(
+                None => Err(AdminError(
                     StatusCode::NOT_FOUND,
                     "there is no plan; only the planned policy makes one".into(),
                 )),
@@ -178,10 +183,11 @@ impl Admin {
                 api::purge(self.viewings.clone(), self.fleet.clone(), request).await
             }
             (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,
-            (_, "/api/purge" | "/api/warm") => {
-                Err(Failure(StatusCode::METHOD_NOT_ALLOWED, "use POST".into()))
-            }
-            _ => Err(Failure(
+            (_, "/api/purge" | "/api/warm") => Err(AdminError(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "use POST".into(),
+            )),
+            _ => Err(AdminError(
                 StatusCode::NOT_FOUND,
                 "no such route; docs/operations.md lists them".into(),
             )),

@@ -5,7 +5,7 @@ use std::path::Path;
 use http::{HeaderValue, StatusCode, header};
 use include_dir::{Dir, include_dir};
 
-use super::{Reply, text};
+use super::{AdminResponse, text};
 
 static WEB: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/admin/web");
 
@@ -13,7 +13,7 @@ static WEB: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/admin/web");
 const POLICY: &str = "default-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 /// `/` is the dashboard, `/NAME` is the page `NAME.html`, and `/assets/FILE` is a file that pages use.
-pub(super) fn find(path: &str) -> Option<Reply> {
+pub(super) fn find(path: &str) -> Option<AdminResponse> {
     let name = match path.strip_prefix("/assets/") {
         Some(name) => name.to_owned(),
         None if path == "/" => "dashboard.html".into(),

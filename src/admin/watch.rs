@@ -7,12 +7,13 @@ use http::header::{self, HeaderName};
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 
-use super::{Failure, Reply, guard, reply_headers};
+use super::{AdminError, AdminResponse, guard, reply_headers};
 use crate::media::packed::split_target;
 use crate::viewing::clean_target;
 
 /// Answers a request from an address as the viewers' listener would.
-pub type Door = Box<dyn Fn(IpAddr, Request<Incoming>) -> BoxFuture<'static, Reply> + Send + Sync>;
+pub type SubrequestHandler =
+    Box<dyn Fn(IpAddr, Request<Incoming>) -> BoxFuture<'static, AdminResponse> + Send + Sync>;
 
 /// What an origin says beyond these, such as a cookie or a CORS grant, is not meant for this site.
 const PASSED: [HeaderName; 8] = [
@@ -40,16 +41,16 @@ fn split(target: &str) -> Option<(Option<&str>, &str)> {
 }
 
 pub(super) async fn answer(
-    door: &Door,
+    subrequest: &SubrequestHandler,
     peer: IpAddr,
     mut request: Request<Incoming>,
-) -> Result<Reply, Failure> {
+) -> Result<AdminResponse, AdminError> {
     let unknown = || {
         let hint = "/watch has only the streams, playlists and info.json of a NAME.strata folder";
-        Failure(StatusCode::NOT_FOUND, hint.into())
+        AdminError(StatusCode::NOT_FOUND, hint.into())
     };
     if !matches!(*request.method(), Method::GET | Method::HEAD) {
-        return Err(Failure(StatusCode::METHOD_NOT_ALLOWED, "use GET".into()));
+        return Err(AdminError(StatusCode::METHOD_NOT_ALLOWED, "use GET".into()));
     }
     // Watching spends the link.
     guard::refuse_other_sites(&request)?;
@@ -66,7 +67,7 @@ pub(super) async fn answer(
         headers.insert(header::HOST, host.parse().map_err(|_| unknown())?);
     }
 
-    let mut reply = door(peer, request).await;
+    let mut reply = subrequest(peer, request).await;
     let mut theirs = std::mem::replace(reply.headers_mut(), reply_headers());
     let headers = reply.headers_mut();
     for name in PASSED {

@@ -5,29 +5,29 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::consult::{Consultation, Question, Step, ask_again};
-use super::head::Head;
-use super::object::{Object, Record, Retirement};
-use super::rules::{Freshness, Portion, Selector, Validator, storable};
+use super::head::ResponseHead;
+use super::object::{Object, ObjectRecord, RetireReason};
+use super::origin_fetch::{FetchStep, OriginFetch, OriginQuery, ask_again};
+use super::rules::{Freshness, ReplyRange, Validator, VarySelector, storable};
 use super::transfer::Transfer;
-use super::{Answer, Found, Placement};
+use super::{CacheAnswer, ObjectHandle, Placement};
 use crate::config::Access;
 use crate::ids::TrackId;
-use crate::media::{Kind, Medium};
+use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Outcome, Reason};
 
-impl Consultation<'_> {
-    fn kind(&self, headers: &HeaderMap) -> Kind {
-        Kind::of(self.request.ask.path(), headers)
+impl OriginFetch<'_> {
+    fn kind(&self, headers: &HeaderMap) -> ContentKind {
+        ContentKind::of(self.request.incoming.path(), headers)
     }
 
     /// The origin chose a variant by the headers that it was sent, not by the viewer's own.
-    fn selector(&self, headers: &HeaderMap) -> Selector {
-        Selector::new(headers, &self.request.ask.plain_headers())
+    fn selector(&self, headers: &HeaderMap) -> VarySelector {
+        VarySelector::new(headers, &self.request.incoming.plain_headers())
     }
 
-    pub fn head(&self, status: StatusCode, headers: HeaderMap, reply: &Reply) -> Head {
+    pub fn head(&self, status: StatusCode, headers: HeaderMap, reply: &Reply) -> ResponseHead {
         let times = (reply.asked_at, reply.received_at);
         let freshness = Freshness::new(
             status,
@@ -36,9 +36,9 @@ impl Consultation<'_> {
             times,
             self.cache.lifetimes,
         );
-        Head::new(
+        ResponseHead::new(
             headers,
-            &self.request.ask.headers,
+            &self.request.incoming.headers,
             freshness,
             reply.asked_at,
         )
@@ -51,14 +51,14 @@ impl Consultation<'_> {
         reply: &Reply,
         status: StatusCode,
         headers: &HeaderMap,
-        head: &Head,
+        head: &ResponseHead,
     ) -> Option<Reason> {
         if reply.is_personal {
             return Some(Reason::Authorization);
         }
         let ignore_set_cookie = self.request.origin.settings.ignore_set_cookie;
         if let Err(reason) = storable(
-            &self.request.ask.headers,
+            &self.request.incoming.headers,
             status,
             headers,
             ignore_set_cookie,
@@ -80,10 +80,17 @@ impl Consultation<'_> {
     }
 
     /// Applies a 304. `None` if the object's bytes have gone meanwhile.
-    pub fn refresh(&self, object: &Arc<Object>, old: &Head, reply: &Reply) -> Option<Answer> {
-        let leases =
-            self.cache
-                .secure(object, self.request, self.lookup.entry.indivisible.holds())?;
+    pub fn refresh(
+        &self,
+        object: &Arc<Object>,
+        old: &ResponseHead,
+        reply: &Reply,
+    ) -> Option<CacheAnswer> {
+        let leases = self.cache.lease_sources(
+            object,
+            self.request,
+            self.lookup.entry.indivisible.holds(),
+        )?;
         let headers = old.updated(&reply.headers);
         let head = self.inherit(self.head(object.status, headers.clone(), reply), object);
         let varies_anew = self.selector(&headers) != object.selector;
@@ -91,7 +98,7 @@ impl Consultation<'_> {
         match refusal {
             None if !varies_anew => {
                 object.add_head(head.clone());
-                self.cache.keeper.describe(object);
+                self.cache.eviction.describe(object);
             }
             // This answer was for one viewer, and takes nothing from the others.
             Some(Reason::Authorization) => {}
@@ -100,11 +107,11 @@ impl Consultation<'_> {
         let mut found = self.found(object.clone(), head, reply, Outcome::Revalidated);
         found.status.detail = refusal;
         found.leases = leases;
-        Some(Answer::Found(found))
+        Some(CacheAnswer::Found(found))
     }
 
     /// A manifest that is unchanged keeps the lifetime that its body showed.
-    fn inherit(&self, mut head: Head, object: &Object) -> Arc<Head> {
+    fn inherit(&self, mut head: ResponseHead, object: &Object) -> Arc<ResponseHead> {
         if let Some(old) = object.latest_head()
             && head.freshness.guessed
             && old.freshness.guessed
@@ -118,21 +125,21 @@ impl Consultation<'_> {
     /// Stores a reply that may be stored, and reads its body as a fill.
     pub fn adopt(
         &mut self,
-        question: Question,
+        query: OriginQuery,
         reply: Reply,
-        portion: Portion,
+        portion: ReplyRange,
         status: StatusCode,
-        head: Head,
-    ) -> Step {
+        head: ResponseHead,
+    ) -> FetchStep {
         self.lookup.set_uncacheable(self.request, false);
         let validator = self.validator(status, &reply.headers);
         if validator.is_none() && !self.suffices(portion) {
             self.lookup.entry.indivisible.set(true);
-            let span = self.span_question(portion.total);
+            let span = self.span_query(portion.total);
             return ask_again(
                 reply,
-                if question == span {
-                    Question::Whole
+                if query == span {
+                    OriginQuery::Whole
                 } else {
                     span
                 },
@@ -158,19 +165,21 @@ impl Consultation<'_> {
         let object = same.unwrap_or_else(|| {
             let object = self.new_object(status, &reply.headers, validator, selector, portion);
             if self.lookup.entry.purges.load(Relaxed) != self.purges {
-                object.retirement.get_or_init(|| Retirement::Superseded);
+                object
+                    .retire_reason
+                    .get_or_init(|| RetireReason::Superseded);
             } else if let Some(old) = current.replace(object.clone()) {
                 self.cache
-                    .retire(&self.lookup.entry, &old, Retirement::Superseded);
+                    .retire(&self.lookup.entry, &old, RetireReason::Superseded);
             }
             object
         });
         let head = self.inherit(head, &object);
         object.add_head(head.clone());
-        let ignores_ranges = !portion.is_range && question != Question::Verbatim;
+        let ignores_ranges = !portion.is_range && query != OriginQuery::Verbatim;
         object.ignores_ranges.set(ignores_ranges);
         object.resolved.take_from(&self.resolved);
-        self.cache.keeper.describe(&object);
+        self.cache.eviction.describe(&object);
 
         let mut found = self.found(object, head, &reply, outcome);
         let is_sole_source = self.lookup.entry.indivisible.holds();
@@ -181,11 +190,11 @@ impl Consultation<'_> {
             transfer,
             is_sole_source,
         ));
-        Step::Answer(Answer::Found(found))
+        FetchStep::Answer(CacheAnswer::Found(found))
     }
 
     /// Whether the whole blocks of `portion` hold all that the viewer wants.
-    fn suffices(&self, portion: Portion) -> bool {
+    fn suffices(&self, portion: ReplyRange) -> bool {
         let geometry = self.geometry();
         let span = self.request.span(portion.total);
         let wanted = geometry.blocks(&span);
@@ -199,8 +208,8 @@ impl Consultation<'_> {
         status: StatusCode,
         headers: &HeaderMap,
         validator: Option<Validator>,
-        selector: Selector,
-        portion: Portion,
+        selector: VarySelector,
+        portion: ReplyRange,
     ) -> Arc<Object> {
         let key = self.lookup.key.clone();
         // What can only be fetched whole is of use only whole, and so is all opening.
@@ -208,7 +217,7 @@ impl Consultation<'_> {
             && (validator.is_none() || !portion.is_range)
             && portion
                 .total
-                .is_none_or(|total| total <= self.cache.keeper.largest_whole());
+                .is_none_or(|total| total <= self.cache.eviction.largest_whole());
         let mut placement = match self
             .request
             .placer
@@ -223,7 +232,7 @@ impl Consultation<'_> {
             ),
         };
         placement.opening_from = is_unit.then_some(0).or(placement.opening_from);
-        let record = Record {
+        let record = ObjectRecord {
             key: key.text().into(),
             status: status.as_u16(),
             validator,
@@ -236,17 +245,22 @@ impl Consultation<'_> {
             .cache
             .store
             .create(key.id, self.geometry(), portion.total);
-        Arc::new(Object::new(key, stored, record, self.cache.keeper.clone()))
+        Arc::new(Object::new(
+            key,
+            stored,
+            record,
+            self.cache.eviction.clone(),
+        ))
     }
 
     fn found(
         &self,
         object: Arc<Object>,
-        head: Arc<Head>,
+        head: Arc<ResponseHead>,
         reply: &Reply,
         outcome: Outcome,
-    ) -> Found {
-        let mut found = Found::new(self.cache, self.request, object, head, Vec::new());
+    ) -> ObjectHandle {
+        let mut found = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
         found.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
         found.cookies = reply
             .headers

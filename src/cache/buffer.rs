@@ -13,17 +13,17 @@ use tokio::sync::Notify;
 use crate::geometry::Block;
 use crate::ids::{ObjectId, Version};
 use crate::metrics::{self, Metrics};
-use crate::store::Stored;
+use crate::store::StoredObject;
 
 /// How long a fill waits for a slow disk before blocks are relayed without being stored.
-const DISK_PATIENCE: Duration = Duration::from_secs(2);
+const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a block costs beyond its bytes.
 const OVERHEAD: u64 = 256;
 
 /// Why a block is here. When memory runs out, the first of these go first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum State {
+pub enum BlockState {
     /// Someone has read it, and another viewer may be close behind.
     Spent,
     Unread,
@@ -31,24 +31,24 @@ pub enum State {
     Writing,
 }
 
-type Address = (ObjectId, Version, Block);
-type Turn = (State, u64);
+type BlockAddress = (ObjectId, Version, Block);
+type DropOrder = (BlockState, u64);
 
 #[derive(Default)]
-struct Blocks {
-    data: BTreeMap<Address, (Bytes, Turn)>,
-    order: BTreeMap<Turn, Address>,
+struct BufferedBlocks {
+    data: BTreeMap<BlockAddress, (Bytes, DropOrder)>,
+    order: BTreeMap<DropOrder, BlockAddress>,
     clock: u64,
     bytes: u64,
     writing_bytes: u64,
 }
 
-impl Blocks {
-    fn insert(&mut self, address: Address, data: Bytes, state: State) {
+impl BufferedBlocks {
+    fn insert(&mut self, address: BlockAddress, data: Bytes, state: BlockState) {
         self.remove(address);
         self.clock += 1;
         self.bytes += cost(&data);
-        self.writing_bytes += if state == State::Writing {
+        self.writing_bytes += if state == BlockState::Writing {
             cost(&data)
         } else {
             0
@@ -57,11 +57,11 @@ impl Blocks {
         self.data.insert(address, (data, (state, self.clock)));
     }
 
-    fn remove(&mut self, address: Address) -> Option<Bytes> {
+    fn remove(&mut self, address: BlockAddress) -> Option<Bytes> {
         let (data, turn) = self.data.remove(&address)?;
         self.order.remove(&turn);
         self.bytes -= cost(&data);
-        self.writing_bytes -= if turn.0 == State::Writing {
+        self.writing_bytes -= if turn.0 == BlockState::Writing {
             cost(&data)
         } else {
             0
@@ -74,14 +74,14 @@ fn cost(data: &Bytes) -> u64 {
     data.len() as u64 + OVERHEAD
 }
 
-fn address(stored: &Stored, block: Block) -> Address {
+fn address(stored: &StoredObject, block: Block) -> BlockAddress {
     (stored.id, stored.version, block)
 }
 
 /// A fixed amount of memory for all objects. Only misses touch it.
 pub struct Buffer {
     capacity: u64,
-    blocks: Mutex<Blocks>,
+    blocks: Mutex<BufferedBlocks>,
     written: Notify,
     /// The disk has kept a fill waiting too long, and has finished no write since.
     disk_is_stuck: AtomicBool,
@@ -104,7 +104,7 @@ impl Buffer {
         self.capacity
     }
 
-    pub fn get(&self, stored: &Stored, block: Block) -> Option<(Bytes, State)> {
+    pub fn get(&self, stored: &StoredObject, block: Block) -> Option<(Bytes, BlockState)> {
         let blocks = self.blocks.lock();
         blocks
             .data
@@ -114,7 +114,7 @@ impl Buffer {
 
     /// How many of `blocks` are here or in the store. One that moves meanwhile may count twice,
     /// but is never missed.
-    pub fn count_with_store(&self, stored: &Stored, blocks: Range<Block>) -> u64 {
+    pub fn count_with_store(&self, stored: &StoredObject, blocks: Range<Block>) -> u64 {
         let addresses =
             address(stored, blocks.start)..address(stored, blocks.end.max(blocks.start));
         let here = self
@@ -127,13 +127,13 @@ impl Buffer {
         (here as u64 + stored.count(blocks.clone())).min(blocks.end - blocks.start)
     }
 
-    pub fn put(&self, stored: &Stored, block: Block, data: Bytes, state: State) {
+    pub fn put(&self, stored: &StoredObject, block: Block, data: Bytes, state: BlockState) {
         self.change(|blocks| {
             let address = address(stored, block);
             if blocks
                 .data
                 .get(&address)
-                .is_none_or(|(_, turn)| turn.0 != State::Writing)
+                .is_none_or(|(_, turn)| turn.0 != BlockState::Writing)
             {
                 blocks.insert(address, data, state);
             }
@@ -141,11 +141,11 @@ impl Buffer {
     }
 
     /// A write has ended. If it failed, the block stays for its readers.
-    pub fn settle(&self, stored: &Stored, block: Block, is_written: bool) {
+    pub fn settle(&self, stored: &StoredObject, block: Block, is_written: bool) {
         self.change(|blocks| {
             let address = address(stored, block);
             if let Some(data) = blocks.remove(address).filter(|_| !is_written) {
-                blocks.insert(address, data, State::Unread);
+                blocks.insert(address, data, BlockState::Unread);
             }
         });
         self.disk_is_stuck.store(false, Relaxed);
@@ -153,12 +153,12 @@ impl Buffer {
     }
 
     /// Drops an object's blocks, except those on their way to the disk.
-    pub fn clear(&self, stored: &Stored) {
+    pub fn clear(&self, stored: &StoredObject) {
         self.change(|blocks| {
             let own = blocks
                 .data
                 .range(address(stored, Block(0))..address(stored, Block::END));
-            let idle = own.filter(|(_, (_, turn))| turn.0 != State::Writing);
+            let idle = own.filter(|(_, (_, turn))| turn.0 != BlockState::Writing);
             for address in idle.map(|(address, _)| *address).collect::<Vec<_>>() {
                 blocks.remove(address);
             }
@@ -179,18 +179,18 @@ impl Buffer {
             {
                 return;
             }
-            if tokio::time::timeout(DISK_PATIENCE, written).await.is_err() {
+            if tokio::time::timeout(DISK_TIMEOUT, written).await.is_err() {
                 self.disk_is_stuck.store(true, Relaxed);
             }
         }
     }
 
-    fn change(&self, change: impl FnOnce(&mut Blocks)) {
+    fn change(&self, change: impl FnOnce(&mut BufferedBlocks)) {
         let mut blocks = self.blocks.lock();
         change(&mut blocks);
         while blocks.bytes > self.capacity
             && blocks.data.len() > 1
-            && let Some((&(State::Spent | State::Unread, _), &oldest)) =
+            && let Some((&(BlockState::Spent | BlockState::Unread, _), &oldest)) =
                 blocks.order.first_key_value()
         {
             blocks.remove(oldest);

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, watch};
 
 use super::object::Object;
-use super::{Cache, Request};
+use super::{Cache, CacheRequest};
 use crate::geometry::Block;
 use crate::origin::Claim;
 use crate::source::{COPY_SIZE, Error};
@@ -19,7 +19,7 @@ use crate::source::{COPY_SIZE, Error};
 /// A fill heeds the claims of this many readers.
 const MAX_CLAIMS: usize = 8;
 
-pub struct Progress {
+pub struct FillProgress {
     /// The blocks still to come. The first is the one arriving.
     pub blocks: Range<Block>,
     /// What has arrived of that block.
@@ -34,12 +34,12 @@ pub struct Progress {
 }
 
 pub struct Fill {
-    pub progress: Mutex<Progress>,
+    pub progress: Mutex<FillProgress>,
     /// Announces progress. Each lease holds a receiver, so this also counts the leases.
     pub announcer: watch::Sender<()>,
     pub demanded: Notify,
     /// The request whose URL and credentials it uses.
-    pub request: Arc<Request>,
+    pub request: Arc<CacheRequest>,
     /// Its bytes cannot be had from another transfer.
     pub is_sole_source: bool,
     /// The claims of its latest readers on the link.
@@ -48,13 +48,13 @@ pub struct Fill {
 
 /// A reader's share in a fill. A fill that nobody leases or has kept stops after its block.
 #[derive(Clone)]
-pub struct Lease {
+pub struct FillLease {
     pub fill: Arc<Fill>,
     pub announcements: watch::Receiver<()>,
 }
 
 /// What a fill has for a reader.
-pub enum Offer {
+pub enum FillRead {
     Bytes(Bytes),
     /// Nothing yet; the fill is this many blocks away.
     Wait(u64),
@@ -67,10 +67,10 @@ impl Fill {
     pub fn new(
         blocks: Range<Block>,
         demand: Block,
-        request: Arc<Request>,
+        request: Arc<CacheRequest>,
         is_sole_source: bool,
     ) -> Arc<Self> {
-        let progress = Progress {
+        let progress = FillProgress {
             blocks,
             partial: Vec::new(),
             demand,
@@ -92,8 +92,8 @@ impl Fill {
         self.progress.lock().blocks.clone()
     }
 
-    pub fn lease(self: &Arc<Self>) -> Lease {
-        Lease {
+    pub fn lease(self: &Arc<Self>) -> FillLease {
+        FillLease {
             fill: self.clone(),
             announcements: self.announcer.subscribe(),
         }
@@ -114,7 +114,7 @@ impl Fill {
         }
     }
 
-    /// Makes the fill at least as urgent as `claim`, whose terms may have `changed`.
+    /// Makes the fill at least as urgent as `claim`, whose priority may have `changed`.
     pub fn add_claim(&self, claim: Option<&Arc<Claim>>, changed: bool) {
         let Some(claim) = claim else { return };
         let mut claims = self.claims.lock();
@@ -129,17 +129,17 @@ impl Fill {
     }
 
     /// Up to `limit` bytes from `offset` within `block`.
-    pub fn offer(&self, block: Block, offset: usize, limit: u64) -> Offer {
+    pub fn offer(&self, block: Block, offset: usize, limit: u64) -> FillRead {
         let progress = self.progress.lock();
         let arrived = progress
             .partial
             .get(offset..)
             .filter(|_| block == progress.blocks.start);
         match (arrived, &progress.failure) {
-            _ if !progress.blocks.contains(&block) => Offer::Elsewhere,
-            (Some(bytes @ [_, ..]), _) => Offer::Bytes(copy(bytes, limit)),
-            (_, Some(error)) => Offer::Failed(error.clone()),
-            (_, None) => Offer::Wait(block - progress.blocks.start),
+            _ if !progress.blocks.contains(&block) => FillRead::Elsewhere,
+            (Some(bytes @ [_, ..]), _) => FillRead::Bytes(copy(bytes, limit)),
+            (_, Some(error)) => FillRead::Failed(error.clone()),
+            (_, None) => FillRead::Wait(block - progress.blocks.start),
         }
     }
 }
@@ -148,18 +148,18 @@ impl Fill {
 /// a time are long, which spares a fast client most of its system calls.
 pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
     static LONG_COPIES: Semaphore = Semaphore::const_new(16);
-    struct Long {
+    struct LongCopy {
         bytes: Vec<u8>,
         _permit: SemaphorePermit<'static>,
     }
-    impl AsRef<[u8]> for Long {
+    impl AsRef<[u8]> for LongCopy {
         fn as_ref(&self) -> &[u8] {
             &self.bytes
         }
     }
     let bytes = &bytes[..bytes.len().min(limit.min(8 * COPY_SIZE as u64) as usize)];
     match (bytes.len() > COPY_SIZE).then(|| LONG_COPIES.try_acquire()) {
-        Some(Ok(_permit)) => Bytes::from_owner(Long {
+        Some(Ok(_permit)) => Bytes::from_owner(LongCopy {
             bytes: bytes.into(),
             _permit,
         }),
@@ -169,7 +169,12 @@ pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
 
 impl Cache {
     /// Whether `block` is here or on its way. `fills` are those of `object`, locked.
-    pub(super) fn is_in_reach(&self, object: &Object, fills: &[Arc<Fill>], block: Block) -> bool {
+    pub(super) fn is_cached_or_coming(
+        &self,
+        object: &Object,
+        fills: &[Arc<Fill>],
+        block: Block,
+    ) -> bool {
         fills.iter().any(|fill| fill.blocks().contains(&block)) || self.has(object, block)
     }
 
@@ -179,12 +184,12 @@ impl Cache {
 
     /// Makes sure that `object` can deliver what `request` wants, and leases the fills that this
     /// depends on. An object that can be fetched again in parts always can.
-    pub(super) fn secure(
+    pub(super) fn lease_sources(
         &self,
         object: &Object,
-        request: &Request,
+        request: &CacheRequest,
         is_indivisible: bool,
-    ) -> Option<Vec<Lease>> {
+    ) -> Option<Vec<FillLease>> {
         if object.validator.is_some() && object.length().is_some() && !is_indivisible {
             return Some(Vec::new());
         }

@@ -6,8 +6,8 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
-use super::rules::{Freshness, Selector};
-use crate::media::Kind;
+use super::rules::{Freshness, VarySelector};
+use crate::media::ContentKind;
 use crate::time::Time;
 
 /// Headers that describe one message or one viewer, and not the object.
@@ -24,7 +24,7 @@ const UNSTORED: [HeaderName; 8] = [
 
 /// An object's headers for the viewers of one web origin. The body is shared among all of them.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Head {
+pub struct ResponseHead {
     #[serde(with = "latin1")]
     pub headers: HeaderMap,
     /// The `Origin` of the request that brought them.
@@ -35,7 +35,7 @@ pub struct Head {
     pub asked_at: Time,
     /// What they and the object's name make it, once a request has asked.
     #[serde(skip)]
-    pub kind: OnceLock<Kind>,
+    pub kind: OnceLock<ContentKind>,
 }
 
 fn web_origin(request: &HeaderMap) -> Option<&str> {
@@ -51,7 +51,7 @@ fn with_room(mut headers: HeaderMap) -> HeaderMap {
     headers.clone()
 }
 
-impl Head {
+impl ResponseHead {
     pub fn new(
         mut headers: HeaderMap,
         request: &HeaderMap,
@@ -78,7 +78,7 @@ impl Head {
 
     pub fn suits(&self, request: &HeaderMap) -> bool {
         let stored = self.web_origin.as_deref().map(str::as_bytes);
-        Selector::suits_origin(
+        VarySelector::suits_origin(
             &self.headers,
             stored,
             web_origin(request).map(str::as_bytes),

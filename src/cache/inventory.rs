@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::object::Record;
-use super::{Cache, Key, Placement};
+use super::object::ObjectRecord;
+use super::{Cache, CacheKey, Placement};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::Medium;
 use crate::policy::Segment;
@@ -13,14 +13,14 @@ use crate::time::Time;
 /// Beyond this many, a track's segments are shown joined.
 const MAX_PIECES: usize = 200;
 
-pub struct Stock {
+pub struct CachedTitle {
     pub bytes: u64,
     pub last_viewed: Time,
     pub is_playing: bool,
-    pub tracks: Vec<StockedTrack>,
+    pub tracks: Vec<CachedTrack>,
 }
 
-pub struct StockedTrack {
+pub struct CachedTrack {
     pub id: TrackId,
     pub medium: Medium,
     /// These two as the policy lays the track out.
@@ -31,8 +31,8 @@ pub struct StockedTrack {
 impl Cache {
     /// The titles that have anything cached, the last viewed first.
     pub fn stocked_titles(&self) -> Vec<TitleId> {
-        let mut titles: Vec<_> = self.keeper.with_shelf(|shelf| {
-            shelf
+        let mut titles: Vec<_> = self.eviction.with_resident(|resident| {
+            resident
                 .titles()
                 .filter(|(_, title)| !title.segments.is_empty())
                 .map(|(id, title)| (Reverse(title.last), id))
@@ -44,8 +44,11 @@ impl Cache {
 
     /// The objects of which a title has anything cached, each with its track.
     pub fn objects_of(&self, title: TitleId) -> Vec<(TrackId, ObjectId)> {
-        let mut objects: Vec<_> = self.keeper.with_shelf(|shelf| {
-            let segments = shelf.title(title).into_iter().flat_map(|own| &own.segments);
+        let mut objects: Vec<_> = self.eviction.with_resident(|resident| {
+            let segments = resident
+                .title(title)
+                .into_iter()
+                .flat_map(|own| &own.segments);
             segments
                 .map(|segment| (segment.track, segment.id.object))
                 .collect()
@@ -55,36 +58,36 @@ impl Cache {
     }
 
     /// Not that of a stored error or redirect.
-    pub(super) fn stored_head(&self, object: ObjectId) -> Option<(Key, Placement, u64)> {
+    pub(super) fn stored_head(&self, object: ObjectId) -> Option<(CacheKey, Placement, u64)> {
         let (description, length) = self.store.description(object)?;
-        let record: Record = serde_json::from_slice(&description)
+        let record: ObjectRecord = serde_json::from_slice(&description)
             .ok()
-            .filter(|record: &Record| record.status == 200)?;
+            .filter(|record: &ObjectRecord| record.status == 200)?;
         Some((self.key_from(record.key), record.placement, length))
     }
 
     /// The key of a title's file or first manifest, or else of any of its objects.
-    pub fn key_of_title(&self, title: TitleId) -> Option<Key> {
+    pub fn key_of_title(&self, title: TitleId) -> Option<CacheKey> {
         let any = || {
-            self.keeper
-                .with_shelf(|shelf| Some(shelf.title(title)?.segments.last()?.id.object))
+            self.eviction
+                .with_resident(|resident| Some(resident.title(title)?.segments.last()?.id.object))
         };
         self.stored_head(ObjectId(title.0))
             .or_else(|| self.stored_head(any()?))
             .map(|(key, ..)| key)
     }
 
-    pub fn stock(&self, title: TitleId) -> Option<Stock> {
-        let (segments, last_viewed, is_playing) = self.keeper.with_shelf(|shelf| {
-            shelf
+    pub fn stock(&self, title: TitleId) -> Option<CachedTitle> {
+        let (segments, last_viewed, is_playing) = self.eviction.with_resident(|resident| {
+            resident
                 .title(title)
                 .map(|own| (own.segments.to_vec(), own.last, own.is_playing()))
         })?;
         let tracks = segments
             .chunk_by(|a, b| a.track == b.track)
             .filter(|own| own[0].track != TrackId::PREAMBLE);
-        let tracks = tracks.map(|own| self.stocked_track(own)).collect();
-        Some(Stock {
+        let tracks = tracks.map(|own| self.cached_track(own)).collect();
+        Some(CachedTitle {
             bytes: segments.iter().map(|segment| segment.charge).sum(),
             last_viewed,
             is_playing,
@@ -92,7 +95,7 @@ impl Cache {
         })
     }
 
-    fn stocked_track(&self, own: &[Segment]) -> StockedTrack {
+    fn cached_track(&self, own: &[Segment]) -> CachedTrack {
         let stated = self
             .stored_head(own[0].id.object)
             .and_then(|(_, placement, length)| placement.track_length(Some(length)));
@@ -109,7 +112,7 @@ impl Cache {
             .chunk_by(is_joined)
             .map(|run| run[0].start..run[run.len() - 1].end)
             .collect();
-        StockedTrack {
+        CachedTrack {
             id: own[0].track,
             medium: own[0].medium,
             length,

@@ -6,65 +6,67 @@ use std::sync::Arc;
 use http::header;
 use url::Url;
 
-use super::consult::Consultation;
-use super::head::Head;
+use super::head::ResponseHead;
 use super::object::Object;
-use super::rules::{Directives, Standing, storable};
-use super::table::{Entry, Trip};
-use super::{Answer, Cache, Found, Key, Request};
+use super::origin_fetch::OriginFetch;
+use super::rules::{Directives, Usability, storable};
+use super::table::{FinishedFetch, TableEntry};
+use super::{Cache, CacheAnswer, CacheKey, CacheRequest, ObjectHandle};
 use crate::origin::Upload;
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 use crate::time::Time;
 
 /// What the cache has for a request.
 pub(super) struct Lookup {
-    pub key: Key,
-    pub entry: Arc<Entry>,
+    pub key: CacheKey,
+    pub entry: Arc<TableEntry>,
     pub object: Option<Arc<Object>>,
     /// The object's headers, if it has some for this request and its bytes can be had.
-    pub head: Option<Arc<Head>>,
+    pub head: Option<Arc<ResponseHead>>,
     /// Why the origin has to be asked.
     pub why: Forward,
 }
 
 enum Decision {
-    Serve(Found),
+    Serve(ObjectHandle),
     Ask(Lookup),
 }
 
 impl Cache {
     /// Answers a GET or a HEAD.
-    pub async fn open(self: &Arc<Self>, request: &Arc<Request>) -> Result<Answer, Error> {
-        let directives = Directives::of(&request.ask.headers);
+    pub async fn open(self: &Arc<Self>, request: &Arc<CacheRequest>) -> Result<CacheAnswer, Error> {
+        let directives = Directives::of(&request.incoming.headers);
         match self.decide(request, &directives).await? {
             Decision::Serve(found) if directives.only_if_cached && !found.has_all() => {
-                Ok(Answer::NotCached)
+                Ok(CacheAnswer::NotCached)
             }
-            Decision::Serve(found) => Ok(Answer::Found(found)),
-            Decision::Ask(_) if directives.only_if_cached => Ok(Answer::NotCached),
+            Decision::Serve(found) => Ok(CacheAnswer::Found(found)),
+            Decision::Ask(_) if directives.only_if_cached => Ok(CacheAnswer::NotCached),
             Decision::Ask(_) if directives.no_store => {
                 Box::pin(self.relay(request, Forward::Bypass, None)).await
             }
             // Boxed, so that hits do not carry this large future around.
-            Decision::Ask(lookup) => Box::pin(self.ask_in_turn(request, &directives, lookup)).await,
+            Decision::Ask(lookup) => {
+                Box::pin(self.fetch_collapsed(request, &directives, lookup)).await
+            }
         }
     }
 
     async fn decide(
         self: &Arc<Self>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         directives: &Directives,
     ) -> Result<Decision, Error> {
-        let headers = &request.ask.headers;
+        let headers = &request.incoming.headers;
         let mut entry = self.entry(&request.key).await?;
         let mut object = entry.current().filter(|object| object.key == request.key);
         let mut variant = None;
         let is_selected = |object: &Object| {
-            object.selector.is_empty() || object.selector.matches(&request.ask.plain_headers())
+            object.selector.is_empty() || object.selector.matches(&request.incoming.plain_headers())
         };
         if let Some(first) = object.take_if(|object| !is_selected(object)) {
             // Other variants hang off the first one's version, so they fall when it does.
-            let name = first.selector.variant(&request.ask.plain_headers());
+            let name = first.selector.variant(&request.incoming.plain_headers());
             let key = self.key_from(format!(
                 "{} {:x}{name}",
                 first.key.text(),
@@ -80,7 +82,7 @@ impl Cache {
         let head = object.as_ref().and_then(|object| object.head_for(headers));
         let leases = object
             .as_ref()
-            .and_then(|object| self.secure(object, request, entry.indivisible.holds()));
+            .and_then(|object| self.lease_sources(object, request, entry.indivisible.holds()));
         let (why, head) = match (&object, head, leases) {
             (None, ..) if variant.is_none() => (Forward::UriMiss, None),
             (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
@@ -91,12 +93,13 @@ impl Cache {
             (Some(object), Some(head), Some(leases)) => {
                 let standing = head.freshness.standing(directives, Time::now());
                 match standing {
-                    Standing::Stale => (Forward::Stale, Some(head)),
-                    Standing::Declined => (Forward::Request, Some(head)),
-                    _ if request.needs_consent => (Forward::Request, Some(head)),
-                    Standing::Usable | Standing::Grace => {
-                        let mut found = Found::new(self, request, object.clone(), head, leases);
-                        if standing == Standing::Grace {
+                    Usability::Stale => (Forward::Stale, Some(head)),
+                    Usability::Declined => (Forward::Request, Some(head)),
+                    _ if request.needs_authorization => (Forward::Request, Some(head)),
+                    Usability::Usable | Usability::Grace => {
+                        let mut found =
+                            ObjectHandle::new(self, request, object.clone(), head, leases);
+                        if standing == Usability::Grace {
                             found.status = CacheStatus::new(Outcome::Stale)
                                 .because(Some(Reason::StaleWhileRevalidate));
                             self.revalidate_in_background(&found, entry);
@@ -118,24 +121,35 @@ impl Cache {
 
     /// Whether blocks would be fetched with credentials that forbid sharing them (RFC 9111,
     /// section 3.5).
-    fn would_fill_privately(&self, object: &Object, head: &Head, request: &Request) -> bool {
+    fn would_fill_privately(
+        &self,
+        object: &Object,
+        head: &ResponseHead,
+        request: &CacheRequest,
+    ) -> bool {
         let is_incomplete = || {
             let wanted = object.geometry().blocks(&request.span(object.length()));
             self.buffer.count_with_store(&object.stored, wanted.clone()) < wanted.end - wanted.start
         };
         has_credentials(request)
-            && storable(&request.ask.headers, object.status, &head.headers, true).is_err()
+            && storable(
+                &request.incoming.headers,
+                object.status,
+                &head.headers,
+                true,
+            )
+            .is_err()
             && is_incomplete()
     }
 
     /// Waits for whoever is asking the origin already, and asks only if that did not help. Once a
     /// whole trip has been made in vain, there is no more waiting.
-    async fn ask_in_turn(
+    async fn fetch_collapsed(
         self: &Arc<Self>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         directives: &Directives,
         mut lookup: Lookup,
-    ) -> Result<Answer, Error> {
+    ) -> Result<CacheAnswer, Error> {
         let arrived = Time::now();
         let mut turn = None;
         while turn.is_none() && lookup.can_share(request) {
@@ -150,33 +164,33 @@ impl Cache {
             };
             if let Some(mut found) = found {
                 found.status.collapsed = true;
-                return Ok(Answer::Found(found));
+                return Ok(CacheAnswer::Found(found));
             }
-            match guard.as_ref().filter(|trip| trip.ended >= arrived) {
-                Some(Trip {
+            match guard.as_ref().filter(|fetch| fetch.ended >= arrived) {
+                Some(FinishedFetch {
                     failure: Some(error),
                     ..
                 }) => {
                     return self
-                        .stand_in(request, &lookup, None)
+                        .serve_stale(request, &lookup, None)
                         .ok_or_else(|| error.clone());
                 }
-                Some(trip) if trip.began >= arrived => break,
+                Some(fetch) if fetch.began >= arrived => break,
                 _ => {}
             }
             turn =
                 (Arc::ptr_eq(&entry, &lookup.entry) && lookup.can_share(request)).then_some(guard);
         }
         let began = Time::now();
-        let result = Consultation::new(self, request, &lookup).run().await;
+        let result = OriginFetch::new(self, request, &lookup).run().await;
         if let Some(mut turn) = turn {
-            *turn = Some(Trip {
+            *turn = Some(FinishedFetch {
                 began,
                 ended: Time::now(),
                 failure: result.as_ref().err().cloned(),
             });
         }
-        result.or_else(|error| self.stand_in(request, &lookup, None).ok_or(error))
+        result.or_else(|error| self.serve_stale(request, &lookup, None).ok_or(error))
     }
 
     /// The stale object, if the origin was asked for it after the request `arrived`. Behind a slow
@@ -184,20 +198,20 @@ impl Cache {
     fn confirmed_since(
         self: &Arc<Self>,
         arrived: Time,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         lookup: &Lookup,
-    ) -> Option<Found> {
+    ) -> Option<ObjectHandle> {
         let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
-        if head.asked_at < arrived || request.needs_consent || !lookup.can_share(request) {
+        if head.asked_at < arrived || request.needs_authorization || !lookup.can_share(request) {
             return None;
         }
-        let leases = self.secure(&object, request, lookup.entry.indivisible.holds())?;
-        let mut found = Found::new(self, request, object, head, leases);
+        let leases = self.lease_sources(&object, request, lookup.entry.indivisible.holds())?;
+        let mut found = ObjectHandle::new(self, request, object, head, leases);
         found.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
         Some(found)
     }
 
-    fn revalidate_in_background(self: &Arc<Self>, found: &Found, entry: Arc<Entry>) {
+    fn revalidate_in_background(self: &Arc<Self>, found: &ObjectHandle, entry: Arc<TableEntry>) {
         let Ok(turn) = entry.turn.clone().try_lock_owned() else {
             return;
         };
@@ -211,7 +225,7 @@ impl Cache {
             why: Forward::Stale,
         };
         tokio::spawn(async move {
-            if let Err(error) = Consultation::new(&cache, &request, &lookup).run().await {
+            if let Err(error) = OriginFetch::new(&cache, &request, &lookup).run().await {
                 tracing::debug!("cannot revalidate {:?}: {error}", request.key.target());
             }
             drop(turn);
@@ -219,37 +233,37 @@ impl Cache {
     }
 
     /// The stale object, if it may be served now that the origin has failed, with `status` if any.
-    pub(super) fn stand_in(
+    pub(super) fn serve_stale(
         self: &Arc<Self>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         lookup: &Lookup,
         status: Option<http::StatusCode>,
-    ) -> Option<Answer> {
+    ) -> Option<CacheAnswer> {
         let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
-        let directives = Directives::of(&request.ask.headers);
-        if request.needs_consent
+        let directives = Directives::of(&request.incoming.headers);
+        if request.needs_authorization
             || !head
                 .freshness
                 .covers_error(&directives, self.lifetimes, Time::now())
         {
             return None;
         }
-        let mut found = Found::new(self, request, object, head, Vec::new());
+        let mut found = ObjectHandle::new(self, request, object, head, Vec::new());
         found.status = CacheStatus::forwarded(Outcome::Stale, lookup.why, status)
             .because(Some(Reason::StaleIfError));
-        Some(Answer::Found(found))
+        Some(CacheAnswer::Found(found))
     }
 
     /// Passes a request on without looking at the cache. A change that succeeds invalidates its
     /// target and the locations that it names (RFC 9111, section 4.4).
     pub async fn relay(
         &self,
-        request: &Request,
+        request: &CacheRequest,
         why: Forward,
         upload: Option<Upload>,
-    ) -> Result<Answer, Error> {
-        let reply = request.origin.relay(&request.ask, upload).await?;
-        if !request.ask.method.is_safe()
+    ) -> Result<CacheAnswer, Error> {
+        let reply = request.origin.relay(&request.incoming, upload).await?;
+        if !request.incoming.method.is_safe()
             && (reply.status.is_success() || reply.status.is_redirection())
         {
             self.purge_key(&request.key).await?;
@@ -265,13 +279,13 @@ impl Cache {
             }
         }
         let status = CacheStatus::forwarded(Outcome::Pass, why, Some(reply.status));
-        Ok(Answer::Relayed(Box::new(reply), status))
+        Ok(CacheAnswer::Relayed(Box::new(reply), status))
     }
 }
 
 impl Lookup {
     /// Whether the answer to another request could serve this one too.
-    fn can_share(&self, request: &Request) -> bool {
+    fn can_share(&self, request: &CacheRequest) -> bool {
         let is_personal = self
             .head
             .as_ref()
@@ -280,30 +294,30 @@ impl Lookup {
         !is_personal && !is_own_demand && !self.is_uncacheable(request)
     }
 
-    pub fn is_uncacheable(&self, request: &Request) -> bool {
+    pub fn is_uncacheable(&self, request: &CacheRequest) -> bool {
         self.entry.uncacheable[usize::from(has_credentials(request))].holds()
     }
 
-    pub fn set_uncacheable(&self, request: &Request, holds: bool) {
+    pub fn set_uncacheable(&self, request: &CacheRequest, holds: bool) {
         self.entry.uncacheable[usize::from(has_credentials(request))].set(holds);
     }
 }
 
-fn has_credentials(request: &Request) -> bool {
-    request.ask.headers.contains_key(header::AUTHORIZATION)
+fn has_credentials(request: &CacheRequest) -> bool {
+    request.incoming.headers.contains_key(header::AUTHORIZATION)
 }
 
 /// The target that `location` names, if it is on the host that the viewer asked.
-fn local_target(request: &Request, location: &str) -> Option<String> {
+fn local_target(request: &CacheRequest, location: &str) -> Option<String> {
     let host = request
-        .ask
+        .incoming
         .headers
         .get(header::HOST)
         .and_then(|host| host.to_str().ok());
     let base = Url::parse(&format!(
         "http://{}{}",
         host.unwrap_or("strata"),
-        request.ask.target
+        request.incoming.target
     ))
     .ok()?;
     let url = base

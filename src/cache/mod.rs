@@ -1,20 +1,20 @@
 //! Ranged reads of objects: freshness, versions, shared fills, and carrying out the policy's verdicts.
 //!
-//! [`Cache::open`] finds or fetches the head of an object (`lookup`, `consult`), and the [`Found`]
+//! [`Cache::open`] finds or fetches the head of an object (`lookup`, `origin_fetch`), and the [`ObjectHandle`]
 //! that it returns reads ranges (`reader`). Missing blocks arrive by fills (`fill`, `transfer`),
-//! wait in memory (`buffer`), and reach the disk if the policy agrees (`keeper`).
+//! wait in memory (`buffer`), and reach the disk if the policy agrees (`eviction`).
 
 mod adopt;
 mod buffer;
-mod consult;
+mod eviction;
+mod expiring_flag;
 mod fill;
-mod found;
+mod handle;
 mod head;
 mod inventory;
-mod keeper;
-mod lately;
 mod lookup;
 mod object;
+mod origin_fetch;
 mod peek;
 mod placement;
 mod presence;
@@ -23,8 +23,8 @@ mod reader;
 mod request;
 pub mod rules;
 mod table;
-mod trail;
 mod transfer;
+mod watch_progress;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -38,22 +38,22 @@ use crate::source::CacheStatus;
 use crate::store::{OpenError, Store};
 use buffer::Buffer;
 use rules::Lifetimes;
-use table::Table;
+use table::ObjectTable;
 
-pub use found::{Found, Hold};
-pub use inventory::{Stock, StockedTrack};
-pub use keeper::Keeper;
+pub use eviction::EvictionManager;
+pub use handle::{BufferPin, ObjectHandle};
+pub use inventory::{CachedTitle, CachedTrack};
 pub use placement::{Placement, Placer};
 pub use presence::Wholeness;
 pub use purge::Purged;
-pub use reader::Manner;
-pub use request::{Grain, Key, Request};
-pub use trail::Trail;
+pub use reader::ReadMode;
+pub use request::{CacheKey, CacheRequest, FetchSizes};
+pub use watch_progress::WatchProgress;
 
 /// What a request gets.
-pub enum Answer {
+pub enum CacheAnswer {
     /// An object in the cache, or on its way there.
-    Found(Found),
+    Found(ObjectHandle),
     /// The origin's own reply, to be passed on.
     Relayed(Box<Reply>, CacheStatus),
     /// Nothing, since the request forbade asking the origin.
@@ -62,8 +62,8 @@ pub enum Answer {
 
 pub struct Cache {
     store: Arc<Store>,
-    pub keeper: Arc<Keeper>,
-    table: Table,
+    pub eviction: Arc<EvictionManager>,
+    table: ObjectTable,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
     lifetimes: Lifetimes,
@@ -74,7 +74,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// Opens the cache folder. Nothing is stored until [`Keeper::recover`] has run.
+    /// Opens the cache folder. Nothing is stored until [`EvictionManager::recover`] has run.
     pub fn new(
         settings: &Settings,
         max_open_files: usize,
@@ -90,13 +90,13 @@ impl Cache {
         )?);
         let buffer = Arc::new(Buffer::new(own.memory.0, metrics.clone()));
         Ok(Self {
-            keeper: Arc::new(Keeper::new(
+            eviction: Arc::new(EvictionManager::new(
                 settings,
                 store.clone(),
                 buffer.clone(),
                 metrics.clone(),
             )),
-            table: Table::new(own.max_open_files),
+            table: ObjectTable::new(own.max_open_files),
             lifetimes: Lifetimes {
                 media: own.default_lifetime,
                 error: own.error_lifetime,
@@ -138,13 +138,13 @@ impl Cache {
     /// How many blocks to fetch ahead of a reader, who wants `at_least` so many bytes.
     /// In a crowd the window narrows, since blocks
     /// that the buffer drops before they are read would cross the link twice.
-    fn window(&self, request: &Request, geometry: Geometry, at_least: u64) -> u64 {
+    fn window(&self, request: &CacheRequest, geometry: Geometry, at_least: u64) -> u64 {
         let usual = self.geometry().offset(Block(self.window));
         let wanted = geometry
             .block_after(
                 request
-                    .grain
-                    .map_or(usual, |grain| grain.window)
+                    .fetch_sizes
+                    .map_or(usual, |fetch_sizes| fetch_sizes.window)
                     .max(at_least),
             )
             .0;
@@ -154,7 +154,7 @@ impl Cache {
             / self.cold_readers.load(Relaxed).max(1);
         // With less than two, a reader would wait a round trip for each block.
         affordable
-            .min(wanted.max(if request.grain.is_some() { 2 } else { 1 }))
+            .min(wanted.max(if request.fetch_sizes.is_some() { 2 } else { 1 }))
             .max(1)
     }
 }

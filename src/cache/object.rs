@@ -8,34 +8,34 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use super::expiring_flag::ExpiringFlag;
 use super::fill::Fill;
-use super::head::Head;
-use super::lately::Lately;
-use super::rules::{Selector, Validator};
-use super::{Keeper, Key, Placement};
+use super::head::ResponseHead;
+use super::rules::{Validator, VarySelector};
+use super::{CacheKey, EvictionManager, Placement};
 use crate::geometry::{Block, Geometry};
 use crate::media::Timing;
-use crate::origin::Resolved;
-use crate::store::Stored;
+use crate::origin::ResolvedRedirect;
+use crate::store::StoredObject;
 
 /// How many web origins an object keeps headers for.
 const MAX_HEADS: usize = 8;
 
 /// What is stored beside an object's blocks, as JSON.
 #[derive(Serialize, Deserialize)]
-pub struct Record {
+pub struct ObjectRecord {
     pub key: String,
     pub status: u16,
     pub validator: Option<Validator>,
-    pub selector: Selector,
+    pub selector: VarySelector,
     pub placement: Placement,
     pub timing: Option<Timing>,
-    pub heads: Vec<Head>,
+    pub heads: Vec<ResponseHead>,
 }
 
 /// Why an object is no longer the one that its key leads to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Retirement {
+pub enum RetireReason {
     /// Its readers may finish. Its blocks go when the last of them does.
     Superseded,
     /// Its blocks go at once.
@@ -43,31 +43,36 @@ pub enum Retirement {
 }
 
 pub struct Object {
-    pub key: Key,
-    pub stored: Arc<Stored>,
+    pub key: CacheKey,
+    pub stored: Arc<StoredObject>,
     pub status: StatusCode,
     /// Without one, all its bytes have to come from the reply that made it.
     pub validator: Option<Validator>,
-    pub selector: Selector,
-    /// Changed only by the keeper.
+    pub selector: VarySelector,
+    /// Changed only by the eviction manager.
     pub placement: Mutex<Placement>,
     pub timing: Mutex<Option<Timing>>,
     /// When it may next be looked into for its timing.
     pub survey_after: AtomicU64,
     /// Most recently confirmed last.
-    heads: RwLock<Vec<Arc<Head>>>,
+    heads: RwLock<Vec<Arc<ResponseHead>>>,
     pub fills: Mutex<Vec<Arc<Fill>>>,
-    pub resolved: Resolved,
+    pub resolved: ResolvedRedirect,
     /// The origin sends all of it, whatever range is asked for. Some do so only on their own miss.
-    pub ignores_ranges: Lately,
+    pub ignores_ranges: ExpiringFlag,
     /// How many viewings and readers want its buffered blocks kept.
-    pub holds: AtomicUsize,
-    pub retirement: OnceLock<Retirement>,
-    keeper: Arc<Keeper>,
+    pub pins: AtomicUsize,
+    pub retire_reason: OnceLock<RetireReason>,
+    eviction: Arc<EvictionManager>,
 }
 
 impl Object {
-    pub fn new(key: Key, stored: Arc<Stored>, record: Record, keeper: Arc<Keeper>) -> Self {
+    pub fn new(
+        key: CacheKey,
+        stored: Arc<StoredObject>,
+        record: ObjectRecord,
+        eviction: Arc<EvictionManager>,
+    ) -> Self {
         Self {
             key,
             stored,
@@ -83,16 +88,16 @@ impl Object {
             }),
             heads: RwLock::new(record.heads.into_iter().map(Arc::new).collect()),
             fills: Mutex::default(),
-            resolved: Resolved::default(),
-            ignores_ranges: Lately::default(),
-            holds: AtomicUsize::new(0),
-            retirement: OnceLock::new(),
-            keeper,
+            resolved: ResolvedRedirect::default(),
+            ignores_ranges: ExpiringFlag::default(),
+            pins: AtomicUsize::new(0),
+            retire_reason: OnceLock::new(),
+            eviction,
         }
     }
 
     pub fn description(&self) -> Bytes {
-        let record = Record {
+        let record = ObjectRecord {
             key: self.key.text().into(),
             status: self.status.as_u16(),
             validator: self.validator.clone(),
@@ -103,7 +108,7 @@ impl Object {
                 .heads
                 .read()
                 .iter()
-                .map(|head| Head::clone(head))
+                .map(|head| ResponseHead::clone(head))
                 .collect(),
         };
         serde_json::to_vec(&record)
@@ -135,10 +140,10 @@ impl Object {
     }
 
     pub fn is_retired(&self) -> bool {
-        self.retirement.get().is_some()
+        self.retire_reason.get().is_some()
     }
 
-    pub fn head_for(&self, request: &HeaderMap) -> Option<Arc<Head>> {
+    pub fn head_for(&self, request: &HeaderMap) -> Option<Arc<ResponseHead>> {
         self.heads
             .read()
             .iter()
@@ -147,11 +152,11 @@ impl Object {
             .cloned()
     }
 
-    pub fn latest_head(&self) -> Option<Arc<Head>> {
+    pub fn latest_head(&self) -> Option<Arc<ResponseHead>> {
         self.heads.read().last().cloned()
     }
 
-    pub fn add_head(&self, head: Arc<Head>) {
+    pub fn add_head(&self, head: Arc<ResponseHead>) {
         let mut heads = self.heads.write();
         heads.retain(|old| !old.is_for_same_origin(&head));
         if heads.len() == MAX_HEADS {
@@ -160,7 +165,7 @@ impl Object {
         heads.push(head);
     }
 
-    pub fn update_heads(&self, update: impl Fn(&mut Head)) {
+    pub fn update_heads(&self, update: impl Fn(&mut ResponseHead)) {
         self.heads
             .write()
             .iter_mut()
@@ -170,6 +175,6 @@ impl Object {
 
 impl Drop for Object {
     fn drop(&mut self) {
-        self.keeper.release(self);
+        self.eviction.release(self);
     }
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 
-use super::reader::{Manner, Reader};
-use super::rules::{Portion, Validator};
-use super::{Found, Trail};
+use super::reader::{RangeReader, ReadMode};
+use super::rules::{ReplyRange, Validator};
+use super::{ObjectHandle, WatchProgress};
 use crate::media::Timing;
 use crate::origin::HEAD_SIZE;
 use crate::source::{Chunks, Error};
@@ -22,14 +22,14 @@ const SURVEY_PERIOD: Duration = Duration::from_millis(500);
 /// Beyond this, the memory for a range grows with the bytes that really come.
 const MOST_RESERVED: u64 = 16 << 20;
 
-impl Found {
+impl ObjectHandle {
     pub fn timing(&self) -> Option<Timing> {
         *self.object.timing.lock()
     }
 
     pub fn set_timing(&self, timing: Timing) {
         if self.object.timing.lock().replace(timing) != Some(timing) {
-            self.cache.keeper.describe(&self.object);
+            self.cache.eviction.describe(&self.object);
         }
     }
 
@@ -57,23 +57,23 @@ impl Found {
     pub async fn bytes(&self, range: Range<u64>) -> Result<Bytes, Error> {
         self.gather(
             range.clone(),
-            Reader::new(self, range, Manner::Silent).into_chunks(),
+            RangeReader::new(self, range, ReadMode::Internal).into_chunks(),
         )
         .await
     }
 
-    /// The same for a viewer who leaves this `trail`.
+    /// The same for a viewer who leaves this `watch_progress`.
     pub fn bytes_for(
         &self,
-        trail: &Arc<Trail>,
+        watch_progress: &Arc<WatchProgress>,
         range: Range<u64>,
     ) -> impl Future<Output = Result<Bytes, Error>> + use<> {
-        let manner = Manner::Viewer {
+        let read_mode = ReadMode::Viewer {
             prefetch_end: 0,
             window: 0,
-            trail: Some(trail.clone()),
+            watch_progress: Some(watch_progress.clone()),
         };
-        self.gather(range.clone(), self.read_as(range, manner))
+        self.gather(range.clone(), self.read_as(range, read_mode))
     }
 
     fn gather(
@@ -95,14 +95,14 @@ impl Found {
     }
 
     /// Whether [`Self::bytes`] would cost the link nothing more, and take next to no time.
-    pub fn is_at_hand(&self, range: &Range<u64>) -> bool {
+    pub fn is_available(&self, range: &Range<u64>) -> bool {
         let fills = self.object.fills.lock();
         let blocks = self.geometry().blocks(range);
         blocks
             .start
             .until(blocks.end)
             .all(|block| match range.end <= HEAD_SIZE {
-                true => self.cache.is_in_reach(&self.object, &fills, block),
+                true => self.cache.is_cached_or_coming(&self.object, &fills, block),
                 false => self.cache.has(&self.object, block),
             })
     }
@@ -113,7 +113,7 @@ impl Found {
         let (request, object) = (&self.request, &self.object);
         object.is_seekable().then_some(())?;
         let mut reply = request.ask_for(object, Some(range.clone())).await.ok()?;
-        let asked = Portion {
+        let asked = ReplyRange {
             start: range.start,
             end: Some(range.end),
             total: object.length(),
@@ -123,7 +123,7 @@ impl Found {
             &reply.headers,
             request.origin.settings.trust_length_and_date,
         );
-        (Portion::of(reply.status, &reply.headers, reply.length) == Ok(asked)
+        (ReplyRange::of(reply.status, &reply.headers, reply.length) == Ok(asked)
             && validator == object.validator)
             .then_some(())?;
         let length = (range.end - range.start) as usize;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::object::Object;
-use super::{Cache, Key};
+use super::{Cache, CacheKey};
 use crate::geometry::Block;
 use crate::ids::ObjectId;
 
@@ -38,7 +38,7 @@ impl Cache {
     }
 
     /// The byte ranges that are stored under `key`. This puts the object in use.
-    pub async fn cached_ranges(&self, key: &Key) -> Vec<Range<u64>> {
+    pub async fn cached_ranges(&self, key: &CacheKey) -> Vec<Range<u64>> {
         let Some(object) = self.entry(key).await.ok().and_then(|entry| entry.current()) else {
             return Vec::new();
         };

@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::object::{Object, Record, Retirement};
-use super::{Cache, Key};
+use super::object::{Object, ObjectRecord, RetireReason};
+use super::{Cache, CacheKey};
 use crate::geometry::Block;
 use crate::ids::{ObjectId, TitleId};
 use crate::source::Error;
@@ -32,7 +32,7 @@ impl std::ops::AddAssign for Purged {
 
 impl Cache {
     /// Removes the object under `key`, which puts its other variants out of reach too.
-    pub(super) async fn purge_key(&self, key: &Key) -> Result<Purged, Error> {
+    pub(super) async fn purge_key(&self, key: &CacheKey) -> Result<Purged, Error> {
         let entry = self.entry(key).await?;
         let mut current = entry.object.write();
         entry.purges.fetch_add(1, Relaxed);
@@ -44,7 +44,7 @@ impl Cache {
             .buffer
             .count_with_store(&object.stored, Block(0)..object.end())
             * object.geometry().block_size();
-        self.retire(&entry, &object, Retirement::Purged);
+        self.retire(&entry, &object, RetireReason::Purged);
         Ok(Purged {
             objects: 1,
             bytes: bytes.min(object.length().unwrap_or(u64::MAX)),
@@ -52,7 +52,7 @@ impl Cache {
     }
 
     /// Drops the object under `key` once its readers have finished.
-    pub async fn discard(&self, key: &Key) {
+    pub async fn discard(&self, key: &CacheKey) {
         if let Ok(Some(object)) = self.entry(key).await.map(|entry| entry.current()) {
             self.supersede(&object);
         }
@@ -74,7 +74,7 @@ impl Cache {
     }
 
     /// As [`Self::discard`], unless the origin sent or confirmed it within `age`. Tells whether it is gone.
-    pub async fn discard_if_older(&self, key: &Key, age: Duration) -> bool {
+    pub async fn discard_if_older(&self, key: &CacheKey, age: Duration) -> bool {
         let object = self.entry(key).await.ok().and_then(|entry| entry.current());
         let is_old = |object: &Arc<Object>| {
             object
@@ -88,28 +88,28 @@ impl Cache {
     }
 
     /// The title that the object under `key` is stored with.
-    pub async fn title_of(&self, key: &Key) -> Option<TitleId> {
+    pub async fn title_of(&self, key: &CacheKey) -> Option<TitleId> {
         Some(self.entry(key).await.ok()?.current()?.placement().title)
     }
 
     /// Removes the object under `key` and all its variants, for good.
-    pub async fn purge(self: &Arc<Self>, key: Key) -> io::Result<Purged> {
+    pub async fn purge(self: &Arc<Self>, key: CacheKey) -> io::Result<Purged> {
         let object = self.entry(&key).await.map_err(io::Error::other)?.current();
         if object.is_some_and(|object| !object.selector.is_empty()) {
-            let is_variant = move |other: &Key, _| {
+            let is_variant = move |other: &CacheKey, _| {
                 (other.scope(), other.target()) == (key.scope(), key.target())
             };
             return self.purge_where(is_variant).await;
         }
         let purged = self.purge_key(&key).await.map_err(io::Error::other)?;
-        self.keeper.flush().await?;
+        self.eviction.flush().await?;
         Ok(purged)
     }
 
-    /// Removes every object whose key and title `is_doomed` picks. It reads every stored head.
+    /// Removes every object whose key and title `is_selected` picks. It reads every stored head.
     pub async fn purge_where(
         self: &Arc<Self>,
-        is_doomed: impl Fn(&Key, TitleId) -> bool + Send + 'static,
+        is_selected: impl Fn(&CacheKey, TitleId) -> bool + Send + 'static,
     ) -> io::Result<Purged> {
         let mut purged = Purged::default();
         let mut in_memory = Vec::new();
@@ -117,20 +117,20 @@ impl Cache {
             let title = entry
                 .current()
                 .map_or(entry.key.id.into(), |object| object.placement().title);
-            in_memory.extend(is_doomed(&entry.key, title).then(|| entry.key.clone()));
+            in_memory.extend(is_selected(&entry.key, title).then(|| entry.key.clone()));
         }
         for key in in_memory {
             purged += self.purge_key(&key).await.map_err(io::Error::other)?;
         }
-        self.keeper.flush().await?;
+        self.eviction.flush().await?;
 
         let (sender, mut on_disk) = mpsc::channel(256);
         let cache = self.clone();
         let scan = tokio::task::spawn_blocking(move || {
             cache.store.for_each_description(|description| {
-                if let Ok(record) = serde_json::from_slice::<Record>(description) {
+                if let Ok(record) = serde_json::from_slice::<ObjectRecord>(description) {
                     let key = cache.key_from(record.key);
-                    if is_doomed(&key, record.placement.title) {
+                    if is_selected(&key, record.placement.title) {
                         let _cancelled = sender.blocking_send(key);
                     }
                 }
@@ -140,7 +140,7 @@ impl Cache {
             purged += self.purge_key(&key).await.map_err(io::Error::other)?;
         }
         scan.await??;
-        self.keeper.flush().await?;
+        self.eviction.flush().await?;
         Ok(purged)
     }
 }

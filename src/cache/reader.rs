@@ -9,51 +9,51 @@ use futures_util::StreamExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
-use super::buffer::State;
-use super::fill::{self, Fill, Lease, Offer};
+use super::buffer::BlockState;
+use super::fill::{self, Fill, FillLease, FillRead};
 use super::object::Object;
-use super::{Cache, Found, Request, Trail};
+use super::{Cache, CacheRequest, ObjectHandle, WatchProgress};
 use crate::geometry::Block;
 use crate::source::{Chunk, Chunks, Error};
-use crate::store::Read;
+use crate::store::ReadResult;
 
 /// How long to wait for a fill to reach the wanted block, before asking for that block anew.
-const PATIENCE: Duration = Duration::from_millis(250);
+const OVERTAKE_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// How often one read may find its block gone again, as when memory is far too small.
 const MAX_SETBACKS: u32 = 16;
 
 /// Who is reading.
-pub enum Manner {
+pub enum ReadMode {
     /// Reading ahead goes on to `prefetch_end` if that is beyond the range, and its window has at
-    /// least `window` bytes. What is read counts for the policy if it leaves a `trail`.
+    /// least `window` bytes. What is read counts for the policy if it leaves a `watch_progress`.
     Viewer {
         prefetch_end: u64,
         window: u64,
-        trail: Option<Arc<Trail>>,
+        watch_progress: Option<Arc<WatchProgress>>,
     },
     /// strata itself. What it reads stays unread, and what it started stops with it.
-    Silent,
+    Internal,
 }
 
-pub struct Reader {
+pub struct RangeReader {
     cache: Arc<Cache>,
     object: Arc<Object>,
-    request: Arc<Request>,
+    request: Arc<CacheRequest>,
     /// What is left to read.
     range: Range<u64>,
     /// Where reading ahead stops. It may lie beyond the range.
     limit: Block,
     /// The block at which reading ahead was last brought up to date.
     planned_at: Option<Block>,
-    leases: Vec<Lease>,
+    leases: Vec<FillLease>,
     is_cold: bool,
-    manner: Manner,
+    read_mode: ReadMode,
 }
 
-impl Reader {
-    pub fn new(found: &Found, range: Range<u64>, manner: Manner) -> Self {
-        let prefetch_end = if let Manner::Viewer { prefetch_end, .. } = manner {
+impl RangeReader {
+    pub fn new(found: &ObjectHandle, range: Range<u64>, read_mode: ReadMode) -> Self {
+        let prefetch_end = if let ReadMode::Viewer { prefetch_end, .. } = read_mode {
             prefetch_end
         } else {
             0
@@ -66,7 +66,7 @@ impl Reader {
             planned_at: None,
             leases: found.leases.clone(),
             is_cold: false,
-            manner,
+            read_mode,
             range,
         }
     }
@@ -86,18 +86,19 @@ impl Reader {
             }
             let block = self.object.geometry().block(self.range.start);
             if self.planned_at.replace(block) != Some(block) {
-                if let Manner::Viewer {
-                    trail: Some(trail), ..
-                } = &self.manner
+                if let ReadMode::Viewer {
+                    watch_progress: Some(watch_progress),
+                    ..
+                } = &self.read_mode
                 {
-                    trail.note(&self.cache, &self.object, block);
+                    watch_progress.note(&self.cache, &self.object, block);
                 }
                 self.read_ahead(block);
             }
             let chunk = match self.object.stored.read(&self.range) {
-                Read::Ready(extent) => Some(Chunk::Mapped(extent)),
-                Read::Cold => self.read_disk().await?,
-                Read::Absent => Box::pin(self.read_fetched(block)).await?,
+                ReadResult::Ready(extent) => Some(Chunk::Mapped(extent)),
+                ReadResult::Cold => self.read_disk().await?,
+                ReadResult::Absent => Box::pin(self.read_fetched(block)).await?,
             };
             if let Some(chunk) = chunk {
                 self.range.start += chunk.len() as u64;
@@ -129,17 +130,17 @@ impl Reader {
             return Ok(None);
         };
         lease.fill.hurry();
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + OVERTAKE_TIMEOUT;
         loop {
             lease.announcements.mark_unchanged();
             match lease
                 .fill
                 .offer(block, offset, self.range.end - self.range.start)
             {
-                Offer::Bytes(bytes) => return Ok(Some(Chunk::Memory(bytes))),
-                Offer::Elsewhere => return Ok(self.read_buffer(block, offset)),
-                Offer::Failed(error) => return self.after_failure(&lease.fill, error),
-                Offer::Wait(distance) if distance > 0 && self.can_overtake(&lease.fill) => {
+                FillRead::Bytes(bytes) => return Ok(Some(Chunk::Memory(bytes))),
+                FillRead::Elsewhere => return Ok(self.read_buffer(block, offset)),
+                FillRead::Failed(error) => return self.after_failure(&lease.fill, error),
+                FillRead::Wait(distance) if distance > 0 && self.can_overtake(&lease.fill) => {
                     if distance > self.cache.window
                         || timeout_at(deadline, lease.announcements.changed())
                             .await
@@ -150,7 +151,7 @@ impl Reader {
                         return Ok(None);
                     }
                 }
-                Offer::Wait(_) => drop(lease.announcements.changed().await),
+                FillRead::Wait(_) => drop(lease.announcements.changed().await),
             }
         }
     }
@@ -160,28 +161,27 @@ impl Reader {
         let bytes = fill::copy(data.get(offset..)?, self.range.end - self.range.start);
         let is_spent = offset + bytes.len() == data.len();
         let is_last = self.range.start + bytes.len() as u64 == self.range.end;
-        if !matches!(self.manner, Manner::Silent)
-            && state != State::Writing
+        if !matches!(self.read_mode, ReadMode::Internal)
+            && state != BlockState::Writing
             && (is_spent || is_last)
         {
             // The block may be worth more now that a viewer has come to it.
-            self.cache.keeper.offer(
+            self.cache.eviction.offer(
                 &self.object,
                 block,
                 data,
-                if is_spent { State::Spent } else { state },
+                if is_spent { BlockState::Spent } else { state },
             );
         }
         (!bytes.is_empty()).then_some(Chunk::Memory(bytes))
     }
 
     /// The nearest fill that will bring `block`, started now if need be. `None` if it is here.
-    fn source_of(&mut self, block: Block) -> Result<Option<Lease>, Error> {
+    fn source_of(&mut self, block: Block) -> Result<Option<FillLease>, Error> {
         // A fill that has failed while this reader waited its turn is not started over.
-        let failed = self
-            .leases
-            .iter()
-            .position(|lease| matches!(lease.fill.offer(block, usize::MAX, 0), Offer::Failed(_)));
+        let failed = self.leases.iter().position(|lease| {
+            matches!(lease.fill.offer(block, usize::MAX, 0), FillRead::Failed(_))
+        });
         if let Some(failed) =
             failed.filter(|_| self.object.validator.is_none() || self.object.is_retired())
         {
@@ -242,7 +242,7 @@ impl Reader {
         let window = cache.window(
             &self.request,
             object.geometry(),
-            if let Manner::Viewer { window, .. } = self.manner {
+            if let ReadMode::Viewer { window, .. } = self.read_mode {
                 window
             } else {
                 0
@@ -257,7 +257,7 @@ impl Reader {
         if is_first {
             cache.cold_readers.fetch_add(1, Relaxed);
             // Its viewing may move on to another object, and drop what was read ahead for this range.
-            object.holds.fetch_add(1, Relaxed);
+            object.pins.fetch_add(1, Relaxed);
         }
 
         let mut fills = object.fills.lock();
@@ -283,11 +283,11 @@ impl Reader {
         let mut next = block;
         while let Some(start) = next
             .until(horizon.min(block + window / 2 + 1))
-            .find(|&b| !cache.is_in_reach(object, &fills, b))
+            .find(|&b| !cache.is_cached_or_coming(object, &fills, b))
         {
             next = (start + 1)
                 .until(horizon)
-                .find(|&b| cache.is_in_reach(object, &fills, b))
+                .find(|&b| cache.is_cached_or_coming(object, &fills, b))
                 .unwrap_or(horizon);
             self.leases
                 .push(cache.start_fill(object, &mut fills, &self.request, start..next));
@@ -297,16 +297,16 @@ impl Reader {
     /// The range is done. What was started for it is worth finishing: the viewer may be back.
     fn finish(&mut self) {
         for lease in self.leases.drain(..) {
-            lease.fill.progress.lock().is_kept |= !matches!(self.manner, Manner::Silent);
+            lease.fill.progress.lock().is_kept |= !matches!(self.read_mode, ReadMode::Internal);
         }
     }
 }
 
-impl Drop for Reader {
+impl Drop for RangeReader {
     fn drop(&mut self) {
         if self.is_cold {
             self.cache.cold_readers.fetch_sub(1, Relaxed);
-            self.object.holds.fetch_sub(1, Relaxed);
+            self.object.pins.fetch_sub(1, Relaxed);
         }
     }
 }

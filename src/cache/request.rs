@@ -8,18 +8,18 @@ use http::Method;
 use super::{Cache, Placer};
 use crate::geometry::Geometry;
 use crate::ids::ObjectId;
-use crate::origin::{Ask, Claim, Origin};
+use crate::origin::{Claim, ClientRequest, Origin};
 use crate::source::RangeSpec;
 use crate::target::{path_of, split_query};
 
 /// An origin's scope, a target, and for a variant its name, with spaces between.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key {
+pub struct CacheKey {
     pub id: ObjectId,
     text: String,
 }
 
-impl Key {
+impl CacheKey {
     pub(super) fn text(&self) -> &str {
         &self.text
     }
@@ -47,7 +47,7 @@ impl Key {
 }
 
 impl Cache {
-    pub fn key(&self, origin: &Origin, target: &str) -> Key {
+    pub fn key(&self, origin: &Origin, target: &str) -> CacheKey {
         let (path, query) = split_query(target);
         let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
         text.extend([&origin.scope, " ", path]);
@@ -67,8 +67,8 @@ impl Cache {
         self.key_from(text)
     }
 
-    pub(super) fn key_from(&self, text: String) -> Key {
-        Key {
+    pub(super) fn key_from(&self, text: String) -> CacheKey {
+        CacheKey {
             id: self.store.id(&text),
             text,
         }
@@ -87,44 +87,44 @@ fn is_ignored(parameter: &str, patterns: &[String]) -> bool {
 
 /// Smaller blocks and a smaller window than usual, for an object with a low rate.
 #[derive(Clone, Copy)]
-pub struct Grain {
+pub struct FetchSizes {
     pub geometry: Geometry,
     /// In bytes.
     pub window: u64,
 }
 
 #[derive(Clone)]
-pub struct Request {
+pub struct CacheRequest {
     pub origin: Arc<Origin>,
-    pub ask: Ask,
-    pub key: Key,
+    pub incoming: ClientRequest,
+    pub key: CacheKey,
     /// The ranges that will be read. Empty for the whole object.
     pub ranges: Vec<RangeSpec>,
     /// The origin has to see this very request and agree to it, whatever is cached.
-    pub needs_consent: bool,
+    pub needs_authorization: bool,
     /// How urgent its bytes are, on a link with a rate.
     pub claim: Option<Arc<Claim>>,
     /// Where the object belongs, unless it is a title by itself.
     pub placer: Option<Arc<dyn Placer>>,
-    pub grain: Option<Grain>,
+    pub fetch_sizes: Option<FetchSizes>,
 }
 
-impl Request {
-    pub fn new(origin: Arc<Origin>, ask: Ask, key: Key) -> Self {
+impl CacheRequest {
+    pub fn new(origin: Arc<Origin>, incoming: ClientRequest, key: CacheKey) -> Self {
         Self {
             origin,
-            ask,
+            incoming,
             key,
             ranges: Vec::new(),
-            needs_consent: false,
+            needs_authorization: false,
             claim: None,
             placer: None,
-            grain: None,
+            fetch_sizes: None,
         }
     }
 
     pub(super) fn wants_body(&self) -> bool {
-        self.ask.method != Method::HEAD
+        self.incoming.method != Method::HEAD
     }
 
     pub(super) fn specs(&self) -> &[RangeSpec] {

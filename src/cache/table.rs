@@ -8,48 +8,48 @@ use dashmap::DashMap;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::OnceCell;
 
-use super::lately::Lately;
-use super::object::{Object, Record, Retirement};
-use super::{Cache, Key};
+use super::expiring_flag::ExpiringFlag;
+use super::object::{Object, ObjectRecord, RetireReason};
+use super::{Cache, CacheKey};
 use crate::ids::ObjectId;
 use crate::source::Error;
 use crate::time::Time;
 
 /// A trip to the origin that has ended.
-pub struct Trip {
+pub struct FinishedFetch {
     pub began: Time,
     pub ended: Time,
     pub failure: Option<Error>,
 }
 
-pub struct Entry {
-    pub key: Key,
+pub struct TableEntry {
+    pub key: CacheKey,
     loaded: OnceCell<()>,
     pub object: RwLock<Option<Arc<Object>>>,
     /// Held by the one request that is asking the origin, so that the others can use its answer.
     /// It has the last trip that was made in turn.
-    pub turn: Arc<tokio::sync::Mutex<Option<Trip>>>,
+    pub turn: Arc<tokio::sync::Mutex<Option<FinishedFetch>>>,
     /// Replies could not be stored: to anonymous requests, and to those with credentials.
-    pub uncacheable: [Lately; 2],
+    pub uncacheable: [ExpiringFlag; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.
-    pub indivisible: Lately,
+    pub indivisible: ExpiringFlag,
     /// A range got a 200 without a length, which is safe to believe only if none is asked for.
-    pub rangeless: Lately,
+    pub rangeless: ExpiringFlag,
     /// Counts purges, so that a reply asked for before one is not stored after it.
     pub purges: AtomicU64,
     used: AtomicBool,
 }
 
-impl Entry {
-    fn new(key: Key) -> Self {
+impl TableEntry {
+    fn new(key: CacheKey) -> Self {
         Self {
             key,
             loaded: OnceCell::new(),
             object: RwLock::default(),
             turn: Arc::default(),
             uncacheable: Default::default(),
-            indivisible: Lately::default(),
-            rangeless: Lately::default(),
+            indivisible: ExpiringFlag::default(),
+            rangeless: ExpiringFlag::default(),
             purges: AtomicU64::new(0),
             used: AtomicBool::new(false),
         }
@@ -61,11 +61,11 @@ impl Entry {
 
     /// Whether a new entry would say the same.
     fn is_blank(&self) -> bool {
-        let mut lessons = self
+        let mut flags = self
             .uncacheable
             .iter()
             .chain([&self.indivisible, &self.rangeless]);
-        self.object.read().is_none() && !lessons.any(Lately::holds)
+        self.object.read().is_none() && !flags.any(ExpiringFlag::holds)
     }
 
     /// Whether nothing but the table refers to this entry or its object.
@@ -79,14 +79,14 @@ impl Entry {
     }
 }
 
-pub struct Table {
-    entries: DashMap<ObjectId, Arc<Entry>>,
+pub struct ObjectTable {
+    entries: DashMap<ObjectId, Arc<TableEntry>>,
     /// The order in which entries are considered for removal.
     clock: Mutex<VecDeque<ObjectId>>,
     limit: usize,
 }
 
-impl Table {
+impl ObjectTable {
     pub fn new(limit: usize) -> Self {
         Self {
             entries: DashMap::new(),
@@ -95,15 +95,15 @@ impl Table {
         }
     }
 
-    pub fn get(&self, id: ObjectId) -> Option<Arc<Entry>> {
+    pub fn get(&self, id: ObjectId) -> Option<Arc<TableEntry>> {
         self.entries.get(&id).map(|entry| entry.clone())
     }
 
-    pub fn all(&self) -> Vec<Arc<Entry>> {
+    pub fn all(&self) -> Vec<Arc<TableEntry>> {
         self.entries.iter().map(|entry| entry.clone()).collect()
     }
 
-    fn get_or_insert(&self, key: &Key) -> Arc<Entry> {
+    fn get_or_insert(&self, key: &CacheKey) -> Arc<TableEntry> {
         if let Some(entry) = self.get(key.id) {
             if !entry.used.load(Relaxed) {
                 entry.used.store(true, Relaxed);
@@ -114,7 +114,7 @@ impl Table {
         self.shrink(&mut clock);
         let entry = self.entries.entry(key.id).or_insert_with(|| {
             clock.push_back(key.id);
-            Arc::new(Entry::new(key.clone()))
+            Arc::new(TableEntry::new(key.clone()))
         });
         entry.clone()
     }
@@ -122,7 +122,7 @@ impl Table {
     /// Removes the entries that purges have left. Scattered over the heap, they keep far more of it
     /// from being handed back than they take.
     pub fn sweep(&self) {
-        let is_spare = |_: &_, entry: &Arc<Entry>| entry.is_idle() && entry.is_blank();
+        let is_spare = |_: &_, entry: &Arc<TableEntry>| entry.is_idle() && entry.is_blank();
         self.clock
             .lock()
             .retain(|id| self.entries.remove_if(id, is_spare).is_none());
@@ -137,8 +137,9 @@ impl Table {
             else {
                 return;
             };
-            let is_spare =
-                |_: &_, entry: &Arc<Entry>| !entry.used.swap(false, Relaxed) && entry.is_idle();
+            let is_spare = |_: &_, entry: &Arc<TableEntry>| {
+                !entry.used.swap(false, Relaxed) && entry.is_idle()
+            };
             if self.entries.remove_if(&id, is_spare).is_none() {
                 clock.push_back(id);
             }
@@ -149,7 +150,7 @@ impl Table {
 impl Cache {
     /// The entry for `key`, with whatever the disk has for it. In the rare case that two keys
     /// share an id, its object may belong to the other.
-    pub(super) async fn entry(&self, key: &Key) -> Result<Arc<Entry>, Error> {
+    pub(super) async fn entry(&self, key: &CacheKey) -> Result<Arc<TableEntry>, Error> {
         let entry = self.table.get_or_insert(key);
         if !entry.loaded.initialized() {
             Box::pin(entry.loaded.get_or_try_init(|| self.load(&entry))).await?;
@@ -157,7 +158,7 @@ impl Cache {
         Ok(entry)
     }
 
-    async fn load(&self, entry: &Entry) -> Result<(), Error> {
+    async fn load(&self, entry: &TableEntry) -> Result<(), Error> {
         let (store, id) = (self.store.clone(), entry.key.id);
         let loading = tokio::task::spawn_blocking(move || {
             store.load(id).or_else(|_| {
@@ -169,13 +170,13 @@ impl Cache {
             return Err(Error::Exhausted);
         };
         *entry.object.write() = loaded.and_then(|(stored, description)| {
-            let record: Record = serde_json::from_slice(&description).ok()?;
+            let record: ObjectRecord = serde_json::from_slice(&description).ok()?;
             let key = self.key_from(record.key.clone());
             Some(Arc::new(Object::new(
                 key,
                 stored,
                 record,
-                self.keeper.clone(),
+                self.eviction.clone(),
             )))
         });
         Ok(())
@@ -186,14 +187,14 @@ impl Cache {
         if let Some(entry) = self.table.get(object.key.id) {
             let mut current = entry.object.write();
             if let Some(old) = current.take_if(|current| Arc::ptr_eq(current, object)) {
-                self.retire(&entry, &old, Retirement::Superseded);
+                self.retire(&entry, &old, RetireReason::Superseded);
             }
         }
     }
 
     /// Call this with the entry's object locked, so that no successor is stored before it.
-    pub(super) fn retire(&self, entry: &Arc<Entry>, object: &Object, why: Retirement) {
-        self.keeper.retire(object, why);
+    pub(super) fn retire(&self, entry: &Arc<TableEntry>, object: &Object, why: RetireReason) {
+        self.eviction.retire(object, why);
         // Until the head is deleted, only the entry keeps it from being loaded again.
         let entry = entry.clone();
         self.store.after(move || drop(entry));

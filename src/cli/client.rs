@@ -13,7 +13,7 @@ use hyper_util::rt::TokioExecutor;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::admin::api::Failed;
+use crate::admin::api::ErrorBody;
 use crate::config::Settings;
 
 #[derive(clap::Args)]
@@ -30,14 +30,14 @@ pub struct Options {
     pub config: Option<PathBuf>,
 }
 
-pub struct Client {
+pub struct AdminClient {
     base: String,
     token: Option<String>,
     http: hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>,
 }
 
 impl Options {
-    pub fn connect(self) -> anyhow::Result<Client> {
+    pub fn connect(self) -> anyhow::Result<AdminClient> {
         let settings = Settings::load(self.config.as_deref(), &[])?;
         let mut own = settings.admin;
         if own.ip().is_unspecified() {
@@ -50,7 +50,7 @@ impl Options {
         } else {
             ""
         };
-        Ok(Client {
+        Ok(AdminClient {
             base: format!("http://{host}{address}"),
             token: self
                 .token
@@ -60,7 +60,7 @@ impl Options {
     }
 }
 
-impl Client {
+impl AdminClient {
     pub async fn post(&self, path: &str, message: &impl Serialize) -> anyhow::Result<Lines> {
         self.send(Method::POST, path, serde_json::to_vec(message)?)
             .await
@@ -96,7 +96,7 @@ impl Client {
         };
         match status.is_success() {
             true => Ok(lines),
-            false => match lines.next::<Failed>().await {
+            false => match lines.next::<ErrorBody>().await {
                 Ok(failed) => bail!("{}", failed.error),
                 Err(_) => bail!(
                     "{} answered {status}; is it strata's admin listener?",

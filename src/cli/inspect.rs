@@ -8,7 +8,8 @@ use indicatif::HumanBytes;
 use url::Url;
 
 use crate::media::packed::{
-    Info, MANIFEST_NAME, MAX_INDEX_SIZE, MAX_MANIFEST_SIZE, Manifest, Mode, Name, Title,
+    MANIFEST_NAME, MAX_INDEX_SIZE, MAX_MANIFEST_SIZE, Mode, PackedInfo, PackedManifest,
+    PackedResource, PackedTitle,
 };
 use crate::origin::download;
 use crate::pack::open_folder;
@@ -51,29 +52,29 @@ pub fn file_url(folder: &Url, name: &str) -> Url {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let info = match folder_url(&options.title) {
         Some(folder) => remote(&folder?).await?,
-        None => Info::of(&open_folder(Path::new(
+        None => PackedInfo::of(&open_folder(Path::new(
             options.title.trim_end_matches(MANIFEST_NAME),
         ))?),
     };
     match options.json {
         true => super::say(serde_json::to_string_pretty(&info)?),
-        false => super::say(Table(&info)),
+        false => super::say(InfoTable(&info)),
     }
     Ok(())
 }
 
 /// A proxy says what it has cached. An origin has only the files.
-async fn remote(folder: &Url) -> anyhow::Result<Info> {
+async fn remote(folder: &Url) -> anyhow::Result<PackedInfo> {
     let get = async |name: &str, limit| {
         let url = file_url(folder, name);
         download(&url, limit)
             .await
             .map_err(|problem| anyhow!("cannot get {url}: {problem}"))
     };
-    if let Some(info) = get(&Name::Info.to_string(), 16 << 20).await? {
+    if let Some(info) = get(&PackedResource::Info.to_string(), 16 << 20).await? {
         return serde_json::from_slice(&info).context("the answer is not strata's");
     }
-    let manifest = Manifest::parse(
+    let manifest = PackedManifest::parse(
         &get(MANIFEST_NAME, MAX_MANIFEST_SIZE)
             .await?
             .with_context(|| format!("there is no packed title at {folder}"))?,
@@ -81,10 +82,10 @@ async fn remote(folder: &Url) -> anyhow::Result<Info> {
     let index = get(&manifest.index.name, MAX_INDEX_SIZE)
         .await?
         .context("the title's index is missing")?;
-    Ok(Info::of(&Title::open(manifest, &index)?))
+    Ok(PackedInfo::of(&PackedTitle::open(manifest, &index)?))
 }
 
-pub struct Table<'a>(pub &'a Info);
+pub struct InfoTable<'a>(pub &'a PackedInfo);
 
 fn cached(ranges: Option<&Vec<[u64; 2]>>, size: u64) -> String {
     let bytes = |ranges: &Vec<[u64; 2]>| {
@@ -101,7 +102,7 @@ fn cached(ranges: Option<&Vec<[u64; 2]>>, size: u64) -> String {
     })
 }
 
-impl fmt::Display for Table<'_> {
+impl fmt::Display for InfoTable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let info = self.0;
         let mode = match info.mode {
@@ -114,7 +115,7 @@ impl fmt::Display for Table<'_> {
             "{mode}, {:.2} s, {} frames, sound: {}\n",
             info.seconds,
             info.frames,
-            info.sound.as_deref().unwrap_or("none")
+            info.audio.as_deref().unwrap_or("none")
         )?;
         write!(
             f,

@@ -6,8 +6,8 @@ use anyhow::{Context, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::media::packed::{Info, Mode};
-use crate::pack::{self, Job};
+use crate::media::packed::{Mode, PackedInfo};
+use crate::pack::{self, PackJob};
 use crate::units::Rate;
 
 #[derive(clap::Args)]
@@ -40,7 +40,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         base_rate,
         max_rate,
     } = options;
-    let job = Job {
+    let job = PackJob {
         input,
         mode,
         out: out.components().collect(),
@@ -80,7 +80,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     super::say(format_args!(
         "{}\n{}",
         out.display(),
-        super::inspect::Table(&Info::of(&title??))
+        super::inspect::InfoTable(&PackedInfo::of(&title??))
     ));
     Ok(())
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{client, read_file, say, write_file};
 use crate::config::{PlannerName, Value};
-use crate::plan::{self, Baselines, Catalog, Holding, Report, Resources, Title};
+use crate::plan::{self, Allocation, Baselines, DemandCatalog, PlanReport, Resources, TitleDemand};
 use crate::plot::{self, Chart};
 use crate::units::{Rate, Size};
 
@@ -58,20 +58,20 @@ struct Advice {
 }
 
 #[derive(Serialize)]
-struct Output<'a> {
+struct PlanOutput<'a> {
     #[serde(flatten)]
-    report: &'a Report,
+    report: &'a PlanReport,
     advice: &'a Advice,
 }
 
-fn measure(report: &Report) -> f64 {
+fn measure(report: &PlanReport) -> f64 {
     report.utility.unwrap_or(report.score.revenue_share)
 }
 
 impl Options {
-    async fn catalog(&self) -> anyhow::Result<Catalog> {
+    async fn catalog(&self) -> anyhow::Result<DemandCatalog> {
         if let Some(path) = &self.catalog {
-            return Catalog::from_csv(&read_file(path)?)
+            return DemandCatalog::from_csv(&read_file(path)?)
                 .with_context(|| path.display().to_string());
         }
         let client = client::Options {
@@ -80,28 +80,33 @@ impl Options {
             config: None,
         }
         .connect()?;
-        let catalog: Catalog = client.get("/api/catalog").await?;
+        let catalog: DemandCatalog = client.get("/api/catalog").await?;
         ensure!(
             !catalog.titles.is_empty(),
             "the proxy has seen no viewings yet, so there is no demand to plan for"
         );
         ensure!(
-            catalog.titles.iter().all(Title::is_sound),
+            catalog.titles.iter().all(TitleDemand::is_valid),
             "the proxy's catalog is not valid"
         );
         Ok(catalog)
     }
 
     /// The plan for these multiples of the cache and of the link.
-    fn plan(&self, catalog: &Catalog, cache: f64, link: f64) -> (Report, Vec<Holding>, Resources) {
+    fn plan(
+        &self,
+        catalog: &DemandCatalog,
+        cache: f64,
+        link: f64,
+    ) -> (PlanReport, Vec<Allocation>, Resources) {
         let resources = Resources {
             cache: Size((self.cache_size.0 as f64 * cache) as u64),
             link: Some(self.link_rate.scaled(link)),
         };
-        let holdings = plan::plan(self.planner, catalog, resources);
+        let allocations = plan::plan(self.planner, catalog, resources);
         (
-            Report::new(self.planner, catalog, resources, &holdings),
-            holdings,
+            PlanReport::new(self.planner, catalog, resources, &allocations),
+            allocations,
             resources,
         )
     }
@@ -114,7 +119,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     );
     let catalog = options.catalog().await?;
     let with = |cache, link| measure(&options.plan(&catalog, cache, link).0);
-    let ((mut report, holdings, resources), [cache, link]) = std::thread::scope(|scope| {
+    let ((mut report, allocations, resources), [cache, link]) = std::thread::scope(|scope| {
         let doubled =
             [(2.0, 1.0), (1.0, 2.0)].map(|(cache, link)| scope.spawn(move || with(cache, link)));
         (
@@ -122,7 +127,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             doubled.map(|thread| thread.join().expect("planning does not panic")),
         )
     });
-    report.baselines = Baselines::of(options.planner, &catalog, resources, &holdings);
+    report.baselines = Baselines::of(options.planner, &catalog, resources, &allocations);
     let advice = Advice {
         measure: if report.utility.is_some() {
             "utility"
@@ -168,12 +173,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         )?;
     }
     if options.json {
-        say(serde_json::to_string_pretty(&Output {
+        say(serde_json::to_string_pretty(&PlanOutput {
             report: &report,
             advice: &advice,
         })?);
     } else {
-        print_holdings(&catalog, &holdings);
+        print_allocations(&catalog, &allocations);
         print_summary(&report, &advice);
     }
     Ok(())
@@ -191,20 +196,20 @@ fn share(share: f64) -> String {
     format!("{:.1}%", 100.0 * share)
 }
 
-fn describe(title: &Title, holding: Holding) -> String {
+fn describe(title: &TitleDemand, allocation: Allocation) -> String {
     let all = title.layers.len();
-    match holding {
-        Holding::Layers(cached) if cached == all => "all".into(),
-        Holding::Layers(cached) => format!("{cached} of {all} layers"),
-        Holding::Versions(_) => format!(
+    match allocation {
+        Allocation::Layers(cached) if cached == all => "all".into(),
+        Allocation::Layers(cached) => format!("{cached} of {all} layers"),
+        Allocation::Versions(_) => format!(
             "version {}",
             (1..=all)
-                .filter(|quality| holding.has_version(quality - 1))
+                .filter(|quality| allocation.has_version(quality - 1))
                 .map(|quality| quality.to_string())
                 .collect::<Vec<_>>()
                 .join(", ")
         ),
-        Holding::Portion(own) => {
+        Allocation::Portion(own) => {
             let is_even =
                 title.prefix_seconds == 0.0 || rate(own.prefix_rate) == rate(own.suffix_rate);
             let prefix = format!(
@@ -223,8 +228,8 @@ fn describe(title: &Title, holding: Holding) -> String {
     }
 }
 
-fn print_holdings(catalog: &Catalog, holdings: &[Holding]) {
-    let requests = |title: &Title| {
+fn print_allocations(catalog: &DemandCatalog, allocations: &[Allocation]) {
+    let requests = |title: &TitleDemand| {
         title
             .layers
             .iter()
@@ -234,8 +239,8 @@ fn print_holdings(catalog: &Catalog, holdings: &[Holding]) {
     let mut cached: Vec<_> = catalog
         .titles
         .iter()
-        .zip(holdings)
-        .filter(|(title, holding)| holding.bits(title) > 0.0)
+        .zip(allocations)
+        .filter(|(title, allocation)| allocation.bits(title) > 0.0)
         .collect();
     cached.sort_by(|a, b| requests(b.0).total_cmp(&requests(a.0)));
     let width = cached
@@ -248,15 +253,15 @@ fn print_holdings(catalog: &Catalog, holdings: &[Holding]) {
         "{:width$}  {:>10}  {:>10}  cached",
         "title", "requests/h", "size"
     ));
-    for (title, holding) in cached.iter().take(LISTED) {
+    for (title, allocation) in cached.iter().take(LISTED) {
         let (name, size) = (
             title.name.replace(char::is_control, " "),
-            DecimalBytes((holding.bits(title) / 8.0) as u64).to_string(),
+            DecimalBytes((allocation.bits(title) / 8.0) as u64).to_string(),
         );
         say(format_args!(
             "{name:width$}  {:>10.2}  {size:>10}  {}",
             requests(title),
-            describe(title, **holding)
+            describe(title, **allocation)
         ));
     }
     if cached.len() > LISTED {
@@ -273,7 +278,7 @@ fn print_holdings(catalog: &Catalog, holdings: &[Holding]) {
     ));
 }
 
-fn print_summary(report: &Report, advice: &Advice) {
+fn print_summary(report: &PlanReport, advice: &Advice) {
     let (print, score) = (
         |name: &str, value: String| say(format_args!("{name:<22}{value}")),
         report.score,

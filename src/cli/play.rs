@@ -9,11 +9,11 @@ use std::sync::mpsc::{TrySendError, sync_channel};
 use anyhow::Context;
 
 use super::inspect::{file_url, folder_url};
-use crate::media::frames::Role;
-use crate::media::mp4::Format;
-use crate::media::packed::Name;
-use crate::pack::{FGS_RECONSTRUCTION, Tool};
-use crate::play::{self, Client, LEAD_SECONDS, Tally};
+use crate::media::frames::StreamRole;
+use crate::media::mp4::TrackFormat;
+use crate::media::packed::PackedResource;
+use crate::pack::{FGS_RECONSTRUCTION, FfmpegCommand};
+use crate::play::{self, LEAD_SECONDS, ReceiveStats, RtspClient};
 use crate::target::path_of;
 
 #[derive(clap::Args)]
@@ -55,11 +55,11 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .trim_end_matches('/')
         .ends_with(".strata");
     let url = match folder_url(&options.url).filter(|_| is_folder) {
-        Some(folder) => file_url(&folder?, &Name::Stream.to_string()).into(),
+        Some(folder) => file_url(&folder?, &PackedResource::Stream.to_string()).into(),
         None => options.url.clone(),
     };
     // One viewer for both programs, so that they make one viewing and get one quality.
-    let source = |tool: Tool| match url.starts_with("http") {
+    let source = |tool: FfmpegCommand| match url.starts_with("http") {
         true => tool
             .arg("-user_agent")
             .arg(format!("strata-play/{}", std::process::id()))
@@ -67,7 +67,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             .arg(&url),
         false => tool.input(url.as_ref()),
     };
-    let codecs = source(Tool::new("ffprobe"))
+    let codecs = source(FfmpegCommand::new("ffprobe"))
         .words("-select_streams v -show_entries stream=codec_name,width -of csv=p=0")
         .output();
     let codecs = codecs.with_context(|| format!("cannot open {url}"))?;
@@ -87,39 +87,43 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         Some(("mjpeg", _)) => Pictures::WithBitplanes,
         _ => Pictures::Stream(widest.unwrap_or(0)),
     };
-    present(source(Tool::ffmpeg()), pictures, options.out.as_deref())
+    present(
+        source(FfmpegCommand::ffmpeg()),
+        pictures,
+        options.out.as_deref(),
+    )
 }
 
 async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     /// About two minutes, for a window that is paused.
     const MAX_FRAGMENTS: usize = 512;
-    let client = Client::connect(
+    let client = RtspClient::connect(
         &options.url,
-        &play::Options {
+        &play::PlayOptions {
             is_interleaved: options.tcp,
             wants_repair: !options.no_repair,
         },
     )
     .await;
     let client = client.with_context(|| format!("cannot open {}", options.url))?;
-    let roles: Vec<Role> = client.strands.iter().map(|strand| strand.role).collect();
+    let roles: Vec<StreamRole> = client.streams.iter().map(|stream| stream.role).collect();
 
     let ((input, mut output), (fragments, waiting)) =
         (std::io::pipe()?, sync_channel::<Vec<u8>>(MAX_FRAGMENTS));
-    let ffmpeg = Tool::ffmpeg()
+    let ffmpeg = FfmpegCommand::ffmpeg()
         .words(&format!(
             "-copyts -itsoffset -{LEAD_SECONDS} -analyzeduration 500000 -f mp4 -i pipe:0"
         ))
         .stdin(input);
     let video = client
-        .strands
+        .streams
         .iter()
-        .find(|strand| strand.role == Role::Video)
-        .map(|strand| &strand.format);
+        .find(|stream| stream.role == StreamRole::Video)
+        .map(|stream| &stream.format);
     let pictures = match video
-        .filter(|own| own.visual_box(b"vpcC").is_some() && own.matrix == Format::UPRIGHT)
+        .filter(|own| own.visual_box(b"vpcC").is_some() && own.matrix == TrackFormat::UPRIGHT)
     {
-        _ if roles.contains(&Role::Bitplanes) => Pictures::WithBitplanes,
+        _ if roles.contains(&StreamRole::Bitplanes) => Pictures::WithBitplanes,
         Some(format) => Pictures::Scaled(format.width, format.height),
         None => Pictures::Stream(0),
     };
@@ -150,12 +154,17 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     let tracks = roles
         .into_iter()
         .zip(tallies)
-        .map(|(role, tally)| Track { role, tally });
+        .map(|(role, tally)| TrackSummary { role, tally });
     match options.json {
         true => super::say(serde_json::to_string_pretty(&tracks.collect::<Vec<_>>())?),
-        false => tracks.for_each(|Track { role, tally }| {
+        false => tracks.for_each(|TrackSummary { role, tally }| {
+            let name = match role {
+                StreamRole::Audio => "Sound",
+                StreamRole::Video => "Video",
+                StreamRole::Bitplanes => "Bitplanes",
+            };
             eprintln!(
-                "{role:?}: {} of {} frames intact; {} packets lost, {} repaired",
+                "{name}: {} of {} frames intact; {} packets lost, {} repaired",
                 tally.intact_frames, tally.frames, tally.lost_packets, tally.repaired_packets
             )
         }),
@@ -164,10 +173,10 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
 }
 
 #[derive(serde::Serialize)]
-struct Track {
-    role: Role,
+struct TrackSummary {
+    role: StreamRole,
     #[serde(flatten)]
-    tally: Tally,
+    tally: ReceiveStats,
 }
 
 #[derive(Clone, Copy)]
@@ -180,7 +189,7 @@ enum Pictures {
 }
 
 /// Shows the input that `ffmpeg` has been given, or writes it to `out`.
-fn present(ffmpeg: Tool, pictures: Pictures, out: Option<&Path>) -> anyhow::Result<()> {
+fn present(ffmpeg: FfmpegCommand, pictures: Pictures, out: Option<&Path>) -> anyhow::Result<()> {
     let ffmpeg = ffmpeg.words("-vsync passthrough");
     let ffmpeg = match pictures {
         Pictures::Stream(number) => ffmpeg.words(&format!("-map 0:v:{number}?")),
@@ -191,7 +200,7 @@ fn present(ffmpeg: Tool, pictures: Pictures, out: Option<&Path>) -> anyhow::Resu
         let decoder = ffmpeg
             .words("-map 0:a:0? -c:v rawvideo -c:a pcm_s16le -f nut pipe:1")
             .spawn()?;
-        Tool::new("ffplay")
+        FfmpegCommand::new("ffplay")
             .words("-autoexit -window_title strata -i pipe:0")
             .stdin(decoder.pipe()?)
             .output()?;

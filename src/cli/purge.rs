@@ -3,7 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::client;
-use crate::admin::api::{Purge, PurgeOutcome};
+use crate::admin::api::{PurgeOutcome, PurgeRequest};
 use crate::cache::Purged;
 
 #[derive(clap::Args)]
@@ -24,9 +24,9 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let client = options.client.connect()?;
     let scope = match (options.prefix, options.title) {
-        (true, _) => Purge::Prefix,
-        (_, true) => Purge::Title,
-        _ => Purge::Url,
+        (true, _) => PurgeRequest::Prefix,
+        (_, true) => PurgeRequest::Title,
+        _ => PurgeRequest::Url,
     };
     for url in options.urls {
         let PurgeOutcome {

@@ -10,8 +10,8 @@ use super::serve::given;
 use super::{read_file, say, write_file};
 use crate::config::{LinkRate, Settings};
 use crate::plot;
-use crate::sim::generate::Name;
-use crate::sim::{self, Contender, Figures, Run, Workload, papers, trace};
+use crate::sim::generate::WorkloadName;
+use crate::sim::{self, ReplayResults, Run, SimPolicy, Workload, papers, trace};
 use crate::units::Size;
 
 /// The sizes that a plot adds, as multiples of the one given.
@@ -25,14 +25,14 @@ pub struct Options {
     trace: Option<PathBuf>,
     /// A built-in workload, which brings its own cache size, link and warm-up
     #[arg(long, value_name = "NAME", group = "input", ignore_case = true)]
-    workload: Option<Name>,
+    workload: Option<WorkloadName>,
     /// Repeat the papers' experiments, and write papers.md and its plots into this folder
     #[arg(long, value_name = "DIR", group = "input")]
     papers: Option<PathBuf>,
     /// Any of adaptive, segment, prefix-suffix, lru, mcw, slice-lru, s3-fifo, lru-2 and planned,
     /// with commas [default: the first seven]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
-    policy: Vec<Contender>,
+    policy: Vec<SimPolicy>,
     /// Such as 512MiB or 250GB [default: 10GiB]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<Size>,
@@ -75,19 +75,19 @@ pub struct Options {
 }
 
 #[derive(Serialize)]
-struct Entry<'a> {
+struct PolicyResult<'a> {
     policy: String,
     #[serde(flatten)]
-    figures: &'a Figures,
+    figures: &'a ReplayResults,
 }
 
 /// The first policy's figures stand at the top too.
 #[derive(Serialize)]
-struct Output<'a> {
+struct SimOutput<'a> {
     #[serde(flatten)]
-    first: &'a Entry<'a>,
+    first: &'a PolicyResult<'a>,
     cache_size: u64,
-    policies: &'a [Entry<'a>],
+    policies: &'a [PolicyResult<'a>],
 }
 
 impl Options {
@@ -159,26 +159,26 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         return write_papers(folder);
     }
     let (workload, settings, warmup) = options.load()?;
-    let contenders = if options.policy.is_empty() {
-        &Contender::USUAL[..]
+    let sim_policies = if options.policy.is_empty() {
+        &SimPolicy::USUAL[..]
     } else {
         &options.policy
     };
-    let mut runs: Vec<_> = contenders
+    let mut runs: Vec<_> = sim_policies
         .iter()
-        .map(|&contender| Run {
+        .map(|&sim_policy| Run {
             workload: &workload,
             settings: settings.clone(),
-            contender,
+            sim_policy,
             warmup,
         })
         .collect();
     for factor in SWEEP.into_iter().filter(|_| options.svg.is_some()) {
-        runs.extend_from_within(..contenders.len());
+        runs.extend_from_within(..sim_policies.len());
         let size = Size((settings.cache.size.0 as f64 * factor) as u64);
         runs.iter_mut()
             .rev()
-            .take(contenders.len())
+            .take(sim_policies.len())
             .for_each(|run| run.settings.cache.size = size);
     }
     let bar = progress_bar((runs.len() * workload.requests.len()) as u64)?;
@@ -188,16 +188,16 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     if let Some(path) = &options.svg {
         write_file(path, &plot::svg(&sim::charts(&runs, &figures)))?;
     }
-    let entries: Vec<_> = contenders
+    let entries: Vec<_> = sim_policies
         .iter()
         .zip(&figures)
-        .map(|(contender, figures)| Entry {
-            policy: contender.to_string(),
+        .map(|(sim_policy, figures)| PolicyResult {
+            policy: sim_policy.to_string(),
             figures,
         })
         .collect();
     if options.json {
-        say(serde_json::to_string_pretty(&Output {
+        say(serde_json::to_string_pretty(&SimOutput {
             first: &entries[0],
             cache_size: settings.cache.size.0,
             policies: &entries,
@@ -208,7 +208,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn print_table(run: &Run<'_>, entries: &[Entry<'_>]) {
+fn print_table(run: &Run<'_>, entries: &[PolicyResult<'_>]) {
     let (workload, link) = (run.workload, run.settings.link.rate);
     say(format_args!(
         "{} requests, {} of them warm-up, for {} titles of {} in all",
@@ -249,7 +249,7 @@ fn print_table(run: &Run<'_>, entries: &[Entry<'_>]) {
         ]
         .map(Into::into),
     );
-    for Entry {
+    for PolicyResult {
         policy,
         figures: own,
     } in entries

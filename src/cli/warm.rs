@@ -3,8 +3,8 @@
 use anyhow::{bail, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::client::{self, Client};
-use crate::admin::api::{Warm, WarmLine};
+use super::client::{self, AdminClient};
+use crate::admin::api::{WarmLine, WarmRequest};
 use crate::viewing::Warmed;
 
 #[derive(clap::Args)]
@@ -38,7 +38,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn warm(client: &Client, url: &str) -> anyhow::Result<u64> {
+async fn warm(client: &AdminClient, url: &str) -> anyhow::Result<u64> {
     let style = ProgressStyle::with_template(
         "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
     )?;
@@ -46,7 +46,9 @@ async fn warm(client: &Client, url: &str) -> anyhow::Result<u64> {
         .with_style(style)
         .with_message(url.to_owned())
         .with_finish(ProgressFinish::AndClear);
-    let mut lines = client.post("/api/warm", &Warm { url: url.into() }).await?;
+    let mut lines = client
+        .post("/api/warm", &WarmRequest { url: url.into() })
+        .await?;
     loop {
         match lines.next().await? {
             WarmLine::Failed(failed) => bail!("{}", failed.error),

@@ -10,9 +10,9 @@ const VARIABLE_PREFIX: &str = "STRATA_";
 
 /// Raw values by folded key, so that every spelling of a key overrides every other.
 #[derive(Clone, Debug, Default)]
-pub struct Layer(Map<String, Value>);
+pub struct SettingsLayer(Map<String, Value>);
 
-impl Layer {
+impl SettingsLayer {
     /// The layer of a TOML table, whose settings must be among `keys`.
     pub fn from_table(
         place: &str,
@@ -120,7 +120,7 @@ impl Layer {
         self.invalid(key, problem.into(), false)
     }
 
-    /// Like [`Layer::reject`], for a value that may be `secret`.
+    /// Like [`SettingsLayer::reject`], for a value that may be `secret`.
     pub fn invalid(&self, key: &str, problem: String, secret: bool) -> Error {
         let key = key.to_owned();
         match self.0.get(&fold(&key)) {
@@ -139,7 +139,7 @@ impl Layer {
     }
 }
 
-impl Source for Layer {
+impl Source for SettingsLayer {
     fn clone_into_box(&self) -> Box<dyn Source + Send + Sync> {
         Box::new(self.clone())
     }

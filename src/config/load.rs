@@ -5,7 +5,7 @@ use std::{env, fmt, fs};
 
 use config::{Map, Value, ValueKind};
 
-use super::layers::{Layer, parse_toml};
+use super::layers::{SettingsLayer, parse_toml};
 use super::schema::{self, Field};
 use super::text::{decode_text, fold};
 use super::{Error, OriginSettings, Settings};
@@ -51,11 +51,11 @@ impl Settings {
         let keys = keys::<Self>();
         let mut table = parse_toml(file_name, &decode_text(file))?;
         let origins = take_origins(file_name, &mut table, variables)?;
-        let (environment, warnings) = Layer::from_variables(variables, &keys);
-        let layer = Layer::stack([
-            Layer::from_table(file_name, table, &keys)?,
+        let (environment, warnings) = SettingsLayer::from_variables(variables, &keys);
+        let layer = SettingsLayer::stack([
+            SettingsLayer::from_table(file_name, table, &keys)?,
             environment,
-            Layer::from_flags(flags, &keys)?,
+            SettingsLayer::from_flags(flags, &keys)?,
         ]);
         let mut settings = Self {
             origins,
@@ -125,7 +125,7 @@ fn take_origins(
         let ValueKind::Table(table) = table.kind else {
             return Err(syntax(&place, "expected an [[origins]] table with a url"));
         };
-        let layer = Layer::from_table(&place, table, &keys)?;
+        let layer = SettingsLayer::from_table(&place, table, &keys)?;
         OriginSettings::read(&layer, variables).map_err(|error| match error {
             Error::Unset { .. } => syntax(&place, &error.to_string()),
             placed => placed,

@@ -6,7 +6,7 @@ use http::uri::Authority;
 use url::Url;
 
 use super::Error;
-use super::layers::Layer;
+use super::layers::SettingsLayer;
 use super::schema::{self, section};
 use super::value::{Secret, Value, choices};
 
@@ -69,7 +69,7 @@ choices! {
 impl OriginSettings {
     /// The origin at `url`, with every other setting at its default.
     pub fn catch_all(url: &Url) -> Self {
-        Layer::from_flags(&[("url", url.to_string())], &["url".to_owned()])
+        SettingsLayer::from_flags(&[("url", url.to_string())], &["url".to_owned()])
             .and_then(|layer| schema::read(&layer))
             .expect("the URL has been read once, and the defaults are valid")
     }
@@ -83,7 +83,10 @@ impl OriginSettings {
         }
     }
 
-    pub(super) fn read(layer: &Layer, variables: &[(String, String)]) -> Result<Self, Error> {
+    pub(super) fn read(
+        layer: &SettingsLayer,
+        variables: &[(String, String)],
+    ) -> Result<Self, Error> {
         let mut origin: Self = schema::read(layer)?;
         if origin.s3_region.is_some() {
             origin.complete_credentials(variables);
@@ -115,7 +118,7 @@ impl OriginSettings {
         }
     }
 
-    fn check(&self, layer: &Layer) -> Result<(), Error> {
+    fn check(&self, layer: &SettingsLayer) -> Result<(), Error> {
         const HOST: &str = "expected a host or host:port, without a scheme or path";
         let is_host = |text: &str| text.parse::<Authority>().is_ok() && !text.contains(['@', '*']);
         let is_pattern = |text: &String| is_host(text.strip_prefix("*.").unwrap_or(text));

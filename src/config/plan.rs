@@ -25,7 +25,7 @@ section! {
         max_titles: usize = 100_000, min 1;
         /// Classes of clients, as `"10.1.0.0/16=2M"`: the most that they get of an FGS title. The
         /// narrowest network counts.
-        classes: Vec<Class>;
+        classes: Vec<ClientClass>;
         /// The share of viewers who leave early, until a title's own viewings tell.
         early_leaving: Share = "30%";
         /// The share of a title after which they leave, until its own viewings tell.
@@ -87,12 +87,12 @@ impl Value for Hours {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Class {
+pub struct ClientClass {
     network: IpNet,
     rate: Rate,
 }
 
-impl Value for Class {
+impl Value for ClientClass {
     fn parse(text: &str) -> Result<Self, String> {
         let (network, rate) = text
             .split_once('=')

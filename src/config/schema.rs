@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::Error;
-use super::layers::Layer;
+use super::layers::SettingsLayer;
 use super::value::Value;
 
 /// A setting as it is defined. Absent texts are empty.
@@ -28,7 +28,11 @@ impl Definition {
     }
 
     /// Checks that `value` lies within `min` and `max`.
-    pub fn check<T: Value + PartialOrd>(&self, value: &T, layer: &Layer) -> Result<(), Error> {
+    pub fn check<T: Value + PartialOrd>(
+        &self,
+        value: &T,
+        layer: &SettingsLayer,
+    ) -> Result<(), Error> {
         let beyond =
             |bound, side| T::parse(bound).is_ok_and(|b| value.partial_cmp(&b) == Some(side));
         if beyond(self.min, Ordering::Less) {
@@ -46,7 +50,7 @@ pub trait Field: Sized {
     /// The settings at and below `this`.
     fn definitions(this: Definition) -> Vec<Definition>;
 
-    fn take(this: &Definition, layer: &Layer) -> Result<Self, Error>;
+    fn take(this: &Definition, layer: &SettingsLayer) -> Result<Self, Error>;
 
     /// The TOML of each setting, in the order of [`Field::definitions`].
     fn values(&self) -> Vec<Option<String>>;
@@ -57,7 +61,7 @@ impl<T: Value> Field for T {
         vec![this]
     }
 
-    fn take(this: &Definition, layer: &Layer) -> Result<Self, Error> {
+    fn take(this: &Definition, layer: &SettingsLayer) -> Result<Self, Error> {
         match layer.get(&this.key) {
             Some(raw) => {
                 T::read(raw).map_err(|problem| layer.invalid(&this.key, problem, T::SECRET))
@@ -93,7 +97,7 @@ macro_rules! section {
 
         const _: () = {
             use $crate::config::schema::{Definition, Field};
-            use $crate::config::{Error, layers::Layer};
+            use $crate::config::{Error, layers::SettingsLayer};
 
             $(fn $name(section: &Definition) -> Definition {
                 Definition {
@@ -111,7 +115,7 @@ macro_rules! section {
                     [$(<$type>::definitions($name(&this))),+].concat()
                 }
 
-                fn take(this: &Definition, layer: &Layer) -> Result<Self, Error> {
+                fn take(this: &Definition, layer: &SettingsLayer) -> Result<Self, Error> {
                     Ok(Self {
                         $($name: {
                             let field = $name(this);
@@ -141,7 +145,7 @@ pub fn definitions<S: Field>() -> Vec<Definition> {
 }
 
 /// Reads `S` from `layer`, with defaults for what that lacks.
-pub fn read<S: Field>(layer: &Layer) -> Result<S, Error> {
+pub fn read<S: Field>(layer: &SettingsLayer) -> Result<S, Error> {
     S::take(&Definition::default(), layer)
 }
 

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use tracing::Level;
 use url::Url;
 
-use super::layers::Layer;
+use super::layers::SettingsLayer;
 use super::schema::section;
 use super::text::fold;
 use super::value::{Secret, Value, choices, quote};
@@ -123,7 +123,7 @@ section! {
 }
 
 section! {
-    /// Patience with origins.
+    /// Timeouts and retries for origins.
     pub struct UpstreamSettings {
         /// How long a connection to an origin may take to open.
         connect_timeout: Duration = "5s", min "1ms";
@@ -240,7 +240,7 @@ impl Settings {
     }
 
     /// Checks the rules that a range cannot state.
-    pub(super) fn check(&self, layer: &Layer) -> Result<(), Error> {
+    pub(super) fn check(&self, layer: &SettingsLayer) -> Result<(), Error> {
         if self.admin_token.is_none() && !self.admin.ip().to_canonical().is_loopback() {
             return Err(layer.reject("admin", "is not on loopback, so admin_token must be set"));
         }
@@ -269,7 +269,7 @@ impl CacheSettings {
             .saturating_mul(self.block_size.0)
     }
 
-    fn check(&self, layer: &Layer) -> Result<(), Error> {
+    fn check(&self, layer: &SettingsLayer) -> Result<(), Error> {
         let Size(block) = self.block_size;
         if !block.is_power_of_two() {
             let nearest = Size((block + block / 2).next_power_of_two() / 2);
@@ -300,7 +300,7 @@ impl CacheSettings {
 }
 
 impl TlsSettings {
-    fn check(&self, layer: &Layer) -> Result<(), Error> {
+    fn check(&self, layer: &SettingsLayer) -> Result<(), Error> {
         let parts = [
             ("tls.listen", self.listen.is_some()),
             ("tls.certificate", self.certificate.is_some()),

@@ -15,7 +15,7 @@ use tracing_subscriber::layer::Context;
 const LINE_CAPACITY: usize = 384;
 
 #[derive(Clone, Copy)]
-pub enum Format {
+pub enum LogFormat {
     /// `TIMESTAMP name=value ...`
     Text,
     /// One flat object.
@@ -24,19 +24,19 @@ pub enum Format {
 
 /// Hands each event to `sink` as one line.
 pub struct AccessLayer<F> {
-    pub format: Format,
+    pub format: LogFormat,
     pub sink: F,
 }
 
 impl<S: Subscriber, F: Fn(String) + 'static> Layer<S> for AccessLayer<F> {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line {
+        let mut line = LogLine {
             format: self.format,
             text: String::with_capacity(LINE_CAPACITY),
         };
         let (opening, after_timestamp, closing) = match self.format {
-            Format::Text => ("", "", "\n"),
-            Format::Json => ("{\"timestamp\":\"", "\"", "}\n"),
+            LogFormat::Text => ("", "", "\n"),
+            LogFormat::Json => ("{\"timestamp\":\"", "\"", "}\n"),
         };
         line.text.push_str(opening);
         line.timestamp(SystemTime::now());
@@ -47,12 +47,12 @@ impl<S: Subscriber, F: Fn(String) + 'static> Layer<S> for AccessLayer<F> {
     }
 }
 
-struct Line {
-    format: Format,
+struct LogLine {
+    format: LogFormat,
     text: String,
 }
 
-impl Line {
+impl LogLine {
     fn write(&mut self, text: fmt::Arguments<'_>) {
         let _strings_take_anything = self.text.write_fmt(text);
     }
@@ -82,19 +82,19 @@ impl Line {
     fn start(&mut self, field: &Field) -> &mut String {
         let text = &mut self.text;
         match self.format {
-            Format::Text => text.push(' '),
-            Format::Json => text.push_str(",\""),
+            LogFormat::Text => text.push(' '),
+            LogFormat::Json => text.push_str(",\""),
         }
         text.push_str(field.name());
         match self.format {
-            Format::Text => text.push('='),
-            Format::Json => text.push_str("\":"),
+            LogFormat::Text => text.push('='),
+            LogFormat::Json => text.push_str("\":"),
         }
         text
     }
 }
 
-impl Visit for Line {
+impl Visit for LogLine {
     /// Quoted and escaped, so that what a client sent cannot pass for a field or a line.
     fn record_str(&mut self, field: &Field, value: &str) {
         let is_plain = |byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\';
@@ -105,8 +105,8 @@ impl Visit for Line {
                 self.text.push_str(value);
                 self.text.push('"');
             }
-            Format::Text => self.write(format_args!("{value:?}")),
-            Format::Json => self.write(format_args!("{}", serde_json::Value::from(value))),
+            LogFormat::Text => self.write(format_args!("{value:?}")),
+            LogFormat::Json => self.write(format_args!("{}", serde_json::Value::from(value))),
         }
     }
 
@@ -130,11 +130,11 @@ impl Visit for Line {
     /// For strata's own values, such as addresses, which text need not quote.
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         match self.format {
-            Format::Text => {
+            LogFormat::Text => {
                 self.start(field);
                 self.write(format_args!("{value:?}"));
             }
-            Format::Json => self.record_str(field, &format!("{value:?}")),
+            LogFormat::Json => self.record_str(field, &format!("{value:?}")),
         }
     }
 }
@@ -150,7 +150,7 @@ mod tests {
 
     const AGENT: &str = "a\" b=\\\n\u{1b}[2J\u{202e}";
 
-    fn line(format: Format) -> String {
+    fn line(format: LogFormat) -> String {
         let (sender, lines) = mpsc::channel();
         let sink = move |line| sender.send(line).unwrap();
         let _guard = tracing::subscriber::set_default(
@@ -175,8 +175,8 @@ mod tests {
             "2030-01-31T23:59:59.999999Z",
             "2030-02-01T00:00:00.000000Z",
         ] {
-            let mut line = Line {
-                format: Format::Text,
+            let mut line = LogLine {
+                format: LogFormat::Text,
                 text: String::new(),
             };
             line.timestamp(humantime::parse_rfc3339(text).unwrap());
@@ -186,7 +186,7 @@ mod tests {
 
     #[test]
     fn text_escapes_what_a_client_sent() {
-        let line = line(Format::Text);
+        let line = line(LogFormat::Text);
         let (timestamp, fields) = line.split_once(' ').unwrap();
         assert!(humantime::parse_rfc3339(timestamp).is_ok(), "{timestamp}");
         let expected = concat!(
@@ -199,7 +199,7 @@ mod tests {
 
     #[test]
     fn json_is_one_flat_object_on_one_line() {
-        let line = line(Format::Json);
+        let line = line(LogFormat::Json);
         assert_eq!(line.find('\n'), Some(line.len() - 1));
         let object: serde_json::Value = serde_json::from_str(&line).unwrap();
         let expected = serde_json::json!({

@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 const SPARE: usize = 24;
 
 #[derive(Clone, Copy)]
-pub struct Budget {
+pub struct DescriptorBudget {
     /// For segment files and viewers together. An eighth of all descriptors is left for origins.
     shared: usize,
     /// Segment files may always have this many, and at most this many.
@@ -14,7 +14,7 @@ pub struct Budget {
     most_files: usize,
 }
 
-impl Budget {
+impl DescriptorBudget {
     /// How many connections of viewers there may be.
     pub fn connections(self) -> usize {
         self.shared.saturating_sub(self.least_files).max(1)
@@ -29,7 +29,7 @@ impl Budget {
 }
 
 /// Raises the limit on open files as far as allowed, and shares it out.
-pub fn claim(max_open_files: usize) -> Budget {
+pub fn claim(max_open_files: usize) -> DescriptorBudget {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _not_allowed = setrlimit(
         Resource::Nofile,
@@ -42,7 +42,7 @@ pub fn claim(max_open_files: usize) -> Budget {
         .current
         .map_or(usize::MAX, |limit| limit as usize);
     let files = |eighths: usize| max_open_files.min(limit / 8 * eighths).max(1);
-    Budget {
+    DescriptorBudget {
         shared: (limit - limit / 8).saturating_sub(SPARE),
         least_files: files(2),
         most_files: files(5),

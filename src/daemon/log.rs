@@ -15,7 +15,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, fmt};
 
-use super::access_log::{AccessLayer, Format};
+use super::access_log::{AccessLayer, LogFormat};
 use crate::config::{AccessLog, LogSettings};
 use crate::metrics::ACCESS_LOG;
 use crate::metrics::Metrics;
@@ -23,17 +23,17 @@ use crate::metrics::Metrics;
 const QUEUED_LINES: usize = 16_384;
 const QUEUED_BYTES: usize = 16 << 20;
 const FLUSH_PERIOD: Duration = Duration::from_millis(50);
-const FINISH_PATIENCE: Duration = Duration::from_secs(2);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Lines on their way to one stream.
-struct Queue {
+struct LogQueue {
     lines: ArrayQueue<Vec<u8>>,
     bytes: AtomicUsize,
     is_closed: AtomicBool,
     metrics: Arc<Metrics>,
 }
 
-impl Write for &Queue {
+impl Write for &LogQueue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.push(line.into());
         Ok(line.len())
@@ -62,7 +62,7 @@ fn escaped(line: Vec<u8>) -> Vec<u8> {
     text.into()
 }
 
-impl Queue {
+impl LogQueue {
     fn push(&self, line: Vec<u8>) {
         let length = line.len();
         if self.bytes.fetch_add(length, Relaxed) > QUEUED_BYTES || self.lines.push(line).is_err() {
@@ -95,15 +95,15 @@ impl Queue {
 
 /// The queues, each with its thread and the news of that thread's end.
 #[derive(Default)]
-pub struct Log(Vec<(Arc<Queue>, Thread, oneshot::Receiver<()>)>);
+pub struct Log(Vec<(Arc<LogQueue>, Thread, oneshot::Receiver<()>)>);
 
 impl Log {
     fn queue_for(
         &mut self,
         stream: impl Write + Send + 'static,
         metrics: Arc<Metrics>,
-    ) -> io::Result<Arc<Queue>> {
-        let queue = Arc::new(Queue {
+    ) -> io::Result<Arc<LogQueue>> {
+        let queue = Arc::new(LogQueue {
             lines: ArrayQueue::new(QUEUED_LINES),
             bytes: AtomicUsize::new(0),
             is_closed: AtomicBool::new(false),
@@ -125,7 +125,7 @@ impl Log {
         for (queue, writer, ended) in self.0 {
             queue.is_closed.store(true, Relaxed);
             writer.unpark();
-            let _reader_is_stuck = tokio::time::timeout(FINISH_PATIENCE, ended).await;
+            let _reader_is_stuck = tokio::time::timeout(FINISH_TIMEOUT, ended).await;
         }
     }
 }
@@ -137,8 +137,8 @@ pub fn start(settings: &LogSettings, metrics: &Arc<Metrics>) -> anyhow::Result<L
         .with_writer(log.queue_for(io::stderr(), metrics.clone())?);
     let own = own.with_filter(Targets::new().with_target("strata", settings.level));
     let format = match settings.access {
-        AccessLog::Text => Some(Format::Text),
-        AccessLog::Json => Some(Format::Json),
+        AccessLog::Text => Some(LogFormat::Text),
+        AccessLog::Json => Some(LogFormat::Json),
         AccessLog::Off => None,
     };
     let access = format.map(|format| {

@@ -30,10 +30,10 @@ use reload::Reloader;
 use sockets::Sockets;
 
 /// How long a start waits for the scan of the cache folder, before serving while it goes on.
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(1);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long a shutdown waits for the disk.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(30);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 
 const TICK: Duration = Duration::from_secs(1);
 const TICKS_BETWEEN_SAVES: u32 = 30;
@@ -58,7 +58,7 @@ pub struct Daemon {
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
     Origins::new(settings, &Arc::new(Pacer::new(settings, Arc::default())))?;
     fleet::client(&settings.fleet)?;
-    http::Rules::new(settings, usize::MAX).map(drop)
+    http::HttpConfig::new(settings, usize::MAX).map(drop)
 }
 
 /// Tells systemd, if that has started the daemon.
@@ -84,7 +84,7 @@ impl Daemon {
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
         let origins = Origins::new(settings, &pacer)?;
         let (rules, redis) = (
-            http::Rules::new(settings, budget.connections())?,
+            http::HttpConfig::new(settings, budget.connections())?,
             fleet::client(&settings.fleet)?,
         );
         let sockets = Sockets::open(settings)?;
@@ -121,8 +121,12 @@ impl Daemon {
         }
         tokio::spawn(viewings.clone().follow_plans());
 
-        let (door, draining) = (
-            Arc::new(http::Door::new(rules, viewings.clone(), metrics.clone())),
+        let (server, draining) = (
+            Arc::new(http::HttpServer::new(
+                rules,
+                viewings.clone(),
+                metrics.clone(),
+            )),
             watch::Sender::new(false),
         );
         let (address, admin_address) = (sockets.http.local_addr()?, sockets.admin.local_addr()?);
@@ -132,43 +136,46 @@ impl Daemon {
         {
             tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
             tokio::spawn(
-                door.clone()
+                server
+                    .clone()
                     .serve(listener, scheme == "https", draining.subscribe()),
             );
         }
-        let (mut rtsp_address, mut rtsp_door) = (None, None);
+        let (mut rtsp_address, mut rtsp_server) = (None, None);
         if let Some((listener, udp)) = sockets.rtsp {
             tracing::info!(
                 "listening on rtsp://{}",
                 rtsp_address.insert(listener.local_addr()?)
             );
-            let door = rtsp_door.insert(Arc::new(rtsp::Door::new(
+            let server = rtsp_server.insert(Arc::new(rtsp::RtspServer::new(
                 &settings.rtsp,
                 udp,
                 viewings.clone(),
                 metrics.clone(),
             )));
-            tokio::spawn(door.clone().serve(listener, draining.subscribe()));
+            tokio::spawn(server.clone().serve(listener, draining.subscribe()));
         }
         let reloader = Reloader {
             first: settings.clone(),
             max_connections: budget.connections(),
             pacer,
             viewings: viewings.clone(),
-            http: door.clone(),
-            rtsp: rtsp_door,
+            http: server.clone(),
+            rtsp: rtsp_server,
         };
         let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
             viewings: viewings.clone(),
             metrics,
             draining: draining.clone(),
-            door: Box::new(move |peer, request| Box::pin(door.clone().answer_guest(peer, request))),
+            subrequest: Box::new(move |peer, request| {
+                Box::pin(server.clone().answer_subrequest(peer, request))
+            }),
             featured: Default::default(),
             fleet,
             history: Default::default(),
         });
-        tokio::spawn(keep_house(admin.clone(), budget));
+        tokio::spawn(run_housekeeping(admin.clone(), budget));
         tokio::spawn(admin.clone().serve(sockets.admin));
         tracing::info!("admin on http://{admin_address}");
         Ok(Self {
@@ -220,7 +227,7 @@ impl Daemon {
         }
         self.viewings.save();
         if !matches!(
-            timeout(FLUSH_PATIENCE, self.viewings.cache.keeper.flush()).await,
+            timeout(FLUSH_TIMEOUT, self.viewings.cache.eviction.flush()).await,
             Ok(Ok(()))
         ) {
             tracing::warn!("the newest blocks could not be written");
@@ -245,14 +252,14 @@ async fn recover(viewings: &Arc<Viewings>) {
             tracing::info!("the cache folder is scanned, and misses are stored");
         }
     });
-    if timeout(RECOVERY_PATIENCE, recovered).await.is_err() {
+    if timeout(RECOVERY_TIMEOUT, recovered).await.is_err() {
         tracing::info!("scanning the cache folder; hits are served meanwhile, and misses relayed");
-    } else if let Err(error) = viewings.cache.keeper.flush().await {
+    } else if let Err(error) = viewings.cache.eviction.flush().await {
         tracing::warn!("the cache may be larger than its size: {error}");
     }
 }
 
-async fn keep_house(admin: Arc<Admin>, budget: descriptors::Budget) {
+async fn run_housekeeping(admin: Arc<Admin>, budget: descriptors::DescriptorBudget) {
     let mut ticks = interval(TICK);
     for count in (1..=TICKS_BETWEEN_SAVES).cycle() {
         ticks.tick().await;

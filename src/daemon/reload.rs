@@ -35,8 +35,8 @@ pub struct Reloader {
     pub max_connections: usize,
     pub pacer: Arc<Pacer>,
     pub viewings: Arc<Viewings>,
-    pub http: Arc<http::Door>,
-    pub rtsp: Option<Arc<rtsp::Door>>,
+    pub http: Arc<http::HttpServer>,
+    pub rtsp: Option<Arc<rtsp::RtspServer>>,
 }
 
 impl Reloader {
@@ -48,13 +48,13 @@ impl Reloader {
         );
         let (origins, rules) = (
             Origins::new(settings, &self.pacer)?,
-            http::Rules::new(settings, self.max_connections)?,
+            http::HttpConfig::new(settings, self.max_connections)?,
         );
         self.viewings.reload(settings, origins);
         self.http.rules.store(Arc::new(rules));
         self.rtsp
             .iter()
-            .for_each(|door| door.settings.store(Arc::new(settings.rtsp.clone())));
+            .for_each(|server| server.settings.store(Arc::new(settings.rtsp.clone())));
 
         settings
             .warnings

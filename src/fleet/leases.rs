@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::time::sleep;
 
 use super::Fleet;
-use crate::link::lease::{Lease, RENEWAL, TERM, Wants};
+use crate::link::lease::{LeaseRequest, LinkLease, RENEWAL, TERM};
 use crate::metrics::{self, Metrics};
 use crate::origin::Pacer;
 use crate::time::Time;
@@ -36,11 +36,11 @@ impl Fleet {
     /// Never returns.
     pub async fn keep_lease(self: Arc<Self>, pacer: Arc<Pacer>, metrics: Arc<Metrics>) {
         let (mut lease, mut others, mut was_connected) =
-            (Lease::new(Time::now()), Vec::new(), None);
+            (LinkLease::new(Time::now()), Vec::new(), None);
         loop {
             let (wanted, asked_at) = (pacer.wants(), Time::now());
             let (link, wants) = wanted.unwrap_or_default();
-            let hold = |lease: &Lease| {
+            let hold = |lease: &LinkLease| {
                 let rate = wanted.map(|_| lease.rate(link, self.settings.nodes, Time::now()));
                 metrics::set(&metrics.fleet_lease, rate.unwrap_or_default().0 / 8);
                 pacer.set_lease(rate);
@@ -80,8 +80,8 @@ impl Fleet {
         &self,
         part: Rate,
         link: Rate,
-        wants: Wants,
-    ) -> anyhow::Result<(Rate, Vec<Wants>)> {
+        wants: LeaseRequest,
+    ) -> anyhow::Result<(Rate, Vec<LeaseRequest>)> {
         let mut command = redis::cmd("EVAL");
         command
             .arg(RENEW)

@@ -16,10 +16,10 @@ use tokio::time::timeout;
 
 use crate::config::FleetSettings;
 
-pub use purges::Order;
+pub use purges::PurgeMessage;
 
 /// Well within a lease's term, so that a node learns in time that it has none.
-const PATIENCE: Duration = Duration::from_millis(700);
+const REDIS_TIMEOUT: Duration = Duration::from_millis(700);
 
 pub struct Fleet {
     client: Client,
@@ -28,7 +28,7 @@ pub struct Fleet {
     /// That of its cache folder, so a node is the same after a restart.
     node: String,
     /// Purges that Redis has not taken yet.
-    unsent: tokio::sync::Mutex<VecDeque<Order>>,
+    unsent: tokio::sync::Mutex<VecDeque<PurgeMessage>>,
 }
 
 /// `None` without `fleet.redis`.
@@ -68,7 +68,7 @@ impl Fleet {
             *self.connection.lock() = Some(connection.clone());
             anyhow::Ok(command.query_async(&mut connection).await?)
         };
-        let answer = timeout(PATIENCE, asking)
+        let answer = timeout(REDIS_TIMEOUT, asking)
             .await
             .unwrap_or_else(|_| Err(anyhow!("it does not answer")));
         answer.inspect_err(|_| *self.connection.lock() = None)

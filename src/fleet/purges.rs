@@ -15,7 +15,7 @@ const MAX_PURGES: usize = 100_000;
 const PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Order {
+pub struct PurgeMessage {
     pub scope: Scope,
     pub host: Option<String>,
     pub target: String,
@@ -23,7 +23,7 @@ pub struct Order {
 
 impl Fleet {
     /// Tells whether Redis has it. If not, it is sent when Redis is back.
-    pub async fn announce(&self, order: Order) -> bool {
+    pub async fn announce(&self, order: PurgeMessage) -> bool {
         let mut unsent = self.unsent.lock().await;
         let excess = (unsent.len() + 1).saturating_sub(MAX_PURGES);
         unsent.drain(..excess);
@@ -77,7 +77,7 @@ impl Fleet {
             .await?;
         for entry in entries {
             let (id, (node, order)): (String, (String, String)) = redis::from_redis_value(entry)?;
-            if let Some(Order {
+            if let Some(PurgeMessage {
                 scope,
                 host,
                 target,

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use http_body::{Frame, SizeHint};
 
-use super::record::Record;
+use super::record::RequestRecord;
 use crate::origin;
 use crate::source::{Chunk, Chunks, Error, Extent};
 
@@ -64,8 +64,8 @@ impl Payload {
         }
     }
 
-    pub fn relayed(body: origin::Body, length: Option<u64>) -> Self {
-        let next = |mut body: origin::Body| async move {
+    pub fn relayed(body: origin::ReplyBody, length: Option<u64>) -> Self {
+        let next = |mut body: origin::ReplyBody| async move {
             Ok(body.next().await?.map(|bytes| (Chunk::Memory(bytes), body)))
         };
         Self::new(stream::try_unfold(body, next).boxed(), length)
@@ -73,16 +73,16 @@ impl Payload {
 }
 
 /// A payload on its way out. Its record is written when it is dropped.
-pub struct Body {
+pub struct ResponseBody {
     payload: Payload,
     copying: Option<BoxFuture<'static, std::io::Result<Bytes>>>,
     /// Whether the bytes last handed over take memory of their own.
     has_copied: bool,
-    record: Record,
+    record: RequestRecord,
 }
 
-impl Body {
-    pub fn new(payload: Payload, mut record: Record) -> Self {
+impl ResponseBody {
+    pub fn new(payload: Payload, mut record: RequestRecord) -> Self {
         record.is_complete = payload.remaining == Some(0);
         Self {
             payload,
@@ -109,7 +109,7 @@ impl Body {
             };
             self.has_copied = matches!(next, Some(Chunk::Memory(_)));
             match next {
-                Some(Chunk::Mapped(extent)) if !self.record.connection.takes_maps => {
+                Some(Chunk::Mapped(extent)) if !self.record.connection.accepts_mmap => {
                     self.start_copy(extent)
                 }
                 Some(Chunk::Mapped(extent)) => return Poll::Ready(Ok(Some(self.lend(extent)))),
@@ -141,7 +141,7 @@ impl Body {
     }
 }
 
-impl http_body::Body for Body {
+impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = Error;
 

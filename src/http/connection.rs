@@ -20,7 +20,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::socket::Socket;
-use super::{Door, Rules, handler};
+use super::{HttpConfig, HttpServer, handler};
 use crate::source::Mapping;
 use crate::time::Time;
 
@@ -32,15 +32,15 @@ const HTTP2_STREAMS: u32 = 100;
 const SEND_BUFFER: usize = 64 * 1024;
 
 /// What a connection's socket, requests and responses know of each other.
-pub struct Connection {
-    pub door: Arc<Door>,
-    pub rules: Arc<Rules>,
+pub struct HttpConnection {
+    pub server: Arc<HttpServer>,
+    pub rules: Arc<HttpConfig>,
     pub peer: IpAddr,
     /// The same, written out once for all the lines of the access log.
     pub peer_text: Box<str>,
     pub secure: bool,
     /// Whether its socket passes mapped bytes to the kernel unread.
-    pub takes_maps: bool,
+    pub accepts_mmap: bool,
     /// The maps that the queued parts of responses are slices of.
     pub mappings: Mutex<Vec<Arc<Mapping>>>,
     /// Responses that have not been handed over in full.
@@ -60,16 +60,16 @@ pub struct Connection {
     head_since: AtomicU64,
 }
 
-impl Connection {
-    pub fn new(door: Arc<Door>, peer: IpAddr, secure: bool) -> Self {
+impl HttpConnection {
+    pub fn new(server: Arc<HttpServer>, peer: IpAddr, secure: bool) -> Self {
         Self {
-            rules: door.rules.load_full(),
-            door,
+            rules: server.rules.load_full(),
+            server,
             peer,
             peer_text: peer.to_string().into(),
             secure,
             opened: Time::now(),
-            takes_maps: !secure,
+            accepts_mmap: !secure,
             mappings: Mutex::default(),
             responses: AtomicU32::new(0),
             waiting: AtomicU32::new(0),
@@ -127,13 +127,13 @@ impl Connection {
 }
 
 pub async fn serve(
-    door: Arc<Door>,
+    server: Arc<HttpServer>,
     stream: TcpStream,
     peer: IpAddr,
     tls: Option<TlsAcceptor>,
     draining: watch::Receiver<bool>,
 ) {
-    let connection = Arc::new(Connection::new(door, peer, tls.is_some()));
+    let connection = Arc::new(HttpConnection::new(server, peer, tls.is_some()));
     let socket = Socket::new(stream, connection.clone());
     let limits = &connection.rules.limits;
     let service =
@@ -192,7 +192,7 @@ pub async fn serve(
 /// Runs a connection until it ends, times out, or has been drained.
 async fn drive(
     exchange: impl GracefulConnection,
-    connection: &Connection,
+    connection: &HttpConnection,
     timed: bool,
     mut draining: watch::Receiver<bool>,
 ) {

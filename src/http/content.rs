@@ -14,7 +14,7 @@ use crate::viewing::Visit;
 static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
 
 /// A response that is ready to be sent.
-pub struct Prepared {
+pub struct PreparedResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub cache_status: CacheStatus,
@@ -60,10 +60,10 @@ fn resolve(specs: &[RangeSpec], length: u64) -> Vec<Range<u64>> {
 
 /// Nothing is committed before the first bytes are in hand, so an error here can still be answered
 /// properly or retried.
-pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<Prepared, Error> {
+pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<PreparedResponse, Error> {
     let (request, mut headers) = (&visit.ask().headers, source.headers());
     let (status, size) = (source.status(), source.length());
-    let bodiless = |status, headers| Prepared {
+    let bodiless = |status, headers| PreparedResponse {
         status,
         headers,
         cache_status: source.cache_status(&[]),
@@ -95,7 +95,7 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<Prepared,
         let whole = 0..size.unwrap_or(u64::MAX);
         let cache_status = source.cache_status(std::slice::from_ref(&whole));
         let payload = Payload::begun(source.read(whole), size).await?;
-        return Ok(Prepared {
+        return Ok(PreparedResponse {
             status,
             headers,
             cache_status,
@@ -120,7 +120,7 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<Prepared,
         }
         _ => Box::pin(multipart(source.into(), ranges, length, &mut headers)).await?,
     };
-    Ok(Prepared {
+    Ok(PreparedResponse {
         status: StatusCode::PARTIAL_CONTENT,
         headers,
         cache_status,

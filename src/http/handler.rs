@@ -14,12 +14,12 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
-use super::body::{Body, Payload};
-use super::connection::Connection;
-use super::content::{self, Prepared};
-use super::record::Record;
-use super::{Door, conditions, forwarded};
-use crate::origin::{self, Ask, Reply, Upload};
+use super::body::{Payload, ResponseBody};
+use super::connection::HttpConnection;
+use super::content::{self, PreparedResponse};
+use super::record::RequestRecord;
+use super::{HttpServer, conditions, forwarded};
+use crate::origin::{self, ClientRequest, Reply, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
 use crate::viewing::{Answer, Denial, Visit};
 
@@ -28,18 +28,21 @@ const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 /// How often a request starts over when its object changes before any byte has been sent.
 const ATTEMPTS: usize = 3;
 
-pub async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> Response<Body> {
+pub async fn handle(
+    connection: Arc<HttpConnection>,
+    request: Request<Incoming>,
+) -> Response<ResponseBody> {
     let (mut parts, upload) = request.into_parts();
     let client = forwarded::client(
         connection.peer,
         &mut parts.headers,
         &connection.rules.trusted_proxies,
     );
-    let mut record = Record::new(connection, client, &parts);
+    let mut record = RequestRecord::new(connection, client, &parts);
     let is_head = parts.method == Method::HEAD;
     let connection = &record.connection;
     let mut prepared = match accept(connection, client, parts) {
-        Ok(visit) => answer(&connection.door, visit, upload)
+        Ok(visit) => answer(&connection.server, visit, upload)
             .await
             .unwrap_or_else(|denial| deny(&denial)),
         Err(refusal) => *refusal,
@@ -60,14 +63,18 @@ pub async fn handle(connection: Arc<Connection>, request: Request<Incoming>) -> 
     } else {
         prepared.payload
     };
-    let mut response = Response::new(Body::new(payload, record));
+    let mut response = Response::new(ResponseBody::new(payload, record));
     *response.status_mut() = prepared.status;
     *response.headers_mut() = prepared.headers;
     response
 }
 
 /// Applies the limits and the access rules.
-fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit, Box<Prepared>> {
+fn accept(
+    connection: &HttpConnection,
+    client: IpAddr,
+    parts: Parts,
+) -> Result<Visit, Box<PreparedResponse>> {
     let Parts {
         method,
         uri,
@@ -130,7 +137,7 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
             headers.insert(header::COOKIE, joined);
         }
     }
-    let ask = Ask {
+    let incoming = ClientRequest {
         method,
         target: target.into(),
         headers,
@@ -138,20 +145,24 @@ fn accept(connection: &Connection, client: IpAddr, parts: Parts) -> Result<Visit
         secure: connection.secure,
     };
     connection
-        .door
+        .server
         .viewings
-        .visit(ask, client, ranges)
+        .visit(incoming, client, ranges)
         .map_err(|denial| Box::new(deny(&denial)))
 }
 
-async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepared, Denial> {
+async fn answer(
+    server: &HttpServer,
+    mut visit: Visit,
+    upload: Incoming,
+) -> Result<PreparedResponse, Denial> {
     let is_read = matches!(visit.ask().method, Method::GET | Method::HEAD);
     let mut upload = (!is_read && !upload.is_end_stream())
-        .then(|| timed(upload, door.rules.load().limits.read_timeout));
+        .then(|| timed(upload, server.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = match is_read {
-            true => door.viewings.open(&visit).await?,
-            false => Box::pin(door.viewings.relay(&visit, upload.take())).await?,
+            true => server.viewings.open(&visit).await?,
+            false => Box::pin(server.viewings.relay(&visit, upload.take())).await?,
         };
         let source = match answer {
             Answer::Relayed(reply, cache_status) => return Ok(relay(*reply, cache_status)),
@@ -172,10 +183,10 @@ async fn answer(door: &Door, mut visit: Visit, upload: Incoming) -> Result<Prepa
     Err(Error::Changed.into())
 }
 
-/// A request's body, which fails if the client sends none of it for longer than `patience`.
-fn timed(body: Incoming, patience: Duration) -> Upload {
+/// A request's body, which fails if the client sends none of it for longer than `time_limit`.
+fn timed(body: Incoming, time_limit: Duration) -> Upload {
     let next = move |mut body: Incoming| async move {
-        match timeout(patience, body.frame()).await {
+        match timeout(time_limit, body.frame()).await {
             Ok(Some(Ok(frame))) => Ok(Some((frame, body))),
             Ok(None) => Ok(None),
             Ok(Some(Err(_))) | Err(_) => Err(Error::Upload),
@@ -184,9 +195,9 @@ fn timed(body: Incoming, patience: Duration) -> Upload {
     StreamBody::new(stream::try_unfold(body, next)).boxed_unsync()
 }
 
-fn relay(reply: Reply, cache_status: CacheStatus) -> Prepared {
+fn relay(reply: Reply, cache_status: CacheStatus) -> PreparedResponse {
     let payload = Payload::relayed(reply.body, reply.length);
-    Prepared {
+    PreparedResponse {
         status: reply.status,
         headers: reply.headers,
         cache_status,
@@ -195,7 +206,7 @@ fn relay(reply: Reply, cache_status: CacheStatus) -> Prepared {
     }
 }
 
-fn deny(denial: &Denial) -> Prepared {
+fn deny(denial: &Denial) -> PreparedResponse {
     let Denial::Source(fault) = denial else {
         let detail = if matches!(denial, Denial::NoRoom(_)) {
             Reason::LinkFull
@@ -209,7 +220,7 @@ fn deny(denial: &Denial) -> Prepared {
     prepared
 }
 
-fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> Prepared {
+fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> PreparedResponse {
     let headers = [
         (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
         (header::CACHE_CONTROL, "no-store"),
@@ -226,7 +237,7 @@ fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> Prepared {
         headers.insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
     }
     let cache_status = CacheStatus::new(Outcome::Error).because(Some(detail));
-    Prepared {
+    PreparedResponse {
         status,
         headers,
         cache_status,

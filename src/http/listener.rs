@@ -10,9 +10,9 @@ use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
 
-use super::{Door, connection};
+use super::{HttpServer, connection};
 use crate::accept::accept;
-use crate::seats::Seat;
+use crate::limiter::ConnectionPermit;
 
 /// How long a refused client gets to read its refusal, and how many may be doing so.
 const LINGER: Duration = Duration::from_secs(1);
@@ -24,22 +24,22 @@ static LINGERING: Semaphore = Semaphore::const_new(32);
 const FEW_CONNECTIONS: usize = 64;
 const UNSENT_IN_A_CROWD: u32 = 128 * 1024;
 
-impl Door {
-    fn seat(&self, client: IpAddr) -> Result<Seat, (StatusCode, &'static str)> {
-        let (seat, rules) = (self.seats.take(client), self.rules.load());
+impl HttpServer {
+    fn permit(&self, client: IpAddr) -> Result<ConnectionPermit, (StatusCode, &'static str)> {
+        let (permit, rules) = (self.limiter.take(client), self.rules.load());
         let is_proxy = rules
             .trusted_proxies
             .iter()
             .any(|proxy| proxy.contains(&client));
-        if seat.among_own > rules.limits.connections_per_client && !is_proxy {
+        if permit.among_own > rules.limits.connections_per_client && !is_proxy {
             Err((
                 StatusCode::TOO_MANY_REQUESTS,
                 "too many connections from this address",
             ))
-        } else if seat.among_all > rules.limits.connections {
+        } else if permit.among_all > rules.limits.connections {
             Err((StatusCode::SERVICE_UNAVAILABLE, "too many connections"))
         } else {
-            Ok(seat)
+            Ok(permit)
         }
     }
 
@@ -57,9 +57,9 @@ impl Door {
                 _ = draining.changed() => return,
             };
             let peer = peer.ip().to_canonical();
-            match self.seat(peer) {
-                Ok(seat) => {
-                    if seat.among_all > FEW_CONNECTIONS {
+            match self.permit(peer) {
+                Ok(permit) => {
+                    if permit.among_all > FEW_CONNECTIONS {
                         let _already_closed =
                             SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_IN_A_CROWD);
                     }
@@ -67,12 +67,12 @@ impl Door {
                         self.rules.load().tls.clone().filter(|_| is_tls),
                         draining.clone(),
                     );
-                    let door = self.clone();
-                    door.metrics.connections.inc();
+                    let server = self.clone();
+                    server.metrics.connections.inc();
                     tokio::spawn(async move {
-                        connection::serve(door.clone(), stream, peer, tls, draining).await;
-                        drop(seat);
-                        door.metrics.connections.dec();
+                        connection::serve(server.clone(), stream, peer, tls, draining).await;
+                        drop(permit);
+                        server.metrics.connections.dec();
                     });
                 }
                 Err((status, reason)) => {

@@ -1,4 +1,4 @@
-//! The HTTP front door: connections, limits, ranges and conditions. It knows nothing of caching.
+//! The HTTP server: connections, limits, ranges and conditions. It knows nothing of caching.
 
 mod backlog;
 mod body;
@@ -6,11 +6,11 @@ mod conditions;
 mod connection;
 mod content;
 mod forwarded;
-mod guest;
 mod handler;
 mod listener;
 mod record;
 mod socket;
+mod subrequest;
 mod tls;
 
 use std::sync::Arc;
@@ -20,27 +20,27 @@ use ipnet::IpNet;
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::{LimitSettings, Settings};
+use crate::limiter::ConnectionLimiter;
 use crate::metrics::Metrics;
-use crate::seats::Seats;
 use crate::viewing::Viewings;
 
 /// What all connections of viewers share.
-pub struct Door {
+pub struct HttpServer {
     viewings: Arc<Viewings>,
-    pub rules: ArcSwap<Rules>,
-    seats: Arc<Seats>,
+    pub rules: ArcSwap<HttpConfig>,
+    limiter: Arc<ConnectionLimiter>,
     metrics: Arc<Metrics>,
 }
 
 /// What a reload replaces. A connection keeps the limits that it began under.
-pub struct Rules {
+pub struct HttpConfig {
     name: String,
     limits: LimitSettings,
     trusted_proxies: Vec<IpNet>,
     tls: Option<TlsAcceptor>,
 }
 
-impl Rules {
+impl HttpConfig {
     /// Reads the certificate. `max_connections` is what the process has file descriptors for.
     pub fn new(settings: &Settings, max_connections: usize) -> anyhow::Result<Self> {
         let limits = LimitSettings {
@@ -64,12 +64,12 @@ impl Rules {
     }
 }
 
-impl Door {
-    pub fn new(rules: Rules, viewings: Arc<Viewings>, metrics: Arc<Metrics>) -> Self {
+impl HttpServer {
+    pub fn new(rules: HttpConfig, viewings: Arc<Viewings>, metrics: Arc<Metrics>) -> Self {
         Self {
             viewings,
             rules: ArcSwap::from_pointee(rules),
-            seats: Arc::default(),
+            limiter: Arc::default(),
             metrics,
         }
     }

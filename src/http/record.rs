@@ -10,7 +10,7 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, Uri, Version, header};
 
-use super::connection::Connection;
+use super::connection::HttpConnection;
 use crate::metrics::ACCESS_LOG;
 use crate::named::Named;
 use crate::source::{Error, Outcome};
@@ -19,8 +19,8 @@ use crate::time::Time;
 /// The status logged for a client that left before it had a response, as nginx has it.
 const CLIENT_LEFT: u16 = 499;
 
-pub struct Record {
-    pub connection: Arc<Connection>,
+pub struct RequestRecord {
+    pub connection: Arc<HttpConnection>,
     client: IpAddr,
     method: Method,
     uri: Uri,
@@ -35,8 +35,8 @@ pub struct Record {
     pub is_complete: bool,
 }
 
-impl Record {
-    pub fn new(connection: Arc<Connection>, client: IpAddr, request: &Parts) -> Self {
+impl RequestRecord {
+    pub fn new(connection: Arc<HttpConnection>, client: IpAddr, request: &Parts) -> Self {
         connection.note_request();
         connection.waiting.fetch_add(1, Relaxed);
         Self {
@@ -61,7 +61,7 @@ impl Record {
         self.first_byte = Time::now() - self.arrived;
         self.response = Some((status, outcome, size));
         self.set_waiting(false);
-        let metrics = &self.connection.door.metrics;
+        let metrics = &self.connection.server.metrics;
         metrics.requests.of(outcome).inc();
         metrics.first_byte.observe(self.first_byte.as_secs_f64());
     }
@@ -71,7 +71,7 @@ impl Record {
         self.connection.note_progress();
         if let Some((_, outcome, _)) = self.response {
             self.connection
-                .door
+                .server
                 .metrics
                 .response_bytes
                 .of(outcome)
@@ -84,7 +84,7 @@ impl Record {
         if self.version == Version::HTTP_10 {
             self.connection.must_reset.store(true, Relaxed);
         }
-        self.connection.door.metrics.cut_responses.inc();
+        self.connection.server.metrics.cut_responses.inc();
         tracing::warn!(
             "cut the response for {:?} after {} bytes: {error}",
             self.uri.path(),
@@ -114,7 +114,7 @@ fn text(value: Option<&HeaderValue>) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
 }
 
-impl Drop for Record {
+impl Drop for RequestRecord {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.connection.note_progress();

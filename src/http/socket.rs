@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::backlog;
-use super::connection::Connection;
+use super::connection::HttpConnection;
 use crate::source::{Extent, Mapping};
 use crate::time::Time;
 
@@ -28,7 +28,7 @@ const COOLING_TIME: Duration = Duration::from_secs(2);
 
 pub struct Socket {
     stream: TcpStream,
-    connection: Arc<Connection>,
+    connection: Arc<HttpConnection>,
     blocked_at: Option<Time>,
     /// What the kernel held for the client at the last look, while it took no more.
     backlog: Option<usize>,
@@ -37,7 +37,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, connection: Arc<Connection>) -> Self {
+    pub fn new(stream: TcpStream, connection: Arc<HttpConnection>) -> Self {
         let _already_closed = stream.set_nodelay(true);
         Self {
             stream,

@@ -7,11 +7,11 @@ use crate::units::Rate;
 
 /// When the bytes spent so far will have been paid for.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Bucket {
+pub struct TokenBucket {
     pub free_at: Time,
 }
 
-impl Bucket {
+impl TokenBucket {
     pub fn is_free(self, now: Time) -> bool {
         self.free_at <= now
     }

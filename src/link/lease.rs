@@ -20,7 +20,7 @@ const BUSY_WEIGHT: f64 = 30.0;
 
 /// What one node tells the others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Wants {
+pub struct LeaseRequest {
     /// What its admitted viewings have, what they lack, and what those who apply would need.
     pub promised: Rate,
     pub owed: Rate,
@@ -31,7 +31,7 @@ pub struct Wants {
     pub is_busy: bool,
 }
 
-impl Wants {
+impl LeaseRequest {
     /// Promises come first, then those who ask, and what is left is split. The earlier ask goes
     /// before the later, since half of what two viewers need admits neither.
     pub fn fair_part(self, others: &[Self], link: Rate, nodes: u32) -> Rate {
@@ -60,14 +60,14 @@ impl Wants {
 }
 
 /// One node's hold on the link.
-pub struct Lease {
+pub struct LinkLease {
     granted: Rate,
     /// When the last renewal was asked for, and whether the latest has failed.
     renewed: Time,
     is_in_doubt: bool,
 }
 
-impl Lease {
+impl LinkLease {
     /// An earlier run may have held anything or nothing.
     pub fn new(now: Time) -> Self {
         Self {
@@ -109,7 +109,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(8);
         for _ in 0..1000 {
             let all: Vec<_> = (0..random.usize(1..=5))
-                .map(|_| Wants {
+                .map(|_| LeaseRequest {
                     promised: Rate(random.u64(..=2000)),
                     owed: Rate(random.u64(..2) * 1000),
                     asked: Rate(random.u64(..3) * 4000),
@@ -132,12 +132,12 @@ mod tests {
 
     #[test]
     fn room_for_one_of_two_who_ask_goes_to_the_earlier() {
-        let [earlier, later] = [1, 2].map(|since| Wants {
+        let [earlier, later] = [1, 2].map(|since| LeaseRequest {
             asked: Rate(2000),
             asked_since: Time(since),
-            ..Wants::default()
+            ..LeaseRequest::default()
         });
-        let part = |own: Wants, other| own.fair_part(&[other], Rate(2900), 2);
+        let part = |own: LeaseRequest, other| own.fair_part(&[other], Rate(2900), 2);
         assert_eq!(
             [part(earlier, later), part(later, earlier)],
             [Rate(2000), Rate(900)]
@@ -147,7 +147,7 @@ mod tests {
     #[test]
     fn without_the_book_a_node_gives_up_at_once_and_takes_more_only_after_the_term() {
         for (granted, expected) in [(8000, [8000, 3000, 3000]), (100, [100, 100, 3000])] {
-            let mut lease = Lease::new(Time(0));
+            let mut lease = LinkLease::new(Time(0));
             lease.renew(Rate(granted), Time(0));
             let held = lease.rate(Rate(9000), 3, Time(0));
             lease.note_failure();

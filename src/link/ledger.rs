@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Admission;
-use super::bucket::Bucket;
+use super::bucket::TokenBucket;
 use crate::config::AdmissionSettings;
 use crate::ids::{TitleId, TrackId};
 use crate::time::Time;
@@ -60,7 +60,7 @@ impl Offer {
 }
 
 #[derive(Clone, Debug)]
-pub struct Application {
+pub struct AdmissionRequest {
     pub viewing: ViewingId,
     pub client: IpAddr,
     /// From the lowest quality to the highest.
@@ -81,7 +81,7 @@ struct Reservation {
     epoch: Option<Time>,
     members: Vec<(ViewingId, Rate)>,
     granted: Rate,
-    bucket: Bucket,
+    bucket: TokenBucket,
 }
 
 impl Reservation {
@@ -100,11 +100,11 @@ impl Reservation {
 }
 
 /// A track and a serial number, so that the reservations of a track lie together.
-type Slot = (TitleId, TrackId, u64);
+type ReservationKey = (TitleId, TrackId, u64);
 
-struct Holder {
+struct ReservationHolder {
     client: IpAddr,
-    slots: Vec<Slot>,
+    slots: Vec<ReservationKey>,
 }
 
 pub struct Ledger {
@@ -113,10 +113,10 @@ pub struct Ledger {
     /// What could be reserved if no other node took any. `None` stands for `capacity`.
     pub whole: Option<Rate>,
     reserved: Rate,
-    reservations: BTreeMap<Slot, Reservation>,
+    reservations: BTreeMap<ReservationKey, Reservation>,
     /// Reservations that have less than they want, oldest first.
-    short: BTreeSet<(u64, Slot)>,
-    holders: HashMap<ViewingId, Holder>,
+    short: BTreeSet<(u64, ReservationKey)>,
+    holders: HashMap<ViewingId, ReservationHolder>,
     by_client: HashMap<IpAddr, usize>,
     serial: u64,
     per_address: usize,
@@ -178,11 +178,11 @@ impl Ledger {
     /// An application that does not have its turn gets only what costs the link nothing.
     pub fn apply(
         &mut self,
-        application: &Application,
+        request: &AdmissionRequest,
         may_lower: bool,
         has_turn: bool,
     ) -> Admission {
-        let offers = &application.offers;
+        let offers = &request.offers;
         let is_possible = |offer: &Offer| {
             self.whole
                 .or(self.capacity)
@@ -191,11 +191,7 @@ impl Ledger {
         let Some(best_possible) = offers.iter().rposition(is_possible) else {
             return Admission::TooLarge;
         };
-        let held = self
-            .by_client
-            .get(&application.client)
-            .copied()
-            .unwrap_or(0);
+        let held = self.by_client.get(&request.client).copied().unwrap_or(0);
         let shortage = if held >= self.per_address {
             Shortage::Address
         } else {
@@ -224,7 +220,7 @@ impl Ledger {
         let Some((dearest, _)) = allowed.max_by_key(|(offer, _)| offer.rate()) else {
             return Admission::Refused(shortage);
         };
-        self.update(application.viewing, application.client, &dearest.needs);
+        self.update(request.viewing, request.client, &dearest.needs);
         Admission::Admitted(fits)
     }
 
@@ -259,7 +255,7 @@ impl Ledger {
         self.reserved + cost <= capacity.scaled(1.0 - trunk - headroom)
     }
 
-    fn near(&self, need: &Need) -> Option<Slot> {
+    fn near(&self, need: &Need) -> Option<ReservationKey> {
         let mut same_track = self
             .reservations
             .range((need.title, need.track, 0)..=(need.title, need.track, u64::MAX));
@@ -295,7 +291,8 @@ impl Ledger {
         }
         if !slots.is_empty() {
             *self.by_client.entry(client).or_default() += 1;
-            self.holders.insert(viewing, Holder { client, slots });
+            self.holders
+                .insert(viewing, ReservationHolder { client, slots });
         }
         self.top_up();
     }
@@ -306,8 +303,8 @@ impl Ledger {
     }
 
     /// Returns the rate that this frees, and the emptiest bucket that the viewing had.
-    fn leave(&mut self, viewing: ViewingId) -> (Rate, Bucket) {
-        let (mut freed, mut bucket) = (Rate(0), Bucket::default());
+    fn leave(&mut self, viewing: ViewingId) -> (Rate, TokenBucket) {
+        let (mut freed, mut bucket) = (Rate(0), TokenBucket::default());
         let Some(holder) = self.holders.remove(&viewing) else {
             return (freed, bucket);
         };
@@ -338,7 +335,7 @@ impl Ledger {
 
     /// Grants a reservation as much of what it wants as can be had, and returns how much that
     /// is. `own` is available even if the link has shrunk since it was granted.
-    fn settle(&mut self, slot: Slot, own: Rate) -> Rate {
+    fn settle(&mut self, slot: ReservationKey, own: Rate) -> Rate {
         let free = self.free().unwrap_or(Rate(u64::MAX));
         let Some(reservation) = self.reservations.get_mut(&slot) else {
             return Rate(0);
@@ -367,14 +364,14 @@ impl Ledger {
         }
     }
 
-    fn slots(&self, viewing: ViewingId) -> &[Slot] {
+    fn slots(&self, viewing: ViewingId) -> &[ReservationKey] {
         self.holders
             .get(&viewing)
             .map_or(&[], |holder| &holder.slots)
     }
 
     /// A reservation of one of `viewings` that has not used up its rate.
-    fn in_credit(&self, viewings: &[ViewingId], now: Time) -> Option<Slot> {
+    fn in_credit(&self, viewings: &[ViewingId], now: Time) -> Option<ReservationKey> {
         let mut slots = viewings
             .iter()
             .flat_map(|viewing| self.slots(*viewing))

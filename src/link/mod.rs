@@ -18,14 +18,14 @@ use crate::config::{AdmissionSettings, LinkRate};
 use crate::time::Time;
 use crate::units::Rate;
 use ledger::Ledger;
-use monitor::Monitor;
-use queue::Queue;
-use scheduler::Scheduler;
+use monitor::LinkMonitor;
+use queue::AdmissionQueue;
+use scheduler::LinkScheduler;
 
 pub use effective::effective_rate;
-pub use ledger::{Application, Need, Offer, Shortage, ViewingId};
+pub use ledger::{AdmissionRequest, Need, Offer, Shortage, ViewingId};
 pub use need::{WINDOW, missing_share};
-pub use scheduler::{Demand, Grant, Service, Ticket};
+pub use scheduler::{Grant, Service, Ticket, TransferDemand};
 
 const LEAST_LEASE: Rate = Rate(64_000);
 
@@ -41,7 +41,7 @@ pub enum Admission {
 
 /// The state of the link, for people.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub struct Report {
+pub struct LinkReport {
     /// What the link is taken to carry, in bit/s; unknown until `auto` has measured it.
     pub capacity: Option<u64>,
     /// What it carried when it was last the bottleneck.
@@ -56,9 +56,9 @@ pub struct Report {
 
 pub struct Link {
     pub ledger: Ledger,
-    pub queue: Queue,
-    pub monitor: Monitor,
-    scheduler: Scheduler,
+    pub queue: AdmissionQueue,
+    pub monitor: LinkMonitor,
+    scheduler: LinkScheduler,
     /// The share that nobody can reserve, so that content with no known rate always moves.
     minimum_share: f64,
     /// This node's part of the link, if it shares that with others.
@@ -77,9 +77,9 @@ impl Link {
         };
         let mut link = Self {
             ledger: Ledger::new(settings),
-            queue: Queue::new(settings.queue_order, settings.queue_length),
-            monitor: Monitor::new(ceiling, now),
-            scheduler: Scheduler::default(),
+            queue: AdmissionQueue::new(settings.queue_order, settings.queue_length),
+            monitor: LinkMonitor::new(ceiling, now),
+            scheduler: LinkScheduler::default(),
             minimum_share: settings.minimum_share.0,
             lease: None,
             is_unlimited: false,
@@ -115,10 +115,10 @@ impl Link {
     }
 
     /// What this node would like of a shared link, with `asked` for viewings that are applying.
-    pub fn wants(&self, asked: Rate, asked_since: Time, is_busy: bool) -> lease::Wants {
+    pub fn wants(&self, asked: Rate, asked_since: Time, is_busy: bool) -> lease::LeaseRequest {
         let [promised, owed, asked] = [self.ledger.reserved(), self.ledger.shortfall(), asked]
             .map(|rate| rate.scaled(1.001 / (1.0 - self.minimum_share).max(0.01)));
-        lease::Wants {
+        lease::LeaseRequest {
             promised,
             owed,
             asked,
@@ -148,17 +148,17 @@ impl Link {
 
     /// Admits a viewing if it fits and nobody is queued before it. With `may_lower`, it is enough
     /// that one of its offers fits.
-    pub fn apply(&mut self, application: &Application, may_lower: bool) -> Admission {
-        let has_turn = self.queue.is_next(application.viewing);
-        let admission = self.ledger.apply(application, may_lower, has_turn);
+    pub fn apply(&mut self, request: &AdmissionRequest, may_lower: bool) -> Admission {
+        let has_turn = self.queue.is_next(request.viewing);
+        let admission = self.ledger.apply(request, may_lower, has_turn);
         if !matches!(admission, Admission::Refused(_)) {
-            self.queue.leave(application.viewing);
+            self.queue.leave(request.viewing);
         }
         admission
     }
 
     /// Asks for a turn for `bytes` that have arrived. [`Self::dispatch`] grants it.
-    pub fn submit(&mut self, demand: Demand, bytes: usize) -> Ticket {
+    pub fn submit(&mut self, demand: TransferDemand, bytes: usize) -> Ticket {
         self.scheduler.submit(demand, bytes)
     }
 
@@ -183,8 +183,8 @@ impl Link {
         self.monitor.round_trip()
     }
 
-    pub fn report(&self) -> Report {
-        Report {
+    pub fn report(&self) -> LinkReport {
+        LinkReport {
             capacity: self.capacity().map(|rate| rate.0),
             estimate: self.monitor.estimate().map(|rate| rate.0),
             reserved: self.ledger.reserved().0,

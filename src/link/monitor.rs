@@ -71,7 +71,7 @@ impl Waiters {
 }
 
 /// What is believed while the link seems to carry less than its set rate.
-struct Belief {
+struct CapacityEstimate {
     estimate: Rate,
     pace: Rate,
     /// By what share the pace rises with the next sample that it limits.
@@ -79,9 +79,9 @@ struct Belief {
     confirmed_at: Time,
 }
 
-pub struct Monitor {
+pub struct LinkMonitor {
     ceiling: Option<Rate>,
-    belief: Option<Belief>,
+    reduced: Option<CapacityEstimate>,
     sample_start: Time,
     bytes: u64,
     transfers: Waiters,
@@ -92,12 +92,12 @@ pub struct Monitor {
     round_trip: Option<Duration>,
 }
 
-impl Monitor {
+impl LinkMonitor {
     pub fn new(ceiling: Option<Rate>, now: Time) -> Self {
         let (transfers, streams, backlogged, run) = Default::default();
         Self {
             ceiling,
-            belief: None,
+            reduced: None,
             sample_start: now,
             bytes: 0,
             transfers,
@@ -111,7 +111,7 @@ impl Monitor {
     /// What was found under another rate no longer counts.
     pub fn set_ceiling(&mut self, ceiling: Option<Rate>) {
         if std::mem::replace(&mut self.ceiling, ceiling) != ceiling {
-            self.belief = None;
+            self.reduced = None;
         }
     }
 
@@ -120,7 +120,7 @@ impl Monitor {
     }
 
     pub fn estimate(&self) -> Option<Rate> {
-        self.belief.as_ref().map(|belief| belief.estimate)
+        self.reduced.as_ref().map(|reduced| reduced.estimate)
     }
 
     /// What admission may count on.
@@ -130,9 +130,9 @@ impl Monitor {
 
     /// What the scheduler should let through.
     pub fn pace(&self) -> Option<Rate> {
-        self.belief
+        self.reduced
             .as_ref()
-            .map(|belief| belief.pace)
+            .map(|reduced| reduced.pace)
             .or(self.ceiling)
     }
 
@@ -193,10 +193,10 @@ impl Monitor {
             .ceiling
             .is_some_and(|ceiling| self.estimate() >= Some(ceiling.scaled(UNDERSHOOT)))
         {
-            self.belief = None;
+            self.reduced = None;
         }
-        if let (Some(belief), Some(ceiling)) = (&mut self.belief, self.ceiling) {
-            belief.pace = belief.pace.min(ceiling);
+        if let (Some(reduced), Some(ceiling)) = (&mut self.reduced, self.ceiling) {
+            reduced.pace = reduced.pace.min(ceiling);
         }
     }
 
@@ -213,7 +213,7 @@ impl Monitor {
         // An origin that hangs says nothing of the link.
         if mean > Rate(0) {
             let estimate = mean.max(LOWEST);
-            self.belief = Some(Belief {
+            self.reduced = Some(CapacityEstimate {
                 estimate,
                 pace: estimate.scaled(UNDERSHOOT),
                 rise: SLOWEST_RISE,
@@ -223,22 +223,22 @@ impl Monitor {
     }
 
     fn relax(&mut self, rate: Rate, is_at_pace: bool, now: Time) {
-        let Some(belief) = &mut self.belief else {
+        let Some(reduced) = &mut self.reduced else {
             return;
         };
         if is_at_pace {
-            belief.pace = belief.pace.scaled(1.0 + belief.rise);
+            reduced.pace = reduced.pace.scaled(1.0 + reduced.rise);
             // Once past the estimate, each success doubles the step.
-            belief.rise = if belief.pace > belief.estimate {
-                (belief.rise * 2.0).min(1.0)
+            reduced.rise = if reduced.pace > reduced.estimate {
+                (reduced.rise * 2.0).min(1.0)
             } else {
                 SLOWEST_RISE
             };
-            belief.confirmed_at = now;
-        } else if now - belief.confirmed_at > MEMORY && self.ceiling.is_some() {
-            belief.estimate = belief.estimate.scaled(1.05);
+            reduced.confirmed_at = now;
+        } else if now - reduced.confirmed_at > MEMORY && self.ceiling.is_some() {
+            reduced.estimate = reduced.estimate.scaled(1.05);
         }
-        belief.estimate = belief.estimate.max(rate);
-        belief.pace = belief.pace.max(belief.estimate.scaled(UNDERSHOOT));
+        reduced.estimate = reduced.estimate.max(rate);
+        reduced.pace = reduced.pace.max(reduced.estimate.scaled(UNDERSHOOT));
     }
 }

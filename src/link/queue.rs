@@ -4,7 +4,7 @@ use super::ViewingId;
 use crate::config::QueueOrder;
 use crate::units::Rate;
 
-pub struct Queue {
+pub struct AdmissionQueue {
     order: QueueOrder,
     limit: usize,
     /// By rank, and among equals by arrival. Nobody overtakes the first, so nobody starves by
@@ -12,7 +12,7 @@ pub struct Queue {
     waiting: Vec<(f64, ViewingId)>,
 }
 
-impl Queue {
+impl AdmissionQueue {
     pub fn new(order: QueueOrder, limit: usize) -> Self {
         Self {
             order,

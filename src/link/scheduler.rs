@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use super::ViewingId;
-use super::bucket::Bucket;
+use super::bucket::TokenBucket;
 use super::ledger::Ledger;
 use crate::time::Time;
 use crate::units::Rate;
@@ -46,7 +46,7 @@ pub enum Service {
 
 /// On whose behalf, and how urgently, a transfer wants its next turn.
 #[derive(Clone, Debug)]
-pub struct Demand {
+pub struct TransferDemand {
     pub service: Service,
     /// The viewings that it is for, the most urgent first. Any of their reservations may pay.
     pub viewings: Vec<ViewingId>,
@@ -65,7 +65,7 @@ pub struct Grant {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Tier {
+enum ServiceTier {
     Guaranteed,
     Urgent,
     Shared,
@@ -73,22 +73,22 @@ enum Tier {
 }
 
 #[derive(Default)]
-pub struct Scheduler {
+pub struct LinkScheduler {
     /// `None` while there is no limit.
     pace: Option<Rate>,
-    link: Bucket,
+    link: TokenBucket,
     /// Half of the guaranteed minimum is for small things and half for downloads, so neither can
     /// starve the other.
     half_minimum: Rate,
-    minimums: [Bucket; 2],
-    waiting: BTreeMap<Ticket, (Demand, usize)>,
+    minimums: [TokenBucket; 2],
+    waiting: BTreeMap<Ticket, (TransferDemand, usize)>,
     issued: u64,
     /// Start-time fair queueing: the weighted bytes served, in all and to each recent viewing.
     virtual_time: f64,
     served: HashMap<ViewingId, f64>,
 }
 
-impl Scheduler {
+impl LinkScheduler {
     pub fn set_rates(&mut self, pace: Option<Rate>, minimum: Rate) {
         (self.pace, self.half_minimum) = (pace, minimum.scaled(0.5));
         if self.waiting.is_empty() {
@@ -100,7 +100,7 @@ impl Scheduler {
         self.served.retain(|_, served| *served > self.virtual_time);
     }
 
-    pub fn submit(&mut self, demand: Demand, bytes: usize) -> Ticket {
+    pub fn submit(&mut self, demand: TransferDemand, bytes: usize) -> Ticket {
         self.issued += 1;
         self.waiting.insert(Ticket(self.issued), (demand, bytes));
         Ticket(self.issued)
@@ -118,7 +118,7 @@ impl Scheduler {
     ) -> (Vec<Grant>, Option<Time>) {
         let mut grants = Vec::new();
         if self.link.is_free(now) {
-            let rank = |(ticket, (demand, _)): (&Ticket, &(Demand, usize))| {
+            let rank = |(ticket, (demand, _)): (&Ticket, &(TransferDemand, usize))| {
                 (self.rank(demand, ledger, round_trip, now), *ticket)
             };
             let mut order: Vec<_> = self.waiting.iter().map(rank).collect();
@@ -139,11 +139,11 @@ impl Scheduler {
     /// Lower goes first. Within a tier comes the deadline where it counts, then fairness.
     fn rank(
         &self,
-        demand: &Demand,
+        demand: &TransferDemand,
         ledger: &Ledger,
         round_trip: Duration,
         now: Time,
-    ) -> (Tier, Time, u64, Time) {
+    ) -> (ServiceTier, Time, u64, Time) {
         let due = match demand.service {
             Service::Stream(due) | Service::Small(due) => due,
             Service::Download | Service::Warming => now,
@@ -152,14 +152,14 @@ impl Scheduler {
             .minimum(demand.service)
             .is_some_and(|half| self.minimums[half].is_free(now));
         let tier = match demand.service {
-            Service::Warming => Tier::Idle,
-            _ if has_minimum || ledger.has_credit(&demand.viewings, now) => Tier::Guaranteed,
-            Service::Stream(due) if due <= now + round_trip + MARGIN => Tier::Urgent,
-            Service::Small(due) if due <= now => Tier::Urgent,
-            _ => Tier::Shared,
+            Service::Warming => ServiceTier::Idle,
+            _ if has_minimum || ledger.has_credit(&demand.viewings, now) => ServiceTier::Guaranteed,
+            Service::Stream(due) if due <= now + round_trip + MARGIN => ServiceTier::Urgent,
+            Service::Small(due) if due <= now => ServiceTier::Urgent,
+            _ => ServiceTier::Shared,
         };
         // Being long overdue earns nothing more than being due, or one laggard would take it all.
-        let deadline = if tier <= Tier::Urgent {
+        let deadline = if tier <= ServiceTier::Urgent {
             due.max(now)
         } else {
             now
@@ -177,7 +177,7 @@ impl Scheduler {
         (self.half_minimum > Rate(0)).then_some(half)
     }
 
-    fn start(&self, demand: &Demand) -> f64 {
+    fn start(&self, demand: &TransferDemand) -> f64 {
         let served = demand
             .viewings
             .first()
@@ -188,7 +188,7 @@ impl Scheduler {
     fn grant(
         &mut self,
         ticket: Ticket,
-        tier: Tier,
+        tier: ServiceTier,
         ledger: &mut Ledger,
         now: Time,
     ) -> Option<Grant> {
@@ -197,15 +197,15 @@ impl Scheduler {
             bytes = bytes.min((pace.bytes_in(TURN) as usize).max(SMALLEST_TURN));
             self.link.spend(bytes, pace, BURST, now);
         }
-        if !(tier == Tier::Guaranteed && ledger.spend(&demand.viewings, bytes, now)) {
+        if !(tier == ServiceTier::Guaranteed && ledger.spend(&demand.viewings, bytes, now)) {
             if let Some(half) = self
                 .minimum(demand.service)
-                .filter(|_| tier == Tier::Guaranteed)
+                .filter(|_| tier == ServiceTier::Guaranteed)
             {
                 self.minimums[half].spend(bytes, self.half_minimum, MINIMUM_BURST, now);
             }
             let start = self.start(&demand);
-            if tier >= Tier::Shared {
+            if tier >= ServiceTier::Shared {
                 self.virtual_time = start;
             }
             let finish = start + bytes as f64 / demand.weight.max(1.0);

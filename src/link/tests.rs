@@ -30,7 +30,7 @@ fn need(title: u64, rate: u64) -> Need {
     }
 }
 
-fn application(viewing: u64, title: u64, ladder: &[u64]) -> Application {
+fn request(viewing: u64, title: u64, ladder: &[u64]) -> AdmissionRequest {
     let offer = |rate: &u64| Offer {
         needs: (*rate > 0)
             .then(|| need(title, *rate))
@@ -38,7 +38,7 @@ fn application(viewing: u64, title: u64, ladder: &[u64]) -> Application {
             .collect(),
         is_partly_cached: false,
     };
-    Application {
+    AdmissionRequest {
         viewing: ViewingId(viewing),
         client: Ipv4Addr::LOCALHOST.into(),
         offers: ladder.iter().map(offer).collect(),
@@ -47,7 +47,7 @@ fn application(viewing: u64, title: u64, ladder: &[u64]) -> Application {
 
 /// The rate of the best rung that a viewer of a title of their own is shown.
 fn best(link: &mut Link, viewing: u64, ladder: &[u64]) -> Option<u64> {
-    let Admission::Admitted(fits) = link.apply(&application(viewing, viewing, ladder), true) else {
+    let Admission::Admitted(fits) = link.apply(&request(viewing, viewing, ladder), true) else {
         return None;
     };
     Some(ladder[fits.iter().rposition(|fits| *fits)?])
@@ -75,11 +75,11 @@ fn cached_shared_and_oversized_viewings_are_never_refused() {
     assert_eq!(best(&mut link, 2, &[2 * MBIT]), None);
     assert_eq!(best(&mut link, 3, &[0]), Some(0));
     assert_eq!(
-        link.apply(&application(4, 4, &[4 * MBIT]), true),
+        link.apply(&request(4, 4, &[4 * MBIT]), true),
         Admission::TooLarge
     );
     assert_eq!(
-        link.apply(&application(5, 1, &[2 * MBIT]), true),
+        link.apply(&request(5, 1, &[2 * MBIT]), true),
         Admission::Admitted(vec![true])
     );
     link.ledger.release(ViewingId(1));
@@ -114,7 +114,7 @@ fn the_trunk_is_for_partly_cached_viewings() {
         [1, 2].map(|viewing| best(&mut link, viewing, &[3 * MBIT]).is_some()),
         [true, false]
     );
-    let mut partly = application(3, 3, &[3 * MBIT]);
+    let mut partly = request(3, 3, &[3 * MBIT]);
     partly.offers[0].is_partly_cached = true;
     assert_eq!(link.apply(&partly, true), Admission::Admitted(vec![true]));
 }
@@ -124,7 +124,7 @@ fn one_address_holds_only_so_many_reservations() {
     let mut link = link("10M", &[("admission.per_address", "1")]);
     best(&mut link, 1, &[MBIT]);
     assert_eq!(
-        link.apply(&application(2, 2, &[MBIT]), true),
+        link.apply(&request(2, 2, &[MBIT]), true),
         Admission::Refused(Shortage::Address)
     );
     assert_eq!(best(&mut link, 3, &[0]), Some(0));
@@ -165,7 +165,7 @@ fn random_use_never_overbooks_and_leaves_nothing_behind() {
         };
         let before = had_some(&link);
         match random.u8(..3) {
-            0 => drop(link.apply(&application(viewing, title, &[rate]), true)),
+            0 => drop(link.apply(&request(viewing, title, &[rate]), true)),
             1 => link.ledger.update(
                 ViewingId(viewing),
                 Ipv4Addr::LOCALHOST.into(),
@@ -196,7 +196,7 @@ fn rates(link: &mut Link, transfers: &[Greedy]) -> Vec<f64> {
     for now in (0..10_000).map(|millisecond| START + Duration::from_millis(millisecond)) {
         for index in ready.drain(..) {
             let (service, weight) = transfers[index];
-            let demand = Demand {
+            let demand = TransferDemand {
                 service: service(now),
                 viewings: vec![ViewingId(index as u64)],
                 weight,

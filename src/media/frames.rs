@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::Medium;
-use super::mp4::Format;
+use super::mp4::TrackFormat;
 use super::packed::{END_OF_IMAGE, Mode, superframe_end};
 
 /// What a track is to its title, from the most important to the least.
@@ -11,23 +11,24 @@ use super::packed::{END_OF_IMAGE, Mode, superframe_end};
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]
 #[serde(rename_all = "lowercase")]
-pub enum Role {
-    Sound,
+pub enum StreamRole {
+    #[serde(rename = "sound")]
+    Audio,
     Video,
     /// The JPEG pictures of FGS, which are added to the video's.
     Bitplanes,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Strand {
-    pub role: Role,
-    pub format: Format,
+pub struct ElementaryStream {
+    pub role: StreamRole,
+    pub format: TrackFormat,
 }
 
-impl Role {
+impl StreamRole {
     pub fn of(medium: Medium) -> Option<Self> {
         match medium {
-            Medium::Audio => Some(Self::Sound),
+            Medium::Audio => Some(Self::Audio),
             Medium::Video => Some(Self::Video),
             Medium::Other => None,
         }
@@ -44,7 +45,7 @@ pub struct Stamp {
 
 impl Stamp {
     /// For a sample that is decoded `ticks` into its track, and presented `offset` later.
-    pub fn new(format: &Format, ticks: u64, offset: i32, is_key: bool) -> Self {
+    pub fn new(format: &TrackFormat, ticks: u64, offset: i32, is_key: bool) -> Self {
         let ticks = ticks as f64 + format.edit.delay as f64 - format.edit.skip as f64;
         let seconds = |ticks: f64| ticks / f64::from(format.timescale);
         // With negative offsets a frame would be sent after it is due.
@@ -58,13 +59,13 @@ impl Stamp {
 
 #[derive(Clone, Debug)]
 pub struct Frame {
-    pub strand: usize,
+    pub stream: usize,
     pub stamp: Stamp,
     /// What each layer has of it, as far as they were read.
     pub pieces: Vec<Bytes>,
 }
 
-/// About half a second of all strands, each in its order of decoding.
+/// About half a second of all streams, each in its order of decoding.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub frames: Vec<Frame>,
@@ -75,8 +76,8 @@ pub struct Batch {
 
 /// A frame as it is sent.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sample {
-    pub strand: usize,
+pub struct AccessUnit {
+    pub stream: usize,
     pub stamp: Stamp,
     /// Whether the title can be played without it.
     pub is_enhancement: bool,
@@ -84,11 +85,11 @@ pub struct Sample {
 }
 
 impl Batch {
-    /// What one layer has of the strands that `counts` picks.
+    /// What one layer has of the streams that `counts` picks.
     pub fn size(&self, layer: usize, counts: impl Fn(usize) -> bool) -> usize {
         self.frames
             .iter()
-            .filter(|frame| counts(frame.strand))
+            .filter(|frame| counts(frame.stream))
             .filter_map(|frame| frame.pieces.get(layer))
             .map(Bytes::len)
             .sum()
@@ -97,22 +98,22 @@ impl Batch {
     /// The samples with so many `layers`. For FGS, a fraction is that share of the frames.
     pub fn cut(
         self,
-        strands: &[Strand],
+        streams: &[ElementaryStream],
         mode: Option<Mode>,
         layers: f64,
-    ) -> impl Iterator<Item = Sample> {
+    ) -> impl Iterator<Item = AccessUnit> {
         let mut owed = 0.0;
         self.frames.into_iter().filter_map(
             move |Frame {
-                      strand,
+                      stream,
                       stamp,
                       mut pieces,
                   }| {
-                let role = strands[strand].role;
-                if role == Role::Bitplanes {
+                let role = streams[stream].role;
+                if role == StreamRole::Bitplanes {
                     owed += layers.fract();
                 }
-                let extra = if role == Role::Bitplanes {
+                let extra = if role == StreamRole::Bitplanes {
                     f64::floor(owed)
                 } else {
                     0.0
@@ -122,10 +123,10 @@ impl Batch {
                 let is_enhancement = pieces.first()?.is_empty();
                 match role {
                     _ if pieces.iter().all(Bytes::is_empty) => return None,
-                    Role::Bitplanes => pieces.push(Bytes::from_static(END_OF_IMAGE)),
-                    Role::Video if mode == Some(Mode::Spatial) => pieces.push(superframe_end(
-                        pieces.iter().map(|piece| piece.len() as u32),
-                    )),
+                    StreamRole::Bitplanes => pieces.push(Bytes::from_static(END_OF_IMAGE)),
+                    StreamRole::Video if mode == Some(Mode::Spatial) => pieces.push(
+                        superframe_end(pieces.iter().map(|piece| piece.len() as u32)),
+                    ),
                     _ => {}
                 }
                 pieces.retain(|piece| !piece.is_empty());
@@ -134,8 +135,8 @@ impl Batch {
                 } else {
                     pieces.concat().into()
                 };
-                Some(Sample {
-                    strand,
+                Some(AccessUnit {
+                    stream,
                     stamp,
                     is_enhancement,
                     bytes,

@@ -9,8 +9,8 @@ const HLS_EXTENSIONS: [&str; 2] = ["m3u8", "m3u"];
 const DASH_EXTENSIONS: [&str; 1] = ["mpd"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Video, sound, pictures or subtitles.
+pub enum ContentKind {
+    /// Video, audio, pictures or subtitles.
     Media,
     Hls,
     Dash,
@@ -18,7 +18,7 @@ pub enum Kind {
     Other,
 }
 
-impl Kind {
+impl ContentKind {
     /// Servers often give manifests and parts a generic type or a wrong one, so the name decides
     /// unless the type says manifest or page.
     pub fn of(path: &str, headers: &HeaderMap) -> Self {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Kind;
+use super::ContentKind;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Liveness {
@@ -17,11 +17,11 @@ impl Liveness {
     pub const SHORTEST: Duration = Duration::from_millis(500);
 
     /// What one block of a manifest reveals. `is_whole` says that there is no other.
-    pub fn of(kind: Kind, block: &[u8], is_whole: bool) -> Option<Self> {
+    pub fn of(kind: ContentKind, block: &[u8], is_whole: bool) -> Option<Self> {
         let text = String::from_utf8_lossy(block);
         match kind {
-            Kind::Hls => Self::of_playlist(&text, is_whole),
-            Kind::Dash => Self::of_mpd(&text),
+            ContentKind::Hls => Self::of_playlist(&text, is_whole),
+            ContentKind::Dash => Self::of_mpd(&text),
             _ => None,
         }
     }
@@ -68,7 +68,7 @@ mod tests {
     #[test]
     fn a_playlist_is_live_until_it_ends() {
         let live = "#EXTM3U\r\n#EXT-X-TARGETDURATION:6\r\n#EXTINF:6,\r\na.ts\r\n";
-        let of = |text: &str| Liveness::of(Kind::Hls, text.as_bytes(), true);
+        let of = |text: &str| Liveness::of(ContentKind::Hls, text.as_bytes(), true);
         assert_eq!(of(live), Some(Liveness::Live(Duration::from_secs(3))));
         assert_eq!(
             of(&format!("{live}#EXT-X-ENDLIST")),

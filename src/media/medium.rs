@@ -1,4 +1,4 @@
-//! Sound, pictures in motion, and everything else.
+//! Audio, pictures in motion, and everything else.
 
 use std::time::Duration;
 

@@ -10,6 +10,6 @@ pub mod packed;
 pub mod rtp;
 pub mod rtsp;
 
-pub use kind::Kind;
+pub use kind::ContentKind;
 pub use liveness::Liveness;
 pub use medium::{Medium, Timing, has_extension};

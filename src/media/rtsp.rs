@@ -22,14 +22,14 @@ pub struct Message {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Item {
+pub enum WireItem {
     Message(Message),
     /// With its channel.
     Packet(u8, Bytes),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum MessageError {
     #[error("the message is too large")]
     TooLarge,
     #[error("this is not RTSP: {0}")]
@@ -84,13 +84,13 @@ impl Message {
         [head.as_bytes(), b"\r\n\r\n", &self.body].concat().into()
     }
 
-    fn from_head(head: &[u8]) -> Result<Self, Fault> {
+    fn from_head(head: &[u8]) -> Result<Self, MessageError> {
         let head = String::from_utf8_lossy(head);
         if head
             .lines()
             .any(|line| line.contains(|c: char| c.is_control() && c != '\t'))
         {
-            return Err(Fault::Malformed("it has control characters"));
+            return Err(MessageError::Malformed("it has control characters"));
         }
         let mut lines = head.lines().filter(|line| !line.is_empty());
         let mut words = lines.next().unwrap_or_default().splitn(3, ' ');
@@ -99,11 +99,11 @@ impl Message {
             match (line.split_once(':'), message.headers.last_mut()) {
                 (_, Some((_, value))) if line.starts_with([' ', '\t']) => value.push_str(line),
                 (Some((name, value)), _) => message = message.with(name.trim(), value.trim()),
-                (None, _) => return Err(Fault::Malformed("a header has no colon")),
+                (None, _) => return Err(MessageError::Malformed("a header has no colon")),
             }
         }
         if message.headers.len() > MAX_HEADERS {
-            Err(Fault::TooLarge)
+            Err(MessageError::TooLarge)
         } else {
             Ok(message)
         }
@@ -111,7 +111,7 @@ impl Message {
 }
 
 /// Removes the first item from `input`, if all of it is there. A message has at most `limit` bytes.
-pub fn take(input: &mut BytesMut, limit: usize) -> Result<Option<Item>, Fault> {
+pub fn take(input: &mut BytesMut, limit: usize) -> Result<Option<WireItem>, MessageError> {
     input.advance(
         input
             .iter()
@@ -121,19 +121,20 @@ pub fn take(input: &mut BytesMut, limit: usize) -> Result<Option<Item>, Fault> {
     match input[..] {
         [b'$', channel, high, low, ..] => {
             let length = usize::from(u16::from_be_bytes([high, low]));
-            return Ok((input.len() >= 4 + length)
-                .then(|| Item::Packet(channel, input.split_to(4 + length).freeze().slice(4..))));
+            return Ok((input.len() >= 4 + length).then(|| {
+                WireItem::Packet(channel, input.split_to(4 + length).freeze().slice(4..))
+            }));
         }
         [] | [b'$', ..] => return Ok(None),
         [first, ..] if !first.is_ascii_alphabetic() => {
-            return Err(Fault::Malformed("it does not start with a word"));
+            return Err(MessageError::Malformed("it does not start with a word"));
         }
         _ => {}
     }
     let is_end = |at: &usize| input[..*at].ends_with(b"\n\r\n") || input[..*at].ends_with(b"\n\n");
     let Some(end) = (0..=input.len().min(limit)).find(is_end) else {
         return if input.len() >= limit {
-            Err(Fault::TooLarge)
+            Err(MessageError::TooLarge)
         } else {
             Ok(None)
         };
@@ -142,12 +143,12 @@ pub fn take(input: &mut BytesMut, limit: usize) -> Result<Option<Item>, Fault> {
     let length: usize = message
         .header("Content-Length")
         .map_or(Ok(0), str::parse)
-        .map_err(|_| Fault::Malformed("its Content-Length is no number"))?;
+        .map_err(|_| MessageError::Malformed("its Content-Length is no number"))?;
     if length > limit - end {
-        return Err(Fault::TooLarge);
+        return Err(MessageError::TooLarge);
     }
     Ok((input.len() >= end + length).then(|| {
-        Item::Message(Message {
+        WireItem::Message(Message {
             body: input.split_to(end + length).freeze().slice(end..),
             ..message
         })

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::link::{Demand, Service, ViewingId};
+use crate::link::{Service, TransferDemand, ViewingId};
 use crate::media::Medium;
 use crate::time::Time;
 use crate::units::Rate;
@@ -20,7 +20,7 @@ const SMALL_SIZE: u64 = 4 << 20;
 const NOMINAL_WEIGHT: f64 = 1e6;
 
 #[derive(Clone, Copy, Debug)]
-pub enum Terms {
+pub enum Priority {
     /// Part of a track. The object's first byte is due at `epoch`, and the rest follow at `rate`.
     Stream {
         epoch: Time,
@@ -36,15 +36,15 @@ pub enum Terms {
 }
 
 pub struct Claim {
-    terms: Mutex<(ViewingId, Terms)>,
+    priority: Mutex<(ViewingId, Priority)>,
     /// Bytes whose turns were taken before the request was made, and that no reply has used.
     pub prepaid: AtomicU64,
 }
 
 impl Claim {
-    pub fn new(viewing: ViewingId, terms: Terms) -> Arc<Self> {
+    pub fn new(viewing: ViewingId, priority: Priority) -> Arc<Self> {
         Arc::new(Self {
-            terms: Mutex::new((viewing, terms)),
+            priority: Mutex::new((viewing, priority)),
             prepaid: AtomicU64::new(0),
         })
     }
@@ -56,15 +56,15 @@ impl Claim {
         paid.min(limit)
     }
 
-    pub fn set(&self, viewing: ViewingId, terms: Terms) {
-        *self.terms.lock() = (viewing, terms);
+    pub fn set(&self, viewing: ViewingId, priority: Priority) {
+        *self.priority.lock() = (viewing, priority);
     }
 
     /// What the claim asks for the object's byte at `offset`.
-    pub fn demand(&self, offset: u64) -> Demand {
-        let (viewing, terms) = *self.terms.lock();
-        let (service, weight) = match terms {
-            Terms::Stream {
+    pub fn demand(&self, offset: u64) -> TransferDemand {
+        let (viewing, priority) = *self.priority.lock();
+        let (service, weight) = match priority {
+            Priority::Stream {
                 epoch,
                 rate,
                 medium,
@@ -72,14 +72,14 @@ impl Claim {
                 Service::Stream(epoch + rate.time_for(offset)),
                 rate.0 as f64 * medium.priority(),
             ),
-            Terms::Small(due) if offset < SMALL_SIZE => (Service::Small(due), NOMINAL_WEIGHT),
-            Terms::Unknown if offset < HEAD_SIZE => (Service::Small(Time(0)), NOMINAL_WEIGHT),
-            Terms::Small(_) | Terms::Unknown | Terms::Download => {
+            Priority::Small(due) if offset < SMALL_SIZE => (Service::Small(due), NOMINAL_WEIGHT),
+            Priority::Unknown if offset < HEAD_SIZE => (Service::Small(Time(0)), NOMINAL_WEIGHT),
+            Priority::Small(_) | Priority::Unknown | Priority::Download => {
                 (Service::Download, NOMINAL_WEIGHT)
             }
-            Terms::Warming => (Service::Warming, NOMINAL_WEIGHT),
+            Priority::Warming => (Service::Warming, NOMINAL_WEIGHT),
         };
-        Demand {
+        TransferDemand {
             service,
             viewings: vec![viewing],
             weight,
@@ -87,8 +87,9 @@ impl Claim {
     }
 
     /// What a transfer that serves all of `claims` asks: as much as the most urgent of them.
-    pub fn joint_demand(claims: &[Arc<Self>], offset: u64) -> Demand {
-        let mut demands: Vec<Demand> = claims.iter().map(|claim| claim.demand(offset)).collect();
+    pub fn joint_demand(claims: &[Arc<Self>], offset: u64) -> TransferDemand {
+        let mut demands: Vec<TransferDemand> =
+            claims.iter().map(|claim| claim.demand(offset)).collect();
         demands.sort_by_key(|demand| match demand.service {
             Service::Stream(due) | Service::Small(due) => (0, due),
             Service::Download => (1, Time(0)),
@@ -99,7 +100,7 @@ impl Claim {
             joint
         });
         // Strata's own odds and ends are small.
-        joint.unwrap_or(Demand {
+        joint.unwrap_or(TransferDemand {
             service: Service::Small(Time(0)),
             viewings: Vec::new(),
             weight: NOMINAL_WEIGHT,

@@ -34,7 +34,7 @@ const IDLE_TIME: Duration = Duration::from_secs(50);
 
 type Pool = legacy::Client<HttpsConnector<HttpConnector>, Upload>;
 
-pub struct Client {
+pub struct OriginClient {
     pool: Pool,
     /// Keeps no connection, so each of its requests gets a new one.
     fresh: Pool,
@@ -58,7 +58,7 @@ pub fn roots(file: Option<&Path>) -> Result<RootCertStore, String> {
     Ok(roots)
 }
 
-impl Client {
+impl OriginClient {
     pub fn new(roots: RootCertStore, settings: &UpstreamSettings, pacer: Arc<Pacer>) -> Self {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);

@@ -7,13 +7,13 @@ use http::{HeaderMap, Method, StatusCode};
 use url::Url;
 
 use super::Pacer;
-use super::client::{self, Client};
+use super::client::{self, OriginClient};
 use crate::config::Settings;
 
 /// The body at `url`, if it has at most `limit` bytes. `None` for a 404.
 pub async fn download(url: &Url, limit: u64) -> Result<Option<Bytes>, Box<dyn std::error::Error>> {
     let settings = Settings::from_flags(&[])?;
-    let client = Client::new(
+    let client = OriginClient::new(
         client::roots(None)?,
         &settings.upstream,
         Arc::new(Pacer::new(&settings, Arc::default())),

@@ -1,10 +1,10 @@
 //! The upstream client: routing, pooling, fallbacks, redirects, signing, and pacing by the link.
 
-mod ask;
 mod claim;
 mod client;
 mod download;
 mod health;
+mod incoming;
 mod location;
 mod pacer;
 mod redirect;
@@ -20,20 +20,20 @@ use url::Url;
 use crate::config::{OriginSettings, UpstreamSettings};
 use crate::source::Error;
 use crate::time::Time;
-use client::Client;
+use client::OriginClient;
 use health::Health;
 
-pub use ask::{Ask, has_looped, remove_connection_options};
-pub use claim::{Claim, HEAD_SIZE, Terms};
+pub use claim::{Claim, HEAD_SIZE, Priority};
 pub use client::Upload;
 pub use download::download;
+pub use incoming::{ClientRequest, has_looped, remove_connection_options};
 pub use pacer::Pacer;
-pub use redirect::Resolved;
-pub use reply::{Body, Reply};
+pub use redirect::ResolvedRedirect;
+pub use reply::{Reply, ReplyBody};
 pub use route::Origins;
 
 /// One of the servers that stand for an origin.
-struct Address {
+struct OriginAddress {
     url: Url,
     health: Arc<Health>,
 }
@@ -44,8 +44,8 @@ pub struct Origin {
     pub upstream: UpstreamSettings,
     /// Sets this origin's cache keys apart from those of any other.
     pub scope: String,
-    addresses: Vec<Address>,
-    client: Client,
+    addresses: Vec<OriginAddress>,
+    client: OriginClient,
     /// The origins that demand signed links. No redirect is followed into their part of a server.
     signed: Arc<[OriginSettings]>,
 }
@@ -54,7 +54,7 @@ impl Origin {
     fn new(
         settings: OriginSettings,
         upstream: UpstreamSettings,
-        client: Client,
+        client: OriginClient,
         signed: Arc<[OriginSettings]>,
     ) -> Self {
         let urls = [&settings.url]
@@ -62,7 +62,7 @@ impl Origin {
             .chain(&settings.fallbacks)
             .cloned();
         let addresses = urls
-            .map(|url| Address {
+            .map(|url| OriginAddress {
                 url,
                 health: Arc::default(),
             })
@@ -111,22 +111,33 @@ impl Origin {
     }
 
     /// Passes a request on as it came. A body can be sent only once, so it gets one attempt.
-    pub async fn relay(&self, ask: &Ask, upload: Option<Upload>) -> Result<Reply, Error> {
-        let mut headers = ask.verbatim_headers();
+    pub async fn relay(
+        &self,
+        incoming: &ClientRequest,
+        upload: Option<Upload>,
+    ) -> Result<Reply, Error> {
+        let mut headers = incoming.verbatim_headers();
         let mut reply = match upload {
             None => {
                 // RFC 9110, section 8.6: these methods state their length even when it is zero.
-                if matches!(ask.method, Method::POST | Method::PUT | Method::PATCH) {
+                if matches!(incoming.method, Method::POST | Method::PUT | Method::PATCH) {
                     headers.insert(header::CONTENT_LENGTH, 0.into());
                 }
-                self.send(&ask.method, &ask.target, &headers).await
+                self.send(&incoming.method, &incoming.target, &headers)
+                    .await
             }
             Some(upload) => {
-                let length = ask.headers.get(header::CONTENT_LENGTH).cloned();
+                let length = incoming.headers.get(header::CONTENT_LENGTH).cloned();
                 headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
                 let address = self.addresses_by_health()[0];
-                self.send_to(address, &ask.method, &ask.target, headers, Some(upload))
-                    .await
+                self.send_to(
+                    address,
+                    &incoming.method,
+                    &incoming.target,
+                    headers,
+                    Some(upload),
+                )
+                .await
             }
         }?;
         self.map_locations(&mut reply.headers);
@@ -135,7 +146,7 @@ impl Origin {
 
     async fn send_to(
         &self,
-        address: &Address,
+        address: &OriginAddress,
         method: &Method,
         target: &str,
         mut headers: HeaderMap,
@@ -164,9 +175,9 @@ impl Origin {
         }
     }
 
-    fn addresses_by_health(&self) -> Vec<&Address> {
+    fn addresses_by_health(&self) -> Vec<&OriginAddress> {
         let now = Time::now();
-        let mut addresses: Vec<&Address> = self.addresses.iter().collect();
+        let mut addresses: Vec<&OriginAddress> = self.addresses.iter().collect();
         addresses.sort_by_key(|address| address.health.penalty(now));
         addresses
     }

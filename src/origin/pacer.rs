@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::config::Settings;
-use crate::link::lease::{RENEWAL, Wants};
-use crate::link::{Demand, Link, Ticket};
+use crate::link::lease::{LeaseRequest, RENEWAL};
+use crate::link::{Link, Ticket, TransferDemand};
 use crate::metrics::{self, Metrics};
 use crate::time::Time;
 use crate::units::Rate;
@@ -21,7 +21,7 @@ const TICK: Duration = Duration::from_millis(250);
 /// kernel and of the HTTP client.
 const UNREAD: u64 = 256 << 10;
 
-struct State {
+struct PacerState {
     link: Link,
     /// What viewings that are applying lack of a shared link, and since when none has had an answer.
     asked: Rate,
@@ -31,7 +31,7 @@ struct State {
     waiters: HashMap<Ticket, oneshot::Sender<usize>>,
 }
 
-impl State {
+impl PacerState {
     /// Wakes the transfers whose turn it is, and tells when the next turn begins.
     fn dispatch(&mut self) -> Option<Time> {
         let (grants, next) = self.link.dispatch(Time::now());
@@ -48,7 +48,7 @@ impl State {
 /// The one gate that every byte from every origin passes.
 pub struct Pacer {
     /// Unset for as long as the link has always been unlimited.
-    state: OnceLock<Mutex<State>>,
+    state: OnceLock<Mutex<PacerState>>,
     /// When it got a rate, if that was not from the start.
     limited_since: OnceLock<Time>,
     backlog: Notify,
@@ -57,9 +57,9 @@ pub struct Pacer {
     pub(super) metrics: Arc<Metrics>,
 }
 
-pub struct Asking<'a>(&'a Pacer, Rate);
+pub struct FleetRequest<'a>(&'a Pacer, Rate);
 
-impl Drop for Asking<'_> {
+impl Drop for FleetRequest<'_> {
     fn drop(&mut self) {
         if let Some(mut state) = self.0.state.get().map(Mutex::lock) {
             state.asked.0 -= self.1.0.min(u32::MAX.into());
@@ -69,9 +69,9 @@ impl Drop for Asking<'_> {
 }
 
 /// Does something to the link when a wait ends, however it ends.
-pub(super) struct Wait<'a, F: FnMut(&mut Link)>(&'a Pacer, F);
+pub(super) struct WaitGuard<'a, F: FnMut(&mut Link)>(&'a Pacer, F);
 
-impl<F: FnMut(&mut Link)> Drop for Wait<'_, F> {
+impl<F: FnMut(&mut Link)> Drop for WaitGuard<'_, F> {
     fn drop(&mut self) {
         self.0.with_link(&mut self.1);
     }
@@ -94,7 +94,7 @@ impl Pacer {
         let link = Link::new(settings.link.rate, &settings.admission, Time::now());
         link.is_some_and(|link| {
             self.state
-                .set(Mutex::new(State {
+                .set(Mutex::new(PacerState {
                     link,
                     asked: Rate(0),
                     asked_since: Time(0),
@@ -124,8 +124,8 @@ impl Pacer {
     }
 
     /// The whole link's rate, and what this node would like of it. `None` unless the rate is fixed.
-    pub fn wants(&self) -> Option<(Rate, Wants)> {
-        let State {
+    pub fn wants(&self) -> Option<(Rate, LeaseRequest)> {
+        let PacerState {
             link,
             asked,
             asked_since,
@@ -149,7 +149,7 @@ impl Pacer {
 
     /// If a fleet shares the link and less than `rate` is free here, gives the other nodes a moment
     /// to make room. They leave it for as long as the result is held.
-    pub async fn ask_fleet(&self, rate: impl FnOnce() -> Rate) -> Option<Asking<'_>> {
+    pub async fn ask_fleet(&self, rate: impl FnOnce() -> Rate) -> Option<FleetRequest<'_>> {
         self.with_link(|link| link.lease).flatten()?;
         let rate = rate();
         let is_short = || {
@@ -164,7 +164,7 @@ impl Pacer {
             state.asked.0 += rate.0.min(u32::MAX.into());
         }
         let (asking, deadline) = (
-            Asking(self, rate),
+            FleetRequest(self, rate),
             tokio::time::Instant::now() + 6 * RENEWAL,
         );
         while is_short()
@@ -221,7 +221,11 @@ impl Pacer {
     }
 
     /// Waits for a turn on the link, and returns how many of `bytes` it covers.
-    pub(super) async fn take(&self, bytes: usize, demand: impl FnOnce() -> Demand) -> usize {
+    pub(super) async fn take(
+        &self,
+        bytes: usize,
+        demand: impl FnOnce() -> TransferDemand,
+    ) -> usize {
         let Some(state) = self.state.get() else {
             return bytes;
         };
@@ -236,7 +240,7 @@ impl Pacer {
             }
             ticket
         };
-        let _withdrawal = Withdrawal(state, ticket);
+        let _withdrawal = TicketGuard(state, ticket);
         turn.await
             .expect("a waiter is dropped only when it is woken or withdrawn")
     }
@@ -244,25 +248,25 @@ impl Pacer {
     /// Takes turns for a reply of `length` bytes that has not been asked for yet, and adds them to
     /// `paid`, until that covers what would cross the link unread. Read-ahead does this, since it
     /// would otherwise take its share of the real link before the scheduler had a say.
-    pub async fn prepay(&self, length: u64, paid: &AtomicU64, demand: impl Fn() -> Demand) {
+    pub async fn prepay(&self, length: u64, paid: &AtomicU64, demand: impl Fn() -> TransferDemand) {
         while let rest @ 1.. = length.min(UNREAD).saturating_sub(paid.load(Relaxed)) {
             paid.fetch_add(self.take(rest as usize, &demand).await as u64, Relaxed);
         }
     }
 
     /// Tells the monitor that a transfer waits for the network, until the result is dropped.
-    pub(super) fn wait_for_socket(&self, is_stream: bool) -> Wait<'_, impl FnMut(&mut Link)> {
+    pub(super) fn wait_for_socket(&self, is_stream: bool) -> WaitGuard<'_, impl FnMut(&mut Link)> {
         self.with_link(|link| link.monitor.note_socket_wait(true, is_stream, Time::now()));
-        Wait(self, move |link: &mut Link| {
+        WaitGuard(self, move |link: &mut Link| {
             link.monitor.note_socket_wait(false, is_stream, Time::now())
         })
     }
 }
 
 /// Takes a ticket back if its transfer stops waiting.
-struct Withdrawal<'a>(&'a Mutex<State>, Ticket);
+struct TicketGuard<'a>(&'a Mutex<PacerState>, Ticket);
 
-impl Drop for Withdrawal<'_> {
+impl Drop for TicketGuard<'_> {
     fn drop(&mut self) {
         let mut state = self.0.lock();
         state.waiters.remove(&self.1);

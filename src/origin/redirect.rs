@@ -8,14 +8,14 @@ use url::{Position, Url};
 
 use super::{Origin, Reply};
 use crate::config::Access;
-use crate::media::Kind;
+use crate::media::ContentKind;
 use crate::source::Error;
 
 const MAX_REDIRECTS: usize = 5;
 
 /// Where an object's URL last redirected to, so that each fill need not ask again.
 #[derive(Default)]
-pub struct Resolved(Mutex<Option<Arc<Destination>>>);
+pub struct ResolvedRedirect(Mutex<Option<Arc<Destination>>>);
 
 /// The end of a chain of redirects. What they said of who may share it holds for replies from there.
 struct Destination {
@@ -40,7 +40,7 @@ impl Destination {
     }
 }
 
-impl Resolved {
+impl ResolvedRedirect {
     pub fn take_from(&self, other: &Self) {
         *self.0.lock() = other.0.lock().take();
     }
@@ -53,7 +53,7 @@ impl Origin {
         method: &Method,
         target: &str,
         headers: &HeaderMap,
-        resolved: &Resolved,
+        resolved: &ResolvedRedirect,
     ) -> Result<Reply, Error> {
         let known = resolved.0.lock().clone();
         if let Some(known) = known {
@@ -103,8 +103,8 @@ impl Origin {
             }
             let redirects =
                 reply.headers.contains_key(header::LOCATION) && reply.status.is_redirection();
-            let document =
-                reply.status.is_success() && Kind::of(url.path(), &reply.headers).has_links();
+            let document = reply.status.is_success()
+                && ContentKind::of(url.path(), &reply.headers).has_links();
             let end = Destination {
                 url,
                 varies,
@@ -140,10 +140,10 @@ impl Origin {
         let to = from
             .join(reply.headers.get(header::LOCATION)?.to_str().ok()?)
             .ok()?;
-        let kinds = [from, &to].map(|url| Kind::of_path(url.path()));
+        let kinds = [from, &to].map(|url| ContentKind::of_path(url.path()));
         let allowed = if self.is_own(&to) {
             // Within a site, most redirects are meant for the browser to see.
-            kinds.contains(&Kind::Media) || to.query().is_some()
+            kinds.contains(&ContentKind::Media) || to.query().is_some()
         } else {
             self.settings
                 .redirect_hosts

@@ -13,8 +13,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::client::root_cause;
 use super::health::Health;
-use super::{Claim, Pacer, ask};
-use crate::link::{Demand, Service};
+use super::{Claim, Pacer, incoming};
+use crate::link::{Service, TransferDemand};
 use crate::source::Error;
 use crate::time::Time;
 
@@ -36,7 +36,7 @@ pub struct Reply {
     pub is_framed: bool,
     /// A redirect for this viewer alone led to it, which says nothing of what others may share.
     pub is_personal: bool,
-    pub body: Body,
+    pub body: ReplyBody,
 }
 
 impl Reply {
@@ -63,8 +63,8 @@ impl Reply {
         if coding.is_some() {
             headers.remove(header::CONTENT_LENGTH);
         }
-        ask::remove_hop_by_hop(&mut headers);
-        ask::append(&mut headers, "via", "1.1 strata");
+        incoming::remove_hop_by_hop(&mut headers);
+        incoming::append(&mut headers, "via", "1.1 strata");
         headers.entry(header::DATE).or_insert_with(|| {
             let now = httpdate::fmt_http_date(SystemTime::now());
             HeaderValue::try_from(now).expect("a date is ASCII")
@@ -77,7 +77,7 @@ impl Reply {
             length,
             is_framed: length.is_some() || chunked,
             is_personal: false,
-            body: Body {
+            body: ReplyBody {
                 incoming,
                 unpaced: Bytes::new(),
                 claim: None,
@@ -105,7 +105,7 @@ impl Reply {
 }
 
 /// The only way to read bytes from an origin, so none escapes the link's budget.
-pub struct Body {
+pub struct ReplyBody {
     incoming: Incoming,
     unpaced: Bytes,
     /// Whose bytes they are, unless the reader says so each time.
@@ -123,7 +123,7 @@ pub struct Body {
     read_timeout: Duration,
 }
 
-impl Body {
+impl ReplyBody {
     /// Makes it an error for the body to end after exactly `length` bytes.
     pub fn distrust_end_at(&mut self, length: u64) {
         self.distrusted_end = Some(length);
@@ -153,7 +153,7 @@ impl Body {
     async fn await_frame(
         &mut self,
         since: Instant,
-        demand: impl Fn() -> Demand,
+        demand: impl Fn() -> TransferDemand,
     ) -> Option<hyper::Result<Frame<Bytes>>> {
         if self.pacer.is_limited() && self.incoming.size_hint().exact().is_some() {
             let _waiting = self
@@ -168,14 +168,14 @@ impl Body {
 
     async fn next_frame(
         &mut self,
-        demand: impl Fn() -> Demand,
+        demand: impl Fn() -> TransferDemand,
     ) -> Result<Option<Frame<Bytes>>, Error> {
         let frame = match self.incoming.frame().now_or_never() {
             Some(frame) => frame,
             None => {
                 let since = *self.silent_since.get_or_insert_with(Instant::now);
-                let patience = self.read_timeout.saturating_sub(since.elapsed());
-                timeout(patience, self.await_frame(since, demand))
+                let time_limit = self.read_timeout.saturating_sub(since.elapsed());
+                timeout(time_limit, self.await_frame(since, demand))
                     .await
                     .map_err(|_| Error::Timeout)?
             }
@@ -187,7 +187,10 @@ impl Body {
     }
 
     /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
-    pub async fn next_on(&mut self, demand: impl Fn() -> Demand) -> Result<Option<Bytes>, Error> {
+    pub async fn next_on(
+        &mut self,
+        demand: impl Fn() -> TransferDemand,
+    ) -> Result<Option<Bytes>, Error> {
         while self.unpaced.is_empty() {
             let frame = self.next_frame(&demand).await;
             if let (Err(_), Some(sender)) = (&frame, &self.sender) {

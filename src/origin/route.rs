@@ -8,7 +8,7 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::client::{self, Client};
+use super::client::{self, OriginClient};
 use super::{Origin, Pacer};
 use crate::config::{Access, OriginSettings, Settings};
 
@@ -49,7 +49,7 @@ impl Origins {
                 let path = origin.ca_file.clone().unwrap_or_default();
                 SetupError::Roots { path, problem }
             })?;
-            let client = Client::new(roots, &settings.upstream, pacer.clone());
+            let client = OriginClient::new(roots, &settings.upstream, pacer.clone());
             origins.push(Arc::new(Origin::new(
                 origin,
                 settings.upstream.clone(),

@@ -37,17 +37,17 @@ pub fn kill_all() {
 }
 
 /// A command line for one of ffmpeg's programs.
-pub struct Tool(Command);
+pub struct FfmpegCommand(Command);
 
-/// A running [`Tool`]. It is killed if it is dropped unfinished.
-pub struct Running {
+/// A running [`FfmpegCommand`]. It is killed if it is dropped unfinished.
+pub struct FfmpegProcess {
     child: Child,
     pub output: BufReader<ChildStdout>,
     /// A file, since a pipe that nobody reads would fill.
     complaints: File,
 }
 
-impl Tool {
+impl FfmpegCommand {
     pub fn new(program: &str) -> Self {
         let mut command = Command::new(program);
         command
@@ -84,7 +84,7 @@ impl Tool {
         self.arg("-i").file(path)
     }
 
-    /// Adds an output that discards the pictures and the sound of that `input`. In MPEG-TS, ffmpeg
+    /// Adds an output that discards the pictures and the audio of that `input`. In MPEG-TS, ffmpeg
     /// counts time from the earliest stream in use, and all passes must count alike.
     pub fn timed_by_both(self, input: usize) -> Self {
         self.words(&format!(
@@ -97,7 +97,7 @@ impl Tool {
         self
     }
 
-    pub fn spawn(mut self) -> anyhow::Result<Running> {
+    pub fn spawn(mut self) -> anyhow::Result<FfmpegProcess> {
         let (complaints, program) = (
             tempfile::tempfile()?,
             self.0.get_program().display().to_string(),
@@ -115,7 +115,7 @@ impl Tool {
             })?;
         let output = BufReader::new(child.stdout.take().context("the output is piped")?);
         CHILDREN.lock().push(Pid::from_child(&child));
-        Ok(Running {
+        Ok(FfmpegProcess {
             child,
             output,
             complaints,
@@ -143,7 +143,7 @@ impl Tool {
     }
 }
 
-impl Running {
+impl FfmpegProcess {
     /// Fills `frame`, unless the output has ended.
     pub fn read_frame(&mut self, frame: &mut [u8]) -> anyhow::Result<bool> {
         match self.output.read_exact(frame) {
@@ -196,7 +196,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for FfmpegProcess {
     fn drop(&mut self) {
         CHILDREN
             .lock()
@@ -206,7 +206,7 @@ impl Drop for Running {
 }
 
 /// What ffprobe says of the file to be packed.
-pub struct Input {
+pub struct InputInfo {
     path: Box<Path>,
     pub codec: String,
     /// Of the upright picture in square pixels, made even.
@@ -215,8 +215,8 @@ pub struct Input {
     pub frame_rate: (u32, u32),
     /// Of the video.
     pub duration: Option<Duration>,
-    /// The sound's codec as HLS will name it, and whether it is AAC already.
-    pub sound: Option<(&'static str, bool)>,
+    /// The audio's codec as HLS will name it, and whether it is AAC already.
+    pub audio: Option<(&'static str, bool)>,
     #[cfg(feature = "vp9")]
     pub colours: super::colours::Colours,
 }
@@ -239,11 +239,11 @@ fn duration(video: &Value, file: &Value) -> Option<Duration> {
     Duration::try_from_secs_f64(seconds(&video["duration"]).or(since_start)?).ok()
 }
 
-impl Input {
+impl InputInfo {
     pub fn probe(path: &Path) -> anyhow::Result<Self> {
         let unreadable = || format!("cannot read {}", path.display());
         File::open(path).with_context(unreadable)?;
-        let running = Tool::new("ffprobe")
+        let running = FfmpegCommand::new("ffprobe")
             .words("-show_streams -show_format -of json")
             .input(path);
         let report: Value = serde_json::from_str(&running.output().with_context(unreadable)?)?;
@@ -293,8 +293,8 @@ impl Input {
             colours: super::colours::Colours::of(video),
             frame_rate,
             duration: duration(video, &report["format"]),
-            sound: first("audio").map(|sound| {
-                match (sound["codec_name"].as_str(), sound["profile"].as_str()) {
+            audio: first("audio").map(|audio| {
+                match (audio["codec_name"].as_str(), audio["profile"].as_str()) {
                     (Some("aac"), Some("LC")) => ("mp4a.40.2", true),
                     (Some("aac"), Some("HE-AAC")) => ("mp4a.40.5", true),
                     (Some("aac"), Some("HE-AACv2")) => ("mp4a.40.29", true),
@@ -313,8 +313,8 @@ impl Input {
         usize::from(self.size.0) * usize::from(self.size.1) * 3 / 2
     }
 
-    pub fn ffmpeg(&self) -> Tool {
-        Tool::ffmpeg().input(&self.path).timed_by_both(0)
+    pub fn ffmpeg(&self) -> FfmpegCommand {
+        FfmpegCommand::ffmpeg().input(&self.path).timed_by_both(0)
     }
 
     /// The filter that gives the same pictures each time: of one `size`, at a constant rate.
@@ -326,19 +326,19 @@ impl Input {
     }
 
     /// ffmpeg, about to encode those pictures.
-    pub fn pictures(&self, size: (u16, u16)) -> Tool {
+    pub fn pictures(&self, size: (u16, u16)) -> FfmpegCommand {
         self.ffmpeg()
             .words("-map 0:V:0 -vsync passthrough -map_metadata -1 -map_chapters -1 -vf")
             .arg(self.filter(size))
     }
 
-    pub fn raw_pictures(&self) -> anyhow::Result<Running> {
+    pub fn raw_pictures(&self) -> anyhow::Result<FfmpegProcess> {
         self.pictures(self.size).words("-f rawvideo pipe:1").spawn()
     }
 
-    /// The arguments that take the sound along, as AAC.
-    pub fn sound_arguments(&self) -> &'static str {
-        match self.sound {
+    /// The arguments that take the audio along, as AAC.
+    pub fn audio_arguments(&self) -> &'static str {
+        match self.audio {
             Some((_, true)) => "-map 0:a:0 -c:a copy",
             Some((_, false)) => "-map 0:a:0 -c:a aac",
             None => "",

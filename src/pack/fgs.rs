@@ -5,13 +5,13 @@
 
 use anyhow::ensure;
 
-use super::Work;
-use super::ffmpeg::Tool;
+use super::JobContext;
+use super::ffmpeg::FfmpegCommand;
 use super::jpeg::{self, Scan};
-use super::local::Recording;
-use super::writer::Writer;
-use crate::media::mp4::{Format, visual_entry};
-use crate::media::packed::Title;
+use super::local::LocalTrack;
+use super::writer::TitleWriter;
+use crate::media::mp4::{TrackFormat, visual_entry};
+use crate::media::packed::PackedTitle;
 use crate::units::Rate;
 
 /// The base layer's bits for each pixel of each frame, unless its rate is given.
@@ -57,7 +57,7 @@ fn slices() -> Vec<Vec<Scan>> {
     slices
 }
 
-pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
+pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let (input, job) = (&work.input, work.job);
     let pixels = f64::from(input.size.0) * f64::from(input.size.1) * input.frames_per_second();
     let usual = Rate((pixels * BASE_BITS_PER_PIXEL) as u64).max(Rate(32_000));
@@ -79,23 +79,23 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
     input
         .pictures(input.size)
         .words(&settings)
-        .words(input.sound_arguments())
+        .words(input.audio_arguments())
         .write(&base, work.step("encoding the base"))?;
 
-    let (video, slices) = (Recording::video(&base)?, slices());
+    let (video, slices) = (LocalTrack::video(&base)?, slices());
     let entry = visual_entry(b"mp4v", input.size, (b"esds", 0, &JPEG_DESCRIPTOR));
     let mut formats = vec![
-        Format {
+        TrackFormat {
             entry,
             ..video.track.format.clone()
         };
         1 + slices.len()
     ];
     formats[0] = video.track.format.clone();
-    let mut writer = Writer::new(work, formats, &base)?;
+    let mut writer = TitleWriter::new(work, formats, &base)?;
 
     work.step("encoding bitplanes");
-    let decoder = Tool::ffmpeg()
+    let decoder = FfmpegCommand::ffmpeg()
         .words("-ignore_editlist 1")
         .input(&base)
         .words("-map 0:v:0 -vsync passthrough -f rawvideo pipe:1");

@@ -8,24 +8,24 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 
 use crate::media::Medium;
-use crate::media::mp4::{Header, Movie, Sample, Track};
-use crate::media::packed::{Cut, MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, Title};
+use crate::media::mp4::{BoxHeader, Movie, Mp4Track, Sample};
+use crate::media::packed::{Cut, MANIFEST_NAME, MAX_MANIFEST_SIZE, PackedManifest, PackedTitle};
 
 /// One track of an MP4 file that ffmpeg has written.
-pub struct Recording {
+pub struct LocalTrack {
     file: File,
-    pub track: Track,
+    pub track: Mp4Track,
 }
 
-impl Recording {
+impl LocalTrack {
     pub fn open(path: &Path, medium: Medium) -> anyhow::Result<Option<Self>> {
         let file = File::open(path)?;
         let (mut offset, length) = (0, file.metadata()?.len());
         let moov = loop {
-            let mut bytes = [0; Header::MAX_LENGTH as usize];
+            let mut bytes = [0; BoxHeader::MAX_LENGTH as usize];
             let count = file.read_at(&mut bytes, offset)?;
-            let header =
-                Header::parse(&bytes[..count], length - offset).context("ffmpeg wrote no moov")?;
+            let header = BoxHeader::parse(&bytes[..count], length - offset)
+                .context("ffmpeg wrote no moov")?;
             if &header.kind == b"moov" {
                 break read(&file, offset + header.length, header.size - header.length)?;
             }
@@ -53,7 +53,7 @@ fn read(file: &File, offset: u64, length: u64) -> std::io::Result<Vec<u8>> {
 }
 
 /// Reads a packed title's manifest and index, and checks that its files are all there.
-pub fn open_folder(folder: &Path) -> anyhow::Result<Title> {
+pub fn open_folder(folder: &Path) -> anyhow::Result<PackedTitle> {
     let (path, mut text) = (folder.join(MANIFEST_NAME), Vec::new());
     let file = File::open(&path).with_context(|| {
         format!(
@@ -62,7 +62,7 @@ pub fn open_folder(folder: &Path) -> anyhow::Result<Title> {
         )
     })?;
     file.take(MAX_MANIFEST_SIZE).read_to_end(&mut text)?;
-    let manifest = Manifest::parse(&text)?;
+    let manifest = PackedManifest::parse(&text)?;
     for file in manifest.files() {
         let size = fs::metadata(folder.join(&file.name))
             .with_context(|| format!("cannot read {}", file.name))?
@@ -75,11 +75,16 @@ pub fn open_folder(folder: &Path) -> anyhow::Result<Title> {
         );
     }
     let index = fs::read(folder.join(&manifest.index.name))?;
-    Ok(Title::open(manifest, &index)?)
+    Ok(PackedTitle::open(manifest, &index)?)
 }
 
 /// Writes the stream that the proxy would serve.
-pub fn write_stream(title: &Title, folder: &Path, cut: Cut, path: &Path) -> anyhow::Result<()> {
+pub fn write_stream(
+    title: &PackedTitle,
+    folder: &Path,
+    cut: Cut,
+    path: &Path,
+) -> anyhow::Result<()> {
     let layers = title.manifest.layers[..cut.files()]
         .iter()
         .map(|layer| File::open(folder.join(&layer.file.name)));

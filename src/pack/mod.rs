@@ -22,14 +22,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 
-use crate::media::packed::{MANIFEST_NAME, Mode, Title};
+use crate::media::packed::{MANIFEST_NAME, Mode, PackedTitle};
 use crate::units::Rate;
-use ffmpeg::Input;
+use ffmpeg::InputInfo;
 
-pub use ffmpeg::{FGS_RECONSTRUCTION, Tool, kill_all};
+pub use ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand, kill_all};
 pub use local::open_folder;
 
-pub struct Job {
+pub struct PackJob {
     pub input: PathBuf,
     pub mode: Mode,
     pub out: PathBuf,
@@ -40,9 +40,9 @@ pub struct Job {
 }
 
 /// What the steps of a job share.
-struct Work<'a> {
-    job: &'a Job,
-    input: Input,
+struct JobContext<'a> {
+    job: &'a PackJob,
+    input: InputInfo,
     /// For files that are not part of the result.
     scratch: &'a Path,
     /// Where the result grows.
@@ -50,7 +50,7 @@ struct Work<'a> {
     progress: &'a ProgressBar,
 }
 
-impl Work<'_> {
+impl JobContext<'_> {
     /// Starts a step that goes through the input once, and counts milliseconds of it.
     fn step(&self, name: impl Into<String>) -> &ProgressBar {
         self.progress.reset();
@@ -64,7 +64,7 @@ impl Work<'_> {
     }
 }
 
-impl Job {
+impl PackJob {
     /// Refuses what cannot work, before any time is spent.
     pub fn check(&self) -> anyhow::Result<()> {
         ensure!(
@@ -101,10 +101,10 @@ impl Job {
 
     /// Works in `scratch`, which must be on the file system of the result, and renames the result
     /// into place when it is complete.
-    pub fn run(&self, scratch: &Path, progress: &ProgressBar) -> anyhow::Result<Title> {
-        let work = Work {
+    pub fn run(&self, scratch: &Path, progress: &ProgressBar) -> anyhow::Result<PackedTitle> {
+        let work = JobContext {
             job: self,
-            input: Input::probe(&self.input)?,
+            input: InputInfo::probe(&self.input)?,
             scratch,
             folder: scratch.join("title"),
             progress,

@@ -4,10 +4,10 @@ use anyhow::{Context, ensure};
 
 use super::colours::Colours;
 use super::vpx::{Encoder, LAYERS};
-use super::writer::Writer;
-use super::{Work, vp9};
-use crate::media::mp4::{Edit, Format, Sample, visual_entry};
-use crate::media::packed::Title;
+use super::writer::TitleWriter;
+use super::{JobContext, vp9};
+use crate::media::mp4::{Edit, Sample, TrackFormat, visual_entry};
+use crate::media::packed::PackedTitle;
 use crate::units::Rate;
 
 /// The bits of all layers together for each pixel of each frame, unless a rate is given.
@@ -28,7 +28,7 @@ const LEVELS: [(u32, u8); 7] = [
 ];
 
 /// Each layer's own rate.
-fn rates(work: &Work<'_>) -> [Rate; LAYERS] {
+fn rates(work: &JobContext<'_>) -> [Rate; LAYERS] {
     let (input, job) = (&work.input, work.job);
     let pixels = f64::from(input.size.0) * f64::from(input.size.1) * input.frames_per_second();
     let usual = Rate((pixels * BITS_PER_PIXEL) as u64).max(Rate(150_000));
@@ -40,7 +40,7 @@ fn rates(work: &Work<'_>) -> [Rate; LAYERS] {
     [base, (total - base).scaled(0.3), (total - base).scaled(0.7)]
 }
 
-fn format(size: (u16, u16), timescale: u32, colours: Colours) -> Format {
+fn format(size: (u16, u16), timescale: u32, colours: Colours) -> TrackFormat {
     let samples = u32::from(size.0) * u32::from(size.1);
     let level = LEVELS
         .iter()
@@ -61,29 +61,29 @@ fn format(size: (u16, u16), timescale: u32, colours: Colours) -> Format {
             &[0, level, 0x82, primaries, transfer, matrix, 0, 0],
         ),
     );
-    Format {
+    TrackFormat {
         timescale,
         edit: Edit::default(),
         width: size.0,
         height: size.1,
-        matrix: Format::UPRIGHT,
+        matrix: TrackFormat::UPRIGHT,
         entry,
     }
 }
 
-pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
+pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let input = &work.input;
     ensure!(
         input.size.0.min(input.size.1) >= 64,
         "spatial layers need pictures of at least 64x64"
     );
-    let sound = work.scratch.join("sound.mp4");
-    if input.sound.is_some() {
+    let audio = work.scratch.join("sound.mp4");
+    if input.audio.is_some() {
         input
             .ffmpeg()
-            .words(input.sound_arguments())
+            .words(input.audio_arguments())
             .words("-map_chapters -1")
-            .write(&sound, work.step("reading the sound"))?;
+            .write(&audio, work.step("reading the sound"))?;
     }
     // As libvpx rounds them.
     let shrink = |side: u16, layer: usize| (side >> (LAYERS - 1 - layer)).next_multiple_of(2);
@@ -99,12 +99,12 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
             .checked_mul(scale)
             .context("the frame rate is too low")?,
     );
-    let mut writer = Writer::new(
+    let mut writer = TitleWriter::new(
         work,
         sizes
             .map(|size| format(size, timescale, input.colours))
             .to_vec(),
-        &sound,
+        &audio,
     )?;
 
     work.step("encoding");

@@ -11,11 +11,11 @@ use anyhow::{Context, bail, ensure};
 use bytes::Buf;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Work;
-use super::ffmpeg::Tool;
-use super::local::{self, Recording};
-use super::writer::Writer;
-use crate::media::packed::{Cut, Title};
+use super::JobContext;
+use super::ffmpeg::FfmpegCommand;
+use super::local::{self, LocalTrack};
+use super::writer::TitleWriter;
+use crate::media::packed::{Cut, PackedTitle};
 
 /// How much a frame matters to the others.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,7 +26,7 @@ enum Rank {
     Unreferenced,
 }
 
-pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
+pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let input = &work.input;
     let is_hevc = input.codec == "hevc";
     ensure!(
@@ -40,9 +40,9 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
         .ffmpeg()
         .words("-map 0:V:0 -c:v copy -map_chapters -1")
         .words(tag)
-        .words(input.sound_arguments());
+        .words(input.audio_arguments());
     ffmpeg.write(&copy, work.step("reading"))?;
-    let video = Recording::video(&copy)?;
+    let video = LocalTrack::video(&copy)?;
     let (ranks, times) = (rank_frames(&video, is_hevc)?, presentation_times(&video));
     let original = decode(work, &copy, "decoding")?;
 
@@ -56,7 +56,7 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
             continue;
         }
         work.step("splitting");
-        let mut writer = Writer::new(
+        let mut writer = TitleWriter::new(
             work,
             vec![video.track.format.clone(); split.len() + 1],
             &copy,
@@ -87,7 +87,7 @@ pub fn pack(work: &Work<'_>) -> anyhow::Result<Title> {
 }
 
 /// In decoding order.
-fn presentation_times(video: &Recording) -> Vec<i64> {
+fn presentation_times(video: &LocalTrack) -> Vec<i64> {
     let mut decoded = 0;
     let times = video.track.samples.iter().map(|(sample, _)| {
         decoded += i64::from(sample.duration);
@@ -96,7 +96,7 @@ fn presentation_times(video: &Recording) -> Vec<i64> {
     times.collect()
 }
 
-fn rank_frames(video: &Recording, is_hevc: bool) -> anyhow::Result<Vec<Rank>> {
+fn rank_frames(video: &LocalTrack, is_hevc: bool) -> anyhow::Result<Vec<Rank>> {
     let format = &video.track.format;
     let record = if is_hevc {
         format.visual_box(b"hvcC").and_then(|record| record.get(21))
@@ -160,9 +160,9 @@ fn unit_rank(header: u8, is_hevc: bool) -> Option<Rank> {
 }
 
 /// A hash of each picture, in the order of presentation.
-fn decode(work: &Work<'_>, path: &Path, step: &str) -> anyhow::Result<Vec<u64>> {
+fn decode(work: &JobContext<'_>, path: &Path, step: &str) -> anyhow::Result<Vec<u64>> {
     let (progress, mut hashes) = (work.step(step), Vec::new());
-    let ffmpeg = Tool::ffmpeg()
+    let ffmpeg = FfmpegCommand::ffmpeg()
         .words("-ignore_editlist 1 -noautorotate")
         .input(path);
     let mut running = ffmpeg
@@ -183,8 +183,8 @@ fn decode(work: &Work<'_>, path: &Path, step: &str) -> anyhow::Result<Vec<u64>> 
 
 /// Whether every number of layers decodes to just the `original` pictures of its frames.
 fn is_exact(
-    work: &Work<'_>,
-    title: &Title,
+    work: &JobContext<'_>,
+    title: &PackedTitle,
     layers: &[usize],
     times: &[i64],
     original: &[u64],

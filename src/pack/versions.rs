@@ -6,9 +6,9 @@ use std::path::Path;
 
 use anyhow::ensure;
 
-use super::ffmpeg::{FGS_RECONSTRUCTION, Tool};
-use super::{Work, local};
-use crate::media::packed::{File, Mode, Title, Version};
+use super::ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand};
+use super::{JobContext, local};
+use crate::media::packed::{Mode, PackedFile, PackedTitle, VersionEntry};
 
 /// A version matches when its PSNR is this close, in dB.
 const TOLERANCE: f64 = 0.2;
@@ -27,7 +27,7 @@ fn codec(mode: Mode) -> (&'static str, f64, f64) {
     }
 }
 
-pub fn encode(work: &Work<'_>, title: &Title) -> anyhow::Result<Vec<Version>> {
+pub fn encode(work: &JobContext<'_>, title: &PackedTitle) -> anyhow::Result<Vec<VersionEntry>> {
     let (manifest, layered) = (&title.manifest, work.scratch.join("stream.mp4"));
     let mut versions = Vec::new();
     for (layers, number) in manifest.qualities().into_iter().zip(1..) {
@@ -60,8 +60,8 @@ pub fn encode(work: &Work<'_>, title: &Title) -> anyhow::Result<Vec<Version>> {
                 )
             };
         let size = fs::metadata(&path)?.len();
-        versions.push(Version {
-            file: File { name, size },
+        versions.push(VersionEntry {
+            file: PackedFile { name, size },
             layers,
             psnr,
             layered_psnr,
@@ -73,7 +73,7 @@ pub fn encode(work: &Work<'_>, title: &Title) -> anyhow::Result<Vec<Version>> {
 
 /// Writes the encode to `path` whose PSNR comes closest to `goal`, and returns that PSNR.
 fn search(
-    work: &Work<'_>,
+    work: &JobContext<'_>,
     path: &Path,
     size: (u16, u16),
     goal: f64,
@@ -101,7 +101,7 @@ fn search(
         input
             .pictures(size)
             .words(&settings)
-            .words(input.sound_arguments())
+            .words(input.audio_arguments())
             .write(&attempt, work.step(format!("encoding version {number}")))?;
         let reached = psnr(work, &attempt, size, false)?;
         if (reached - goal).abs() < (best - goal).abs() {
@@ -118,7 +118,7 @@ fn search(
 }
 
 /// The PSNR of all planes and frames of `path` together, against the input at that `size`.
-fn psnr(work: &Work<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> anyhow::Result<f64> {
+fn psnr(work: &JobContext<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> anyhow::Result<f64> {
     const BY_NUMBER: &str = "settb=1,setpts=N";
     let own = if is_fgs {
         format!("{FGS_RECONSTRUCTION},")
@@ -129,7 +129,7 @@ fn psnr(work: &Work<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> anyhow:
         "{own}{BY_NUMBER}[a];[1:V:0]{},{BY_NUMBER}[b];[a][b]psnr=stats_file=-",
         work.input.filter(size)
     );
-    let mut running = Tool::ffmpeg()
+    let mut running = FfmpegCommand::ffmpeg()
         .input(path)
         .input(&work.job.input)
         .arg("-lavfi")

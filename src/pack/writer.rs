@@ -7,55 +7,57 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Work;
-use super::local::Recording;
+use super::JobContext;
+use super::local::LocalTrack;
 use crate::media::Medium;
-use crate::media::mp4::{Format, Sample};
-use crate::media::packed::{self, Chunk, FORMAT, Index, Layer, Manifest, Mode, Sound, Title};
+use crate::media::mp4::{Sample, TrackFormat};
+use crate::media::packed::{
+    self, AudioEntry, FORMAT, FrameIndex, IndexChunk, LayerEntry, Mode, PackedManifest, PackedTitle,
+};
 
 /// A chunk ends at a keyframe, or when it has this many seconds or bytes.
 const CHUNK_SECONDS: f64 = 0.5;
 const CHUNK_BYTES: usize = 2 << 20;
 
-pub struct Writer<'a> {
-    work: &'a Work<'a>,
-    formats: Vec<Format>,
+pub struct TitleWriter<'a> {
+    work: &'a JobContext<'a>,
+    formats: Vec<TrackFormat>,
     files: Vec<BufWriter<File>>,
-    sound: Option<Recording>,
-    index: Index,
+    audio: Option<LocalTrack>,
+    index: FrameIndex,
     digest: Xxh3,
-    /// The open chunk's pieces of the base layer, which follow its sound.
+    /// The open chunk's pieces of the base layer, which follow its audio.
     base: Vec<u8>,
     /// The frames, ticks and bytes of the open chunk.
     open: (u32, u64, usize),
     video_ticks: u64,
-    sound_ticks: u64,
+    audio_ticks: u64,
 }
 
-impl<'a> Writer<'a> {
-    /// There is one of `formats` for each layer. `with_sound` is an MP4 that has the sound, if any.
+impl<'a> TitleWriter<'a> {
+    /// There is one of `formats` for each layer. `with_audio` is an MP4 that has the audio, if any.
     pub fn new(
-        work: &'a Work<'a>,
-        formats: Vec<Format>,
-        with_sound: &Path,
+        work: &'a JobContext<'a>,
+        formats: Vec<TrackFormat>,
+        with_audio: &Path,
     ) -> anyhow::Result<Self> {
         let files =
             (0..formats.len()).map(|layer| File::create(unnamed(work, layer)).map(BufWriter::new));
         Ok(Self {
             files: files.collect::<Result<_, _>>()?,
-            sound: work
+            audio: work
                 .input
-                .sound
-                .map_or(Ok(None), |_| Recording::open(with_sound, Medium::Audio))?,
-            index: Index {
+                .audio
+                .map_or(Ok(None), |_| LocalTrack::open(with_audio, Medium::Audio))?,
+            index: FrameIndex {
                 pieces: vec![Vec::new(); formats.len()],
-                ..Index::default()
+                ..FrameIndex::default()
             },
             digest: Xxh3::new(),
             base: Vec::new(),
             open: (0, 0, 0),
             video_ticks: 0,
-            sound_ticks: 0,
+            audio_ticks: 0,
             work,
             formats,
         })
@@ -92,37 +94,37 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    /// Writes the sound up to `end` seconds of the video's own time, and then the frames.
+    /// Writes the audio up to `end` seconds of the video's own time, and then the frames.
     fn close_chunk(&mut self, end: f64) -> anyhow::Result<()> {
-        let shift = |format: &Format| {
+        let shift = |format: &TrackFormat| {
             (format.edit.delay as f64 - format.edit.skip as f64) / f64::from(format.timescale)
         };
-        let before = self.index.sound.len();
-        while let Some(sound) = &self.sound
-            && self.index.sound.len() < sound.track.samples.len()
-            && self.sound_ticks as f64 / f64::from(sound.track.format.timescale)
-                + shift(&sound.track.format)
+        let before = self.index.audio.len();
+        while let Some(audio) = &self.audio
+            && self.index.audio.len() < audio.track.samples.len()
+            && self.audio_ticks as f64 / f64::from(audio.track.format.timescale)
+                + shift(&audio.track.format)
                 < end + shift(&self.formats[0]).max(0.0)
         {
-            let (sample, bytes) = sound.sample(self.index.sound.len())?;
+            let (sample, bytes) = audio.sample(self.index.audio.len())?;
             self.files[0].write_all(&bytes)?;
             self.digest.update(&bytes);
-            self.sound_ticks += u64::from(sample.duration);
-            self.index.sound.push(sample);
+            self.audio_ticks += u64::from(sample.duration);
+            self.index.audio.push(sample);
         }
         self.files[0].write_all(&std::mem::take(&mut self.base))?;
-        let chunk = Chunk {
+        let chunk = IndexChunk {
             frames: std::mem::take(&mut self.open).0,
-            sound: (self.index.sound.len() - before) as u32,
+            audio: (self.index.audio.len() - before) as u32,
         };
         self.index
             .chunks
-            .extend((chunk.frames + chunk.sound > 0).then_some(chunk));
+            .extend((chunk.frames + chunk.audio > 0).then_some(chunk));
         Ok(())
     }
 
     /// Writes the index, and gives the files their names.
-    pub fn finish(mut self) -> anyhow::Result<Title> {
+    pub fn finish(mut self) -> anyhow::Result<PackedTitle> {
         let (job, mut end) = (self.work.job, self.seconds(self.video_ticks));
         ensure!(
             !self.index.frames.is_empty(),
@@ -139,15 +141,15 @@ impl<'a> Writer<'a> {
         let mut length = end;
         while self.open.0 > 0
             || self
-                .sound
+                .audio
                 .as_ref()
-                .is_some_and(|sound| self.index.sound.len() < sound.track.samples.len())
+                .is_some_and(|audio| self.index.audio.len() < audio.track.samples.len())
         {
             end += CHUNK_SECONDS;
             self.close_chunk(end)?;
         }
-        if let Some(sound) = &self.sound {
-            length = length.max(self.sound_ticks as f64 / f64::from(sound.track.format.timescale));
+        if let Some(audio) = &self.audio {
+            length = length.max(self.audio_ticks as f64 / f64::from(audio.track.format.timescale));
         }
         ensure!(
             length >= 0.9 * stated - 0.5,
@@ -169,8 +171,8 @@ impl<'a> Writer<'a> {
                 format!("layer-{}.{id}.bin", layer + 1),
                 unnamed(self.work, layer),
             );
-            layers.push(Layer {
-                file: packed::File {
+            layers.push(LayerEntry {
+                file: packed::PackedFile {
                     size: fs::metadata(&path)?.len(),
                     name: name.clone(),
                 },
@@ -178,34 +180,34 @@ impl<'a> Writer<'a> {
             });
             fs::rename(path, self.work.folder.join(name))?;
         }
-        let file = packed::File {
+        let file = packed::PackedFile {
             name: format!("index.{id}.bin"),
             size: index.len() as u64,
         };
         fs::write(self.work.folder.join(&file.name), &index)?;
-        let codec = self.work.input.sound.map(|(codec, _)| codec.to_owned());
-        let sound = self.sound.zip(codec).map(|(sound, codec)| Sound {
+        let codec = self.work.input.audio.map(|(codec, _)| codec.to_owned());
+        let audio = self.audio.zip(codec).map(|(audio, codec)| AudioEntry {
             codec,
-            format: sound.track.format,
+            format: audio.track.format,
         });
         let (max_rate, index_crc32) = (
             job.max_rate.filter(|_| job.mode == Mode::Fgs),
             crc32fast::hash(&index),
         );
-        let manifest = Manifest {
+        let manifest = PackedManifest {
             format: FORMAT,
             id,
             mode: job.mode,
             max_rate,
             index: file,
             index_crc32,
-            sound,
+            audio,
             layers,
             versions: Vec::new(),
         };
         // Read back as the proxy will, so that nothing is written which it would refuse.
-        let checked = Manifest::parse(&serde_json::to_vec(&manifest)?)
-            .and_then(|manifest| Title::open(manifest, &index));
+        let checked = PackedManifest::parse(&serde_json::to_vec(&manifest)?)
+            .and_then(|manifest| PackedTitle::open(manifest, &index));
         checked.context("the input is beyond what a packed title can hold")
     }
 
@@ -218,7 +220,7 @@ impl<'a> Writer<'a> {
             .map_or(f64::MAX, |rate| rate.0 as f64 / 8.0 * seconds);
         let mut total: f64 = self
             .index
-            .sound
+            .audio
             .iter()
             .map(|sample| f64::from(sample.size))
             .sum();
@@ -234,6 +236,6 @@ impl<'a> Writer<'a> {
 }
 
 /// Where a layer is written until the title's id is known.
-fn unnamed(work: &Work<'_>, layer: usize) -> PathBuf {
+fn unnamed(work: &JobContext<'_>, layer: usize) -> PathBuf {
     work.scratch.join(format!("layer-{layer}"))
 }

@@ -10,24 +10,24 @@ use crate::sheet::{self, Row, Sheet};
 const MAX_LAYERS: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Catalog {
-    pub titles: Vec<Title>,
+pub struct DemandCatalog {
+    pub titles: Vec<TitleDemand>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Title {
+pub struct TitleDemand {
     pub name: String,
     pub seconds: f64,
     /// The share of its viewers who leave after `prefix_seconds`.
     pub early_leaving: f64,
     pub prefix_seconds: f64,
-    pub layers: Vec<Layer>,
+    pub layers: Vec<LayerDemand>,
 }
 
 /// A layer, and the quality that it makes with those below it. For `fgs`, the clients who ask for
 /// that quality are a class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Layer {
+pub struct LayerDemand {
     /// Its own, in bit/s.
     pub rate: f64,
     pub requests_per_hour: f64,
@@ -37,13 +37,13 @@ pub struct Layer {
     pub version_rate: Option<f64>,
 }
 
-impl Layer {
+impl LayerDemand {
     pub fn requests_per_second(&self) -> f64 {
         self.requests_per_hour / 3600.0
     }
 }
 
-impl Title {
+impl TitleDemand {
     /// The rate of its first `layers` layers.
     pub fn rate(&self, layers: usize) -> f64 {
         self.layers[..layers].iter().map(|layer| layer.rate).sum()
@@ -70,7 +70,7 @@ impl Title {
     }
 
     /// Whether planners can work with it. What comes from a CSV file always is.
-    pub fn is_sound(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         (1..=MAX_LAYERS).contains(&self.layers.len())
             && self.seconds > 0.0
             && (0.0..=self.seconds).contains(&self.prefix_seconds)
@@ -82,9 +82,9 @@ impl Title {
 }
 
 /// A title's rows so far, each with its line and its layer's number.
-type Rows = Vec<(usize, u64, Layer)>;
+type Rows = Vec<(usize, u64, LayerDemand)>;
 
-impl Catalog {
+impl DemandCatalog {
     pub fn from_csv(bytes: &[u8]) -> Result<Self, sheet::Error> {
         let required = [
             "title",
@@ -100,7 +100,7 @@ impl Catalog {
             &["version_rate", "prefix_seconds", "early_leaving"],
             &["title"],
         )?;
-        let (mut titles, mut places) = (Vec::<(Title, Rows)>::new(), HashMap::new());
+        let (mut titles, mut places) = (Vec::<(TitleDemand, Rows)>::new(), HashMap::new());
         for row in sheet.rows() {
             let row = row?;
             let (own, layer) = read_row(&row)?;
@@ -136,7 +136,7 @@ impl Catalog {
     }
 }
 
-fn read_row(row: &Row<'_>) -> Result<(Title, Layer), sheet::Error> {
+fn read_row(row: &Row<'_>) -> Result<(TitleDemand, LayerDemand), sheet::Error> {
     let positive = |column, value: f64| {
         if value > 0.0 {
             Ok(value)
@@ -144,7 +144,7 @@ fn read_row(row: &Row<'_>) -> Result<(Title, Layer), sheet::Error> {
             Err(row.fault(column, "must be above zero"))
         }
     };
-    let title = Title {
+    let title = TitleDemand {
         name: row.text("title")?.into(),
         seconds: positive("seconds", row.number("seconds")?)?,
         early_leaving: row.optional("early_leaving", Row::number)?.unwrap_or(0.0),
@@ -158,7 +158,7 @@ fn read_row(row: &Row<'_>) -> Result<(Title, Layer), sheet::Error> {
     } else if !(1..=MAX_LAYERS as u64).contains(&row.whole("layer")?) {
         return Err(row.fault("layer", format!("must be from 1 to {MAX_LAYERS}")));
     }
-    let layer = Layer {
+    let layer = LayerDemand {
         rate: positive("rate", row.rate("rate")?)?,
         requests_per_hour: row.number("requests_per_hour")?,
         revenue: row.number("revenue")?,
@@ -169,7 +169,7 @@ fn read_row(row: &Row<'_>) -> Result<(Title, Layer), sheet::Error> {
     Ok((title, layer))
 }
 
-fn assemble((mut title, mut rows): (Title, Rows)) -> Result<Title, sheet::Error> {
+fn assemble((mut title, mut rows): (TitleDemand, Rows)) -> Result<TitleDemand, sheet::Error> {
     rows.sort_by_key(|(number, line, _)| (*number, *line));
     for (expected, (number, line, layer)) in (1..).zip(rows) {
         let problem = match number.cmp(&expected) {

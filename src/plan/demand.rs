@@ -6,7 +6,7 @@ use std::hash::Hash;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Title};
+use super::{DemandCatalog, TitleDemand};
 use crate::config::PlanSettings;
 use crate::time::Time;
 
@@ -21,7 +21,7 @@ const PRIOR: f64 = 2.0;
 pub struct Estimate<S> {
     pub source: S,
     /// Its layers hold weighted counts of requests, and not rates.
-    title: Title,
+    title: TitleDemand,
     /// When the counts began, and as of when they are weighted.
     since: Time,
     updated: Time,
@@ -44,13 +44,13 @@ impl<S> Estimate<S> {
     }
 }
 
-pub struct Demand<K, S> {
+pub struct DemandEstimator<K, S> {
     estimates: HashMap<K, Estimate<S>>,
     settings: PlanSettings,
     since: Time,
 }
 
-impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
+impl<K: Copy + Ord + Hash, S: Clone> DemandEstimator<K, S> {
     pub fn new(settings: &PlanSettings, now: Time) -> Self {
         Self {
             estimates: HashMap::new(),
@@ -65,7 +65,14 @@ impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
 
     /// Someone wants `layers` layers of `title`, whether or not they get them. Its requests are
     /// ignored, and the rest replaces what was known.
-    pub fn note_request(&mut self, key: K, source: S, mut title: Title, layers: usize, now: Time) {
+    pub fn note_request(
+        &mut self,
+        key: K,
+        source: S,
+        mut title: TitleDemand,
+        layers: usize,
+        now: Time,
+    ) {
         let known = self
             .estimates
             .remove(&key)
@@ -108,7 +115,7 @@ impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
     }
 
     pub fn restore(&mut self, key: K, estimate: Estimate<S>, now: Time) {
-        if !estimate.title.is_sound() {
+        if !estimate.title.is_valid() {
             return;
         }
         self.since = self.since.min(estimate.since);
@@ -116,12 +123,14 @@ impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
         let most = self.settings.max_titles;
         if self.estimates.len() > most {
             // An eighth at a time, so that this is seldom needed.
-            let doomed: Vec<K> = self
+            let dropped: Vec<K> = self
                 .ranked(now)
                 .skip(most - most / 8)
                 .map(|(key, _)| key)
                 .collect();
-            doomed.iter().for_each(|key| _ = self.estimates.remove(key));
+            dropped
+                .iter()
+                .for_each(|key| _ = self.estimates.remove(key));
         }
     }
 
@@ -137,7 +146,7 @@ impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
     }
 
     /// The most wanted first, and beside it where each title comes from.
-    pub fn catalog(&self, now: Time) -> (Catalog, Vec<(K, S)>) {
+    pub fn catalog(&self, now: Time) -> (DemandCatalog, Vec<(K, S)>) {
         let half_life = self.half_life();
         // The weights of a steady request an hour add up to this.
         let observed = (now - self.since).as_secs_f64().max(1.0);
@@ -155,6 +164,6 @@ impl<K: Copy + Ord + Hash, S: Clone> Demand<K, S> {
                 (title, (key, estimate.source.clone()))
             })
             .unzip();
-        (Catalog { titles }, sources)
+        (DemandCatalog { titles }, sources)
     }
 }

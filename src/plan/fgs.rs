@@ -7,7 +7,7 @@
 
 use serde::Serialize;
 
-use super::Title;
+use super::TitleDemand;
 
 /// Prices are searched between these powers of two, in so many steps.
 const LINK_PRICES: (f64, f64) = (-80.0, 20.0);
@@ -16,7 +16,7 @@ const STEPS: usize = 26;
 
 /// What is cached of a title, as in Lemma 2. Rates are in bit/s.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Portion {
+pub struct CachedPortion {
     pub prefix_rate: f64,
     pub suffix_rate: f64,
     /// Where the cached part ends. Short of the title's end only at the rate of the base layer.
@@ -25,9 +25,9 @@ pub struct Portion {
     pub cap: f64,
 }
 
-impl Portion {
+impl CachedPortion {
     /// The cached stretches of the prefix and of the suffix: their rates and their seconds.
-    fn stretches(self, title: &Title) -> [(f64, f64); 2] {
+    fn stretches(self, title: &TitleDemand) -> [(f64, f64); 2] {
         let prefix = self.cached_seconds.min(title.prefix_seconds);
         [
             (self.prefix_rate, prefix),
@@ -36,7 +36,7 @@ impl Portion {
     }
 
     /// What a viewing at `rate` takes from the link on average (equation 1).
-    pub fn missing_bits(self, title: &Title, rate: f64) -> f64 {
+    pub fn missing_bits(self, title: &TitleDemand, rate: f64) -> f64 {
         let [prefix, suffix] = self
             .stretches(title)
             .map(|(cached, seconds)| cached.min(rate) * seconds);
@@ -47,7 +47,7 @@ impl Portion {
     }
 
     /// The cached share of the layer that lies between the rates `low` and `high`.
-    pub fn share_between(self, title: &Title, low: f64, high: f64) -> f64 {
+    pub fn share_between(self, title: &TitleDemand, low: f64, high: f64) -> f64 {
         let bits: f64 = self
             .stretches(title)
             .iter()
@@ -63,7 +63,7 @@ impl Portion {
     }
 
     /// The title's mean use of the link, in bit/s.
-    pub fn link_use(self, title: &Title) -> f64 {
+    pub fn link_use(self, title: &TitleDemand) -> f64 {
         classes(title)
             .map(|(rate, requests)| requests * self.missing_bits(title, rate.min(self.cap)))
             .sum()
@@ -71,7 +71,7 @@ impl Portion {
 }
 
 /// Each class's bandwidth, and its requests a second.
-pub fn classes(title: &Title) -> impl DoubleEndedIterator<Item = (f64, f64)> {
+pub fn classes(title: &TitleDemand) -> impl DoubleEndedIterator<Item = (f64, f64)> {
     title
         .layers
         .iter()
@@ -80,7 +80,7 @@ pub fn classes(title: &Title) -> impl DoubleEndedIterator<Item = (f64, f64)> {
 }
 
 /// The mean over all requests of the rate that is served, as a share of the class's bandwidth.
-pub fn utility(titles: &[Title], portions: &[Portion]) -> f64 {
+pub fn utility(titles: &[TitleDemand], portions: &[CachedPortion]) -> f64 {
     let classes = || {
         titles.iter().zip(portions).flat_map(|(title, portion)| {
             classes(title).map(|(rate, requests)| (requests, (portion.cap / rate).min(1.0)))
@@ -114,7 +114,7 @@ struct Solution {
     used: [f64; 2],
 }
 
-fn strips(title: &Title, may_cap: bool) -> Vec<Strip> {
+fn strips(title: &TitleDemand, may_cap: bool) -> Vec<Strip> {
     let (mut wider, mut worth) = (0.0, 0.0);
     let strips = title
         .layers
@@ -211,7 +211,7 @@ fn mix([cheap, mut dear]: [Solution; 2], resource: usize, budget: f64) -> Soluti
 /// The portions with the highest total utility within `cache` bits and a mean of `link` bit/s
 /// (MU-MV; for one title, MU-SV). Without a `link`, every class is served in full and the link is
 /// used least. If even the base layers need too much, they alone are served.
-pub fn plan(titles: &[Title], cache: f64, link: Option<f64>) -> Vec<Portion> {
+pub fn plan(titles: &[TitleDemand], cache: f64, link: Option<f64>) -> Vec<CachedPortion> {
     let strips: Vec<Strip> = titles
         .iter()
         .flat_map(|title| strips(title, link.is_some()))
@@ -235,7 +235,7 @@ pub fn plan(titles: &[Title], cache: f64, link: Option<f64>) -> Vec<Portion> {
         None => fill_cache(1.0),
     };
     let mut shares = solution.shares.into_iter();
-    let portion = |title: &Title| {
+    let portion = |title: &TitleDemand| {
         let (mut sums, mut is_capped) = ([0.0; 3], false);
         let wanted = title
             .layers
@@ -257,27 +257,27 @@ pub fn plan(titles: &[Title], cache: f64, link: Option<f64>) -> Vec<Portion> {
 }
 
 /// A base layer cannot be cut by rate, so a share of it is cached as a share of its length.
-fn shape(title: &Title, prefix_rate: f64, suffix_rate: f64, cap: f64) -> Portion {
+fn shape(title: &TitleDemand, prefix_rate: f64, suffix_rate: f64, cap: f64) -> CachedPortion {
     let base = title.layers[0].rate;
     let bits = prefix_rate * title.prefix_seconds + suffix_rate * title.suffix_seconds();
     match (prefix_rate < base, suffix_rate < base) {
-        _ if bits == 0.0 => Portion {
+        _ if bits == 0.0 => CachedPortion {
             cap,
-            ..Portion::default()
+            ..CachedPortion::default()
         },
-        (true, _) => Portion {
+        (true, _) => CachedPortion {
             prefix_rate: base,
             suffix_rate: base,
             cached_seconds: bits / base,
             cap,
         },
-        (false, true) => Portion {
+        (false, true) => CachedPortion {
             prefix_rate,
             suffix_rate: base,
             cached_seconds: title.prefix_seconds + title.suffix_seconds() * suffix_rate / base,
             cap,
         },
-        (false, false) => Portion {
+        (false, false) => CachedPortion {
             prefix_rate,
             suffix_rate,
             cached_seconds: title.seconds,

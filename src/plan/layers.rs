@@ -1,6 +1,6 @@
 //! Which complete layers to cache (Kangasharju, Hartanto, Reisslein and Ross, 2002, section 3).
 
-use super::{Catalog, Holding, Resources, Score, Title, score};
+use super::{Allocation, DemandCatalog, Resources, Score, TitleDemand, score};
 
 /// `best` searches exhaustively where there are no more plans than this.
 const MAX_PLANS: usize = 3000;
@@ -23,7 +23,7 @@ pub const HEURISTICS: [Heuristic; 3] = [
 ];
 
 /// Taking a title from `from` layers to `to`.
-struct Step {
+struct LayerStep {
     utility: f64,
     title: usize,
     from: usize,
@@ -31,14 +31,18 @@ struct Step {
 }
 
 /// Takes the steps by falling utility. One that does not fit ends those of its title.
-fn take(catalog: &Catalog, resources: Resources, mut steps: Vec<Step>) -> Vec<Holding> {
+fn take(
+    catalog: &DemandCatalog,
+    resources: Resources,
+    mut steps: Vec<LayerStep>,
+) -> Vec<Allocation> {
     steps.sort_unstable_by(|a, b| {
         b.utility
             .total_cmp(&a.utility)
             .then((a.from, a.title).cmp(&(b.from, b.title)))
     });
     let (mut cached, mut room) = (vec![0; catalog.titles.len()], resources.cache_bits());
-    for Step {
+    for LayerStep {
         title, from, to, ..
     } in steps
     {
@@ -48,10 +52,14 @@ fn take(catalog: &Catalog, resources: Resources, mut steps: Vec<Step>) -> Vec<Ho
             (cached[title], room) = (to, room - bits);
         }
     }
-    cached.into_iter().map(Holding::Layers).collect()
+    cached.into_iter().map(Allocation::Layers).collect()
 }
 
-pub fn pack(catalog: &Catalog, resources: Resources, heuristic: Heuristic) -> Vec<Holding> {
+pub fn pack(
+    catalog: &DemandCatalog,
+    resources: Resources,
+    heuristic: Heuristic,
+) -> Vec<Allocation> {
     let mut steps = Vec::new();
     for (index, title) in catalog.titles.iter().enumerate() {
         let mut utility = 0.0;
@@ -62,7 +70,7 @@ pub fn pack(catalog: &Catalog, resources: Resources, heuristic: Heuristic) -> Ve
                     Heuristic::Revenue => layer.revenue,
                     Heuristic::RevenueDensity => layer.revenue / (layer.rate * title.seconds),
                 };
-            steps.extend((utility > 0.0).then_some(Step {
+            steps.extend((utility > 0.0).then_some(LayerStep {
                 utility,
                 title: index,
                 from,
@@ -75,7 +83,7 @@ pub fn pack(catalog: &Catalog, resources: Resources, heuristic: Heuristic) -> Ve
 
 /// What a title earns with so many layers cached, if each bit over the link costs `price`, and a
 /// request that would cost more than it earns is refused.
-fn profit(title: &Title, cached: usize, price: f64) -> f64 {
+fn profit(title: &TitleDemand, cached: usize, price: f64) -> f64 {
     let mut missing = 0.0;
     let profits = title.layers.iter().enumerate().map(|(index, layer)| {
         missing += if index < cached {
@@ -89,7 +97,7 @@ fn profit(title: &Title, cached: usize, price: f64) -> f64 {
 }
 
 /// Packs by profit for each bit. A layer that pays only with the next is one step with it.
-fn pack_at_price(catalog: &Catalog, resources: Resources, price: f64) -> Vec<Holding> {
+fn pack_at_price(catalog: &DemandCatalog, resources: Resources, price: f64) -> Vec<Allocation> {
     let (mut steps, mut profits) = (Vec::new(), Vec::new());
     for (index, title) in catalog.titles.iter().enumerate() {
         profits.clear();
@@ -110,7 +118,7 @@ fn pack_at_price(catalog: &Catalog, resources: Resources, price: f64) -> Vec<Hol
         {
             // Rounding must not put a step before the one that it rests on.
             ceiling = gain(from, to).min(ceiling);
-            steps.push(Step {
+            steps.push(LayerStep {
                 utility: ceiling,
                 title: index,
                 from,
@@ -123,7 +131,7 @@ fn pack_at_price(catalog: &Catalog, resources: Resources, price: f64) -> Vec<Hol
 }
 
 /// The best of the heuristics, of several prices on the link, and for a small catalog of all plans.
-pub fn best(catalog: &Catalog, resources: Resources) -> Vec<Holding> {
+pub fn best(catalog: &DemandCatalog, resources: Resources) -> Vec<Allocation> {
     let layers = || {
         catalog.titles.iter().flat_map(|title| {
             title
@@ -174,14 +182,14 @@ pub fn best(catalog: &Catalog, resources: Resources) -> Vec<Holding> {
 }
 
 struct Leader<'a> {
-    catalog: &'a Catalog,
+    catalog: &'a DemandCatalog,
     resources: Resources,
-    best: Option<(Vec<Holding>, Score)>,
+    best: Option<(Vec<Allocation>, Score)>,
 }
 
 impl Leader<'_> {
     /// Tells whether `plan` is the best so far.
-    fn consider(&mut self, plan: Vec<Holding>) -> bool {
+    fn consider(&mut self, plan: Vec<Allocation>) -> bool {
         let score = score(self.catalog, &plan, self.resources.link);
         let leads = self.best.as_ref().is_none_or(|(_, best)| score.beats(best));
         if leads {
@@ -193,7 +201,11 @@ impl Leader<'_> {
 
 /// The best of all plans, if there are at most `limit`. Failing that, of those that leave room for
 /// no further layer, as in the paper.
-pub fn exhaustive(catalog: &Catalog, resources: Resources, limit: usize) -> Option<Vec<Holding>> {
+pub fn exhaustive(
+    catalog: &DemandCatalog,
+    resources: Resources,
+    limit: usize,
+) -> Option<Vec<Allocation>> {
     const MAX_TITLES: usize = 32;
     let titles = Some(&catalog.titles).filter(|titles| titles.len() <= MAX_TITLES)?;
     let mut plans = vec![(Vec::new(), resources.cache_bits())];
@@ -215,7 +227,7 @@ pub fn exhaustive(catalog: &Catalog, resources: Resources, limit: usize) -> Opti
         }
     }
     if plans.len() > limit {
-        let is_closed = |title: &Title, cached: usize, room| {
+        let is_closed = |title: &TitleDemand, cached: usize, room| {
             title
                 .layers
                 .get(cached)
@@ -234,7 +246,7 @@ pub fn exhaustive(catalog: &Catalog, resources: Resources, limit: usize) -> Opti
         best: None,
     };
     for (cached, _) in (plans.len() <= limit).then_some(plans)? {
-        leader.consider(cached.into_iter().map(Holding::Layers).collect());
+        leader.consider(cached.into_iter().map(Allocation::Layers).collect());
     }
     leader.best.map(|(plan, _)| plan)
 }

@@ -1,6 +1,6 @@
 //! Layers or versions, for known demand (Hartanto, Kangasharju, Reisslein and Ross, 2006, section 3).
 
-use super::{Catalog, Holding, Resources, Title};
+use super::{Allocation, DemandCatalog, Resources, TitleDemand};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Strategy {
@@ -11,7 +11,7 @@ pub enum Strategy {
 }
 
 /// Makes room for the qualities in the order of their demand, and skips those that do not fit.
-pub fn pack(catalog: &Catalog, resources: Resources, strategy: Strategy) -> Vec<Holding> {
+pub fn pack(catalog: &DemandCatalog, resources: Resources, strategy: Strategy) -> Vec<Allocation> {
     let titles = &catalog.titles;
     let mut wanted: Vec<(usize, usize)> = titles
         .iter()
@@ -22,43 +22,44 @@ pub fn pack(catalog: &Catalog, resources: Resources, strategy: Strategy) -> Vec<
     wanted.retain(|quality| demand(quality) > 0.0);
     wanted.sort_by(|a, b| demand(b).total_cmp(&demand(a)));
 
-    let nothing = |title: &Title| {
+    let nothing = |title: &TitleDemand| {
         if title
             .layers
             .iter()
             .any(|layer| layer.version_rate.is_some())
         {
-            Holding::Versions(0)
+            Allocation::Versions(0)
         } else {
-            Holding::Layers(0)
+            Allocation::Layers(0)
         }
     };
-    let (mut holdings, mut room) = (
+    let (mut allocations, mut room) = (
         titles.iter().map(nothing).collect::<Vec<_>>(),
         resources.cache_bits(),
     );
     for (title, index) in wanted {
-        let (own, before) = (&titles[title], holdings[title]);
+        let (own, before) = (&titles[title], allocations[title]);
         let after = add(own, before, index, strategy);
         let more = after.bits(own) - before.bits(own);
         if more <= room {
-            (holdings[title], room) = (after, room - more);
+            (allocations[title], room) = (after, room - more);
         }
     }
-    holdings
+    allocations
 }
 
 /// The holding that also serves the quality at `index`.
-fn add(title: &Title, before: Holding, index: usize, strategy: Strategy) -> Holding {
-    let Holding::Versions(cached) = before else {
-        return Holding::Layers((index + 1).max(if let Holding::Layers(cached) = before {
+fn add(title: &TitleDemand, before: Allocation, index: usize, strategy: Strategy) -> Allocation {
+    let Allocation::Versions(cached) = before else {
+        return Allocation::Layers((index + 1).max(if let Allocation::Layers(cached) = before {
             cached
         } else {
             0
         }));
     };
-    let as_versions = Holding::Versions(cached | 1 << index);
-    let as_layers = Holding::Layers((index + 1).max((u64::BITS - cached.leading_zeros()) as usize));
+    let as_versions = Allocation::Versions(cached | 1 << index);
+    let as_layers =
+        Allocation::Layers((index + 1).max((u64::BITS - cached.leading_zeros()) as usize));
     // The paper assumes that layers are smaller than two versions, and no smaller than one.
     let is_smaller = as_versions.bits(title) < as_layers.bits(title);
     let has_version = title.layers[index].version_rate.is_some();

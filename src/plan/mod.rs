@@ -1,7 +1,7 @@
 //! Decides in advance what a cache should hold, from known demand. Pure: no files and no clock.
 //!
-//! A [`Catalog`] goes to one of the planners (`layers`, `mixed`, `fgs`), which gives each title a
-//! [`Holding`]. `score` says what that earns on a link, by the loss model in `blocking`.
+//! A [`DemandCatalog`] goes to one of the planners (`layers`, `mixed`, `fgs`), which gives each title a
+//! [`Allocation`]. `score` says what that earns on a link, by the loss model in `blocking`.
 
 pub mod blocking;
 mod catalog;
@@ -19,9 +19,9 @@ use crate::config::PlannerName;
 use crate::units::{Rate, Size};
 use layers::Heuristic;
 
-pub use catalog::{Catalog, Layer, Title};
-pub use demand::{Demand, Estimate};
-pub use report::{Baselines, Report};
+pub use catalog::{DemandCatalog, LayerDemand, TitleDemand};
+pub use demand::{DemandEstimator, Estimate};
+pub use report::{Baselines, PlanReport};
 pub use score::{Score, score};
 
 /// Stands in for the rate of a title that states none.
@@ -43,17 +43,17 @@ impl Resources {
 
 /// What is cached of one title, and so how it is served.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Holding {
+pub enum Allocation {
     /// So many complete layers.
     Layers(usize),
     /// A bit for each quality whose version is cached. The others are streamed as versions too.
     Versions(u64),
-    Portion(fgs::Portion),
+    Portion(fgs::CachedPortion),
 }
 
-impl Holding {
+impl Allocation {
     /// The rate that a request for the quality at `index` takes from the link.
-    pub fn need(self, title: &Title, index: usize) -> f64 {
+    pub fn need(self, title: &TitleDemand, index: usize) -> f64 {
         match self {
             Self::Layers(cached) => title.layers[cached.min(index + 1)..=index]
                 .iter()
@@ -69,7 +69,7 @@ impl Holding {
     }
 
     /// For how long it takes that.
-    fn seconds(self, title: &Title) -> f64 {
+    fn seconds(self, title: &TitleDemand) -> f64 {
         if matches!(self, Self::Portion(_)) {
             title.watched_seconds()
         } else {
@@ -78,7 +78,7 @@ impl Holding {
     }
 
     /// The share of the layer at `index` that is cached, from its start.
-    pub fn share_of_layer(self, title: &Title, index: usize) -> f64 {
+    pub fn share_of_layer(self, title: &TitleDemand, index: usize) -> f64 {
         match self {
             Self::Layers(cached) => f64::from(index < cached),
             Self::Versions(_) => 0.0,
@@ -93,7 +93,7 @@ impl Holding {
     }
 
     /// The cached share of each layer, and then of each version that the title has.
-    pub fn shares(self, title: &Title) -> impl Iterator<Item = f64> {
+    pub fn shares(self, title: &TitleDemand) -> impl Iterator<Item = f64> {
         let indexes = || 0..title.layers.len();
         let versions = indexes().filter(|index| title.layers[*index].version_rate.is_some());
         indexes()
@@ -115,8 +115,8 @@ impl Holding {
         }
     }
 
-    pub fn bits(self, title: &Title) -> f64 {
-        let rate = |(index, layer): (usize, &Layer)| {
+    pub fn bits(self, title: &TitleDemand) -> f64 {
+        let rate = |(index, layer): (usize, &LayerDemand)| {
             layer.rate * self.share_of_layer(title, index)
                 + if self.has_version(index) {
                     title.version_rate(index)
@@ -129,7 +129,11 @@ impl Holding {
 }
 
 /// A holding for each title of the catalog.
-pub fn plan(planner: PlannerName, catalog: &Catalog, resources: Resources) -> Vec<Holding> {
+pub fn plan(
+    planner: PlannerName,
+    catalog: &DemandCatalog,
+    resources: Resources,
+) -> Vec<Allocation> {
     match planner {
         PlannerName::Popularity => layers::pack(catalog, resources, Heuristic::Popularity),
         PlannerName::Revenue => layers::pack(catalog, resources, Heuristic::Revenue),
@@ -141,7 +145,7 @@ pub fn plan(planner: PlannerName, catalog: &Catalog, resources: Resources) -> Ve
             resources.link.map(|link| link.0 as f64),
         )
         .into_iter()
-        .map(Holding::Portion)
+        .map(Allocation::Portion)
         .collect(),
         PlannerName::Mixed => mixed::pack(catalog, resources, mixed::Strategy::Mixed),
     }

@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::fgs::{self, Portion};
+use super::fgs::{self, CachedPortion};
 use super::mixed::{self, Strategy};
 use super::streams::{self, LinkUse};
-use super::{Catalog, Holding, Resources, Score, Title, score};
+use super::{Allocation, DemandCatalog, Resources, Score, TitleDemand, score};
 use crate::config::PlannerName;
 
 #[derive(Clone, Serialize)]
-pub struct Report {
+pub struct PlanReport {
     pub planner: String,
     pub cache_size: u64,
     pub link_rate: Option<u64>,
@@ -24,7 +24,7 @@ pub struct Report {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub versions: BTreeMap<String, Vec<usize>>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub portions: BTreeMap<String, Streams>,
+    pub portions: BTreeMap<String, FgsStreams>,
     /// For `fgs`: the mean share of their bandwidth at which clients are served.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub utility: Option<f64>,
@@ -33,9 +33,9 @@ pub struct Report {
 }
 
 #[derive(Clone, Serialize)]
-pub struct Streams {
+pub struct FgsStreams {
     #[serde(flatten)]
-    pub portion: Portion,
+    pub portion: CachedPortion,
     /// For each class.
     pub rates: Vec<f64>,
 }
@@ -54,11 +54,11 @@ pub enum Baselines {
     },
 }
 
-fn portions(holdings: &[Holding]) -> Vec<Portion> {
-    holdings
+fn portions(allocations: &[Allocation]) -> Vec<CachedPortion> {
+    allocations
         .iter()
-        .filter_map(|holding| {
-            if let Holding::Portion(portion) = holding {
+        .filter_map(|allocation| {
+            if let Allocation::Portion(portion) = allocation {
                 Some(*portion)
             } else {
                 None
@@ -67,55 +67,55 @@ fn portions(holdings: &[Holding]) -> Vec<Portion> {
         .collect()
 }
 
-impl Report {
+impl PlanReport {
     pub fn new(
         planner: PlannerName,
-        catalog: &Catalog,
+        catalog: &DemandCatalog,
         resources: Resources,
-        holdings: &[Holding],
+        allocations: &[Allocation],
     ) -> Self {
-        let all = || catalog.titles.iter().zip(holdings);
-        let whole_layers = |title: &Title, holding: Holding| {
+        let all = || catalog.titles.iter().zip(allocations);
+        let whole_layers = |title: &TitleDemand, allocation: Allocation| {
             (0..title.layers.len())
-                .take_while(|index| holding.share_of_layer(title, *index) == 1.0)
+                .take_while(|index| allocation.share_of_layer(title, *index) == 1.0)
                 .count()
         };
-        let versions = |title: &Title, holding: Holding| {
+        let versions = |title: &TitleDemand, allocation: Allocation| {
             (1..=title.layers.len())
-                .filter(|quality| holding.has_version(quality - 1))
+                .filter(|quality| allocation.has_version(quality - 1))
                 .collect::<Vec<_>>()
         };
-        let streams = |(title, portion): (&Title, Portion)| {
+        let streams = |(title, portion): (&TitleDemand, CachedPortion)| {
             let rates = fgs::classes(title)
                 .map(|(rate, _)| rate.min(portion.cap).round())
                 .collect();
-            (title.name.clone(), Streams { portion, rates })
+            (title.name.clone(), FgsStreams { portion, rates })
         };
         Self {
             planner: planner.to_string(),
             cache_size: resources.cache.0,
             link_rate: resources.link.map(|link| link.0),
-            score: score(catalog, holdings, resources.link),
+            score: score(catalog, allocations, resources.link),
             cached_bytes: (all()
-                .map(|(title, holding)| holding.bits(title))
+                .map(|(title, allocation)| allocation.bits(title))
                 .sum::<f64>()
                 / 8.0) as u64,
             cached: all()
-                .map(|(title, holding)| (title.name.clone(), whole_layers(title, *holding)))
+                .map(|(title, allocation)| (title.name.clone(), whole_layers(title, *allocation)))
                 .collect(),
             versions: all()
-                .map(|(title, holding)| (title, versions(title, *holding)))
+                .map(|(title, allocation)| (title, versions(title, *allocation)))
                 .filter(|(_, own)| !own.is_empty())
                 .map(|(title, own)| (title.name.clone(), own))
                 .collect(),
             portions: catalog
                 .titles
                 .iter()
-                .zip(portions(holdings))
+                .zip(portions(allocations))
                 .map(streams)
                 .collect(),
             utility: (planner == PlannerName::Fgs)
-                .then(|| fgs::utility(&catalog.titles, &portions(holdings))),
+                .then(|| fgs::utility(&catalog.titles, &portions(allocations))),
             baselines: None,
         }
     }
@@ -124,9 +124,9 @@ impl Report {
 impl Baselines {
     pub fn of(
         planner: PlannerName,
-        catalog: &Catalog,
+        catalog: &DemandCatalog,
         resources: Resources,
-        holdings: &[Holding],
+        allocations: &[Allocation],
     ) -> Option<Self> {
         let titles = &catalog.titles;
         let pure = |strategy| {
@@ -153,8 +153,8 @@ impl Baselines {
                 link_use: LinkUse::of(
                     titles
                         .iter()
-                        .zip(holdings)
-                        .map(|(title, holding)| (title, holding.bits(title))),
+                        .zip(allocations)
+                        .map(|(title, allocation)| (title, allocation.bits(title))),
                 ),
             }),
             _ => None,

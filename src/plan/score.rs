@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::blocking::{Blocking, Traffic};
-use super::{Catalog, Holding};
+use super::{Allocation, DemandCatalog};
 use crate::units::Rate;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -27,19 +27,19 @@ impl Score {
     }
 }
 
-pub fn score(catalog: &Catalog, holdings: &[Holding], link: Option<Rate>) -> Score {
+pub fn score(catalog: &DemandCatalog, allocations: &[Allocation], link: Option<Rate>) -> Score {
     let traffic = catalog
         .titles
         .iter()
-        .zip(holdings)
-        .flat_map(|(title, holding)| {
+        .zip(allocations)
+        .flat_map(|(title, allocation)| {
             title
                 .layers
                 .iter()
                 .enumerate()
                 .map(|(index, layer)| Traffic {
-                    rate: holding.need(title, index),
-                    load: layer.requests_per_second() * holding.seconds(title),
+                    rate: allocation.need(title, index),
+                    load: layer.requests_per_second() * allocation.seconds(title),
                 })
         });
     let traffic: Vec<Traffic> = traffic.collect();

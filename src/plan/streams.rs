@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::Title;
-use super::fgs::{self, Portion, classes};
+use super::TitleDemand;
+use super::fgs::{self, CachedPortion, classes};
 
 /// The link's mean use, in bit/s, to serve every class in full from the same cache space.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -20,13 +20,13 @@ pub struct LinkUse {
 
 impl LinkUse {
     /// Each title comes with its share of the cache, in bits.
-    pub fn of<'a>(titles: impl IntoIterator<Item = (&'a Title, f64)>) -> Self {
+    pub fn of<'a>(titles: impl IntoIterator<Item = (&'a TitleDemand, f64)>) -> Self {
         titles
             .into_iter()
             .fold(Self::default(), |sum, (title, bits)| {
                 let top = title.top_rate();
                 let flat = |rate: f64| {
-                    Portion {
+                    CachedPortion {
                         prefix_rate: rate,
                         suffix_rate: rate,
                         cached_seconds: (bits / rate).min(title.seconds),
@@ -46,14 +46,14 @@ impl LinkUse {
     }
 }
 
-fn uncached(title: &Title) -> f64 {
+fn uncached(title: &TitleDemand) -> f64 {
     classes(title)
         .map(|(rate, requests)| rate * requests * title.watched_seconds())
         .sum()
 }
 
 /// Caches the prefixes and suffixes of the streams, the most watched first.
-fn replicated(title: &Title, mut room: f64) -> f64 {
+fn replicated(title: &TitleDemand, mut room: f64) -> f64 {
     let pieces = classes(title).flat_map(|(rate, requests)| {
         [
             (requests, rate * title.prefix_seconds),
@@ -74,13 +74,13 @@ fn replicated(title: &Title, mut room: f64) -> f64 {
 }
 
 /// The portions when the cache is split evenly among titles, and the link by their demand.
-pub fn split_evenly(titles: &[Title], cache: f64, link: f64) -> Vec<Portion> {
+pub fn split_evenly(titles: &[TitleDemand], cache: f64, link: f64) -> Vec<CachedPortion> {
     let demand = titles
         .iter()
         .map(uncached)
         .sum::<f64>()
         .max(f64::MIN_POSITIVE);
-    let alone = |title: &Title| {
+    let alone = |title: &TitleDemand| {
         fgs::plan(
             std::slice::from_ref(title),
             cache / titles.len() as f64,

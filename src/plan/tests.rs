@@ -6,21 +6,21 @@ use super::*;
 use crate::config::Settings;
 use crate::time::Time;
 
-fn catalog(rows: &str) -> Result<Catalog, String> {
+fn catalog(rows: &str) -> Result<DemandCatalog, String> {
     let text = format!("title,layer,rate,seconds,requests_per_hour,revenue,version_rate\n{rows}");
-    Catalog::from_csv(text.as_bytes()).map_err(|error| error.to_string())
+    DemandCatalog::from_csv(text.as_bytes()).map_err(|error| error.to_string())
 }
 
-fn random_catalog(random: &mut fastrand::Rng) -> Catalog {
+fn random_catalog(random: &mut fastrand::Rng) -> DemandCatalog {
     let titles = (0..random.usize(1..7)).map(|_| {
-        let layers = (0..random.usize(1..4)).map(|_| Layer {
+        let layers = (0..random.usize(1..4)).map(|_| LayerDemand {
             rate: f64::from(random.u32(1..30)) * 1e5,
             requests_per_hour: f64::from(random.u32(0..8)),
             revenue: f64::from(random.u32(0..9)),
             version_rate: random.bool().then_some(2e6),
         });
         let (layers, seconds) = (layers.collect(), f64::from(random.u32(10..4000)));
-        Title {
+        TitleDemand {
             name: String::new(),
             seconds,
             early_leaving: random.f64(),
@@ -28,7 +28,7 @@ fn random_catalog(random: &mut fastrand::Rng) -> Catalog {
             layers,
         }
     });
-    Catalog {
+    DemandCatalog {
         titles: titles.collect(),
     }
 }
@@ -43,7 +43,7 @@ fn the_heuristics_go_by_requests_by_revenue_and_by_revenue_for_a_byte() {
     let cached = |planner| {
         plan(planner, &catalog, resources)
             .iter()
-            .position(|holding| *holding == Holding::Layers(1))
+            .position(|allocation| *allocation == Allocation::Layers(1))
     };
     assert_eq!(
         [
@@ -61,7 +61,7 @@ fn the_heuristics_go_by_requests_by_revenue_and_by_revenue_for_a_byte() {
 fn a_viewer_who_is_refused_may_settle_for_the_cached_base() {
     let catalog = catalog("a,1,1M,3600,0,3\na,2,1M,3600,1,4").unwrap();
     // One line and a load of one: half are refused.
-    let score = score(&catalog, &[Holding::Layers(1)], Some(Rate(1_000_000)));
+    let score = score(&catalog, &[Allocation::Layers(1)], Some(Rate(1_000_000)));
     assert_eq!(
         [
             score.blocking,
@@ -77,7 +77,7 @@ fn mixed_keeps_a_version_for_one_quality_and_layers_for_two() {
     let catalog =
         catalog("one,1,1M,8,0,1,1M\none,2,1.2M,8,5,1,2M\ntwo,1,1M,8,4,1,1M\ntwo,2,1.2M,8,3,1,2M")
             .unwrap();
-    let holdings = plan(
+    let allocations = plan(
         PlannerName::Mixed,
         &catalog,
         Resources {
@@ -85,7 +85,10 @@ fn mixed_keeps_a_version_for_one_quality_and_layers_for_two() {
             link: None,
         },
     );
-    assert_eq!(holdings, [Holding::Versions(0b10), Holding::Layers(2)]);
+    assert_eq!(
+        allocations,
+        [Allocation::Versions(0b10), Allocation::Layers(2)]
+    );
 }
 
 #[test]
@@ -106,7 +109,7 @@ fn every_plan_fits_and_best_is_never_beaten_by_a_heuristic() {
             PlannerName::Fgs,
         ];
         let shares = planners.map(|planner| {
-            let report = Report::new(
+            let report = PlanReport::new(
                 planner,
                 &catalog,
                 resources,
@@ -137,7 +140,7 @@ fn no_point_of_a_grid_beats_the_fgs_planner() {
         let titles = &random_catalog(&mut random).titles[..1];
         let (title, base, top) = (&titles[0], titles[0].layers[0].rate, titles[0].top_rate());
         let cache = (base + (top - base) * random.f64()) * title.seconds;
-        let link = fgs::Portion {
+        let link = fgs::CachedPortion {
             cap: top,
             ..Default::default()
         }
@@ -149,7 +152,7 @@ fn no_point_of_a_grid_beats_the_fgs_planner() {
         let grid = || (0..=40).map(|step| base + (top - base) * f64::from(step) / 40.0);
         for (prefix_rate, cap) in grid().flat_map(|rate| grid().map(move |cap| (rate, cap))) {
             let suffix_rate = (cache - prefix_rate * title.prefix_seconds) / title.suffix_seconds();
-            let other = fgs::Portion {
+            let other = fgs::CachedPortion {
                 prefix_rate,
                 suffix_rate,
                 cached_seconds: title.seconds,
@@ -196,7 +199,7 @@ fn demand_is_estimated_by_the_hour_with_early_leaving_and_within_its_bound() {
             .titles
             .remove(0),
     );
-    let mut demand = Demand::new(&settings, now);
+    let mut demand = DemandEstimator::new(&settings, now);
     for minute in 1..=3000u32 {
         now = now + Duration::from_secs(60);
         demand.note_request(
@@ -209,7 +212,7 @@ fn demand_is_estimated_by_the_hour_with_early_leaving_and_within_its_bound() {
         demand.note_ending(0, if minute % 2 == 0 { 0.1 } else { 1.0 });
         demand.note_request(minute, (), title.clone(), 1, now);
     }
-    let (Catalog { titles }, _) = demand.catalog(now);
+    let (DemandCatalog { titles }, _) = demand.catalog(now);
     assert!(titles.len() <= 16);
     let own = &titles[0];
     assert_eq!(

@@ -10,13 +10,13 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use url::Url;
 
-use crate::media::rtsp::{self, Item, Message};
+use crate::media::rtsp::{self, Message, WireItem};
 
 const DEFAULT_PORT: u16 = 554;
 const MAX_MESSAGE: usize = 1 << 20;
-const PATIENCE: Duration = Duration::from_secs(60);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Control {
+pub struct ControlConnection {
     socket: TcpStream,
     pub local: SocketAddr,
     pub remote: SocketAddr,
@@ -25,7 +25,7 @@ pub struct Control {
     session: Option<String>,
 }
 
-impl Control {
+impl ControlConnection {
     pub async fn connect(url: &str) -> anyhow::Result<Self> {
         let parsed = Url::parse(url)?;
         let address = format!(
@@ -33,7 +33,7 @@ impl Control {
             parsed.host_str().context("the URL has no host")?,
             parsed.port().unwrap_or(DEFAULT_PORT)
         );
-        let socket = timeout(PATIENCE, TcpStream::connect(&address))
+        let socket = timeout(RESPONSE_TIMEOUT, TcpStream::connect(&address))
             .await?
             .with_context(|| format!("cannot reach {address}"))?;
         Ok(Self {
@@ -72,7 +72,7 @@ impl Control {
     }
 
     /// Nothing is lost if this is dropped unfinished.
-    pub async fn next(&mut self) -> anyhow::Result<Item> {
+    pub async fn next(&mut self) -> anyhow::Result<WireItem> {
         loop {
             if let Some(item) = rtsp::take(&mut self.input, MAX_MESSAGE)? {
                 return Ok(item);
@@ -94,7 +94,7 @@ impl Control {
     ) -> anyhow::Result<Message> {
         self.send(method, url, headers).await?;
         let response = loop {
-            if let Item::Message(response) = timeout(PATIENCE, self.next())
+            if let WireItem::Message(response) = timeout(RESPONSE_TIMEOUT, self.next())
                 .await
                 .context("the server does not answer")??
             {

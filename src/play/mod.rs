@@ -13,14 +13,14 @@ use bytes::Bytes;
 use tokio::net::UdpSocket;
 use tokio::time::{MissedTickBehavior, interval};
 
-use crate::media::frames::Strand;
+use crate::media::frames::ElementaryStream;
 use crate::media::rtp::{control as rtcp, native};
-use crate::media::rtsp::{Item, NATIVE, REPAIR, pair, parameter};
+use crate::media::rtsp::{NATIVE, REPAIR, WireItem, pair, parameter};
 use crate::time::Time;
-use control::Control;
+use control::ControlConnection;
 use remux::Remux;
 
-pub use receiver::{Receiver, Tally};
+pub use receiver::{ReceiveStats, Receiver};
 pub use remux::LEAD_SECONDS;
 
 const REPORT_PERIOD: Duration = Duration::from_millis(250);
@@ -29,16 +29,16 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// Sender reports come even while the origin stalls, so a silence this long is the end.
 const SILENCE: Duration = Duration::from_secs(5);
 
-pub struct Options {
+pub struct PlayOptions {
     pub is_interleaved: bool,
     pub wants_repair: bool,
 }
 
 /// A session that is set up.
-pub struct Client {
-    pub strands: Vec<Strand>,
+pub struct RtspClient {
+    pub streams: Vec<ElementaryStream>,
     duration: Option<f64>,
-    control: Control,
+    control: ControlConnection,
     url: String,
     /// For RTP and RTCP, with the server's address for RTCP. `None` if packets are interleaved.
     udp: Option<([UdpSocket; 2], SocketAddr)>,
@@ -46,15 +46,15 @@ pub struct Client {
     wants_repair: bool,
 }
 
-async fn bind(control: &Control) -> anyhow::Result<UdpSocket> {
+async fn bind(control: &ControlConnection) -> anyhow::Result<UdpSocket> {
     let socket = UdpSocket::bind((control.local.ip(), 0)).await?;
     socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20)?;
     Ok(socket)
 }
 
-impl Client {
-    pub async fn connect(url: &str, options: &Options) -> anyhow::Result<Self> {
-        let mut control = Control::connect(url).await?;
+impl RtspClient {
+    pub async fn connect(url: &str, options: &PlayOptions) -> anyhow::Result<Self> {
+        let mut control = ControlConnection::connect(url).await?;
         let wants_repair = options.wants_repair && !options.is_interleaved;
         let require = (
             "Require",
@@ -73,11 +73,11 @@ impl Client {
         )?;
         let attributes =
             |name: &'static str| sdp.lines().filter_map(move |line| line.strip_prefix(name));
-        let strands: Vec<Strand> = attributes(native::ATTRIBUTE)
+        let streams: Vec<ElementaryStream> = attributes(native::ATTRIBUTE)
             .map(serde_json::from_str)
             .collect::<Result<_, _>>()?;
         ensure!(
-            !strands.is_empty() && strands.iter().all(|strand| strand.format.timescale > 0),
+            !streams.is_empty() && streams.iter().all(|stream| stream.format.timescale > 0),
             "the server is not strata; try ffplay"
         );
 
@@ -90,7 +90,7 @@ impl Client {
         for (track, url) in attributes("a=control:")
             .filter(|url| *url != "*")
             .enumerate()
-            .take(strands.len())
+            .take(streams.len())
         {
             let transport = match &sockets {
                 Some([data, reports]) => format!(
@@ -120,7 +120,7 @@ impl Client {
         }
         let duration = attributes("a=range:npt=0-").find_map(|end| end.parse().ok());
         Ok(Self {
-            strands,
+            streams,
             duration,
             control,
             url: url.into(),
@@ -130,11 +130,11 @@ impl Client {
         })
     }
 
-    /// Plays to the end, or until `write` takes no more of the MP4. Returns each strand's tally.
+    /// Plays to the end, or until `write` takes no more of the MP4. Returns each stream's tally.
     pub async fn receive(
         mut self,
         mut write: impl FnMut(Vec<u8>) -> bool,
-    ) -> anyhow::Result<Vec<Tally>> {
+    ) -> anyhow::Result<Vec<ReceiveStats>> {
         let response = self
             .control
             .ask("PLAY", &self.url, &[("Range", "npt=0-".into())])
@@ -148,7 +148,7 @@ impl Client {
         let mut receiver =
             Receiver::new(self.sources.iter().copied().zip(firsts), self.wants_repair);
         let (mut remux, mut ticks, mut buffers) = (
-            Remux::new(self.strands.clone()),
+            Remux::new(self.streams.clone()),
             interval(REPORT_PERIOD),
             [[0; 2048]; 2],
         );
@@ -170,8 +170,8 @@ impl Client {
                 Some(packet) = from_udp(0, data) => packet,
                 Some(packet) = from_udp(1, reports) => packet,
                 item = self.control.next() => match item? {
-                    Item::Packet(channel, packet) => Some((usize::from(channel % 2), packet)),
-                    Item::Message(_) => None,
+                    WireItem::Packet(channel, packet) => Some((usize::from(channel % 2), packet)),
+                    WireItem::Message(_) => None,
                 },
                 _ = ticks.tick() => {
                     let now = Time::now();

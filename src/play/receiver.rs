@@ -7,29 +7,29 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use crate::media::frames::Stamp;
-use crate::media::rtp::control::{self, News, Reception};
+use crate::media::rtp::control::{self, Reception, RtcpMessage};
 use crate::media::rtp::native::Piece;
 use crate::media::rtp::repair::{self, Repair};
-use crate::media::rtp::{HEADER_SIZE, Header};
+use crate::media::rtp::{HEADER_SIZE, RtpHeader};
 use crate::time::Time;
 
 /// How long a missing packet is waited for: with repairs to come, and without.
-const REPAIR_PATIENCE: Duration = Duration::from_millis(2500);
-const PATIENCE: Duration = Duration::from_millis(200);
+const REPAIR_TIMEOUT: Duration = Duration::from_millis(2500);
+const REORDER_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// How far the strands' samples may be apart as they are sent, in seconds.
+/// How far the streams' samples may be apart as they are sent, in seconds.
 const SKEW: f64 = 0.7;
 
 /// A sample, or as much of its beginning as has come.
 pub struct Arrival {
-    pub strand: usize,
+    pub stream: usize,
     pub stamp: Stamp,
     pub bytes: Vec<u8>,
     pub is_whole: bool,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct Tally {
+pub struct ReceiveStats {
     /// Those that the server sent, as far as can be told, and those that came whole.
     pub frames: u32,
     pub intact_frames: u32,
@@ -39,7 +39,7 @@ pub struct Tally {
 
 /// Sequence numbers here do not wrap.
 #[derive(Default)]
-struct Track {
+struct ReceiverTrack {
     source: u32,
     first: u64,
     highest: u64,
@@ -54,35 +54,35 @@ struct Track {
     /// The sample under way, with its number.
     partial: Option<(u32, Arrival)>,
     joined_until: f64,
-    tally: Tally,
+    tally: ReceiveStats,
 }
 
 pub struct Receiver {
-    tracks: Vec<Track>,
-    patience: Duration,
+    tracks: Vec<ReceiverTrack>,
+    time_limit: Duration,
     pub has_ended: bool,
     /// The latest decoding time that has been seen.
     pub newest: Option<f64>,
 }
 
 impl Receiver {
-    /// For each strand, its source and its first sequence number.
+    /// For each stream, its source and its first sequence number.
     pub fn new(streams: impl Iterator<Item = (u32, u16)>, has_repairs: bool) -> Self {
         let tracks = streams
             .map(|(source, first)| (source, u64::from(first) + (1 << 16)))
-            .map(|(source, first)| Track {
+            .map(|(source, first)| ReceiverTrack {
                 source,
                 first,
                 highest: first - 1,
                 next: first,
-                ..Track::default()
+                ..ReceiverTrack::default()
             });
         Self {
             tracks: tracks.collect(),
-            patience: if has_repairs {
-                REPAIR_PATIENCE
+            time_limit: if has_repairs {
+                REPAIR_TIMEOUT
             } else {
-                PATIENCE
+                REORDER_TIMEOUT
             },
             has_ended: false,
             newest: None,
@@ -96,18 +96,18 @@ impl Receiver {
             .unwrap_or_default()
         {
             match news {
-                News::Sent(source, time) => self
+                RtcpMessage::Sent(source, time) => self
                     .tracks
                     .iter_mut()
                     .filter(|track| track.source == source)
                     .for_each(|track| track.sender_report = Some((time, now))),
-                News::Bye(source) => {
+                RtcpMessage::Bye(source) => {
                     self.has_ended |= self.tracks.iter().any(|track| track.source == source)
                 }
-                News::Reception(_) => {}
+                RtcpMessage::Reception(_) => {}
             }
         }
-        let Some(header) = Header::parse(packet).filter(|_| !is_control) else {
+        let Some(header) = RtpHeader::parse(packet).filter(|_| !is_control) else {
             return;
         };
         let (is_repair, payload) = (
@@ -146,7 +146,7 @@ impl Receiver {
 
     /// Losses are those of the network, whatever has been repaired.
     pub fn receptions(&mut self, now: Time) -> Vec<(Reception, f64)> {
-        let reception = |track: &mut Track| {
+        let reception = |track: &mut ReceiverTrack| {
             let expected = track.highest + 1 - track.first;
             let (expected_before, received_before) =
                 std::mem::replace(&mut track.reported, (expected, track.received));
@@ -178,20 +178,20 @@ impl Receiver {
     /// The samples for which nothing more is to be expected.
     pub fn release(&mut self, now: Time) -> Vec<Arrival> {
         let mut arrivals = Vec::new();
-        for (strand, track) in self.tracks.iter_mut().enumerate() {
+        for (stream, track) in self.tracks.iter_mut().enumerate() {
             while let Some((&sequence, (_, packet))) = track
                 .packets
                 .range(track.next..)
                 .next()
                 .filter(|(sequence, (at, _))| {
-                    **sequence == track.next || now - *at >= self.patience
+                    **sequence == track.next || now - *at >= self.time_limit
                 })
             {
                 let piece = Piece::parse(packet.slice(HEADER_SIZE..));
                 track.next = sequence + 1;
                 piece
                     .into_iter()
-                    .for_each(|piece| track.join(strand, &piece, &mut arrivals));
+                    .for_each(|piece| track.join(stream, &piece, &mut arrivals));
             }
             let oldest = track.next.saturating_sub(repair::SPAN.into());
             track.packets = track.packets.split_off(&oldest);
@@ -211,10 +211,10 @@ impl Receiver {
             .fold(self.newest.unwrap_or(0.0) - SKEW, f64::min)
     }
 
-    pub fn tallies(&self) -> Vec<Tally> {
+    pub fn tallies(&self) -> Vec<ReceiveStats> {
         self.tracks
             .iter()
-            .map(|track| Tally {
+            .map(|track| ReceiveStats {
                 lost_packets: (track.highest + 1 - track.first).saturating_sub(track.received),
                 ..track.tally
             })
@@ -222,7 +222,7 @@ impl Receiver {
     }
 }
 
-impl Track {
+impl ReceiverTrack {
     fn extend(&self, sequence: u16) -> u64 {
         self.highest
             .saturating_add_signed((sequence.wrapping_sub(self.highest as u16) as i16).into())
@@ -240,7 +240,7 @@ impl Track {
         .unwrap_or_default()
         {
             if let Some(sequence) =
-                Header::parse(&packet).map(|header| self.extend(header.sequence))
+                RtpHeader::parse(&packet).map(|header| self.extend(header.sequence))
             {
                 self.tally.repaired_packets += u64::from(sequence >= self.next);
                 self.highest = self.highest.max(sequence);
@@ -249,7 +249,7 @@ impl Track {
         }
     }
 
-    fn join(&mut self, strand: usize, piece: &Piece, out: &mut Vec<Arrival>) {
+    fn join(&mut self, stream: usize, piece: &Piece, out: &mut Vec<Arrival>) {
         out.extend(
             self.partial
                 .take_if(|(number, _)| *number != piece.number)
@@ -261,7 +261,7 @@ impl Track {
             (
                 piece.number,
                 Arrival {
-                    strand,
+                    stream,
                     stamp: piece.stamp,
                     bytes: Vec::new(),
                     is_whole: false,

@@ -1,8 +1,8 @@
 //! Writes the samples that have arrived as a fragmented MP4.
 
 use super::receiver::Arrival;
-use crate::media::frames::{Role, Strand};
-use crate::media::mp4::{self, Edit, Format, Sample, Table};
+use crate::media::frames::{ElementaryStream, StreamRole};
+use crate::media::mp4::{self, Edit, Sample, SampleTable, TrackFormat};
 use crate::media::packed::END_OF_IMAGE;
 
 /// All times are so much later in the file, which has no way to say that one is negative.
@@ -11,16 +11,16 @@ pub const LEAD_SECONDS: f64 = 20.0;
 const START_OF_SCAN: &[u8] = &[0xff, 0xda];
 
 pub struct Remux {
-    strands: Vec<Strand>,
+    streams: Vec<ElementaryStream>,
     waiting: Vec<Arrival>,
-    /// For each strand, the duration of its last sample but one.
+    /// For each stream, the duration of its last sample but one.
     durations: Vec<u32>,
     fragments: u32,
 }
 
 /// A JPEG of nothing but middle grey, which adds nothing to a frame. Its blocks have one code each
 /// for no change and for no more.
-fn neutral_picture(format: &Format) -> Vec<u8> {
+fn neutral_picture(format: &TrackFormat) -> Vec<u8> {
     let ([width, height], marker) = ([format.width, format.height], |kind: u8, body: &[u8]| {
         [&[0xff, kind, 0, body.len() as u8 + 2], body].concat()
     });
@@ -65,14 +65,14 @@ fn whole_scans(arrival: &Arrival) -> Option<Vec<u8>> {
 }
 
 impl Remux {
-    pub fn new(mut strands: Vec<Strand>) -> Self {
+    pub fn new(mut streams: Vec<ElementaryStream>) -> Self {
         // The times that arrive have had their edits.
-        strands
+        streams
             .iter_mut()
-            .for_each(|strand| strand.format.edit = Edit::default());
+            .for_each(|stream| stream.format.edit = Edit::default());
         Self {
-            durations: vec![1; strands.len()],
-            strands,
+            durations: vec![1; streams.len()],
+            streams,
             waiting: Vec::new(),
             fragments: 0,
         }
@@ -81,9 +81,9 @@ impl Remux {
     pub fn initialization(&self) -> Vec<u8> {
         mp4::initialization(
             &self
-                .strands
+                .streams
                 .iter()
-                .map(|strand| &strand.format)
+                .map(|stream| &stream.format)
                 .collect::<Vec<_>>(),
         )
     }
@@ -97,17 +97,21 @@ impl Remux {
             .extract_if(.., |arrival| arrival.stamp.decode < until)
             .collect();
         let (mut tables, mut starts, mut data) = (Vec::new(), Vec::new(), Vec::new());
-        for (number, Strand { role, format }) in self.strands.iter().enumerate() {
-            let earliest = if *role == Role::Sound {
+        for (number, ElementaryStream { role, format }) in self.streams.iter().enumerate() {
+            let earliest = if *role == StreamRole::Audio {
                 0.0
             } else {
                 -LEAD_SECONDS
             };
-            let timed_by = if *role == Role::Bitplanes { 0 } else { number };
+            let timed_by = if *role == StreamRole::Bitplanes {
+                0
+            } else {
+                number
+            };
             let own: Vec<_> = due
                 .iter()
                 .filter(|own| {
-                    own.strand == timed_by && own.is_whole && own.stamp.decode >= earliest
+                    own.stream == timed_by && own.is_whole && own.stamp.decode >= earliest
                 })
                 .collect();
             let ticks = |seconds: f64| {
@@ -117,10 +121,10 @@ impl Remux {
             for (index, arrival) in own.iter().enumerate() {
                 let (stamp, before) = (arrival.stamp, data.len());
                 match role {
-                    Role::Bitplanes => data.extend(
+                    StreamRole::Bitplanes => data.extend(
                         due.iter()
                             .find(|picture| {
-                                picture.strand == number && picture.stamp.decode == stamp.decode
+                                picture.stream == number && picture.stamp.decode == stamp.decode
                             })
                             .and_then(whole_scans)
                             .unwrap_or_else(|| neutral_picture(format)),
@@ -136,14 +140,14 @@ impl Remux {
                     duration: self.durations[number],
                     offset,
                     size: (data.len() - before) as u32,
-                    is_key: stamp.is_key || *role == Role::Bitplanes,
+                    is_key: stamp.is_key || *role == StreamRole::Bitplanes,
                 });
             }
             starts.push(
                 own.first()
                     .map_or(0, |first| ticks(first.stamp.decode) as u64),
             );
-            tables.push(Table {
+            tables.push(SampleTable {
                 format,
                 is_default: true,
                 chunks: vec![(offset, samples.len() as u32)],

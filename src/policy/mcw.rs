@@ -1,12 +1,12 @@
 //! The media-characteristic-weighted policy of Yu, Zhang, Zhu and Zhang (2003), section III.
 //!
-//! Every segment is admitted, at the cost of those with the least weight (equation 1). Sound, video
+//! Every segment is admitted, at the cost of those with the least weight (equation 1). Audio, video
 //! and the rest each have a page size and a share of the cache, which moves to where demand is highest.
 
 use std::collections::BTreeMap;
 
 use super::ranking::{CLASSES, Ranking, Unit, Valuation};
-use super::{Budget, Policy, Purpose, Reach, Segment, Shelf, Verdict};
+use super::{CacheBudget, CacheVerdict, Policy, Purpose, Reach, ResidentSet, Segment};
 use crate::ids::{SegmentId, TitleId};
 use crate::media::Medium;
 use crate::time::Time;
@@ -42,14 +42,14 @@ const DELTA: f64 = 0.2;
 const PAGES_PER_STEP: u64 = 1000;
 
 #[derive(Clone, Copy)]
-struct History {
+struct AccessHistory {
     /// In seconds since the epoch.
     last: f64,
     /// Equation 4, as of `last`.
     mean_interval: f64,
 }
 
-impl History {
+impl AccessHistory {
     fn mean_interval_at(self, now: f64) -> f64 {
         (1.0 - ALPHA) * (now - self.last) + ALPHA * self.mean_interval
     }
@@ -62,7 +62,7 @@ fn seconds(time: Time) -> f64 {
 /// Only of units that are cached or being played.
 #[derive(Default)]
 struct Histories {
-    units: BTreeMap<Unit, History>,
+    units: BTreeMap<Unit, AccessHistory>,
     latest: f64,
 }
 
@@ -70,7 +70,7 @@ impl Valuation for Histories {
     /// Frequencies keep their order as time passes, so any one moment will do to compare them.
     fn rank(&mut self, unit: Unit, first: &Segment) -> (usize, u64) {
         const FAR_FUTURE: f64 = 1e11;
-        let history = self.units.entry(unit).or_insert(History {
+        let history = self.units.entry(unit).or_insert(AccessHistory {
             last: self.latest,
             mean_interval: FIRST_INTERVAL,
         });
@@ -82,7 +82,7 @@ impl Valuation for Histories {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Class {
+struct MediaClass {
     share: u64,
     used: u64,
     /// Since the last re-allocation.
@@ -92,14 +92,14 @@ struct Class {
 
 pub struct Mcw {
     ranking: Ranking<Histories>,
-    classes: [Class; CLASSES],
+    classes: [MediaClass; CLASSES],
     viewings: u32,
 }
 
 /// What a title takes of each class, in whole pages.
-fn pages(shelf: &Shelf, title: TitleId) -> [u64; CLASSES] {
+fn pages(resident: &ResidentSet, title: TitleId) -> [u64; CLASSES] {
     let mut pages = [0; CLASSES];
-    for segment in shelf
+    for segment in resident
         .title(title)
         .into_iter()
         .flat_map(|title| &title.segments)
@@ -112,10 +112,10 @@ fn pages(shelf: &Shelf, title: TitleId) -> [u64; CLASSES] {
 }
 
 impl Mcw {
-    pub fn new(budget: Budget) -> Self {
-        let classes = FIRST_SHARES.map(|share| Class {
+    pub fn new(budget: CacheBudget) -> Self {
+        let classes = FIRST_SHARES.map(|share| MediaClass {
             share: (share * budget.capacity as f64) as u64,
-            ..Class::default()
+            ..MediaClass::default()
         });
         Self {
             ranking: Ranking::new(budget, Histories::default()),
@@ -201,7 +201,7 @@ impl Mcw {
     fn evict(&mut self, victims: Vec<Unit>) -> Vec<SegmentId> {
         let mut evicted = Vec::new();
         for unit in victims {
-            let before = pages(self.shelf(), unit.title);
+            let before = pages(self.resident(), unit.title);
             evicted.extend(self.ranking.evict(vec![unit]));
             self.account(unit.title, before);
         }
@@ -210,11 +210,11 @@ impl Mcw {
 
     /// Brings the classes and the histories in line with a title that had `before`.
     fn account(&mut self, title: TitleId, before: [u64; CLASSES]) {
-        let after = pages(&self.ranking.shelf, title);
+        let after = pages(&self.ranking.resident, title);
         for (class, (before, after)) in self.classes.iter_mut().zip(before.into_iter().zip(after)) {
             class.used = class.used + after - before;
         }
-        if !self.shelf().is_playing(title) {
+        if !self.resident().is_playing(title) {
             let known = self
                 .ranking
                 .valuation
@@ -233,7 +233,7 @@ impl Mcw {
     /// Equations 5 and 6. Space goes from the class with the least demand to that with the most.
     fn reallocate(&mut self) {
         let demand = |class: usize| {
-            let Class {
+            let MediaClass {
                 share,
                 hit_bytes,
                 missed_bytes,
@@ -243,7 +243,7 @@ impl Mcw {
                 / (hit_bytes + missed_bytes).max(1) as f64
                 / share.max(1) as f64
         };
-        let least = (LEAST_SHARE * self.shelf().capacity() as f64) as u64;
+        let least = (LEAST_SHARE * self.resident().capacity() as f64) as u64;
         let by_demand = |a: &usize, b: &usize| demand(*a).total_cmp(&demand(*b));
         let giver = (0..CLASSES)
             .filter(|class| self.classes[*class].share > least)
@@ -258,7 +258,7 @@ impl Mcw {
         {
             let steps = ((demand(taker) - demand(giver)) / (DELTA * demand(taker))) as u64;
             let largest = PAGE_SIZES[Medium::Video as usize];
-            let scale = (self.shelf().capacity() / largest / PAGES_PER_STEP).max(1);
+            let scale = (self.resident().capacity() / largest / PAGES_PER_STEP).max(1);
             let moved = ((PAGE_SIZES[giver] * PAGE_SIZES[taker]).isqrt() * steps * scale)
                 .next_multiple_of(largest);
             let moved = moved.min(self.classes[giver].share - least);
@@ -272,12 +272,12 @@ impl Mcw {
 }
 
 impl Policy for Mcw {
-    fn shelf(&self) -> &Shelf {
-        &self.ranking.shelf
+    fn resident(&self) -> &ResidentSet {
+        &self.ranking.resident
     }
 
-    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
-        let before = pages(self.shelf(), title);
+    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet)) {
+        let before = pages(self.resident(), title);
         self.ranking.edit(title, change);
         self.account(title, before);
     }
@@ -292,7 +292,7 @@ impl Policy for Mcw {
 
     fn reach(&mut self, title: TitleId, reach: Reach, now: Time) {
         let (unit, now) = (Unit::new(title, reach.track, reach.stretch), seconds(now));
-        if !self.shelf().is_playing(title) {
+        if !self.resident().is_playing(title) {
             return;
         }
         let earlier = self.ranking.valuation.units.get(&unit);
@@ -307,35 +307,39 @@ impl Policy for Mcw {
         let mean_interval = earlier.map_or(FIRST_INTERVAL, |history| history.mean_interval_at(now));
         self.ranking.valuation.units.insert(
             unit,
-            History {
+            AccessHistory {
                 last: now,
                 mean_interval,
             },
         );
     }
 
-    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict {
+    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> CacheVerdict {
         let (class, mut incoming) = (segment.medium as usize, [0; CLASSES]);
         incoming[class] = segment.charge.next_multiple_of(PAGE_SIZES[class]);
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
+        let needed =
+            (self.resident().used() + segment.charge).saturating_sub(self.resident().capacity());
         let (victims, freed) = self.victims(needed, incoming, Some(title), seconds(now));
         if freed < needed {
-            return Verdict::Refuse;
+            return CacheVerdict::Refuse;
         }
         self.classes[class].missed_bytes += segment.end - segment.start;
-        Verdict::Keep(self.evict(victims))
+        CacheVerdict::Keep(self.evict(victims))
     }
 
     fn resize(&mut self, capacity: u64) {
-        let factor = capacity as f64 / self.shelf().capacity().max(1) as f64;
+        let factor = capacity as f64 / self.resident().capacity().max(1) as f64;
         self.classes
             .iter_mut()
             .for_each(|class| class.share = (class.share as f64 * factor) as u64);
-        self.ranking.shelf.resize(capacity);
+        self.ranking.resident.resize(capacity);
     }
 
     fn trim(&mut self) -> Vec<SegmentId> {
-        let excess = self.shelf().used().saturating_sub(self.shelf().capacity());
+        let excess = self
+            .resident()
+            .used()
+            .saturating_sub(self.resident().capacity());
         let (victims, _) = self.victims(excess, [0; CLASSES], None, self.ranking.valuation.latest);
         self.evict(victims)
     }

@@ -1,7 +1,7 @@
 //! Decides which segments to keep. Pure: no files and no clock.
 //!
 //! A cache state is a set of segments of tracks. A policy hears when viewings begin and end and how
-//! far they get, is offered each segment as its bytes arrive, and answers with a [`Verdict`].
+//! far they get, is offered each segment as its bytes arrive, and answers with a [`CacheVerdict`].
 
 mod adaptive;
 mod lru;
@@ -10,8 +10,8 @@ mod planned;
 pub mod quality;
 mod ranking;
 mod reach;
+mod resident;
 mod segment;
-mod shelf;
 #[cfg(test)]
 mod tests;
 
@@ -23,7 +23,7 @@ use crate::time::Time;
 
 pub use planned::Keep;
 pub use reach::{Reach, Reached};
-pub use shelf::Shelf;
+pub use resident::ResidentSet;
 
 /// A segment and its place in its title.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +62,7 @@ pub enum Purpose {
 
 /// The answer to an offer.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum CacheVerdict {
     /// Store the segment, after evicting these.
     Keep(Vec<SegmentId>),
     Refuse,
@@ -70,7 +70,7 @@ pub enum Verdict {
 
 /// The room that a policy has, and how to divide it.
 #[derive(Clone, Copy, Debug)]
-pub struct Budget {
+pub struct CacheBudget {
     /// Bytes in all.
     pub capacity: u64,
     /// The fraction of them that is set aside for openings.
@@ -81,18 +81,18 @@ pub struct Budget {
 /// A way to decide what to keep. No policy evicts from a title that is being played.
 pub trait Policy: Send {
     /// What is cached now.
-    fn shelf(&self) -> &Shelf;
+    fn resident(&self) -> &ResidentSet;
 
-    /// Lets `change` alter what the shelf has of `title`, and takes note of the result.
-    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf));
+    /// Lets `change` alter what the resident set has of `title`, and takes note of the result.
+    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet));
 
-    /// Frees the space for a segment that is not on the shelf, or refuses it and evicts nothing.
-    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict;
+    /// Frees the space for a segment that is not resident, or refuses it and evicts nothing.
+    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> CacheVerdict;
 
     /// Changes the budget's capacity, and evicts nothing.
     fn resize(&mut self, capacity: u64);
 
-    /// Evicts until the shelf fits its budget, as after a restart with a smaller cache.
+    /// Evicts until the resident set fits its budget, as after a restart with a smaller cache.
     fn trim(&mut self) -> Vec<SegmentId>;
 
     /// A viewing has just begun. It is one reference, however many requests it makes.
@@ -106,14 +106,14 @@ pub trait Policy: Send {
         Vec::new()
     }
 
-    /// What the shelf does not say and a later run should know, in about `room` bytes beyond a
+    /// What the resident set does not say and a later run should know, in about `room` bytes beyond a
     /// record for each cached segment.
-    fn remember(&self, _room: u64) -> Option<Vec<u8>> {
+    fn save_counts(&self, _room: u64) -> Option<Vec<u8>> {
         None
     }
 
-    /// Takes back what [`Self::remember`] gave, before anything is restored to the shelf.
-    fn recall(&mut self, _: &[u8]) {}
+    /// Takes back what [`Self::save_counts`] gave, before anything is restored to the resident set.
+    fn load_counts(&mut self, _: &[u8]) {}
 
     /// Hands over a planner's decision, and returns what that evicts.
     fn follow(&mut self, _: Vec<Keep>) -> Vec<SegmentId> {
@@ -123,58 +123,62 @@ pub trait Policy: Send {
 
 impl dyn Policy {
     /// For changes that the policy has no say in: restarts, purges and replaced objects.
-    pub fn alter<T: Default>(&mut self, title: TitleId, change: impl FnOnce(&mut Shelf) -> T) -> T {
+    pub fn alter<T: Default>(
+        &mut self,
+        title: TitleId,
+        change: impl FnOnce(&mut ResidentSet) -> T,
+    ) -> T {
         let (mut change, mut result) = (Some(change), T::default());
-        self.edit(title, &mut |shelf| {
+        self.edit(title, &mut |resident| {
             change
                 .take()
                 .into_iter()
-                .for_each(|change| result = change(shelf))
+                .for_each(|change| result = change(resident))
         });
         result
     }
 
     pub fn begin(&mut self, title: TitleId, purpose: Purpose, now: Time) {
-        self.alter(title, |shelf| shelf.begin(title, purpose, now));
+        self.alter(title, |resident| resident.begin(title, purpose, now));
         self.note_viewing(title, purpose, now);
     }
 
     /// A viewing ends. Returns the segments that were kept only for its sake.
     pub fn end(&mut self, title: TitleId) -> Vec<SegmentId> {
-        let mut evicted = self.alter(title, |shelf| shelf.end(title));
-        if !self.shelf().is_playing(title) {
+        let mut evicted = self.alter(title, |resident| resident.end(title));
+        if !self.resident().is_playing(title) {
             evicted.extend(self.note_idle(title));
         }
         evicted
     }
 
     /// Bytes of `segment` have arrived from the origin.
-    pub fn offer(&mut self, title: TitleId, segment: Segment, now: Time) -> Verdict {
-        if self.shelf().holds(title, &segment) {
-            return Verdict::Keep(Vec::new());
+    pub fn offer(&mut self, title: TitleId, segment: Segment, now: Time) -> CacheVerdict {
+        if self.resident().holds(title, &segment) {
+            return CacheVerdict::Keep(Vec::new());
         }
         let verdict = self.make_room(title, &segment, now);
-        if verdict != Verdict::Refuse {
-            self.alter(title, |shelf| shelf.insert(title, segment, now));
+        if verdict != CacheVerdict::Refuse {
+            self.alter(title, |resident| resident.insert(title, segment, now));
         }
         verdict
     }
 
-    /// Brings a shelf that an earlier run left in line with this run's budget and rules.
+    /// Brings a resident set that an earlier run left in line with this run's budget and rules.
     pub fn settle(&mut self) -> Vec<SegmentId> {
         let layered = self
-            .shelf()
+            .resident()
             .titles()
             .filter(|(_, title)| title.segments.iter().any(|segment| segment.is_upper));
         let layered: Vec<TitleId> = layered.map(|(id, _)| id).collect();
         let unsupported = layered
             .into_iter()
-            .flat_map(|title| self.alter(title, |shelf| shelf.evict(title, |_| false)));
+            .flat_map(|title| self.alter(title, |resident| resident.evict(title, |_| false)));
         [unsupported.collect(), self.trim()].concat()
     }
 }
 
-pub fn new(name: PolicyName, budget: Budget) -> Box<dyn Policy> {
+pub fn new(name: PolicyName, budget: CacheBudget) -> Box<dyn Policy> {
     match name {
         PolicyName::Adaptive => Box::new(adaptive::Adaptive::new(budget)),
         PolicyName::Segment => Box::new(segment::SegmentPolicy::new(budget)),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ranking::{Ranking, Unit, Valuation};
-use super::{Budget, Policy, Purpose, Segment, Shelf, Verdict};
+use super::{CacheBudget, CacheVerdict, Policy, Purpose, ResidentSet, Segment};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::time::Time;
 
@@ -21,7 +21,7 @@ pub struct Keep {
 #[derive(Default)]
 struct Plan {
     lengths: BTreeMap<(TitleId, TrackId), u64>,
-    /// When each title on the shelf was last played, since it came there.
+    /// When each title resident was last played, since it came there.
     played: BTreeMap<TitleId, Time>,
 }
 
@@ -59,7 +59,7 @@ pub struct Planned {
 }
 
 impl Planned {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: CacheBudget) -> Self {
         Self {
             ranking: Ranking::new(budget, Plan::default()),
 
@@ -96,18 +96,18 @@ impl Planned {
     }
 
     fn forget_if_gone(&mut self, title: TitleId) {
-        if self.shelf().title(title).is_none() {
+        if self.resident().title(title).is_none() {
             self.ranking.valuation.played.remove(&title);
         }
     }
 }
 
 impl Policy for Planned {
-    fn shelf(&self) -> &Shelf {
-        &self.ranking.shelf
+    fn resident(&self) -> &ResidentSet {
+        &self.ranking.resident
     }
 
-    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
+    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet)) {
         self.ranking.edit(title, change);
         self.forget_if_gone(title);
     }
@@ -122,7 +122,7 @@ impl Policy for Planned {
             .extract_if((title, TrackId(0))..=(title, TrackId::PREAMBLE), |_| true)
             .collect();
         let segments = self
-            .shelf()
+            .resident()
             .title(title)
             .into_iter()
             .flat_map(|own| &own.segments);
@@ -135,22 +135,25 @@ impl Policy for Planned {
         )
     }
 
-    fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> Verdict {
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
+    fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> CacheVerdict {
+        let needed =
+            (self.resident().used() + segment.charge).saturating_sub(self.resident().capacity());
         match self.victims(&[UNPLANNED], needed, Some(title)) {
-            (victims, freed) if freed >= needed => Verdict::Keep(self.evict(victims)),
-            _ => Verdict::Refuse,
+            (victims, freed) if freed >= needed => CacheVerdict::Keep(self.evict(victims)),
+            _ => CacheVerdict::Refuse,
         }
     }
 
     fn resize(&mut self, capacity: u64) {
-        self.ranking.shelf.resize(capacity);
+        self.ranking.resident.resize(capacity);
     }
 
     fn trim(&mut self) -> Vec<SegmentId> {
         let (victims, _) = self.victims(
             &[UNPLANNED, PLANNED],
-            self.shelf().used().saturating_sub(self.shelf().capacity()),
+            self.resident()
+                .used()
+                .saturating_sub(self.resident().capacity()),
             None,
         );
         self.evict(victims)
@@ -176,7 +179,7 @@ impl Policy for Planned {
         self.ranking.revalue(&titles, |plan| plan.lengths = lengths);
         let idle: Vec<TitleId> = titles
             .into_iter()
-            .filter(|title| !self.shelf().is_playing(*title))
+            .filter(|title| !self.resident().is_playing(*title))
             .collect();
         idle.into_iter()
             .flat_map(|title| self.note_idle(title))

@@ -1,9 +1,9 @@
-//! A shelf whose stretches are kept in order of a value, for the policies that evict by one.
+//! A resident set whose stretches are kept in order of a value, for the policies that evict by one.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::{Budget, Segment, Shelf};
+use super::{CacheBudget, ResidentSet, Segment};
 use crate::geometry::Geometry;
 use crate::ids::{SegmentId, TitleId, TrackId};
 
@@ -48,7 +48,7 @@ pub trait Valuation {
 }
 
 pub struct Ranking<V> {
-    pub shelf: Shelf,
+    pub resident: ResidentSet,
     pub valuation: V,
     geometry: Geometry,
     /// The units of idle titles, and their bytes.
@@ -57,9 +57,9 @@ pub struct Ranking<V> {
 }
 
 impl<V: Valuation> Ranking<V> {
-    pub fn new(budget: Budget, valuation: V) -> Self {
+    pub fn new(budget: CacheBudget, valuation: V) -> Self {
         Self {
-            shelf: Shelf::unordered(budget.capacity),
+            resident: ResidentSet::unordered(budget.capacity),
             valuation,
             geometry: budget.geometry,
             order: Default::default(),
@@ -74,7 +74,7 @@ impl<V: Valuation> Ranking<V> {
     /// The cached segments of a unit.
     pub fn segments(&self, unit: Unit) -> &[Segment] {
         let segments = self
-            .shelf
+            .resident
             .title(unit.title)
             .map_or(&[][..], |title| &title.segments);
         let place =
@@ -108,9 +108,9 @@ impl<V: Valuation> Ranking<V> {
             .filter(move |(_, unit)| Some(unit.title) != spared)
     }
 
-    pub fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
+    pub fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet)) {
         self.list(title, false);
-        change(&mut self.shelf);
+        change(&mut self.resident);
         self.list(title, true);
     }
 
@@ -127,8 +127,8 @@ impl<V: Valuation> Ranking<V> {
         units.sort_unstable();
         for own in units.chunk_by(|a, b| a.title == b.title) {
             let title = own[0].title;
-            self.edit(title, &mut |shelf| {
-                evicted.extend(shelf.evict(title, |segment| {
+            self.edit(title, &mut |resident| {
+                evicted.extend(resident.evict(title, |segment| {
                     own.contains(&unit(title, segment, geometry))
                 }))
             });
@@ -138,7 +138,7 @@ impl<V: Valuation> Ranking<V> {
 
     /// Puts an idle title's units into the order, or takes them out.
     fn list(&mut self, id: TitleId, is_listed: bool) {
-        let Some(title) = self.shelf.title(id).filter(|title| !title.is_playing()) else {
+        let Some(title) = self.resident.title(id).filter(|title| !title.is_playing()) else {
             return;
         };
         let of = |segment: &Segment| unit(id, segment, self.geometry);

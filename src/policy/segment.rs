@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::lru::displace_oldest;
-use super::shelf::{Tier, Title};
-use super::{Budget, Policy, Segment, Shelf, Verdict};
+use super::resident::{ResidentTitle, Tier};
+use super::{CacheBudget, CacheVerdict, Policy, ResidentSet, Segment};
 use crate::geometry::Geometry;
 use crate::ids::{SegmentId, TitleId};
 use crate::time::Time;
@@ -18,7 +18,7 @@ use crate::time::Time;
 const CANDIDATES: usize = 8;
 
 pub struct SegmentPolicy {
-    shelf: Shelf,
+    resident: ResidentSet,
     geometry: Geometry,
 }
 
@@ -47,19 +47,19 @@ fn rank(segment: &Segment, geometry: Geometry) -> u32 {
 }
 
 impl SegmentPolicy {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: CacheBudget) -> Self {
         Self {
-            shelf: Shelf::new(budget.capacity, budget.opening_share),
+            resident: ResidentSet::new(budget.capacity, budget.opening_share),
             geometry: budget.geometry,
         }
     }
 
-    fn tail(&self, id: TitleId, title: &Title, now: Time) -> Tail {
+    fn tail(&self, id: TitleId, title: &ResidentTitle, now: Time) -> Tail {
         let mut bytes = BTreeMap::new();
         for segment in title
             .segments
             .iter()
-            .filter(|s| self.shelf.tier(s) == Tier::Later)
+            .filter(|s| self.resident.tier(s) == Tier::Later)
         {
             *bytes.entry(rank(segment, self.geometry)).or_default() += segment.charge;
         }
@@ -80,7 +80,10 @@ impl SegmentPolicy {
         limit: f64,
         now: Time,
     ) -> Option<(Vec<(TitleId, u32)>, u64)> {
-        let stack = self.shelf.idle(Tier::Later).filter(|(id, _)| *id != spared);
+        let stack = self
+            .resident
+            .idle(Tier::Later)
+            .filter(|(id, _)| *id != spared);
         let mut stack = stack.map(|(id, title)| self.tail(id, title, now));
         let mut tails: Vec<Tail> = Vec::new();
         let (mut victims, mut freed) = (Vec::new(), 0);
@@ -98,57 +101,60 @@ impl SegmentPolicy {
         Some((victims, freed))
     }
 
-    fn admit_later(&mut self, id: TitleId, segment: &Segment, now: Time) -> Option<Verdict> {
+    fn admit_later(&mut self, id: TitleId, segment: &Segment, now: Time) -> Option<CacheVerdict> {
         let title = self
-            .shelf
+            .resident
             .title(id)
             .filter(|title| title.is_continued_by(segment))?;
         // On a first viewing `T'` is minus infinity, and the segment is worth nothing.
         let limit = coldness(title.gap()?, rank(segment, self.geometry));
-        let needed = self.shelf.later_excess(segment.charge);
+        let needed = self.resident.later_excess(segment.charge);
         let (victims, freed) = self.victims(id, needed, limit, now)?;
-        let borrowed = self.shelf.opening_excess(segment.charge, freed);
-        if !self.shelf.can_free(Tier::Openings, borrowed, id) {
+        let borrowed = self.resident.opening_excess(segment.charge, freed);
+        if !self.resident.can_free(Tier::Openings, borrowed, id) {
             return None;
         }
         let geometry = self.geometry;
-        let tiered = self.shelf.tier(&Segment {
+        let tiered = self.resident.tier(&Segment {
             opening: true,
             ..*segment
         }) == Tier::Openings;
         let mut evicted = Vec::new();
-        for (title, doomed) in victims {
-            let in_tail = |s: &Segment| !(tiered && s.opening) && rank(s, geometry) == doomed;
-            evicted.extend(self.shelf.evict(title, in_tail));
+        for (title, victim_rank) in victims {
+            let in_tail = |s: &Segment| !(tiered && s.opening) && rank(s, geometry) == victim_rank;
+            evicted.extend(self.resident.evict(title, in_tail));
         }
-        evicted.extend(self.shelf.evict_oldest(Tier::Openings, borrowed, Some(id)));
-        Some(Verdict::Keep(evicted))
+        evicted.extend(
+            self.resident
+                .evict_oldest(Tier::Openings, borrowed, Some(id)),
+        );
+        Some(CacheVerdict::Keep(evicted))
     }
 }
 
 impl Policy for SegmentPolicy {
-    fn shelf(&self) -> &Shelf {
-        &self.shelf
+    fn resident(&self) -> &ResidentSet {
+        &self.resident
     }
 
-    fn edit(&mut self, _: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
-        change(&mut self.shelf);
+    fn edit(&mut self, _: TitleId, change: &mut dyn FnMut(&mut ResidentSet)) {
+        change(&mut self.resident);
     }
 
     fn resize(&mut self, capacity: u64) {
-        self.shelf.resize(capacity);
+        self.resident.resize(capacity);
     }
 
     fn trim(&mut self) -> Vec<SegmentId> {
-        self.shelf.trim()
+        self.resident.trim()
     }
 
-    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> Verdict {
+    fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> CacheVerdict {
         if segment.opening {
-            displace_oldest(&mut self.shelf, title, segment)
+            displace_oldest(&mut self.resident, title, segment)
         } else {
             self.admit_later(title, segment, now)
-                .unwrap_or(Verdict::Refuse)
+                .unwrap_or(CacheVerdict::Refuse)
         }
     }
 }

@@ -37,7 +37,7 @@ impl Bench {
     fn new(name: PolicyName, openings: u64, later: u64) -> Self {
         let capacity = openings + later;
         let opening_share = (openings as f64 + 0.5) / capacity as f64;
-        let budget = Budget {
+        let budget = CacheBudget {
             capacity,
             opening_share,
             geometry: Geometry::new(1),
@@ -72,7 +72,9 @@ impl Bench {
                 },
                 self.now,
             );
-            if let Verdict::Keep(evicted) = self.policy.offer(TitleId(title), segment, self.now) {
+            if let CacheVerdict::Keep(evicted) =
+                self.policy.offer(TitleId(title), segment, self.now)
+            {
                 assert!(evicted.iter().all(|id| self.stored.remove(id)));
                 self.stored.insert(segment.id);
             }
@@ -230,7 +232,9 @@ fn adaptive_remembers_what_it_refused_across_a_restart() {
     (0..6).for_each(|_| bench.watch(1, 0..5));
     (0..4).for_each(|_| bench.watch(2, 0..5));
     let mut later = Bench::new(PolicyName::Adaptive, 0, 16);
-    later.policy.recall(&bench.policy.remember(1000).unwrap());
+    later
+        .policy
+        .load_counts(&bench.policy.save_counts(1000).unwrap());
     (0..3).for_each(|_| later.watch(3, 0..5));
     later.watch(2, 0..5);
     assert_eq!([2, 3].map(|title| later.cached(title).len()), [5, 0]);
@@ -294,7 +298,7 @@ fn no_policy_exceeds_its_budget_or_evicts_what_is_playing() {
                 .iter()
                 .map(|id| segment(0, id.index).charge)
                 .sum();
-            assert_eq!(used, bench.policy.shelf().used());
+            assert_eq!(used, bench.policy.resident().used());
             assert!(used <= 120, "{name}");
         }
     }

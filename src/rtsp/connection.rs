@@ -12,13 +12,13 @@ use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::outbox::Outbox;
-use super::playout::{self, Mail, Mailbox};
-use super::request::{Command, Location, METHODS, Refusal, Request, refuse, response};
-use super::{Door, sdp};
+use super::playout::{self, SessionHandle, SessionMessage};
+use super::request::{Location, METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
+use super::{RtspServer, sdp};
 use crate::media::rtp::control;
-use crate::media::rtsp::{self, Fault, Item, Message};
+use crate::media::rtsp::{self, Message, MessageError, WireItem};
 use crate::metrics::ACCESS_LOG;
-use crate::origin::Ask;
+use crate::origin::ClientRequest;
 use crate::units::Rate;
 use crate::viewing::Film;
 
@@ -54,8 +54,8 @@ impl Peer {
     }
 }
 
-struct Connection {
-    door: Arc<Door>,
+struct RtspConnection {
+    server: Arc<RtspServer>,
     peer: Peer,
     draining: watch::Receiver<bool>,
     /// What DESCRIBE opened, for the SETUP that follows, and whether it is for a native client.
@@ -63,11 +63,11 @@ struct Connection {
     /// What it said of the viewer's network.
     bandwidth: Option<Rate>,
     /// The sessions that have been used here.
-    sessions: Vec<Mailbox>,
+    sessions: Vec<SessionHandle>,
 }
 
 pub async fn serve(
-    door: Arc<Door>,
+    server: Arc<RtspServer>,
     socket: TcpStream,
     address: SocketAddr,
     draining: watch::Receiver<bool>,
@@ -79,41 +79,45 @@ pub async fn serve(
     else {
         return;
     };
-    let ((mut reader, writer), patience) = (socket.into_split(), door.settings.load().timeout);
+    let ((mut reader, writer), time_limit) = (socket.into_split(), server.settings.load().timeout);
     let peer = Peer {
         address,
         local: local.ip(),
-        outbox: Outbox::start(writer, patience),
+        outbox: Outbox::start(writer, time_limit),
     };
-    let Some(_seat) = door.seat(&door.connection_seats, peer.client()) else {
+    let Some(_permit) = server.permit(&server.connection_limiter, peer.client()) else {
         return peer
             .outbox
             .send(Message::from(Refusal(503, "there are too many connections".into())).encode());
     };
     let (mut input, limit, mut stop) = (
         BytesMut::new(),
-        door.settings.load().message_size.0 as usize,
+        server.settings.load().message_size.0 as usize,
         draining.clone(),
     );
-    let mut connection = Connection {
-        door,
+    let mut connection = RtspConnection {
+        server,
         peer,
         draining,
         described: None,
         bandwidth: None,
         sessions: Vec::new(),
     };
-    let mut deadline = Instant::now() + patience;
+    let mut deadline = Instant::now() + time_limit;
     while connection.peer.outbox.backlog() < MAX_BACKLOG {
         match rtsp::take(&mut input, limit) {
             Ok(Some(item)) => {
                 connection.handle(item).await;
-                deadline = Instant::now() + patience;
+                deadline = Instant::now() + time_limit;
                 continue;
             }
             Ok(None) => {}
             Err(fault) => {
-                let status = if fault == Fault::TooLarge { 413 } else { 400 };
+                let status = if fault == MessageError::TooLarge {
+                    413
+                } else {
+                    400
+                };
                 connection.peer.reply(
                     &Message::default(),
                     Refusal(status, fault.to_string()).into(),
@@ -131,13 +135,13 @@ pub async fn serve(
         let sessions = &connection.sessions;
         let drained = async {
             drop(stop.wait_for(|is_draining| *is_draining).await);
-            futures_util::future::join_all(sessions.iter().map(Mailbox::closed)).await
+            futures_util::future::join_all(sessions.iter().map(SessionHandle::closed)).await
         };
         tokio::select! {
             read = timeout_at(deadline, reader.read_buf(&mut input)) => match read {
                 Ok(Ok(1..)) => {}
                 // RTCP over UDP may be keeping a session alive, and clients take a close for its end.
-                Err(_) if sessions.iter().any(|session| !session.is_closed()) => deadline = Instant::now() + patience,
+                Err(_) if sessions.iter().any(|session| !session.is_closed()) => deadline = Instant::now() + time_limit,
                 _ => break,
             },
             _ = drained => break,
@@ -145,31 +149,31 @@ pub async fn serve(
     }
     for session in &connection.sessions {
         let _has_ended = session
-            .send(Mail::Closed(connection.peer.outbox.clone()))
+            .send(SessionMessage::Closed(connection.peer.outbox.clone()))
             .await;
     }
 }
 
-impl Connection {
-    async fn handle(&mut self, item: Item) {
+impl RtspConnection {
+    async fn handle(&mut self, item: WireItem) {
         self.sessions.retain(|session| !session.is_closed());
         match item {
-            Item::Packet(_, packet) => {
+            WireItem::Packet(_, packet) => {
                 for (session, news) in self
                     .sessions
                     .iter()
                     .filter_map(|session| Some((session, control::parse(&packet)?)))
                 {
-                    let _too_many_or_too_late = session.try_send(Mail::Control(news));
+                    let _too_many_or_too_late = session.try_send(SessionMessage::Control(news));
                 }
             }
             // Strata asks nothing of clients, so a response answers nothing.
-            Item::Message(message) if message.start[0].starts_with("RTSP/") => {}
-            Item::Message(message) => match self.answer(&message).await {
+            WireItem::Message(message) if message.start[0].starts_with("RTSP/") => {}
+            WireItem::Message(message) => match self.answer(&message).await {
                 Ok(None) => {}
                 Ok(Some(response)) => self.peer.reply(&message, response),
                 Err(refusal) => {
-                    self.door
+                    self.server
                         .metrics
                         .rtsp_refusals
                         .inc_by((refusal.0 == 453).into());
@@ -181,25 +185,25 @@ impl Connection {
 
     /// `None` if a session has answered. It does so itself, so that no packet overtakes that.
     async fn answer(&mut self, message: &Message) -> Result<Option<Message>, Refusal> {
-        let mut request = Request::parse(message, self.peer.client())?;
+        let mut request = RtspRequest::parse(message, self.peer.client())?;
         request.bandwidth = request.bandwidth.or(self.bandwidth);
         self.bandwidth = request
             .bandwidth
-            .filter(|_| request.command == Command::Describe);
+            .filter(|_| request.command == RtspCommand::Describe);
         let known = request.session.as_ref().and_then(|id| {
-            self.door
+            self.server
                 .sessions
                 .get(id)
                 .filter(|own| own.0 == self.peer.client())
                 .map(|own| own.1.clone())
         });
         let unknown = || refuse(454, "there is no such session");
-        let mailbox = match (request.command, known) {
-            (Command::Describe, _) => {
+        let handle = match (request.command, known) {
+            (RtspCommand::Describe, _) => {
                 let film = self.film(&request, self.ask(&request, message)).await?;
                 let sdp = sdp::describe(
                     &request.location,
-                    &film.strands,
+                    &film.streams,
                     film.duration,
                     request.is_native,
                 );
@@ -209,40 +213,40 @@ impl Connection {
                 self.described = Some((request.location, request.is_native, film));
                 return Ok(Some(response));
             }
-            (_, Some(mailbox)) => mailbox,
+            (_, Some(handle)) => handle,
             _ if request.session.is_some() => return unknown(),
-            (Command::Options | Command::KeepAlive, _) => {
+            (RtspCommand::Options | RtspCommand::KeepAlive, _) => {
                 return Ok(Some(response(200).with("Public", METHODS)));
             }
-            (Command::Setup(..), _) => {
-                let Some(seat) = self
-                    .door
-                    .seat(&self.door.session_seats, self.peer.client())
+            (RtspCommand::Setup(..), _) => {
+                let Some(permit) = self
+                    .server
+                    .permit(&self.server.session_limiter, self.peer.client())
                     .filter(|_| !*self.draining.borrow())
                 else {
                     return refuse(503, "there are too many sessions");
                 };
-                let ask = self.ask(&request, message);
-                let mut film = self.film(&request, ask.clone()).await?;
+                let incoming = self.ask(&request, message);
+                let mut film = self.film(&request, incoming.clone()).await?;
                 film.admit(request.bandwidth).await?;
                 playout::start(
-                    self.door.clone(),
+                    self.server.clone(),
                     film,
-                    ask,
+                    incoming,
                     &request,
                     &self.peer,
-                    seat,
+                    permit,
                     self.draining.clone(),
                 )
             }
             _ => return unknown(),
         };
-        if !self.sessions.iter().any(|own| own.same_channel(&mailbox)) {
-            self.sessions.push(mailbox.clone());
+        if !self.sessions.iter().any(|own| own.same_channel(&handle)) {
+            self.sessions.push(handle.clone());
         }
         let (done, answered) = oneshot::channel();
-        let _has_ended = mailbox
-            .send(Mail::Request(
+        let _has_ended = handle
+            .send(SessionMessage::Request(
                 Box::new((request, message.clone(), self.peer.clone())),
                 done,
             ))
@@ -251,9 +255,13 @@ impl Connection {
     }
 
     /// The access rules are applied anew, even to what has been described.
-    async fn film(&mut self, request: &Request, ask: Ask) -> Result<Film, Refusal> {
-        let viewings = &self.door.viewings;
-        let visit = viewings.visit(ask, self.peer.client(), Vec::new())?;
+    async fn film(
+        &mut self,
+        request: &RtspRequest,
+        incoming: ClientRequest,
+    ) -> Result<Film, Refusal> {
+        let viewings = &self.server.viewings;
+        let visit = viewings.visit(incoming, self.peer.client(), Vec::new())?;
         match self.described.take() {
             Some((location, is_native, film))
                 if location == request.location && is_native == request.is_native =>
@@ -264,7 +272,7 @@ impl Connection {
         }
     }
 
-    fn ask(&self, request: &Request, message: &Message) -> Ask {
+    fn ask(&self, request: &RtspRequest, message: &Message) -> ClientRequest {
         // Each session is a viewer of its own, even from one address.
         let own = [
             ("host", Some(request.location.host.clone())),
@@ -275,7 +283,7 @@ impl Connection {
         let headers = own.into_iter().chain(given).filter_map(|(name, value)| {
             Some((HeaderName::from_static(name), value?.parse().ok()?))
         });
-        Ask {
+        ClientRequest {
             method: Method::GET,
             target: request.location.target.clone(),
             headers: HeaderMap::from_iter(headers),

@@ -1,4 +1,4 @@
-//! The RTSP front door (RFC 2326).
+//! The RTSP server (RFC 2326).
 //!
 //! A `connection` reads each `request`, and hands those of a session to that session's task
 //! (`playout`). The rest is pure: `session` knows what may follow what, `sender` turns frames into
@@ -28,49 +28,49 @@ use tokio::sync::watch;
 
 use crate::accept::accept;
 use crate::config::RtspSettings;
+use crate::limiter::{ConnectionLimiter, ConnectionPermit};
 use crate::metrics::Metrics;
-use crate::seats::{Seat, Seats};
 use crate::viewing::Viewings;
-use playout::Mailbox;
+use playout::SessionHandle;
 
 pub use udp::Udp;
 
-pub struct Door {
+pub struct RtspServer {
     pub settings: ArcSwap<RtspSettings>,
     viewings: Arc<Viewings>,
     metrics: Arc<Metrics>,
     udp: Udp,
     /// By their ids, each with the only address that may use it.
-    sessions: DashMap<String, (IpAddr, Mailbox)>,
-    session_seats: Arc<Seats>,
-    connection_seats: Arc<Seats>,
+    sessions: DashMap<String, (IpAddr, SessionHandle)>,
+    session_limiter: Arc<ConnectionLimiter>,
+    connection_limiter: Arc<ConnectionLimiter>,
 }
 
-impl Door {
+impl RtspServer {
     pub fn new(
         settings: &RtspSettings,
         udp: Udp,
         viewings: Arc<Viewings>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let (sessions, session_seats, connection_seats) = Default::default();
+        let (sessions, session_limiter, connection_limiter) = Default::default();
         Self {
             settings: ArcSwap::from_pointee(settings.clone()),
             viewings,
             metrics,
             udp,
             sessions,
-            session_seats,
-            connection_seats,
+            session_limiter,
+            connection_limiter,
         }
     }
 
-    fn seat(&self, seats: &Arc<Seats>, client: IpAddr) -> Option<Seat> {
-        let (seat, settings) = (seats.take(client), self.settings.load());
-        let fits =
-            seat.among_all <= settings.sessions && seat.among_own <= settings.sessions_per_client;
+    fn permit(&self, limiter: &Arc<ConnectionLimiter>, client: IpAddr) -> Option<ConnectionPermit> {
+        let (permit, settings) = (limiter.take(client), self.settings.load());
+        let fits = permit.among_all <= settings.sessions
+            && permit.among_own <= settings.sessions_per_client;
         self.metrics.rtsp_refusals.inc_by((!fits).into());
-        fits.then_some(seat)
+        fits.then_some(permit)
     }
 
     /// Accepts until `draining`. Each session holds a receiver of it for as long as it plays.

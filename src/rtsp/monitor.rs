@@ -42,7 +42,7 @@ const SHORTEST_ROUND_TRIP: f64 = 0.01;
 
 /// What has happened since the last change.
 #[derive(Default)]
-struct Tally {
+struct IntervalStats {
     bytes: f64,
     /// Of media. Repair packets are not reported on, and are taken to fare the same.
     packets: f64,
@@ -59,7 +59,7 @@ struct RoundTrip {
     smoothed: f64,
 }
 
-pub struct Monitor {
+pub struct BandwidthEstimator {
     rate: f64,
     /// So much is sent in any case, and at that nothing is held back.
     floor: f64,
@@ -75,7 +75,7 @@ pub struct Monitor {
     congested_at: Option<Time>,
     backlog: usize,
     since: Time,
-    tally: Tally,
+    tally: IntervalStats,
 }
 
 /// What TCP would get (RFC 5348, section 3.1).
@@ -84,7 +84,7 @@ pub fn friendly_rate(loss: f64, round_trip: f64) -> f64 {
     8.0 * MAX_PAYLOAD as f64 / (round_trip * ((2.0 * loss / 3.0).sqrt() + timeouts))
 }
 
-impl Monitor {
+impl BandwidthEstimator {
     /// A viewer who reports often can be `careful`: begin a little above the `floor`, and climb.
     /// Others get all at once.
     pub fn new(floor: f64, ceiling: f64, is_careful: bool, now: Time) -> Self {
@@ -106,7 +106,7 @@ impl Monitor {
             congested_at: None,
             backlog: 0,
             since: now,
-            tally: Tally::default(),
+            tally: IntervalStats::default(),
         }
     }
 
@@ -117,7 +117,7 @@ impl Monitor {
 
     /// A pause says nothing of the network.
     pub fn restart(&mut self, now: Time) {
-        (self.since, self.tally) = (now, Tally::default());
+        (self.since, self.tally) = (now, IntervalStats::default());
     }
 
     pub fn note_sent(&mut self, bytes: usize, is_media: bool) {
@@ -141,7 +141,7 @@ impl Monitor {
             self.tally.expected + f64::from(expected),
             self.tally.lost + f64::from(lost),
         );
-        let Tally {
+        let IntervalStats {
             bytes,
             packets,
             expected,

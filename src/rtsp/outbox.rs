@@ -18,8 +18,8 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// A client that takes nothing for as long as `patience` is cut off.
-    pub fn start(mut socket: OwnedWriteHalf, patience: Duration) -> Self {
+    /// A client that takes nothing for as long as `time_limit` is cut off.
+    pub fn start(mut socket: OwnedWriteHalf, time_limit: Duration) -> Self {
         let ((queue, mut waiting), backlog) = (
             mpsc::unbounded_channel::<Bytes>(),
             Arc::new(AtomicUsize::new(0)),
@@ -28,7 +28,8 @@ impl Outbox {
         tokio::spawn(async move {
             while let Some(mut bytes) = waiting.recv().await {
                 while !bytes.is_empty() {
-                    let Ok(Ok(count @ 1..)) = timeout(patience, socket.write_buf(&mut bytes)).await
+                    let Ok(Ok(count @ 1..)) =
+                        timeout(time_limit, socket.write_buf(&mut bytes)).await
                     else {
                         return;
                     };

@@ -10,38 +10,40 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::sleep;
 
-use super::Door;
+use super::RtspServer;
 use super::connection::Peer;
 use super::outbox::Outbox;
-use super::request::{Command, Location, METHODS, Play, Refusal, Request, refuse, response};
-use super::sender::{Losses, Sender};
-use super::session::{Route, Session, Step};
-use super::stream::{Kind, Packet};
-use super::udp::Sign;
-use crate::media::rtp::control::News;
+use super::request::{
+    Location, METHODS, Play, Refusal, RtspCommand, RtspRequest, refuse, response,
+};
+use super::sender::{LossCounts, Sender};
+use super::session::{Route, RtspSession, SessionAction};
+use super::stream::{Packet, PacketKind};
+use super::udp::RtcpKey;
+use crate::limiter::ConnectionPermit;
+use crate::media::rtp::control::RtcpMessage;
 use crate::media::rtsp::{Message, put_packet};
 use crate::metrics::Shortfall;
-use crate::origin::Ask;
-use crate::seats::Seat;
+use crate::origin::ClientRequest;
 use crate::target::path_of;
 use crate::time::Time;
 use crate::viewing::{Batches, Film, Selection, Steering};
 
 /// Fast forward shows at most one keyframe in so many real seconds.
-const SKIM_INTERVAL: f64 = 0.2;
+const TRICK_PLAY_INTERVAL: f64 = 0.2;
 
-pub enum Mail {
+pub enum SessionMessage {
     /// With the way to say that it has been answered.
-    Request(Box<(Request, Message, Peer)>, oneshot::Sender<()>),
-    Control(Vec<News>),
+    Request(Box<(RtspRequest, Message, Peer)>, oneshot::Sender<()>),
+    Control(Vec<RtcpMessage>),
     /// The connection with this outbox has ended.
     Closed(Outbox),
 }
 
-pub type Mailbox = mpsc::Sender<Mail>;
+pub type SessionHandle = mpsc::Sender<SessionMessage>;
 
 struct Playout {
-    door: Arc<Door>,
+    server: Arc<RtspServer>,
     id: String,
     location: Location,
     is_native: bool,
@@ -49,13 +51,13 @@ struct Playout {
     local: std::net::IpAddr,
     /// Where interleaved packets go.
     outbox: Option<Outbox>,
-    mailbox: Mailbox,
-    signs: Vec<Sign>,
-    session: Session,
+    handle: SessionHandle,
+    rtcp_keys: Vec<RtcpKey>,
+    session: RtspSession,
     sender: Sender,
     film: Film,
     /// The request that its access rules go by.
-    ask: Ask,
+    incoming: ClientRequest,
     batches: Batches,
     steering: Arc<Mutex<Steering>>,
     /// Where play goes on from.
@@ -71,47 +73,48 @@ pub fn random_id() -> String {
     format!("{:016X}", u64::from_le_bytes(bytes.expose()))
 }
 
-/// Starts a session for a film that has been admitted. It holds the `seat` and `draining`.
+/// Starts a session for a film that has been admitted. It holds the `permit` and `draining`.
 pub fn start(
-    door: Arc<Door>,
+    server: Arc<RtspServer>,
     film: Film,
-    ask: Ask,
-    request: &Request,
+    incoming: ClientRequest,
+    request: &RtspRequest,
     peer: &Peer,
-    seat: Seat,
+    permit: ConnectionPermit,
     draining: watch::Receiver<bool>,
-) -> Mailbox {
-    let ((mailbox, mail), id, now) = (mpsc::channel(16), random_id(), Time::now());
-    door.sessions
-        .insert(id.clone(), (peer.client(), mailbox.clone()));
-    door.metrics.rtsp_sessions.inc();
+) -> SessionHandle {
+    let ((handle, messages), id, now) = (mpsc::channel(16), random_id(), Time::now());
+    server
+        .sessions
+        .insert(id.clone(), (peer.client(), handle.clone()));
+    server.metrics.rtsp_sessions.inc();
     let playout = Playout {
-        session: Session::new(
-            film.strands.len(),
+        session: RtspSession::new(
+            film.streams.len(),
             film.duration,
-            door.settings.load().timeout,
+            server.settings.load().timeout,
             now,
         ),
         sender: Sender::new(
-            film.strands.clone(),
+            film.streams.clone(),
             film.mode,
             &film.rates,
             request.wants_repair,
-            &door.settings.load(),
+            &server.settings.load(),
             fastrand::u32(..),
             now,
         ),
-        door,
+        server,
         id,
         location: request.location.clone(),
         is_native: request.is_native,
         address: peer.address,
         local: peer.local,
         outbox: None,
-        mailbox: mailbox.clone(),
-        signs: Vec::new(),
+        handle: handle.clone(),
+        rtcp_keys: Vec::new(),
         film,
-        ask,
+        incoming,
         batches: stream::empty().boxed(),
         steering: Arc::new(Mutex::new(Steering {
             layers: 1,
@@ -122,14 +125,18 @@ pub fn start(
         scratch: Vec::new(),
     };
     tokio::spawn(async move {
-        playout.run(mail, &draining).await;
-        drop(seat);
+        playout.run(messages, &draining).await;
+        drop(permit);
     });
-    mailbox
+    handle
 }
 
 impl Playout {
-    async fn run(mut self, mut mail: mpsc::Receiver<Mail>, draining: &watch::Receiver<bool>) {
+    async fn run(
+        mut self,
+        mut messages: mpsc::Receiver<SessionMessage>,
+        draining: &watch::Receiver<bool>,
+    ) {
         let mut is_steered = false;
         while Time::now() < self.session.expires
             && (self.session.is_playing() || !*draining.borrow())
@@ -145,9 +152,9 @@ impl Playout {
                     let batch = batch.inspect_err(|error| self.note_cut(error));
                     self.sender.feed(batch.unwrap_or(None));
                 }
-                Some(mail) = mail.recv() => {
-                    is_steered &= !matches!(mail, Mail::Request(..));
-                    if !self.read(mail).await {
+                Some(messages) = messages.recv() => {
+                    is_steered &= !matches!(messages, SessionMessage::Request(..));
+                    if !self.read(messages).await {
                         return;
                     }
                 }
@@ -160,7 +167,7 @@ impl Playout {
     fn note_cut(&self, error: &impl Display) {
         let path = path_of(&self.location.target);
         tracing::warn!("cut the RTSP stream of {path:?}: {error}");
-        self.door.metrics.cut_responses.inc();
+        self.server.metrics.cut_responses.inc();
     }
 
     fn steer(&mut self, is_clock_running: bool) {
@@ -200,7 +207,7 @@ impl Playout {
     }
 
     async fn flush(&mut self) {
-        let (metrics, mut interleaved) = (&self.door.metrics, BytesMut::new());
+        let (metrics, mut interleaved) = (&self.server.metrics, BytesMut::new());
         let mut rest = &self.packets[..];
         while let Some(first) = rest.first() {
             let run;
@@ -209,14 +216,14 @@ impl Playout {
                     .take_while(|other| (other.track, other.kind) == (first.track, first.kind))
                     .count(),
             );
-            let is_control = first.kind == Kind::Control;
+            let is_control = first.kind == PacketKind::Control;
             metrics
                 .rtp_bytes
                 .inc_by(run.iter().map(|packet| packet.bytes.len() as u64).sum());
             match first.kind {
-                Kind::Media => metrics.rtp_packets.inc_by(run.len() as u64),
-                Kind::Repair => metrics.rtp_repairs.inc_by(run.len() as u64),
-                Kind::Control => {}
+                PacketKind::Media => metrics.rtp_packets.inc_by(run.len() as u64),
+                PacketKind::Repair => metrics.rtp_repairs.inc_by(run.len() as u64),
+                PacketKind::Control => {}
             }
             match self.session.routes[first.track] {
                 Some(Route::Channels(channels)) => run.iter().for_each(|packet| {
@@ -229,7 +236,7 @@ impl Playout {
                 Some(Route::Ports(ports)) => {
                     let mut destination = self.address;
                     destination.set_port(ports[usize::from(is_control)]);
-                    self.door
+                    self.server
                         .udp
                         .send(is_control, self.local, destination, run, &mut self.scratch)
                         .await;
@@ -242,7 +249,7 @@ impl Playout {
             .iter()
             .filter(|_| !interleaved.is_empty())
             .for_each(|outbox| outbox.send(interleaved.clone().freeze()));
-        let Losses {
+        let LossCounts {
             reported,
             layers_for_viewer,
             layers_for_origin,
@@ -265,24 +272,26 @@ impl Playout {
     }
 
     /// Tells whether the session goes on.
-    async fn read(&mut self, mail: Mail) -> bool {
-        match mail {
-            Mail::Closed(outbox) => self.outbox.as_ref().is_none_or(|own| !own.is(&outbox)),
-            Mail::Control(news) => {
+    async fn read(&mut self, messages: SessionMessage) -> bool {
+        match messages {
+            SessionMessage::Closed(outbox) => {
+                self.outbox.as_ref().is_none_or(|own| !own.is(&outbox))
+            }
+            SessionMessage::Control(news) => {
                 self.session.hear(Time::now());
                 // TCP loses nothing, and its backlog says more than a report could.
                 for news in news.into_iter().filter(|_| self.outbox.is_none()) {
-                    if let News::Reception(reception) = news {
+                    if let RtcpMessage::Reception(reception) = news {
                         self.sender.note_reception(reception, Time::now());
                     }
                 }
                 true
             }
-            Mail::Request(letter, done) => {
+            SessionMessage::Request(letter, done) => {
                 let (request, message, peer) = *letter;
                 let response = self.answer(&request, &peer).await;
-                let goes_on = request.command != Command::Teardown
-                    && self.sender.streams.iter().any(Option::is_some);
+                let goes_on = request.command != RtspCommand::Teardown
+                    && self.sender.rtp_streams.iter().any(Option::is_some);
                 let mut response = response.unwrap_or_else(Message::from);
                 if goes_on {
                     response = response.with(
@@ -301,8 +310,8 @@ impl Playout {
         }
     }
 
-    async fn answer(&mut self, request: &Request, peer: &Peer) -> Result<Message, Refusal> {
-        if matches!(request.command, Command::Setup(..))
+    async fn answer(&mut self, request: &RtspRequest, peer: &Peer) -> Result<Message, Refusal> {
+        if matches!(request.command, RtspCommand::Setup(..))
             && request.location.target != self.location.target
         {
             return refuse(459, "a session plays one title");
@@ -310,24 +319,29 @@ impl Playout {
         let (was_playing, now) = (self.session.is_playing(), Time::now());
         let step = self.session.handle(request.command, now)?;
         self.sender.bandwidth = request.bandwidth.or(self.sender.bandwidth);
-        if was_playing && matches!(step, Step::Pause | Step::Seek(_) | Step::Resume(_)) {
+        if was_playing
+            && matches!(
+                step,
+                SessionAction::Pause | SessionAction::Seek(_) | SessionAction::Resume(_)
+            )
+        {
             self.position = self.sender.pause(now, &mut self.packets);
             self.flush().await;
         }
         match step {
-            Step::Setup(track, route) => self.set_up(track, route, peer),
-            Step::Seek(play) => {
+            SessionAction::Setup(track, route) => self.set_up(track, route, peer),
+            SessionAction::Seek(play) => {
                 self.seek(play).await.inspect_err(|_| self.session.stop())?;
                 Ok(self.begin(play))
             }
-            Step::Resume(play) => {
+            SessionAction::Resume(play) => {
                 self.film.resume(self.position);
                 Ok(self.begin(play))
             }
-            Step::Nothing if request.command == Command::Options => {
+            SessionAction::Nothing if request.command == RtspCommand::Options => {
                 Ok(response(200).with("Public", METHODS))
             }
-            Step::Nothing | Step::Pause | Step::End => Ok(response(200)),
+            SessionAction::Nothing | SessionAction::Pause | SessionAction::End => Ok(response(200)),
         }
     }
 
@@ -339,7 +353,7 @@ impl Playout {
             self.session.routes[track] = None;
             return refuse(415, "this track's codec is not supported");
         };
-        let udp = &self.door.udp;
+        let udp = &self.server.udp;
         let transport = match route {
             Route::Channels([data, control]) => {
                 format!("RTP/AVP/TCP;unicast;interleaved={data}-{control}")
@@ -351,46 +365,50 @@ impl Playout {
             ),
         };
         self.outbox = matches!(route, Route::Channels(_)).then(|| peer.outbox.clone());
-        self.forget_signs();
-        for (route, stream) in self.session.routes.iter().zip(&self.sender.streams) {
+        self.forget_rtcp_keys();
+        for (route, stream) in self.session.routes.iter().zip(&self.sender.rtp_streams) {
             if let (Some(Route::Ports([_, control])), Some(stream)) = (route, stream) {
-                self.signs.extend([
-                    Sign::Port(peer.client(), *control),
-                    Sign::Source(peer.client(), stream.source),
+                self.rtcp_keys.extend([
+                    RtcpKey::Port(peer.client(), *control),
+                    RtcpKey::Source(peer.client(), stream.source),
                 ]);
             }
         }
-        self.signs
-            .iter()
-            .for_each(|sign| _ = self.door.udp.signs.insert(*sign, self.mailbox.clone()));
+        self.rtcp_keys.iter().for_each(|rtcp_key| {
+            _ = self
+                .server
+                .udp
+                .rtcp_keys
+                .insert(*rtcp_key, self.handle.clone())
+        });
         Ok(response(200).with("Transport", format_args!("{transport};ssrc={source:08X}")))
     }
 
-    fn forget_signs(&mut self) {
-        for sign in self.signs.drain(..) {
-            self.door
+    fn forget_rtcp_keys(&mut self) {
+        for rtcp_key in self.rtcp_keys.drain(..) {
+            self.server
                 .udp
-                .signs
-                .remove_if(&sign, |_, mailbox| mailbox.same_channel(&self.mailbox));
+                .rtcp_keys
+                .remove_if(&rtcp_key, |_, handle| handle.same_channel(&self.handle));
         }
     }
 
     /// Reads the first batch too, so that a failure can be told and the clock starts with it.
     async fn seek(&mut self, play: Play) -> Result<(), Refusal> {
         // As over HTTP, a link that has expired or been revoked starts nothing new.
-        self.door
+        self.server
             .viewings
-            .visit(self.ask.clone(), self.ask.peer, Vec::new())?;
+            .visit(self.incoming.clone(), self.incoming.peer, Vec::new())?;
         self.sender.clear();
         self.steer(false);
-        let (wanted, skim) = (
+        let (wanted, trick_play) = (
             self.session.routes.iter().map(Option::is_some).collect(),
-            (play.scale > 1.0).then_some(SKIM_INTERVAL * play.scale),
+            (play.scale > 1.0).then_some(TRICK_PLAY_INTERVAL * play.scale),
         );
         let selection = Selection {
             from: play.from.unwrap_or(self.position),
             wanted,
-            skim,
+            trick_play,
             steering: self.steering.clone(),
         };
         (self.position, self.batches) = self.film.read(selection).await?;
@@ -404,7 +422,7 @@ impl Playout {
             .begin(self.position, play.to, play.scale, Time::now());
         let streams = self
             .sender
-            .streams
+            .rtp_streams
             .iter()
             .enumerate()
             .filter_map(|(track, stream)| Some((track, stream.as_ref()?)));
@@ -435,8 +453,8 @@ impl Playout {
 
 impl Drop for Playout {
     fn drop(&mut self) {
-        self.forget_signs();
-        self.door.sessions.remove(&self.id);
-        self.door.metrics.rtsp_sessions.dec();
+        self.forget_rtcp_keys();
+        self.server.sessions.remove(&self.id);
+        self.server.metrics.rtsp_sessions.dec();
     }
 }

@@ -38,7 +38,7 @@ pub struct Play {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Command {
+pub enum RtspCommand {
     Options,
     Describe,
     Setup(Option<usize>, Transport),
@@ -55,8 +55,8 @@ pub struct Location {
     pub target: String,
 }
 
-pub struct Request {
-    pub command: Command,
+pub struct RtspRequest {
+    pub command: RtspCommand,
     pub location: Location,
     pub session: Option<String>,
     pub bandwidth: Option<Rate>,
@@ -158,7 +158,7 @@ impl Location {
     }
 }
 
-impl Request {
+impl RtspRequest {
     pub fn parse(message: &Message, client: IpAddr) -> Result<Self, Refusal> {
         let [method, url, version] = &message.start;
         if !version.starts_with("RTSP/") {
@@ -183,14 +183,14 @@ impl Request {
             return refuse(400, "the URL is not like rtsp://HOST/PATH");
         };
         let command = match method.as_str() {
-            "OPTIONS" => Command::Options,
-            "DESCRIBE" => Command::Describe,
-            "SETUP" => Command::Setup(track, transport(message, client)?),
-            "PLAY" => Command::Play(play(message)?),
-            "PAUSE" => Command::Pause,
-            "TEARDOWN" => Command::Teardown,
+            "OPTIONS" => RtspCommand::Options,
+            "DESCRIBE" => RtspCommand::Describe,
+            "SETUP" => RtspCommand::Setup(track, transport(message, client)?),
+            "PLAY" => RtspCommand::Play(play(message)?),
+            "PAUSE" => RtspCommand::Pause,
+            "TEARDOWN" => RtspCommand::Teardown,
             "GET_PARAMETER" | "SET_PARAMETER" if message.body.trim_ascii().is_empty() => {
-                Command::KeepAlive
+                RtspCommand::KeepAlive
             }
             "GET_PARAMETER" | "SET_PARAMETER" => return refuse(451, "there are no parameters"),
             _ => return refuse(501, "this method is not supported"),

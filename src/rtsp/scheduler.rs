@@ -1,4 +1,4 @@
-//! Shares a viewer's rate by priority: sound, then the base layer, then the layers above it, each
+//! Shares a viewer's rate by priority: audio, then the base layer, then the layers above it, each
 //! with its repair packets (Yu et al., section IV.B). Pure. Rates are in bit/s.
 
 use crate::media::frames::Batch;
@@ -13,13 +13,13 @@ const MARGIN: f64 = 1.1;
 
 /// Packets that are protected alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
-    Sound,
+pub enum PacketClass {
+    Audio,
     Base,
     Enhancement,
 }
 
-/// How much loss to expect, and how much each [`Class`] may be left with.
+/// How much loss to expect, and how much each [`PacketClass`] may be left with.
 #[derive(Clone, Copy)]
 pub struct Protection {
     pub loss: f64,
@@ -27,12 +27,12 @@ pub struct Protection {
 }
 
 impl Protection {
-    pub fn repairs(self, class: Class, packets: usize) -> usize {
+    pub fn repairs(self, class: PacketClass, packets: usize) -> usize {
         repair::needed(packets, self.loss, self.targets[class as usize])
     }
 
     /// What a source of `rate` takes on the wire (equations 9 and 10).
-    pub fn cost(self, class: Class, rate: f64) -> f64 {
+    pub fn cost(self, class: PacketClass, rate: f64) -> f64 {
         let packets = (rate / 8.0 / MAX_PAYLOAD as f64)
             .ceil()
             .clamp(1.0, repair::SPAN.into());
@@ -40,7 +40,7 @@ impl Protection {
     }
 }
 
-pub struct Scheduler {
+pub struct LayerScheduler {
     mode: Option<Mode>,
     /// The mean of each layer.
     rates: Vec<f64>,
@@ -50,7 +50,7 @@ pub struct Scheduler {
     debt: f64,
 }
 
-impl Scheduler {
+impl LayerScheduler {
     pub fn new(mode: Option<Mode>, rates: Vec<f64>) -> Self {
         Self {
             mode,
@@ -65,9 +65,10 @@ impl Scheduler {
         let upper: f64 = self.rates.iter().take(layers).skip(1).sum();
         match (self.mode, self.rates.first().copied().unwrap_or(0.0)) {
             // A frame of spatial layers is lost or not as a whole.
-            (Some(Mode::Spatial), base) => protection.cost(Class::Base, base + upper),
+            (Some(Mode::Spatial), base) => protection.cost(PacketClass::Base, base + upper),
             (_, base) => {
-                protection.cost(Class::Base, base) + protection.cost(Class::Enhancement, upper)
+                protection.cost(PacketClass::Base, base)
+                    + protection.cost(PacketClass::Enhancement, upper)
             }
         }
     }
@@ -92,17 +93,17 @@ impl Scheduler {
         .min(self.all_layers())
     }
 
-    /// How many layers to send of `batch`. `is_sound` tells the strands apart.
+    /// How many layers to send of `batch`. `is_audio` tells the streams apart.
     pub fn choose(
         &mut self,
         batch: &Batch,
-        is_sound: impl Fn(usize) -> bool + Copy,
+        is_audio: impl Fn(usize) -> bool + Copy,
         rate: Option<f64>,
         protection: Protection,
     ) -> f64 {
         if self.mode == Some(Mode::Fgs) {
             return rate.map_or(batch.layers as f64, |rate| {
-                self.cut_bitplanes(batch, is_sound, rate, protection)
+                self.cut_bitplanes(batch, is_audio, rate, protection)
             });
         }
         let affordable = |margin: f64| {
@@ -114,7 +115,7 @@ impl Scheduler {
         let is_at_key = batch
             .frames
             .iter()
-            .find(|frame| !is_sound(frame.strand))
+            .find(|frame| !is_audio(frame.stream))
             .is_some_and(|frame| frame.stamp.is_key);
         let higher = if is_at_key {
             affordable(MARGIN).min(if rate.is_some() {
@@ -136,20 +137,21 @@ impl Scheduler {
     fn cut_bitplanes(
         &mut self,
         batch: &Batch,
-        is_sound: impl Fn(usize) -> bool + Copy,
+        is_audio: impl Fn(usize) -> bool + Copy,
         rate: f64,
         protection: Protection,
     ) -> f64 {
         let seconds = batch.seconds.max(1e-3);
         let rate_of = |bytes: usize| 8.0 * bytes as f64 / seconds;
-        let sound = protection.cost(Class::Sound, rate_of(batch.size(0, is_sound)));
+        let audio = protection.cost(PacketClass::Audio, rate_of(batch.size(0, is_audio)));
         let base = protection.cost(
-            Class::Base,
-            rate_of(batch.size(0, |strand| !is_sound(strand))),
+            PacketClass::Base,
+            rate_of(batch.size(0, |stream| !is_audio(stream))),
         );
-        let left = rate - self.debt / seconds - sound - base;
+        let left = rate - self.debt / seconds - audio - base;
         self.debt = (-left * seconds).clamp(0.0, rate);
-        let mut room = left.max(0.0).powi(2) / protection.cost(Class::Enhancement, left.max(1.0));
+        let mut room =
+            left.max(0.0).powi(2) / protection.cost(PacketClass::Enhancement, left.max(1.0));
         for layer in 1..batch.layers {
             let slice = rate_of(batch.size(layer, |_| true));
             if slice > room {

@@ -1,13 +1,13 @@
 //! Describes a title (RFC 8866).
 
 use super::request::Location;
-use crate::media::frames::{Role, Strand};
+use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
 use crate::target::path_of;
 
 pub fn describe(
     location: &Location,
-    strands: &[Strand],
+    streams: &[ElementaryStream],
     duration: Option<f64>,
     is_native: bool,
 ) -> String {
@@ -18,11 +18,11 @@ pub fn describe(
     let mut lines = vec![format!(
         "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns={name}\r\nc=IN IP4 0.0.0.0\r\nt=0 0\r\na=control:*\r\na=range:npt=0-{end}"
     )];
-    for ((track, strand), kind) in strands.iter().enumerate().zip(FIRST_PAYLOAD_TYPE..) {
-        let (encoding, attribute) = match Codec::of(&strand.format).map(|codec| codec.describe()) {
+    for ((track, stream), kind) in streams.iter().enumerate().zip(FIRST_PAYLOAD_TYPE..) {
+        let (encoding, attribute) = match Codec::of(&stream.format).map(|codec| codec.describe()) {
             _ if is_native => (
                 native::ENCODING.into(),
-                serde_json::to_string(strand)
+                serde_json::to_string(stream)
                     .ok()
                     .map(|json| format!("{}{json}", native::ATTRIBUTE)),
             ),
@@ -34,7 +34,7 @@ pub fn describe(
         };
         lines.push(format!(
             "m={} 0 RTP/AVP {kind}\r\na=rtpmap:{kind} {encoding}",
-            if strand.role == Role::Sound {
+            if stream.role == StreamRole::Audio {
                 "audio"
             } else {
                 "video"

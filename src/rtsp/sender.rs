@@ -4,11 +4,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::monitor::Monitor;
-use super::scheduler::{Class, Protection, Scheduler};
-use super::stream::{Kind, Packet, Stream};
+use super::monitor::BandwidthEstimator;
+use super::scheduler::{LayerScheduler, PacketClass, Protection};
+use super::stream::{Packet, PacketKind, RtpStream};
 use crate::config::RtspSettings;
-use crate::media::frames::{Batch, Role, Sample, Strand};
+use crate::media::frames::{AccessUnit, Batch, ElementaryStream, StreamRole};
 use crate::media::packed::Mode;
 use crate::media::rtp::Codec;
 use crate::media::rtp::control::{self, Reception};
@@ -61,19 +61,19 @@ impl Clock {
 
 /// What the metrics should hear of.
 #[derive(Default)]
-pub struct Losses {
+pub struct LossCounts {
     pub reported: u64,
     pub layers_for_viewer: u64,
     pub layers_for_origin: u64,
 }
 
 pub struct Sender {
-    strands: Vec<Strand>,
+    streams: Vec<ElementaryStream>,
     mode: Option<Mode>,
-    pub streams: Vec<Option<Stream>>,
+    pub rtp_streams: Vec<Option<RtpStream>>,
     settings: RtspSettings,
-    scheduler: Scheduler,
-    monitor: Monitor,
+    scheduler: LayerScheduler,
+    monitor: BandwidthEstimator,
     pub bandwidth: Option<Rate>,
     is_repaired: bool,
     name: u32,
@@ -84,19 +84,19 @@ pub struct Sender {
     ready: Option<Batch>,
     asked: usize,
     has_all: bool,
-    samples: VecDeque<Sample>,
+    samples: VecDeque<AccessUnit>,
     packets: VecDeque<Packet>,
     /// When the pace allows the next packet, and when the next report and the BYE are due.
     free_at: Time,
     report_at: Time,
     bye_at: Option<Time>,
-    pub losses: Losses,
+    pub losses: LossCounts,
 }
 
 impl Sender {
     /// `rates` has the mean of each layer. A viewer who `is_repaired` also reports often.
     pub fn new(
-        strands: Vec<Strand>,
+        streams: Vec<ElementaryStream>,
         mode: Option<Mode>,
         rates: &[Rate],
         is_repaired: bool,
@@ -110,7 +110,7 @@ impl Sender {
         } else {
             3.0 * rates.iter().sum::<f64>()
         };
-        let monitor = Monitor::new(
+        let monitor = BandwidthEstimator::new(
             rates.first().copied().unwrap_or(ceiling),
             ceiling,
             is_repaired,
@@ -118,11 +118,11 @@ impl Sender {
         );
         let (samples, packets, losses) = Default::default();
         Self {
-            streams: strands.iter().map(|_| None).collect(),
-            strands,
+            rtp_streams: streams.iter().map(|_| None).collect(),
+            streams,
             mode,
             settings: settings.clone(),
-            scheduler: Scheduler::new(mode, rates),
+            scheduler: LayerScheduler::new(mode, rates),
             monitor,
             bandwidth: None,
             is_repaired,
@@ -155,12 +155,12 @@ impl Sender {
         let codec = if is_native {
             None
         } else {
-            Some(Codec::of(&self.strands.get(track)?.format)?)
+            Some(Codec::of(&self.streams.get(track)?.format)?)
         };
         Some(
-            self.streams
+            self.rtp_streams
                 .get_mut(track)?
-                .insert(Stream::new(track, codec, self.is_repaired, random))
+                .insert(RtpStream::new(track, codec, self.is_repaired, random))
                 .source,
         )
     }
@@ -204,7 +204,7 @@ impl Sender {
             to,
             now,
         );
-        self.streams
+        self.rtp_streams
             .iter_mut()
             .flatten()
             .for_each(|stream| stream.begin(now));
@@ -244,7 +244,7 @@ impl Sender {
 
     pub fn note_reception(&mut self, reception: Reception, now: Time) {
         let own = self
-            .streams
+            .rtp_streams
             .iter_mut()
             .flatten()
             .find(|stream| stream.source == reception.source);
@@ -286,7 +286,7 @@ impl Sender {
         if is_over && self.bye_at.is_none() {
             self.bye_at = Some(now + BYE_DELAY);
             let protection = self.protection();
-            self.streams.iter_mut().flatten().for_each(|stream| {
+            self.rtp_streams.iter_mut().flatten().for_each(|stream| {
                 stream.close_blocks(protection, Time(u64::MAX), &mut self.packets)
             });
         }
@@ -323,7 +323,7 @@ impl Sender {
             } else {
                 REPORT_PERIOD
             };
-        out.extend(self.streams.iter().flatten().map(|stream| {
+        out.extend(self.rtp_streams.iter().flatten().map(|stream| {
             stream.report(
                 self.name,
                 (now - self.clock.epoch).as_secs_f64(),
@@ -354,7 +354,7 @@ impl Sender {
         let (batch, rate, protection) = (self.ready.take()?, self.rate(), self.protection());
         let layers = self.scheduler.choose(
             &batch,
-            |strand| self.strands[strand].role == Role::Sound,
+            |stream| self.streams[stream].role == StreamRole::Audio,
             rate,
             protection,
         );
@@ -373,14 +373,14 @@ impl Sender {
         self.has_all |= self.to.is_some_and(|to| first >= to);
         self.samples.extend(
             batch
-                .cut(&self.strands, self.mode, layers)
+                .cut(&self.streams, self.mode, layers)
                 .filter(|sample| self.to.is_none_or(|to| sample.stamp.decode < to)),
         );
-        // A strand keeps its order, whatever its times are.
-        let mut latest = vec![f64::MIN; self.strands.len()];
+        // A stream keeps its order, whatever its times are.
+        let mut latest = vec![f64::MIN; self.streams.len()];
         for sample in &mut self.samples {
-            latest[sample.strand] = latest[sample.strand].max(sample.stamp.decode);
-            sample.stamp.decode = latest[sample.strand];
+            latest[sample.stream] = latest[sample.stream].max(sample.stamp.decode);
+            sample.stamp.decode = latest[sample.stream];
         }
         self.samples
             .make_contiguous()
@@ -406,7 +406,7 @@ impl Sender {
                 self.free_at = self.free_at
                     + Duration::from_secs_f64(8.0 * packet.bytes.len() as f64 / pace.max(1e3));
                 self.monitor
-                    .note_sent(packet.bytes.len(), packet.kind == Kind::Media);
+                    .note_sent(packet.bytes.len(), packet.kind == PacketKind::Media);
                 out.push(packet);
                 continue;
             }
@@ -414,13 +414,13 @@ impl Sender {
             let Some(sample) = self.samples.pop_front_if(|_| due <= now) else {
                 return Some(due);
             };
-            let class = match self.strands[sample.strand].role {
-                Role::Bitplanes if limit.is_some() && now - due > STALE => continue,
-                Role::Sound => Class::Sound,
-                _ if sample.is_enhancement => Class::Enhancement,
-                _ => Class::Base,
+            let class = match self.streams[sample.stream].role {
+                StreamRole::Bitplanes if limit.is_some() && now - due > STALE => continue,
+                StreamRole::Audio => PacketClass::Audio,
+                _ if sample.is_enhancement => PacketClass::Enhancement,
+                _ => PacketClass::Base,
             };
-            if let Some(stream) = &mut self.streams[sample.strand] {
+            if let Some(stream) = &mut self.rtp_streams[sample.stream] {
                 stream.send(
                     &sample,
                     self.clock.played(sample.stamp.present),
@@ -430,7 +430,7 @@ impl Sender {
                     &mut self.packets,
                 );
             }
-            self.streams
+            self.rtp_streams
                 .iter_mut()
                 .flatten()
                 .for_each(|stream| stream.close_blocks(protection, now, &mut self.packets));

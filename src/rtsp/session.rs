@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::request::{Command, Play, Refusal, Transport, refuse};
+use super::request::{Play, Refusal, RtspCommand, Transport, refuse};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
+enum SessionState {
     /// Nothing is under way, so play has to start with a seek.
     Ready,
     /// These two with their speed.
@@ -23,7 +23,7 @@ pub enum Route {
 
 /// What is to be done about a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Step {
+pub enum SessionAction {
     Nothing,
     Setup(usize, Route),
     /// Without a start, from where play has come to.
@@ -34,8 +34,8 @@ pub enum Step {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Session {
-    state: State,
+pub struct RtspSession {
+    state: SessionState,
     pub routes: Vec<Option<Route>>,
     duration: Option<f64>,
     /// Where the latest play was to stop.
@@ -44,10 +44,10 @@ pub struct Session {
     pub expires: Time,
 }
 
-impl Session {
+impl RtspSession {
     pub fn new(tracks: usize, duration: Option<f64>, timeout: Duration, now: Time) -> Self {
         Self {
-            state: State::Ready,
+            state: SessionState::Ready,
             routes: vec![None; tracks],
             duration,
             to: None,
@@ -62,35 +62,43 @@ impl Session {
     }
 
     pub fn is_playing(&self) -> bool {
-        matches!(self.state, State::Playing(_))
+        matches!(self.state, SessionState::Playing(_))
     }
 
     /// Play has come to its end, or has failed.
     pub fn stop(&mut self) {
-        self.state = State::Ready;
+        self.state = SessionState::Ready;
     }
 
     /// A refusal changes nothing but the time at which the session expires.
-    pub fn handle(&mut self, command: Command, now: Time) -> Result<Step, Refusal> {
+    pub fn handle(&mut self, command: RtspCommand, now: Time) -> Result<SessionAction, Refusal> {
         self.hear(now);
         match (command, self.state) {
-            (Command::Setup(..), State::Playing(_)) => {
+            (RtspCommand::Setup(..), SessionState::Playing(_)) => {
                 refuse(455, "pause before setting up another track")
             }
-            (Command::Setup(track, transport), _) => self.set_up(track, transport),
-            (Command::Play(play), _) => self.play(play),
-            (Command::Pause, State::Playing(scale)) => {
-                self.state = State::Paused(scale);
-                Ok(Step::Pause)
+            (RtspCommand::Setup(track, transport), _) => self.set_up(track, transport),
+            (RtspCommand::Play(play), _) => self.play(play),
+            (RtspCommand::Pause, SessionState::Playing(scale)) => {
+                self.state = SessionState::Paused(scale);
+                Ok(SessionAction::Pause)
             }
-            (Command::Teardown, _) => Ok(Step::End),
-            (Command::Pause | Command::Options | Command::Describe | Command::KeepAlive, _) => {
-                Ok(Step::Nothing)
-            }
+            (RtspCommand::Teardown, _) => Ok(SessionAction::End),
+            (
+                RtspCommand::Pause
+                | RtspCommand::Options
+                | RtspCommand::Describe
+                | RtspCommand::KeepAlive,
+                _,
+            ) => Ok(SessionAction::Nothing),
         }
     }
 
-    fn set_up(&mut self, track: Option<usize>, transport: Transport) -> Result<Step, Refusal> {
+    fn set_up(
+        &mut self,
+        track: Option<usize>,
+        transport: Transport,
+    ) -> Result<SessionAction, Refusal> {
         let Some(track) = track.or((self.routes.len() == 1).then_some(0)) else {
             return refuse(459, "set up each track by its own URL");
         };
@@ -123,11 +131,11 @@ impl Session {
                 "all tracks of a session go by UDP, or all are interleaved",
             );
         };
-        (self.routes[track], self.state) = (Some(route), State::Ready);
-        Ok(Step::Setup(track, route))
+        (self.routes[track], self.state) = (Some(route), SessionState::Ready);
+        Ok(SessionAction::Setup(track, route))
     }
 
-    fn play(&mut self, play: Play) -> Result<Step, Refusal> {
+    fn play(&mut self, play: Play) -> Result<SessionAction, Refusal> {
         if self.routes.iter().all(Option::is_none) {
             return refuse(455, "no track is set up");
         } else if play
@@ -143,12 +151,16 @@ impl Session {
             std::mem::replace(&mut self.to, play.to).is_none_or(|to| play.to == Some(to));
         let goes_on = play.from.is_none()
             && keeps_end
-            && [State::Playing(play.scale), State::Paused(play.scale)].contains(&self.state);
-        self.state = State::Playing(play.scale);
+            && [
+                SessionState::Playing(play.scale),
+                SessionState::Paused(play.scale),
+            ]
+            .contains(&self.state);
+        self.state = SessionState::Playing(play.scale);
         Ok(if goes_on {
-            Step::Resume(play)
+            SessionAction::Resume(play)
         } else {
-            Step::Seek(play)
+            SessionAction::Seek(play)
         })
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-use super::scheduler::{Class, Protection};
-use crate::media::frames::Sample;
+use super::scheduler::{PacketClass, Protection};
+use crate::media::frames::AccessUnit;
 use crate::media::rtp::control::{Reception, SenderReport};
 use crate::media::rtp::{
-    Codec, FIRST_PAYLOAD_TYPE, HEADER_SIZE, Header, MAX_PAYLOAD, native, repair,
+    Codec, FIRST_PAYLOAD_TYPE, HEADER_SIZE, MAX_PAYLOAD, RtpHeader, native, repair,
 };
 use crate::time::Time;
 
@@ -17,7 +17,7 @@ use crate::time::Time;
 const BLOCK_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum PacketKind {
     Media,
     Repair,
     Control,
@@ -25,18 +25,18 @@ pub enum Kind {
 
 pub struct Packet {
     pub track: usize,
-    pub kind: Kind,
+    pub kind: PacketKind,
     pub bytes: Bytes,
 }
 
-struct Block {
-    class: Class,
+struct RepairBlock {
+    class: PacketClass,
     opened: Time,
     first: u16,
     packets: Vec<Bytes>,
 }
 
-pub struct Stream {
+pub struct RtpStream {
     track: usize,
     /// `None` for the native format.
     codec: Option<Codec>,
@@ -50,13 +50,13 @@ pub struct Stream {
     packets: u32,
     bytes: u32,
     /// `None` unless the receiver has asked for repairs.
-    blocks: Option<Vec<Block>>,
+    blocks: Option<Vec<RepairBlock>>,
     repair_sequence: u16,
     /// The highest sequence number and the losses in the last report.
     reported: (u16, Option<i32>),
 }
 
-impl Stream {
+impl RtpStream {
     pub fn new(
         track: usize,
         codec: Option<Codec>,
@@ -96,9 +96,9 @@ impl Stream {
     /// `seconds` is when the sample is presented, from the start of this play.
     pub fn send(
         &mut self,
-        sample: &Sample,
+        sample: &AccessUnit,
         seconds: f64,
-        class: Class,
+        class: PacketClass,
         protection: Protection,
         now: Time,
         out: &mut VecDeque<Packet>,
@@ -125,7 +125,7 @@ impl Stream {
             self.start.wrapping_add(self.ticks(seconds)),
         );
         let packets = payloads.iter().enumerate().map(|(index, (prefix, data))| {
-            let header = Header {
+            let header = RtpHeader {
                 marker: index + 1 == payloads.len(),
                 payload_type,
                 sequence: self.sequence.wrapping_add(index as u16),
@@ -141,7 +141,7 @@ impl Stream {
             self.bytes = self.bytes.wrapping_add((bytes.len() - HEADER_SIZE) as u32);
             out.push_back(Packet {
                 track: self.track,
-                kind: Kind::Media,
+                kind: PacketKind::Media,
                 bytes,
             });
         }
@@ -151,7 +151,7 @@ impl Stream {
     fn protect(
         &mut self,
         packet: &Bytes,
-        class: Class,
+        class: PacketClass,
         protection: Protection,
         now: Time,
         out: &mut VecDeque<Packet>,
@@ -162,7 +162,7 @@ impl Stream {
         };
         match blocks.iter_mut().find(|block| block.class == class) {
             Some(block) => block.packets.push(packet.clone()),
-            None => blocks.push(Block {
+            None => blocks.push(RepairBlock {
                 class,
                 opened: now,
                 first: self.sequence,
@@ -173,7 +173,7 @@ impl Stream {
 
     /// Sends the repairs of the blocks that are full or old.
     pub fn close_blocks(&mut self, protection: Protection, now: Time, out: &mut VecDeque<Packet>) {
-        let is_due = |block: &mut Block| {
+        let is_due = |block: &mut RepairBlock| {
             now - block.opened >= BLOCK_TIME
                 || self.sequence.wrapping_sub(block.first) >= repair::SPAN
         };
@@ -186,7 +186,7 @@ impl Stream {
                 &block.packets,
                 protection.repairs(block.class, block.packets.len()),
             ) {
-                let header = Header {
+                let header = RtpHeader {
                     marker: false,
                     payload_type: repair::PAYLOAD_TYPE,
                     sequence: self.repair_sequence,
@@ -196,7 +196,7 @@ impl Stream {
                 self.repair_sequence = self.repair_sequence.wrapping_add(1);
                 out.push_back(Packet {
                     track: self.track,
-                    kind: Kind::Repair,
+                    kind: PacketKind::Repair,
                     bytes: header.packet(&mut BytesMut::new(), [&[], &payload]),
                 });
             }
@@ -216,7 +216,7 @@ impl Stream {
         };
         Packet {
             track: self.track,
-            kind: Kind::Control,
+            kind: PacketKind::Control,
             bytes: report.encode(),
         }
     }

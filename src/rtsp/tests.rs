@@ -7,21 +7,21 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use fastrand::Rng;
 
-use super::request::{Command, Play, Request, Transport};
+use super::request::{Play, RtspCommand, RtspRequest, Transport};
 use super::sender::Sender;
-use super::session::{Route, Session, Step};
-use super::stream::Kind;
+use super::session::{Route, RtspSession, SessionAction};
+use super::stream::PacketKind;
 use crate::config::Settings;
-use crate::media::frames::{Batch, Frame, Role, Stamp, Strand};
-use crate::media::mp4::{Edit, Format};
+use crate::media::frames::{Batch, ElementaryStream, Frame, Stamp, StreamRole};
+use crate::media::mp4::{Edit, TrackFormat};
 use crate::media::packed::Mode;
-use crate::media::rtp::control::{self, News};
-use crate::media::rtsp::{self, Item};
+use crate::media::rtp::control::{self, RtcpMessage};
+use crate::media::rtsp::{self, WireItem};
 use crate::play::Receiver;
 use crate::time::Time;
 use crate::units::Rate;
 
-fn random_command(random: &mut Rng) -> Command {
+fn random_command(random: &mut Rng) -> RtspCommand {
     let mut time = || random.bool().then(|| random.f64() * 150.0);
     let (from, to) = (time(), time());
     let transport = if random.u8(..4) == 0 {
@@ -30,14 +30,14 @@ fn random_command(random: &mut Rng) -> Command {
         Transport::Interleaved(random.bool().then(|| [random.u8(..4), random.u8(..4)]))
     };
     match random.u8(..6) {
-        0 | 1 => Command::Setup(random.bool().then(|| random.usize(..4)), transport),
-        2 | 3 => Command::Play(Play {
+        0 | 1 => RtspCommand::Setup(random.bool().then(|| random.usize(..4)), transport),
+        2 | 3 => RtspCommand::Play(Play {
             from,
             to,
             scale: f64::from(random.u8(1..3)),
         }),
-        4 => Command::Pause,
-        _ => Command::KeepAlive,
+        4 => RtspCommand::Pause,
+        _ => RtspCommand::KeepAlive,
     }
 }
 
@@ -46,18 +46,20 @@ fn no_order_of_requests_leaves_a_session_in_a_wrong_state() {
     let (mut random, timeout) = (Rng::with_seed(2326), Duration::from_secs(60));
     for _ in 0..500 {
         let (mut session, mut has_read) = (
-            Session::new(random.usize(1..4), Some(100.0), timeout, Time(0)),
+            RtspSession::new(random.usize(1..4), Some(100.0), timeout, Time(0)),
             false,
         );
         for now in (1..40).map(Time) {
             let mut before = session.clone();
             before.hear(now);
             match session.handle(random_command(&mut random), now) {
-                Err(_) | Ok(Step::Nothing) => assert_eq!(session, before),
-                Ok(Step::Setup(..)) => has_read = before.is_playing(),
-                Ok(Step::Seek(play)) => has_read = play.from.is_none_or(|from| from <= 100.0),
-                Ok(Step::Resume(_) | Step::Pause) => assert!(has_read),
-                Ok(Step::End) => unreachable!(),
+                Err(_) | Ok(SessionAction::Nothing) => assert_eq!(session, before),
+                Ok(SessionAction::Setup(..)) => has_read = before.is_playing(),
+                Ok(SessionAction::Seek(play)) => {
+                    has_read = play.from.is_none_or(|from| from <= 100.0)
+                }
+                Ok(SessionAction::Resume(_) | SessionAction::Pause) => assert!(has_read),
+                Ok(SessionAction::End) => unreachable!(),
             }
             let routes: Vec<Route> = session.routes.iter().flatten().copied().collect();
             let mut channels: Vec<u8> = routes
@@ -82,11 +84,11 @@ fn no_order_of_requests_leaves_a_session_in_a_wrong_state() {
     }
 }
 
-fn parse(text: &[u8]) -> Option<Result<Request, u16>> {
-    let Item::Message(message) = rtsp::take(&mut BytesMut::from(text), 4096).ok()?? else {
+fn parse(text: &[u8]) -> Option<Result<RtspRequest, u16>> {
+    let WireItem::Message(message) = rtsp::take(&mut BytesMut::from(text), 4096).ok()?? else {
         return None;
     };
-    Some(Request::parse(&message, Ipv4Addr::LOCALHOST.into()).map_err(|refusal| refusal.0))
+    Some(RtspRequest::parse(&message, Ipv4Addr::LOCALHOST.into()).map_err(|refusal| refusal.0))
 }
 
 #[test]
@@ -105,7 +107,7 @@ fn a_track_may_be_named_before_or_after_the_query() {
         .unwrap();
         assert_eq!(
             request.command,
-            Command::Setup(Some(1), Transport::Udp([8, 9]))
+            RtspCommand::Setup(Some(1), Transport::Udp([8, 9]))
         );
         assert_eq!(
             request.location.url(None),
@@ -167,18 +169,18 @@ fn batch(mode: Mode, number: u32, layers: usize) -> Batch {
         match mode {
             Mode::Fgs => vec![
                 Frame {
-                    strand: 0,
+                    stream: 0,
                     stamp,
                     pieces: vec![base],
                 },
                 Frame {
-                    strand: 1,
+                    stream: 1,
                     stamp,
                     pieces: pieces(Bytes::new()),
                 },
             ],
             _ => vec![Frame {
-                strand: 0,
+                stream: 0,
                 stamp,
                 pieces: pieces(base),
             }],
@@ -206,22 +208,22 @@ fn play(
         Time(1 << 50),
         Settings::from_flags(&[]).unwrap().rtsp,
     );
-    let format = Format {
+    let format = TrackFormat {
         timescale: 1,
         edit: Edit::default(),
         width: 1,
         height: 1,
-        matrix: Format::UPRIGHT,
+        matrix: TrackFormat::UPRIGHT,
         entry: Vec::new(),
     };
-    let strands = [Role::Video, Role::Bitplanes]
-        .map(|role| Strand {
+    let streams = [StreamRole::Video, StreamRole::Bitplanes]
+        .map(|role| ElementaryStream {
             role,
             format: format.clone(),
         })
         .to_vec();
     let mut sender = Sender::new(
-        strands,
+        streams,
         Some(mode),
         &[&[Rate(300_000)][..], &[Rate(270_000); 10]].concat(),
         true,
@@ -232,7 +234,7 @@ fn play(
     (0..2).for_each(|track| _ = sender.add_track(track, true, &mut random));
     let mut receiver = Receiver::new(
         sender
-            .streams
+            .rtp_streams
             .iter()
             .flatten()
             .map(|stream| (stream.source, stream.sequence)),
@@ -241,7 +243,7 @@ fn play(
     sender.begin(0.0, None, 1.0, start);
 
     let (mut flying, mut free_at, mut is_bad) =
-        (VecDeque::<(Time, Kind, Bytes)>::new(), start, false);
+        (VecDeque::<(Time, PacketKind, Bytes)>::new(), start, false);
     let (mut batches, mut bits, mut sent) = (0..125, vec![0.0; 100], Vec::new());
     for step in (0..100_000).step_by(5) {
         let now = start + Duration::from_millis(step);
@@ -272,19 +274,19 @@ fn play(
             }
         }
         while let Some((_, kind, bytes)) = flying.pop_front_if(|(at, ..)| *at <= now) {
-            bits[step as usize / 1000] += if kind == Kind::Media {
+            bits[step as usize / 1000] += if kind == PacketKind::Media {
                 8.0 * bytes.len() as f64
             } else {
                 0.0
             };
-            receiver.take(kind == Kind::Control, &bytes, now);
+            receiver.take(kind == PacketKind::Control, &bytes, now);
         }
         if step % 250 == 0 {
             receiver.release(now);
             for news in
                 control::parse(&control::receiver_report(2, &receiver.receptions(now))).unwrap()
             {
-                let News::Reception(reception) = news else {
+                let RtcpMessage::Reception(reception) = news else {
                     unreachable!()
                 };
                 sender.note_reception(reception, now);

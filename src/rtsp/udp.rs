@@ -9,9 +9,9 @@ use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::playout::{Mail, Mailbox};
+use super::playout::{SessionHandle, SessionMessage};
 use super::stream::Packet;
-use crate::media::rtp::control::{self, News};
+use crate::media::rtp::control::{self, RtcpMessage};
 
 const BUFFER_SIZE: usize = 4 << 20;
 
@@ -20,7 +20,7 @@ const MAX_RUN: usize = 48;
 
 /// How an RTCP packet is known to be a session's. Behind NAT its port is not the one that was set up.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Sign {
+pub enum RtcpKey {
     Port(IpAddr, u16),
     Source(IpAddr, u32),
 }
@@ -29,7 +29,7 @@ pub struct Udp {
     /// For RTP, and for RTCP.
     sockets: [(UdpSocket, UdpSocketState); 2],
     pub port: u16,
-    pub(super) signs: DashMap<Sign, Mailbox>,
+    pub(super) rtcp_keys: DashMap<RtcpKey, SessionHandle>,
 }
 
 fn open(address: SocketAddr) -> io::Result<(UdpSocket, UdpSocketState)> {
@@ -53,7 +53,7 @@ impl Udp {
             Ok(Self {
                 sockets: [rtp, open((address, next).into())?],
                 port: own,
-                signs: DashMap::new(),
+                rtcp_keys: DashMap::new(),
             })
         };
         (0..if port == 0 { 100 } else { 0 })
@@ -114,17 +114,17 @@ impl Udp {
                 continue;
             };
             let sources = news.iter().filter_map(|news| {
-                if let News::Reception(own) = news {
-                    Some(Sign::Source(address, own.source))
+                if let RtcpMessage::Reception(own) = news {
+                    Some(RtcpKey::Source(address, own.source))
                 } else {
                     None
                 }
             });
-            let mailbox = sources
-                .chain([Sign::Port(address, from.port())])
-                .find_map(|sign| self.signs.get(&sign).map(|mailbox| mailbox.clone()));
+            let handle = sources
+                .chain([RtcpKey::Port(address, from.port())])
+                .find_map(|rtcp_key| self.rtcp_keys.get(&rtcp_key).map(|handle| handle.clone()));
             let _too_many_or_too_late =
-                mailbox.map(|mailbox| mailbox.try_send(Mail::Control(news)));
+                handle.map(|handle| handle.try_send(SessionMessage::Control(news)));
         }
     }
 }

@@ -3,22 +3,22 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::workload::{Request, Title};
+use super::workload::{SimRequest, SimTitle};
 use crate::geometry::{Block, Geometry, segment_blocks};
 use crate::ids::{ObjectId, SegmentId, TitleId, TrackId, Version};
-use crate::plan::Holding;
-use crate::policy::{Keep, Policy, Purpose, Reached, Segment, Verdict};
+use crate::plan::Allocation;
+use crate::policy::{CacheVerdict, Keep, Policy, Purpose, Reached, Segment};
 use crate::time::Time;
 
 /// One track of one title.
 #[derive(Clone, Copy)]
-pub struct Place<'a> {
+pub struct TrackKey<'a> {
     pub id: u32,
-    pub title: &'a Title,
+    pub title: &'a SimTitle,
     pub track: usize,
 }
 
-impl Place<'_> {
+impl TrackKey<'_> {
     pub fn size(self) -> u64 {
         self.title.track(self.track).size
     }
@@ -33,14 +33,14 @@ pub struct Cost {
     pub fetched: u64,
 }
 
-pub trait Cache {
+pub trait SimCache {
     /// A viewer asks for a title, and may yet be refused. Returns what was fetched for no viewer.
-    fn note_request(&mut self, _: &Request) -> u64 {
+    fn note_request(&mut self, _: &SimRequest) -> u64 {
         0
     }
 
     /// What a plan has decided for a title.
-    fn holding(&self, _title: u32) -> Option<Holding> {
+    fn allocation(&self, _title: u32) -> Option<Allocation> {
         None
     }
 
@@ -50,19 +50,19 @@ pub trait Cache {
     fn end(&mut self, _title: u32, _share: f64) {}
 
     /// The parts of `bytes` that are not cached.
-    fn gaps(&self, place: Place<'_>, bytes: &Range<u64>) -> Vec<Range<u64>>;
+    fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>>;
 
     /// `reached` belongs to the viewing that reads.
     fn read(
         &mut self,
-        place: Place<'_>,
+        place: TrackKey<'_>,
         bytes: &Range<u64>,
         reached: &mut Reached,
         now: Time,
     ) -> Cost;
 
     /// Drops a track that is no longer wanted, where the cache can be told so.
-    fn discard(&mut self, _: Place<'_>) {}
+    fn discard(&mut self, _: TrackKey<'_>) {}
 }
 
 /// Adds a gap, or lengthens the last.
@@ -103,15 +103,15 @@ impl Segmented {
     }
 
     /// Adopts a plan to keep these shares of tracks, and fills it. Returns the bytes that it fetched.
-    pub fn follow(&mut self, shares: &[(Place<'_>, f64)], now: Time) -> u64 {
-        let keep = |&(place, share): &(Place<'_>, f64)| Keep {
+    pub fn follow(&mut self, shares: &[(TrackKey<'_>, f64)], now: Time) -> u64 {
+        let keep = |&(place, share): &(TrackKey<'_>, f64)| Keep {
             title: title_id(place.id),
             track: TrackId(place.track as u32),
             length: (span(place) as f64 * share).ceil() as u64,
         };
         let evicted = self.policy.follow(shares.iter().map(keep).collect());
         self.evict(&evicted);
-        let fill = |&(place, share): &(Place<'_>, f64)| {
+        let fill = |&(place, share): &(TrackKey<'_>, f64)| {
             let bytes = 0..((place.size() as f64 * share) as u64).min(place.size());
             self.begin(place.id, now);
             let cost = self.read(place, &bytes, &mut Reached::default(), now);
@@ -121,7 +121,7 @@ impl Segmented {
         shares.iter().map(fill).sum()
     }
 
-    fn segment_id(place: Place<'_>, index: u32) -> SegmentId {
+    fn segment_id(place: TrackKey<'_>, index: u32) -> SegmentId {
         SegmentId {
             object: ObjectId(u64::from(place.id) << 8 | place.track as u64),
             version: Version(0),
@@ -129,7 +129,7 @@ impl Segmented {
         }
     }
 
-    fn segment(&self, place: Place<'_>, index: u32) -> Segment {
+    fn segment(&self, place: TrackKey<'_>, index: u32) -> Segment {
         let bytes = self.geometry.segment_bytes(index, Some(place.size()));
         let Range { start, end } = in_track(place, &bytes);
         Segment {
@@ -146,9 +146,9 @@ impl Segmented {
     }
 
     /// The segments that `bytes` touch, each with the blocks wanted of it and those it has.
-    fn survey(
+    fn segments_in(
         &self,
-        place: Place<'_>,
+        place: TrackKey<'_>,
         bytes: &Range<u64>,
     ) -> impl Iterator<Item = (u32, u128, u128)> {
         let blocks = self.geometry.blocks(bytes);
@@ -188,7 +188,7 @@ impl Segmented {
 }
 
 /// As in the daemon, all layers are laid out at the rate of them all.
-pub fn span(place: Place<'_>) -> u64 {
+pub fn span(place: TrackKey<'_>) -> u64 {
     if place.track < place.title.layers.len() {
         place.title.layers.iter().map(|layer| layer.size).sum()
     } else {
@@ -196,7 +196,7 @@ pub fn span(place: Place<'_>) -> u64 {
     }
 }
 
-fn in_track(place: Place<'_>, bytes: &Range<u64>) -> Range<u64> {
+fn in_track(place: TrackKey<'_>, bytes: &Range<u64>) -> Range<u64> {
     let (span, size) = (span(place), place.size());
     let scale = |offset: u64| {
         if span == size {
@@ -208,7 +208,7 @@ fn in_track(place: Place<'_>, bytes: &Range<u64>) -> Range<u64> {
     scale(bytes.start)..scale(bytes.end)
 }
 
-impl Cache for Segmented {
+impl SimCache for Segmented {
     fn begin(&mut self, title: u32, now: Time) {
         self.policy.begin(title_id(title), Purpose::Viewing, now);
     }
@@ -218,10 +218,10 @@ impl Cache for Segmented {
         self.evict(&evicted);
     }
 
-    fn gaps(&self, place: Place<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
+    fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
         let mut gaps = Vec::new();
         let runs = self
-            .survey(place, bytes)
+            .segments_in(place, bytes)
             .flat_map(|(index, wanted, present)| self.runs(index, wanted & !present));
         runs.for_each(|run| {
             add_gap(
@@ -234,7 +234,7 @@ impl Cache for Segmented {
 
     fn read(
         &mut self,
-        place: Place<'_>,
+        place: TrackKey<'_>,
         bytes: &Range<u64>,
         reached: &mut Reached,
         now: Time,
@@ -254,7 +254,7 @@ impl Cache for Segmented {
             fetched: 0,
         };
         let missing: Vec<_> = self
-            .survey(place, bytes)
+            .segments_in(place, bytes)
             .filter(|(_, wanted, present)| wanted & !present != 0)
             .collect();
         for (index, wanted, present) in missing {
@@ -263,7 +263,7 @@ impl Cache for Segmented {
                 cost.fetched += run.end.min(place.size()) - run.start;
             }
             let segment = self.segment(place, index);
-            if let Verdict::Keep(evicted) = self.policy.offer(title, segment, now) {
+            if let CacheVerdict::Keep(evicted) = self.policy.offer(title, segment, now) {
                 self.evict(&evicted);
                 self.blocks.insert(segment.id, wanted | present);
             }
@@ -271,11 +271,11 @@ impl Cache for Segmented {
         cost
     }
 
-    fn discard(&mut self, place: Place<'_>) {
+    fn discard(&mut self, place: TrackKey<'_>) {
         let (title, object) = (title_id(place.id), Self::segment_id(place, 0).object);
         let forgotten = self
             .policy
-            .alter(title, |shelf| shelf.forget(title, object, None));
+            .alter(title, |resident| resident.forget(title, object, None));
         forgotten
             .iter()
             .for_each(|segment| _ = self.blocks.remove(&segment.id));

@@ -5,19 +5,19 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::catalogs::{FGS_RATES, HOUR, layered, versions};
-use super::dice::{Weights, exponential, uniform};
-use super::workload::{Request, START, Title, Track, Workload};
+use super::distributions::{Weights, exponential, uniform};
+use super::workload::{START, SimRequest, SimTitle, SimTrack, Workload};
 use crate::config::{LinkRate, Settings};
 use crate::link::effective_rate;
 use crate::media::Medium;
-use crate::plan::Catalog;
+use crate::plan::DemandCatalog;
 use crate::time::Time;
 use crate::units::{Rate, Size};
 
 pub const BLOCK: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Name {
+pub enum WorkloadName {
     /// Wu, Yu and Wolf: 2,000 films whose popularity drifts.
     Segment,
     /// The same, with most viewers leaving early (their scenario III).
@@ -34,27 +34,27 @@ pub enum Name {
     Versions,
     /// Liu, Chu and Xu: FGS titles, five classes of clients, and early leaving.
     Fgs,
-    /// Yu et al.: text, images, sound and video together.
+    /// Yu et al.: text, images, audio and video together.
     MixedMedia,
 }
 
 /// The setting in which a workload was studied.
 #[derive(Clone, Copy)]
-pub struct Setting {
+pub struct WorkloadSetting {
     pub cache_size: Size,
     pub link_rate: Option<Rate>,
     pub warmup: usize,
 }
 
-impl Setting {
+impl WorkloadSetting {
     pub fn apply(self, settings: &mut Settings) {
         settings.cache.size = self.cache_size;
         settings.link.rate = self.link_rate.map_or(LinkRate::Unlimited, LinkRate::Fixed);
     }
 }
 
-impl Name {
-    pub fn generate(self, seed: u64) -> (Workload, Setting) {
+impl WorkloadName {
+    pub fn generate(self, seed: u64) -> (Workload, WorkloadSetting) {
         let random = &mut Rng::with_seed(seed);
         let (workload, cache_size, link_rate, warmup) = match self {
             Self::Segment => (films(random, &[1.0]), 400_000 * BLOCK, None, 10_000),
@@ -89,7 +89,7 @@ impl Name {
         };
         (
             workload,
-            Setting {
+            WorkloadSetting {
                 cache_size: Size(cache_size),
                 link_rate,
                 warmup,
@@ -102,9 +102,9 @@ impl Name {
 /// share of it that is watched; `seconds` gives a title's length.
 fn arrivals(
     random: &mut Rng,
-    titles: Vec<Title>,
+    titles: Vec<SimTitle>,
     (count, gap): (usize, f64),
-    seconds: impl Fn(usize, &Title) -> f64,
+    seconds: impl Fn(usize, &SimTitle) -> f64,
     mut pick: impl FnMut(&mut Rng, usize) -> (usize, u8, f64),
 ) -> Workload {
     let mut time: Time = START;
@@ -115,7 +115,7 @@ fn arrivals(
             0..(titles[title].layers[0].size as f64 * share) as u64,
             seconds(title, &titles[title]) * share,
         );
-        Request {
+        SimRequest {
             time,
             viewer: None,
             title: title as u32,
@@ -130,8 +130,8 @@ fn arrivals(
     }
 }
 
-fn at_own_rate(_: usize, title: &Title) -> f64 {
-    let Track { size, rate } = title.layers[0];
+fn at_own_rate(_: usize, title: &SimTitle) -> f64 {
+    let SimTrack { size, rate } = title.layers[0];
     if rate > Rate(0) {
         rate.time_for(size).as_secs_f64()
     } else {
@@ -140,8 +140,8 @@ fn at_own_rate(_: usize, title: &Title) -> f64 {
 }
 
 /// 1,000 to 3,000 blocks of 1.8 s each.
-fn film(random: &mut Rng) -> Title {
-    Title::plain(
+fn film(random: &mut Rng) -> SimTitle {
+    SimTitle::plain(
         random.u64(1000..=3000) * BLOCK,
         Rate::of(BLOCK, Duration::from_millis(1800)),
         Medium::Video,
@@ -209,7 +209,7 @@ fn releases(random: &mut Rng) -> Workload {
 
 fn clips(random: &mut Rng) -> Workload {
     let titles = (0..400)
-        .map(|_| Title::plain(random.u64(2 << 20..=6 << 20), Rate(0), Medium::Video))
+        .map(|_| SimTitle::plain(random.u64(2 << 20..=6 << 20), Rate(0), Medium::Video))
         .collect();
     let popularity = Weights::zipf(400, 0.8);
     arrivals(random, titles, (5000, 1.0), at_own_rate, |random, _| {
@@ -217,21 +217,21 @@ fn clips(random: &mut Rng) -> Workload {
     })
 }
 
-fn track(rate: f64, seconds: f64) -> Track {
-    Track {
+fn track(rate: f64, seconds: f64) -> SimTrack {
+    SimTrack {
         size: (rate * seconds / 8.0).max(1.0) as u64,
         rate: Rate(rate as u64),
     }
 }
 
 /// Draws requests for whole titles of two qualities, as often as the catalog says.
-fn from_catalog(random: &mut Rng, catalog: &Catalog, is_variable: bool) -> Workload {
+fn from_catalog(random: &mut Rng, catalog: &DemandCatalog, is_variable: bool) -> Workload {
     let titles = catalog.titles.iter().map(|own| {
         let layers = own
             .layers
             .iter()
             .map(|layer| track(layer.rate, own.seconds));
-        Title {
+        SimTitle {
             layers: layers
                 .map(|layer| {
                     if is_variable {
@@ -274,14 +274,14 @@ fn from_catalog(random: &mut Rng, catalog: &Catalog, is_variable: bool) -> Workl
 }
 
 /// The same track, if its scenes of 8 s had from half to one and a half times its rate.
-fn vary(random: &mut Rng, track: Track) -> Track {
+fn vary(random: &mut Rng, track: SimTrack) -> SimTrack {
     let scenes = (0..40).flat_map(|_| {
         [(
             (track.rate.0 as f64 / 8.0 * uniform(random, 0.5, 1.5)) as u64,
             Duration::from_secs(1),
         ); 8]
     });
-    Track {
+    SimTrack {
         rate: effective_rate(&scenes.collect::<Vec<_>>(), 1e-6).unwrap_or(track.rate),
         ..track
     }
@@ -298,9 +298,9 @@ fn fgs(random: &mut Rng) -> Workload {
     let layers = FGS_RATES.map(|rate| track(rate, 6000.0)).to_vec();
     let (titles, popularity) = (
         vec![
-            Title {
+            SimTitle {
                 layers,
-                ..Title::default()
+                ..SimTitle::default()
             };
             100
         ],
@@ -326,7 +326,7 @@ fn mixed_media(random: &mut Rng) -> Workload {
     let mut titles = Vec::new();
     let firsts = KINDS.map(|(medium, count, size, rate, _)| {
         titles.extend((0..count).map(|_| {
-            Title::plain(
+            SimTitle::plain(
                 (size * uniform(random, 0.2, 1.8)) as u64,
                 Rate(rate),
                 medium,

@@ -4,7 +4,7 @@ use std::time::UNIX_EPOCH;
 
 use serde_json::{Map, Value};
 
-use super::trace::{Access, MAX_SIZE};
+use super::trace::{MAX_SIZE, TraceRecord};
 use crate::media::Medium;
 use crate::target::path_of;
 
@@ -15,7 +15,7 @@ pub const LONGEST_PAUSE: f64 = 1800.0;
 const LINES_TRIED: usize = 50;
 
 /// What both formats have.
-struct Line {
+struct LoggedRequest {
     seconds: f64,
     viewer: String,
     method: String,
@@ -27,7 +27,7 @@ struct Line {
 }
 
 /// The successful GETs, and remarks on the rest. `None` if the text is no log.
-pub fn read(text: &str) -> Option<(Vec<Access>, Vec<String>)> {
+pub fn read(text: &str) -> Option<(Vec<TraceRecord>, Vec<String>)> {
     let lines = || {
         (1..)
             .zip(text.lines())
@@ -66,8 +66,8 @@ pub fn read(text: &str) -> Option<(Vec<Access>, Vec<String>)> {
     Some((accesses, remarks.into_iter().flatten().collect()))
 }
 
-impl Line {
-    fn into_access(self) -> Access {
+impl LoggedRequest {
+    fn into_access(self) -> TraceRecord {
         let first = self.range.as_deref().and_then(|range| {
             range
                 .strip_prefix("bytes=")?
@@ -92,7 +92,7 @@ impl Line {
             .bytes
             .min(size.map_or(u64::MAX, |size| size.saturating_sub(offset.unwrap_or(0))));
         let medium = Medium::of_path(path_of(&self.target));
-        Access {
+        TraceRecord {
             seconds: self.seconds,
             viewer: Some(self.viewer),
             title: self.target,
@@ -127,7 +127,7 @@ fn quoted(text: &str) -> Option<(&str, &str)> {
     Some((&inner[..end], &inner[end + 1..]))
 }
 
-fn strata(line: &str) -> Option<Line> {
+fn strata(line: &str) -> Option<LoggedRequest> {
     let fields: Map<String, Value> = if line.starts_with('{') {
         serde_json::from_str(line).ok()?
     } else {
@@ -135,7 +135,7 @@ fn strata(line: &str) -> Option<Line> {
     };
     let text = |name: &str| fields.get(name)?.as_str();
     let number = |name: &str| fields.get(name)?.as_f64();
-    Some(Line {
+    Some(LoggedRequest {
         // A line is written when its response ends.
         seconds: seconds(text("timestamp")?)? - number("duration_ms").unwrap_or(0.0) / 1000.0,
         viewer: format!(
@@ -177,7 +177,7 @@ fn text_fields(line: &str) -> Option<Map<String, Value>> {
 
 /// `ADDRESS - USER [10/Oct/2026:13:55:36 +0200] "GET /a HTTP/1.1" STATUS BYTES "REFERER" "AGENT"`,
 /// and the range if it is logged after that.
-fn nginx(line: &str) -> Option<Line> {
+fn nginx(line: &str) -> Option<LoggedRequest> {
     let (client, rest) = line.split_once(' ')?;
     let (time, rest) = rest.split_once('[')?.1.split_once(']')?;
     let (request, rest) = quoted(rest)?;
@@ -190,7 +190,7 @@ fn nginx(line: &str) -> Option<Line> {
         .next()
         .and_then(|rest| quoted(quoted(rest)?.1))
         .unwrap_or_default();
-    Some(Line {
+    Some(LoggedRequest {
         seconds: local_time(time)?,
         viewer: format!("{client} {agent}"),
         method: request.next()?.into(),

@@ -2,7 +2,7 @@
 
 mod caches;
 mod catalogs;
-mod dice;
+mod distributions;
 pub mod generate;
 mod logs;
 pub mod papers;
@@ -22,25 +22,25 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::config::{PolicyName, Settings, choose};
 use crate::geometry::Geometry;
 use crate::plot::Chart;
-use crate::policy::{self, Budget};
-use caches::{Cache, Segmented};
-use planning::Planning;
+use crate::policy::{self, CacheBudget};
+use caches::{Segmented, SimCache};
+use planning::SimPlanner;
 use replay::Replay;
-use slices::{Lru, Lru2, Replacement, S3Fifo, Sliced};
+use slices::{Lru2, Replacement, S3Fifo, SliceLru, Sliced};
 
-pub use replay::Figures;
+pub use replay::ReplayResults;
 pub use workload::Workload;
 
 /// One of strata's policies, or a general cache to compare them with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Contender {
+pub enum SimPolicy {
     Policy(PolicyName),
     SliceLru,
     S3Fifo,
     Lru2,
 }
 
-impl Contender {
+impl SimPolicy {
     pub const ADAPTIVE: Self = Self::Policy(PolicyName::Adaptive);
 
     /// Those that are compared unless others are asked for.
@@ -63,7 +63,7 @@ impl Contender {
     }
 }
 
-impl fmt::Display for Contender {
+impl fmt::Display for SimPolicy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Policy(policy) => policy.fmt(f),
@@ -74,7 +74,7 @@ impl fmt::Display for Contender {
     }
 }
 
-impl FromStr for Contender {
+impl FromStr for SimPolicy {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -94,31 +94,31 @@ impl FromStr for Contender {
 #[error(
     "{0} keeps state for every MiB of the library, and this one is too large; choose others with --policy"
 )]
-pub struct TooLarge(Contender);
+pub struct TooLarge(SimPolicy);
 
 /// One replay.
 #[derive(Clone)]
 pub struct Run<'a> {
     pub workload: &'a Workload,
     pub settings: Settings,
-    pub contender: Contender,
+    pub sim_policy: SimPolicy,
     /// How many requests are left out of the figures.
     pub warmup: usize,
 }
 
 impl<'a> Run<'a> {
     /// `progress` hears of each thousand requests.
-    pub fn replay(&self, progress: impl Fn(u64)) -> Result<Figures, TooLarge> {
-        let mut cache: Box<dyn Cache> = match self.contender {
-            Contender::Policy(PolicyName::Planned) => Box::new(Planning::new(
+    pub fn replay(&self, progress: impl Fn(u64)) -> Result<ReplayResults, TooLarge> {
+        let mut cache: Box<dyn SimCache> = match self.sim_policy {
+            SimPolicy::Policy(PolicyName::Planned) => Box::new(SimPlanner::new(
                 self.workload,
                 &self.settings,
                 self.segmented(PolicyName::Planned),
             )),
-            Contender::Policy(policy) => Box::new(self.segmented(policy)),
-            Contender::SliceLru => self.sliced::<Lru>()?,
-            Contender::S3Fifo => self.sliced::<S3Fifo>()?,
-            Contender::Lru2 => self.sliced::<Lru2>()?,
+            SimPolicy::Policy(policy) => Box::new(self.segmented(policy)),
+            SimPolicy::SliceLru => self.sliced::<SliceLru>()?,
+            SimPolicy::S3Fifo => self.sliced::<S3Fifo>()?,
+            SimPolicy::Lru2 => self.sliced::<Lru2>()?,
         };
         Ok(Replay::new(self.workload, &self.settings, &mut *cache, self.warmup).run(progress))
     }
@@ -131,7 +131,7 @@ impl<'a> Run<'a> {
         Segmented::new(
             policy::new(
                 name,
-                Budget {
+                CacheBudget {
                     capacity: own.size.0,
                     opening_share: own.opening_share.0,
                     geometry,
@@ -142,10 +142,10 @@ impl<'a> Run<'a> {
         )
     }
 
-    fn sliced<R: Replacement + 'a>(&self) -> Result<Box<dyn Cache + 'a>, TooLarge> {
+    fn sliced<R: Replacement + 'a>(&self) -> Result<Box<dyn SimCache + 'a>, TooLarge> {
         Ok(Box::new(
             Sliced::<R>::new(self.workload, self.settings.cache.size.0)
-                .ok_or(TooLarge(self.contender))?,
+                .ok_or(TooLarge(self.sim_policy))?,
         ))
     }
 }
@@ -154,7 +154,7 @@ impl<'a> Run<'a> {
 pub fn replay_all(
     runs: &[Run<'_>],
     progress: &(impl Fn(u64) + Sync + ?Sized),
-) -> Result<Vec<Figures>, TooLarge> {
+) -> Result<Vec<ReplayResults>, TooLarge> {
     let (next, results) = (
         AtomicUsize::new(0),
         runs.iter().map(|_| OnceLock::new()).collect::<Vec<_>>(),
@@ -175,24 +175,24 @@ pub fn replay_all(
 }
 
 /// The two main figures against the size of the cache, with a line for each contender.
-pub fn charts(runs: &[Run<'_>], figures: &[Figures]) -> [Chart; 2] {
-    let chart = |title: &str, pick: fn(&Figures) -> f64| {
-        let line = |contender: Contender| {
+pub fn charts(runs: &[Run<'_>], figures: &[ReplayResults]) -> [Chart; 2] {
+    let chart = |title: &str, pick: fn(&ReplayResults) -> f64| {
+        let line = |sim_policy: SimPolicy| {
             let own = runs
                 .iter()
                 .zip(figures)
-                .filter(|(run, _)| run.contender == contender);
+                .filter(|(run, _)| run.sim_policy == sim_policy);
             let mut points: Vec<_> = own
                 .map(|(run, figures)| (run.settings.cache.size.0 as f64 / 1e9, pick(figures)))
                 .collect();
             points.sort_by(|a, b| a.0.total_cmp(&b.0));
-            (!points.is_empty()).then(|| (contender.to_string(), points))
+            (!points.is_empty()).then(|| (sim_policy.to_string(), points))
         };
         Chart {
             title: title.into(),
             x: "Cache, GB".into(),
             y: "Share".into(),
-            lines: Contender::all().into_iter().filter_map(line).collect(),
+            lines: SimPolicy::all().into_iter().filter_map(line).collect(),
         }
     };
     [

@@ -5,28 +5,28 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::caches::{Cache, Cost, Place, Segmented};
-use super::workload::{Request, START, Workload};
+use super::caches::{Cost, Segmented, SimCache, TrackKey};
+use super::workload::{START, SimRequest, Workload};
 use crate::config::{LinkRate, PlannerName, Settings};
-use crate::plan::{self, Demand, Holding, Resources};
+use crate::plan::{self, Allocation, DemandEstimator, Resources};
 use crate::policy::Reached;
 use crate::time::Time;
 
 /// A long workload is planned for less often than the settings say.
 const MAX_PLANS: u32 = 100;
 
-pub struct Planning<'a> {
+pub struct SimPlanner<'a> {
     workload: &'a Workload,
     cache: Segmented,
-    demand: Demand<u32, ()>,
+    demand: DemandEstimator<u32, ()>,
     planner: PlannerName,
     resources: Resources,
     period: Duration,
     due: Time,
-    holdings: HashMap<u32, Holding>,
+    allocations: HashMap<u32, Allocation>,
 }
 
-impl<'a> Planning<'a> {
+impl<'a> SimPlanner<'a> {
     pub fn new(workload: &'a Workload, settings: &Settings, cache: Segmented) -> Self {
         let [first, last] = [workload.requests.first(), workload.requests.last()]
             .map(|request| request.map_or(START, |request| request.time));
@@ -37,7 +37,7 @@ impl<'a> Planning<'a> {
             None
         };
         let (demand, resources) = (
-            Demand::new(&settings.plan, first),
+            DemandEstimator::new(&settings.plan, first),
             Resources {
                 cache: settings.cache.size,
                 link,
@@ -51,36 +51,38 @@ impl<'a> Planning<'a> {
             resources,
             period,
             due: first + period,
-            holdings: HashMap::new(),
+            allocations: HashMap::new(),
         }
     }
 
     /// Returns the bytes that the plan takes from the origin.
     fn plan(&mut self, now: Time) -> u64 {
         let (catalog, titles) = self.demand.catalog(now);
-        let holdings = plan::plan(self.planner, &catalog, self.resources);
+        let allocations = plan::plan(self.planner, &catalog, self.resources);
         let mut shares = Vec::new();
-        for ((&(id, ()), planned), holding) in titles.iter().zip(&catalog.titles).zip(&holdings) {
+        for ((&(id, ()), planned), allocation) in
+            titles.iter().zip(&catalog.titles).zip(&allocations)
+        {
             let title = &self.workload.titles[id as usize];
             shares.extend(
-                holding
+                allocation
                     .shares(planned)
                     .enumerate()
                     .filter(|(_, share)| *share > 0.0)
-                    .map(|(track, share)| (Place { id, title, track }, share)),
+                    .map(|(track, share)| (TrackKey { id, title, track }, share)),
             );
         }
-        self.holdings = titles
+        self.allocations = titles
             .into_iter()
             .map(|(id, ())| id)
-            .zip(holdings)
+            .zip(allocations)
             .collect();
         self.cache.follow(&shares, now)
     }
 }
 
-impl Cache for Planning<'_> {
-    fn note_request(&mut self, request: &Request) -> u64 {
+impl SimCache for SimPlanner<'_> {
+    fn note_request(&mut self, request: &SimRequest) -> u64 {
         let title = self.workload.titles[request.title as usize].for_planning();
         self.demand.note_request(
             request.title,
@@ -96,8 +98,8 @@ impl Cache for Planning<'_> {
         self.plan(request.time)
     }
 
-    fn holding(&self, title: u32) -> Option<Holding> {
-        self.holdings.get(&title).copied()
+    fn allocation(&self, title: u32) -> Option<Allocation> {
+        self.allocations.get(&title).copied()
     }
 
     fn begin(&mut self, title: u32, now: Time) {
@@ -109,13 +111,13 @@ impl Cache for Planning<'_> {
         self.cache.end(title, share);
     }
 
-    fn gaps(&self, place: Place<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
+    fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
         self.cache.gaps(place, bytes)
     }
 
     fn read(
         &mut self,
-        place: Place<'_>,
+        place: TrackKey<'_>,
         bytes: &Range<u64>,
         reached: &mut Reached,
         now: Time,

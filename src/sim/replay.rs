@@ -7,13 +7,15 @@ use std::ops::Range;
 
 use serde::Serialize;
 
-use super::caches::{Cache, Cost, Place, span};
-use super::workload::{Request, Workload};
+use super::caches::{Cost, SimCache, TrackKey, span};
+use super::workload::{SimRequest, Workload};
 use crate::config::{Settings, WhenFull};
 use crate::ids::{TitleId, TrackId};
-use crate::link::{Admission, Application, Link, Need, Offer, ViewingId, WINDOW, missing_share};
+use crate::link::{
+    Admission, AdmissionRequest, Link, Need, Offer, ViewingId, WINDOW, missing_share,
+};
 use crate::media::Medium;
-use crate::plan::Holding;
+use crate::plan::Allocation;
 use crate::policy::Reached;
 use crate::policy::quality::{self, Choice, Situation};
 use crate::time::Time;
@@ -21,7 +23,7 @@ use crate::units::Rate;
 
 /// What came of the requests after the warm-up. Ratios of nothing are zero.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Figures {
+pub struct ReplayResults {
     /// Of the bytes that viewers got, those that the cache had.
     pub byte_hit_ratio: f64,
     /// Of the viewings that played, those whose opening was not all cached.
@@ -41,7 +43,7 @@ pub struct Figures {
 }
 
 #[derive(Default)]
-struct Tally {
+struct ReplayCounters {
     viewings: u64,
     refused: u64,
     lowered: u64,
@@ -56,18 +58,18 @@ struct Tally {
 
 /// The tracks that a viewing plays.
 #[derive(Clone)]
-struct Rung {
+struct SimRung {
     tracks: Range<usize>,
     layers: usize,
     /// They are streamed, but not cached.
     is_passing: bool,
 }
 
-struct Viewing {
+struct SimViewing {
     title: u32,
     viewer: Option<u32>,
     /// `None` if it was refused. Its requests are then dropped for as long as they keep coming.
-    rung: Option<Rung>,
+    rung: Option<SimRung>,
     reached: Reached,
     delivered: u64,
     ends_at: Time,
@@ -76,25 +78,25 @@ struct Viewing {
 pub struct Replay<'a> {
     workload: &'a Workload,
     settings: &'a Settings,
-    cache: &'a mut dyn Cache,
+    cache: &'a mut dyn SimCache,
     link: Option<Link>,
     warmup: usize,
     /// Each known by the number of its first request.
-    viewings: HashMap<usize, Viewing>,
+    viewings: HashMap<usize, SimViewing>,
     by_viewer: HashMap<(u32, u32), usize>,
     endings: BinaryHeap<Reverse<(Time, usize)>>,
     /// The requests in the link's queue, by arrival.
     waiting: VecDeque<usize>,
     /// For each title, whether a version has been streamed uncached, and no layers since.
     was_asked: Vec<bool>,
-    tallies: [Tally; 2],
+    tallies: [ReplayCounters; 2],
 }
 
 impl<'a> Replay<'a> {
     pub fn new(
         workload: &'a Workload,
         settings: &'a Settings,
-        cache: &'a mut dyn Cache,
+        cache: &'a mut dyn SimCache,
         warmup: usize,
     ) -> Self {
         let (viewings, by_viewer, endings, waiting, tallies) = Default::default();
@@ -115,7 +117,7 @@ impl<'a> Replay<'a> {
     }
 
     /// `progress` hears of each thousand requests.
-    pub fn run(mut self, progress: impl Fn(u64)) -> Figures {
+    pub fn run(mut self, progress: impl Fn(u64)) -> ReplayResults {
         for (number, request) in self.workload.requests.iter().enumerate() {
             self.advance(request.time);
             match request
@@ -141,7 +143,7 @@ impl<'a> Replay<'a> {
         let (bytes, hit) = tally.bytes.values().fold((0u64, 0u64), |sum, own| {
             (sum.0.saturating_add(own.0), sum.1.saturating_add(own.1))
         });
-        Figures {
+        ReplayResults {
             byte_hit_ratio: ratio(hit, bytes),
             by_medium: tally
                 .bytes
@@ -163,16 +165,16 @@ impl<'a> Replay<'a> {
         }
     }
 
-    fn tally(&mut self, number: usize) -> &mut Tally {
+    fn tally(&mut self, number: usize) -> &mut ReplayCounters {
         &mut self.tallies[usize::from(number >= self.warmup)]
     }
 
-    fn request(&self, number: usize) -> &'a Request {
+    fn request(&self, number: usize) -> &'a SimRequest {
         &self.workload.requests[number]
     }
 
-    fn place(&self, title: u32, track: usize) -> Place<'a> {
-        Place {
+    fn place(&self, title: u32, track: usize) -> TrackKey<'a> {
+        TrackKey {
             id: title,
             title: &self.workload.titles[title as usize],
             track,
@@ -250,14 +252,14 @@ impl<'a> Replay<'a> {
     }
 
     /// The layers that a request may fall back on, and then the layers or the version that it wants.
-    fn ladder(&mut self, request: &Request) -> Vec<Rung> {
+    fn ladder(&mut self, request: &SimRequest) -> Vec<SimRung> {
         let (title, wanted) = (
             self.place(request.title, 0).title,
             usize::from(request.layers),
         );
-        let holding = self.cache.holding(request.title);
+        let allocation = self.cache.allocation(request.title);
         let is_capped = |layers: usize| {
-            holding.and_then(Holding::cap).is_some_and(|cap| {
+            allocation.and_then(Allocation::cap).is_some_and(|cap| {
                 title.layers[..layers]
                     .iter()
                     .map(|layer| layer.rate)
@@ -270,7 +272,7 @@ impl<'a> Replay<'a> {
             .find(|layers| !is_capped(*layers))
             .unwrap_or(1);
         let mut ladder: Vec<_> = (1..=wanted)
-            .map(|layers| Rung {
+            .map(|layers| SimRung {
                 tracks: 0..layers,
                 layers,
                 is_passing: false,
@@ -296,7 +298,7 @@ impl<'a> Replay<'a> {
         let situation = Situation {
             has_cached_layers: is_cached(0),
             has_version: is_cached(own),
-            is_planned_as_layers: holding.and_then(Holding::prefers_layers),
+            is_planned_as_layers: allocation.and_then(Allocation::prefers_layers),
             has_other_version: versions
                 .clone()
                 .any(|track| track != own && is_cached(track)),
@@ -311,7 +313,7 @@ impl<'a> Replay<'a> {
                 versions.for_each(|track| self.cache.discard(self.place(request.title, track)))
             }
             _ => {
-                ladder[wanted - 1] = Rung {
+                ladder[wanted - 1] = SimRung {
                     tracks: own..own + 1,
                     layers: wanted,
                     is_passing: choice == Choice::PassingVersion,
@@ -322,7 +324,7 @@ impl<'a> Replay<'a> {
     }
 
     /// The rung that the link has room for, and what the highest would need.
-    fn apply(&mut self, number: usize, now: Time) -> (Option<Rung>, Offer) {
+    fn apply(&mut self, number: usize, now: Time) -> (Option<SimRung>, Offer) {
         let request = self.request(number);
         let mut ladder = self.ladder(request);
         if self.link.is_none() {
@@ -333,7 +335,7 @@ impl<'a> Replay<'a> {
             .map(|rung| self.offer(request, rung, now))
             .collect();
         // Each viewer has an address of their own.
-        let mut application = Application {
+        let mut admission_request = AdmissionRequest {
             viewing: ViewingId(number as u64),
             client: Ipv4Addr::from_bits(number as u32).into(),
             offers,
@@ -342,15 +344,15 @@ impl<'a> Replay<'a> {
         let rung = match self
             .link
             .as_mut()
-            .map(|link| link.apply(&application, may_lower))
+            .map(|link| link.apply(&admission_request, may_lower))
         {
             Some(Admission::Admitted(fits)) => fits.iter().rposition(|fits| *fits).map(|best| {
                 // It plays that one alone, which may need less than a rung below it.
                 self.link.iter_mut().for_each(|link| {
                     link.ledger.update(
-                        application.viewing,
-                        application.client,
-                        &application.offers[best].needs,
+                        admission_request.viewing,
+                        admission_request.client,
+                        &admission_request.offers[best].needs,
                     )
                 });
                 ladder.swap_remove(best)
@@ -358,10 +360,10 @@ impl<'a> Replay<'a> {
             Some(Admission::TooLarge) => ladder.pop(),
             _ => None,
         };
-        (rung, application.offers.pop().unwrap_or_default())
+        (rung, admission_request.offers.pop().unwrap_or_default())
     }
 
-    fn offer(&self, request: &Request, rung: &Rung, now: Time) -> Offer {
+    fn offer(&self, request: &SimRequest, rung: &SimRung, now: Time) -> Offer {
         let tracks = rung.tracks.clone().map(|track| {
             let place = self.place(request.title, track);
             let (position, rate) = (
@@ -387,7 +389,7 @@ impl<'a> Replay<'a> {
         Offer::new(tracks)
     }
 
-    fn start(&mut self, number: usize, rung: Option<Rung>, now: Time) {
+    fn start(&mut self, number: usize, rung: Option<SimRung>, now: Time) {
         let request = self.request(number);
         let (title, opening) = (
             self.place(request.title, 0).title,
@@ -425,7 +427,7 @@ impl<'a> Replay<'a> {
         );
         self.viewings.insert(
             number,
-            Viewing {
+            SimViewing {
                 title: request.title,
                 viewer: request.viewer,
                 rung,
@@ -454,7 +456,7 @@ impl<'a> Replay<'a> {
             .flat_map(|rung| rung.tracks.clone().map(|track| (track, rung.is_passing)))
         {
             let (place, bytes) = (
-                Place {
+                TrackKey {
                     id: request.title,
                     title,
                     track,

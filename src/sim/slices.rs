@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
-use super::caches::{Cache, Cost, Place, add_gap};
+use super::caches::{Cost, SimCache, TrackKey, add_gap};
 use super::workload::Workload;
 use crate::policy::Reached;
 use crate::time::Time;
@@ -72,8 +72,8 @@ fn slices(size: u64, bytes: &Range<u64>) -> impl Iterator<Item = (u32, u32, Rang
     })
 }
 
-impl<R: Replacement> Cache for Sliced<R> {
-    fn gaps(&self, place: Place<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
+impl<R: Replacement> SimCache for Sliced<R> {
+    fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
         let (first, mut gaps) = (self.firsts[place.id as usize][place.track], Vec::new());
         let missing = slices(place.size(), bytes)
             .filter(|(index, ..)| self.sizes[(first + index) as usize] == 0);
@@ -81,7 +81,7 @@ impl<R: Replacement> Cache for Sliced<R> {
         gaps
     }
 
-    fn read(&mut self, place: Place<'_>, bytes: &Range<u64>, _: &mut Reached, _: Time) -> Cost {
+    fn read(&mut self, place: TrackKey<'_>, bytes: &Range<u64>, _: &mut Reached, _: Time) -> Cost {
         let (first, mut cost) = (self.firsts[place.id as usize][place.track], Cost::default());
         for (index, size, part) in slices(place.size(), bytes) {
             match self.sizes[(first + index) as usize] {
@@ -96,12 +96,12 @@ impl<R: Replacement> Cache for Sliced<R> {
 }
 
 /// A doubly linked ring through the cached slices, with one more node as its head.
-pub struct Lru {
+pub struct SliceLru {
     links: Vec<[u32; 2]>,
     room: i128,
 }
 
-impl Lru {
+impl SliceLru {
     fn unlink(&mut self, slice: u32) {
         let [before, after] = self.links[slice as usize];
         (
@@ -111,7 +111,7 @@ impl Lru {
     }
 }
 
-impl Replacement for Lru {
+impl Replacement for SliceLru {
     fn new(slices: usize, capacity: u64) -> Self {
         Self {
             links: vec![[slices as u32; 2]; slices + 1],

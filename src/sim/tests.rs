@@ -1,7 +1,7 @@
 //! The papers' figures, from few seeds. The expected ones come from a separate implementation.
 
 use super::catalogs::{self, POPULATIONS};
-use super::generate::Name;
+use super::generate::WorkloadName;
 use super::papers::planned::{earned, fgs_backbone, fgs_utility, mean, resources, throughputs};
 use super::*;
 use crate::config::{PlannerName, WhenFull};
@@ -19,21 +19,21 @@ fn assert_near<const N: usize>(ours: [f64; N], expected: [f64; N], tolerance: f6
 
 /// The first `requests` of a workload, in its own setting but for `change`.
 fn replay<const N: usize>(
-    name: Name,
+    name: WorkloadName,
     requests: usize,
-    contenders: [&str; N],
+    sim_policies: [&str; N],
     change: impl Fn(&mut Settings),
-) -> [Figures; N] {
+) -> [ReplayResults; N] {
     let ((mut workload, setting), mut settings) =
         (name.generate(101), Settings::from_flags(&[]).unwrap());
     workload.requests.truncate(requests);
     setting.apply(&mut settings);
     change(&mut settings);
-    contenders.map(|name| {
+    sim_policies.map(|name| {
         Run {
             workload: &workload,
             settings: settings.clone(),
-            contender: name.parse().unwrap(),
+            sim_policy: name.parse().unwrap(),
             warmup: setting.warmup,
         }
         .replay(|_| {})
@@ -43,8 +43,18 @@ fn replay<const N: usize>(
 
 #[test]
 fn the_segment_paper_is_reproduced_and_adaptive_beats_it() {
-    let [lru, prefix] = replay(Name::Segment, 30_000, ["lru", "prefix-suffix"], |_| {});
-    let [segment, adaptive] = replay(Name::Segment, 60_000, ["segment", "adaptive"], |_| {});
+    let [lru, prefix] = replay(
+        WorkloadName::Segment,
+        30_000,
+        ["lru", "prefix-suffix"],
+        |_| {},
+    );
+    let [segment, adaptive] = replay(
+        WorkloadName::Segment,
+        60_000,
+        ["segment", "adaptive"],
+        |_| {},
+    );
     assert_near(
         [&lru, &prefix, &segment].map(|own| own.byte_hit_ratio),
         [0.405, 0.396, 0.467],
@@ -64,7 +74,7 @@ fn the_segment_paper_is_reproduced_and_adaptive_beats_it() {
 
 #[test]
 fn adaptive_forgets_quickly_where_titles_come_and_go() {
-    let [lru, adaptive] = replay(Name::Release, 15_000, ["lru", "adaptive"], |_| {});
+    let [lru, adaptive] = replay(WorkloadName::Release, 15_000, ["lru", "adaptive"], |_| {});
     assert!(
         adaptive.byte_hit_ratio >= lru.byte_hit_ratio + 0.04,
         "{adaptive:?} {lru:?}"
@@ -129,7 +139,7 @@ fn layers_and_versions_serve_what_was_recomputed() {
 #[test]
 fn a_full_link_refuses_lowers_or_queues() {
     let under = |rule| {
-        replay(Name::Layered, 7000, ["planned"], |own| {
+        replay(WorkloadName::Layered, 7000, ["planned"], |own| {
             (own.cache.size, own.admission.when_full, own.plan.planner) =
                 (Size(50_000_000_000), rule, PlannerName::Revenue)
         })

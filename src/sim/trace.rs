@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::logs;
-use super::workload::{Request, START, Title, Workload};
+use super::workload::{START, SimRequest, SimTitle, Workload};
 use crate::config::decode_text;
 use crate::media::Medium;
 use crate::sheet::{self, Row, Sheet};
@@ -14,7 +14,7 @@ use crate::units::Rate;
 pub const MAX_SIZE: u64 = 1 << 40;
 
 /// One recorded request.
-pub struct Access {
+pub struct TraceRecord {
     /// Since any one moment.
     pub seconds: f64,
     pub viewer: Option<String>,
@@ -39,7 +39,7 @@ pub fn read(bytes: &[u8]) -> Result<(Workload, Vec<String>), sheet::Error> {
     Ok((workload(accesses), remarks))
 }
 
-fn read_csv(bytes: &[u8]) -> Result<Vec<Access>, sheet::Error> {
+fn read_csv(bytes: &[u8]) -> Result<Vec<TraceRecord>, sheet::Error> {
     let sheet = Sheet::new(
         bytes,
         &["time", "title", "size", "offset", "length"],
@@ -61,7 +61,7 @@ fn read_csv(bytes: &[u8]) -> Result<Vec<Access>, sheet::Error> {
                 format!("from offset {offset} goes beyond the title's size of {size}"),
             ));
         }
-        Ok(Access {
+        Ok(TraceRecord {
             seconds: row.number("time")?,
             viewer: row.text("viewer").ok().map(str::to_owned),
             title: title.into(),
@@ -83,7 +83,7 @@ fn number(names: &mut HashMap<String, u32>, name: String) -> u32 {
     *names.entry(name).or_insert(next)
 }
 
-fn workload(mut accesses: Vec<Access>) -> Workload {
+fn workload(mut accesses: Vec<TraceRecord>) -> Workload {
     accesses.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
     let mut sizes = HashMap::<String, u64>::new();
     for (access, size) in accesses
@@ -106,7 +106,7 @@ fn workload(mut accesses: Vec<Access>) -> Workload {
         if title as usize == workload.titles.len() {
             workload
                 .titles
-                .push(Title::plain(size.unwrap_or(0), Rate(0), access.medium));
+                .push(SimTitle::plain(size.unwrap_or(0), Rate(0), access.medium));
         }
         // A range whose place is not logged goes on from where that viewer stopped, if it fits.
         let (position, since) = positions
@@ -130,7 +130,7 @@ fn workload(mut accesses: Vec<Access>) -> Workload {
             Duration::ZERO
         };
         let time = START + Duration::from_secs_f64((access.seconds - first).min(1e12));
-        workload.requests.push(Request {
+        workload.requests.push(SimRequest {
             time,
             viewer,
             title,

@@ -12,25 +12,25 @@ use crate::units::Rate;
 pub const START: Time = Time(1 << 40);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Track {
+pub struct SimTrack {
     pub size: u64,
     /// What to reserve for it; zero where that is unknown.
     pub rate: Rate,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Title {
+pub struct SimTitle {
     /// A plain file has one.
-    pub layers: Vec<Track>,
+    pub layers: Vec<SimTrack>,
     /// One for each number of layers, or none.
-    pub versions: Vec<Track>,
+    pub versions: Vec<SimTrack>,
     /// What a viewing earns, by its number of layers. 1 where there is none.
     pub revenues: Vec<f64>,
     pub medium: Medium,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Request {
+pub struct SimRequest {
     pub time: Time,
     /// Without one, the request is a whole viewing by itself.
     pub viewer: Option<u32>,
@@ -44,14 +44,14 @@ pub struct Request {
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Workload {
-    pub titles: Vec<Title>,
-    pub requests: Vec<Request>,
+    pub titles: Vec<SimTitle>,
+    pub requests: Vec<SimRequest>,
 }
 
-impl Title {
+impl SimTitle {
     pub fn plain(size: u64, rate: Rate, medium: Medium) -> Self {
         Self {
-            layers: vec![Track { size, rate }],
+            layers: vec![SimTrack { size, rate }],
             medium,
             ..Self::default()
         }
@@ -62,7 +62,7 @@ impl Title {
     }
 
     /// Its layers, and then its versions.
-    pub fn track(&self, index: usize) -> Track {
+    pub fn track(&self, index: usize) -> SimTrack {
         self.layers
             .get(index)
             .copied()
@@ -74,28 +74,28 @@ impl Title {
     }
 
     /// The title as a planner sees it, with no name and no demand.
-    pub fn for_planning(&self) -> plan::Title {
+    pub fn for_planning(&self) -> plan::TitleDemand {
         let base = self.layers[0];
         let seconds = base.size.max(1) as f64 * 8.0
             / Some(base.rate)
                 .filter(|rate| rate.0 > 0)
                 .unwrap_or(ASSUMED_RATE)
                 .0 as f64;
-        let rate = |track: &Track| (track.size as f64 * 8.0 / seconds).round().max(1.0);
+        let rate = |track: &SimTrack| (track.size as f64 * 8.0 / seconds).round().max(1.0);
         let layers = self
             .layers
             .iter()
             .enumerate()
-            .map(|(index, layer)| plan::Layer {
+            .map(|(index, layer)| plan::LayerDemand {
                 rate: rate(layer),
                 requests_per_hour: 0.0,
                 revenue: self.revenue(index + 1),
                 version_rate: self.versions.get(index).map(rate),
             });
-        plan::Title {
+        plan::TitleDemand {
             seconds,
             layers: layers.collect(),
-            ..plan::Title::default()
+            ..plan::TitleDemand::default()
         }
     }
 

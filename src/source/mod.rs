@@ -1,4 +1,4 @@
-//! What front doors read: content with a length, a validator and a stream of bytes for any range.
+//! What listeners read: content with a length, a validator and a stream of bytes for any range.
 
 mod error;
 mod mapping;

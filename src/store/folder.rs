@@ -58,12 +58,12 @@ enum Problem {
 }
 
 /// A file in one of the shards.
-pub enum Name {
+pub enum FileName {
     Head(ObjectId),
     Segment(SegmentId),
 }
 
-impl Name {
+impl FileName {
     pub fn parse(name: &str) -> Option<Self> {
         let (object, rest) = name.split_once('.')?;
         let object = ObjectId(

@@ -12,7 +12,7 @@ use crate::ids::{ObjectId, Version};
 pub const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
 
 /// Says which version of an object is stored, and describes it.
-pub struct Head {
+pub struct HeadFile {
     pub version: Version,
     pub geometry: Geometry,
     pub length: u64,
@@ -20,7 +20,7 @@ pub struct Head {
     pub description: Bytes,
 }
 
-impl Head {
+impl HeadFile {
     /// A missing, damaged or unreadable head is no head. Only a lack of descriptors is an error,
     /// because it says nothing of the file.
     pub fn read(folder: &Folder, object: ObjectId) -> io::Result<Option<Self>> {
@@ -68,14 +68,14 @@ pub fn fits(description: &[u8], room: u64) -> bool {
 
 /// What is remembered across restarts apart from objects. Losing one loses no content.
 #[derive(Clone, Copy)]
-pub enum Note {
+pub enum StateFile {
     Popularity,
     Titles,
     Counts,
     Demand,
 }
 
-impl Note {
+impl StateFile {
     fn name_and_magic(self) -> (&'static str, &'static [u8; 8]) {
         match self {
             Self::Popularity => ("popularity", b"STRATAPO"),

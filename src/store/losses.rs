@@ -4,18 +4,18 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use crate::ids::ObjectId;
 
-/// Objects share so many counters. They are few enough to stay in the processor's cache.
+/// Objects share so many counters. They are few enough to stay in the CPU's cache.
 const COUNTERS: usize = 1024;
 
-pub struct Losses(Box<[AtomicU32]>);
+pub struct LossCounters(Box<[AtomicU32]>);
 
-impl Default for Losses {
+impl Default for LossCounters {
     fn default() -> Self {
         Self((0..COUNTERS).map(|_| AtomicU32::new(1)).collect())
     }
 }
 
-impl Losses {
+impl LossCounters {
     /// Call this after `object` has lost a block or its head.
     pub(super) fn note(&self, object: ObjectId) {
         self.counter(object).fetch_add(2, SeqCst);

@@ -30,13 +30,13 @@ use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, SegmentId, Version};
 use crate::metrics::Metrics;
 use folder::Folder;
-use losses::Losses;
+use losses::LossCounters;
 use open::OpenFiles;
-use writer::Job;
+use writer::WriteJob;
 
 pub use folder::{FIXED_OVERHEAD, OpenError};
-pub use head::Note;
-pub use object::{Read, Stored};
+pub use head::StateFile;
+pub use object::{ReadResult, StoredObject};
 pub use recovery::Recovered;
 
 /// What the store, its objects and its writer share.
@@ -46,9 +46,9 @@ struct Disk {
     /// The segment files that exist.
     index: Mutex<BTreeSet<SegmentId>>,
     /// The objects in memory, which have to hear of changes to their files.
-    live: DashMap<(ObjectId, Version), Weak<Stored>>,
+    live: DashMap<(ObjectId, Version), Weak<StoredObject>>,
     open_files: OpenFiles,
-    losses: Losses,
+    losses: LossCounters,
     /// Files that could not be deleted. They are not loaded, and since their space is not free,
     /// nothing is written meanwhile.
     undeleted: Mutex<BTreeSet<PathBuf>>,
@@ -59,7 +59,7 @@ struct Disk {
 }
 
 impl Disk {
-    fn live(&self, object: ObjectId, version: Version) -> Option<Arc<Stored>> {
+    fn live(&self, object: ObjectId, version: Version) -> Option<Arc<StoredObject>> {
         let stored = self.live.get(&(object, version))?.clone();
         stored.upgrade()
     }
@@ -69,7 +69,7 @@ impl Disk {
 /// freed before it is used again.
 pub struct Store {
     disk: Arc<Disk>,
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::Sender<WriteJob>,
 }
 
 impl Store {
@@ -86,7 +86,7 @@ impl Store {
             index: Mutex::default(),
             live: DashMap::new(),
             open_files: OpenFiles::new(max_open_files),
-            losses: Losses::default(),
+            losses: LossCounters::default(),
             undeleted: Mutex::default(),
             condemning: Mutex::default(),
             failing: AtomicBool::new(false),
@@ -108,7 +108,7 @@ impl Store {
         ))
     }
 
-    pub fn losses(&self) -> &Losses {
+    pub fn losses(&self) -> &LossCounters {
         &self.disk.losses
     }
 
@@ -118,13 +118,18 @@ impl Store {
     }
 
     /// A new version of an object. Nothing reaches the disk before its first block does.
-    pub fn create(&self, id: ObjectId, geometry: Geometry, length: Option<u64>) -> Arc<Stored> {
-        Stored::create(&self.disk, id, geometry, length)
+    pub fn create(
+        &self,
+        id: ObjectId,
+        geometry: Geometry,
+        length: Option<u64>,
+    ) -> Arc<StoredObject> {
+        StoredObject::create(&self.disk, id, geometry, length)
     }
 
     /// The stored version of an object, and its description. Blocks.
-    pub fn load(&self, id: ObjectId) -> io::Result<Option<(Arc<Stored>, Bytes)>> {
-        Stored::load(&self.disk, id)
+    pub fn load(&self, id: ObjectId) -> io::Result<Option<(Arc<StoredObject>, Bytes)>> {
+        StoredObject::load(&self.disk, id)
     }
 
     /// Scans the folder, deletes what a crash left incomplete, and reports the rest. It must
@@ -140,61 +145,61 @@ impl Store {
 
     /// A stored object's description and length. Blocks.
     pub fn description(&self, id: ObjectId) -> Option<(Bytes, u64)> {
-        head::Head::read(&self.disk.folder, id)
+        head::HeadFile::read(&self.disk.folder, id)
             .ok()?
             .map(|head| (head.description, head.length))
     }
 
-    /// The bytes last given to [`Self::save_note`], or none if they are damaged. Blocks.
-    pub fn note(&self, note: Note) -> Vec<u8> {
+    /// The bytes last given to [`Self::write_state`], or none if they are damaged. Blocks.
+    pub fn note(&self, note: StateFile) -> Vec<u8> {
         note.read(&self.disk.folder).unwrap_or_default()
     }
 
-    pub fn save_note(&self, note: Note, bytes: Vec<u8>) {
-        self.queue(Job::Note(note, bytes));
+    pub fn write_state(&self, note: StateFile, bytes: Vec<u8>) {
+        self.queue(WriteJob::State(note, bytes));
     }
 
     /// Stores a block, then tells `done` whether that worked.
     pub fn write(
         &self,
-        stored: Arc<Stored>,
+        stored: Arc<StoredObject>,
         block: Block,
         data: Bytes,
         done: impl FnOnce(bool) + Send + 'static,
     ) {
-        self.queue(Job::Write(stored, block, data, Box::new(done)));
+        self.queue(WriteJob::Write(stored, block, data, Box::new(done)));
     }
 
     /// Sets what is stored beside an object's blocks: its key, headers and the like.
-    pub fn describe(&self, stored: &Arc<Stored>, description: Bytes) {
+    pub fn describe(&self, stored: &Arc<StoredObject>, description: Bytes) {
         if stored.set_description(description) {
-            self.queue(Job::Describe(stored.clone()));
+            self.queue(WriteJob::Describe(stored.clone()));
         }
     }
 
     pub fn evict(&self, segment: SegmentId) {
-        self.queue(Job::Evict(segment));
+        self.queue(WriteJob::Evict(segment));
     }
 
     /// Hides a version from [`Self::load`]. Whoever has it can still read its blocks.
     pub fn unlist(&self, object: ObjectId, version: Version) {
-        self.queue(Job::Unlist(object, version));
+        self.queue(WriteJob::Unlist(object, version));
     }
 
     /// Deletes one version of an object, or all of them.
     pub fn remove(&self, object: ObjectId, version: Option<Version>) {
-        self.queue(Job::Remove(object, version));
+        self.queue(WriteJob::Remove(object, version));
     }
 
     /// Calls `done` once all changes queued so far are made.
     pub fn after(&self, done: impl FnOnce() + Send + 'static) {
-        self.queue(Job::Call(Box::new(done)));
+        self.queue(WriteJob::Call(Box::new(done)));
     }
 
     /// Waits until all changes queued so far are made and every deletion is durable.
     pub async fn sync(&self) -> io::Result<()> {
         let (done, result) = oneshot::channel();
-        self.queue(Job::Sync(done));
+        self.queue(WriteJob::Sync(done));
         result.await.map_err(io::Error::other)?
     }
 
@@ -207,7 +212,7 @@ impl Store {
         self.disk.open_files.set_limit(limit);
     }
 
-    fn queue(&self, job: Job) {
+    fn queue(&self, job: WriteJob) {
         self.disk.metrics.pending_writes.inc();
         self.jobs.send(job).expect("the writer outlives the store");
     }

@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use rustix::fs::{Stat, fstat};
 
-use super::object::Stored;
+use super::object::StoredObject;
 use crate::source::Mapping;
 use crate::time::Time;
 
@@ -99,16 +99,16 @@ impl OpenSegment {
 }
 
 /// An open file, and the segment of the object that holds it open.
-struct Holder {
+struct OpenFileOwner {
     file: Weak<OpenSegment>,
-    object: Weak<Stored>,
+    object: Weak<StoredObject>,
     segment: u32,
 }
 
 /// Closes the files that have gone unused, by the second-chance rule, to stay under a limit.
 pub struct OpenFiles {
     limit: AtomicUsize,
-    holders: Mutex<VecDeque<Holder>>,
+    holders: Mutex<VecDeque<OpenFileOwner>>,
 }
 
 impl OpenFiles {
@@ -119,10 +119,10 @@ impl OpenFiles {
         }
     }
 
-    pub fn add(&self, file: &Arc<OpenSegment>, object: &Arc<Stored>, segment: u32) {
+    pub fn add(&self, file: &Arc<OpenSegment>, object: &Arc<StoredObject>, segment: u32) {
         self.close_down_to(self.limit.load(Relaxed).saturating_sub(1));
         let (file, object) = (Arc::downgrade(file), Arc::downgrade(object));
-        self.holders.lock().push_back(Holder {
+        self.holders.lock().push_back(OpenFileOwner {
             file,
             object,
             segment,

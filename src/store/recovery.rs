@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::folder::{self, Name, is_out_of_files};
-use super::head::{self, Head};
+use super::folder::{self, FileName, is_out_of_files};
+use super::head::{self, HeadFile};
 use super::{Disk, segment};
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId};
@@ -32,9 +32,9 @@ fn list(shard: &Path) -> io::Result<(Vec<ObjectId>, Vec<SegmentId>)> {
         entries => entries?,
     };
     for entry in entries {
-        match entry?.file_name().to_str().and_then(Name::parse) {
-            Some(Name::Head(object)) => heads.push(object),
-            Some(Name::Segment(segment)) => segments.push(segment),
+        match entry?.file_name().to_str().and_then(FileName::parse) {
+            Some(FileName::Head(object)) => heads.push(object),
+            Some(FileName::Segment(segment)) => segments.push(segment),
             None => {}
         }
     }
@@ -44,7 +44,7 @@ fn list(shard: &Path) -> io::Result<(Vec<ObjectId>, Vec<SegmentId>)> {
 }
 
 /// Waits out a lack of file descriptors, since a skipped file would be space that nobody counts.
-fn patiently<T: Default>(disk: &Disk, mut attempt: impl FnMut() -> io::Result<T>) -> T {
+fn with_retries<T: Default>(disk: &Disk, mut attempt: impl FnMut() -> io::Result<T>) -> T {
     loop {
         match attempt() {
             Ok(value) => return value,
@@ -60,19 +60,19 @@ fn patiently<T: Default>(disk: &Disk, mut attempt: impl FnMut() -> io::Result<T>
 
 pub fn recover(disk: &Disk, mut found: impl FnMut(Recovered)) {
     for shard in disk.folder.shards() {
-        let (heads, segments) = patiently(disk, || list(&shard));
+        let (heads, segments) = with_retries(disk, || list(&shard));
         for object in heads {
             if segments
                 .binary_search_by_key(&object, |segment| segment.object)
                 .is_err()
             {
-                patiently(disk, || folder::remove(&disk.folder.head(object)));
+                with_retries(disk, || folder::remove(&disk.folder.head(object)));
             }
         }
         for files in segments.chunk_by(|a, b| a.object == b.object) {
             match recover_object(disk, files) {
                 Some(recovered) => found(recovered),
-                None => patiently(disk, || folder::remove(&disk.folder.head(files[0].object))),
+                None => with_retries(disk, || folder::remove(&disk.folder.head(files[0].object))),
             }
         }
     }
@@ -80,7 +80,7 @@ pub fn recover(disk: &Disk, mut found: impl FnMut(Recovered)) {
 
 /// Keeps those of an object's `files` that are whole and belong to its head, and deletes the rest.
 fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
-    let head = patiently(disk, || Head::read(&disk.folder, files[0].object));
+    let head = with_retries(disk, || HeadFile::read(&disk.folder, files[0].object));
     let mut segments = Vec::new();
     for &id in files {
         let path = disk.folder.segment(id);
@@ -95,7 +95,7 @@ fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
             });
         match charge {
             Some(charge) => segments.push((id, charge)),
-            None => patiently(disk, || folder::remove(&path)),
+            None => with_retries(disk, || folder::remove(&path)),
         }
     }
     disk.index.lock().extend(segments.iter().map(|(id, _)| *id));
@@ -111,7 +111,7 @@ fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
 pub fn for_each_description(disk: &Disk, mut found: impl FnMut(&[u8])) -> io::Result<()> {
     for shard in disk.folder.shards() {
         for object in list(&shard)?.0 {
-            if let Some(head) = Head::read(&disk.folder, object)? {
+            if let Some(head) = HeadFile::read(&disk.folder, object)? {
                 found(&head.description);
             }
         }

@@ -34,7 +34,7 @@ pub fn space(file_length: u64) -> u64 {
 
 /// Where a block lies in its segment's file.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct BlockLocation {
     pub segment: SegmentId,
     /// The block's position in the segment.
     pub slot: usize,
@@ -42,7 +42,7 @@ pub struct Place {
     pub offset: u64,
 }
 
-impl Place {
+impl BlockLocation {
     pub fn new(segment: SegmentId, block: Block, geometry: Geometry) -> Self {
         let slot = block - segment_blocks(segment.index).start;
         let offset = DATA_START + slot * geometry.block_size();

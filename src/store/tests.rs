@@ -25,7 +25,7 @@ async fn open(path: &Path) -> Store {
     }
 }
 
-async fn filled(path: &Path) -> (Store, Arc<Stored>) {
+async fn filled(path: &Path) -> (Store, Arc<StoredObject>) {
     let store = open(path).await;
     let stored = store.create(ID, store.geometry(), Some(LENGTH));
     store.describe(&stored, Bytes::from_static(b"about"));
@@ -40,14 +40,14 @@ async fn filled(path: &Path) -> (Store, Arc<Stored>) {
 }
 
 /// Reads from the start up to the first block that is missing.
-async fn read_all(stored: &Arc<Stored>) -> Vec<u8> {
+async fn read_all(stored: &Arc<StoredObject>) -> Vec<u8> {
     let mut bytes = Vec::new();
     while (bytes.len() as u64) < LENGTH {
         let range = bytes.len() as u64..LENGTH;
         let extent = match stored.read(&range) {
-            Read::Ready(extent) => extent,
-            Read::Absent => break,
-            Read::Cold => match stored.fetch(&range).unwrap() {
+            ReadResult::Ready(extent) => extent,
+            ReadResult::Absent => break,
+            ReadResult::Cold => match stored.fetch(&range).unwrap() {
                 Some(Chunk::Mapped(extent)) => extent,
                 _ => break,
             },
@@ -64,7 +64,7 @@ async fn blocks_survive_a_restart() {
     let (stored, description) = open(folder.path()).await.load(ID).unwrap().unwrap();
     assert_eq!(description, "about");
     assert!(
-        matches!(stored.read(&(0..1)), Read::Cold),
+        matches!(stored.read(&(0..1)), ReadResult::Cold),
         "served before its checksum held"
     );
     assert_eq!(read_all(&stored).await, content());

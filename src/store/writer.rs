@@ -13,21 +13,26 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::head::{Head, Note};
-use super::{Disk, Stored, folder, segment};
+use super::head::{HeadFile, StateFile};
+use super::{Disk, StoredObject, folder, segment};
 use crate::geometry::Block;
 use crate::ids::{ObjectId, SegmentId, Version};
 
 /// How long to leave a full or failing disk alone.
 const REST: Duration = Duration::from_secs(1);
 
-pub enum Job {
-    Write(Arc<Stored>, Block, Bytes, Box<dyn FnOnce(bool) + Send>),
-    Describe(Arc<Stored>),
+pub enum WriteJob {
+    Write(
+        Arc<StoredObject>,
+        Block,
+        Bytes,
+        Box<dyn FnOnce(bool) + Send>,
+    ),
+    Describe(Arc<StoredObject>),
     Evict(SegmentId),
     Unlist(ObjectId, Version),
     Remove(ObjectId, Option<Version>),
-    Note(Note, Vec<u8>),
+    State(StateFile, Vec<u8>),
     Call(Box<dyn FnOnce() + Send>),
     Sync(oneshot::Sender<io::Result<()>>),
 }
@@ -41,7 +46,7 @@ struct Writer {
 }
 
 /// Starts the thread. It ends when the sender is dropped.
-pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<Job> {
+pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<WriteJob> {
     let (sender, jobs) = mpsc::channel();
     let writer = Writer {
         disk,
@@ -57,7 +62,7 @@ pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<Job> {
 }
 
 impl Writer {
-    fn run(mut self, jobs: &mpsc::Receiver<Job>) {
+    fn run(mut self, jobs: &mpsc::Receiver<WriteJob>) {
         loop {
             match jobs.recv_timeout(REST) {
                 Ok(job) => {
@@ -77,16 +82,18 @@ impl Writer {
         }
     }
 
-    fn perform(&mut self, job: Job) -> io::Result<()> {
+    fn perform(&mut self, job: WriteJob) -> io::Result<()> {
         match job {
-            Job::Write(stored, block, data, done) => {
+            WriteJob::Write(stored, block, data, done) => {
                 let result = self.write(&stored, block, &data);
                 done(stored.has(block));
                 result?;
             }
-            Job::Describe(stored) if !stored.segments().is_empty() => self.write_head(&stored)?,
-            Job::Describe(_) => {}
-            Job::Evict(segment) => {
+            WriteJob::Describe(stored) if !stored.segments().is_empty() => {
+                self.write_head(&stored)?
+            }
+            WriteJob::Describe(_) => {}
+            WriteJob::Evict(segment) => {
                 self.delete_segment(segment);
                 if self
                     .segments_of(segment.object, Some(segment.version))
@@ -95,8 +102,8 @@ impl Writer {
                     self.unlist(segment.object, segment.version);
                 }
             }
-            Job::Unlist(object, version) => self.unlist(object, version),
-            Job::Remove(object, version) => {
+            WriteJob::Unlist(object, version) => self.unlist(object, version),
+            WriteJob::Remove(object, version) => {
                 match version {
                     Some(version) => self.unlist(object, version),
                     None => self.delete(self.disk.folder.head(object)),
@@ -106,14 +113,14 @@ impl Writer {
                 }
                 self.unsynced.insert(self.disk.folder.shard(object));
             }
-            Job::Note(note, bytes) => note.write(&self.disk.folder, &bytes)?,
-            Job::Call(done) => done(),
-            Job::Sync(done) => drop(done.send(self.sync())),
+            WriteJob::State(note, bytes) => note.write(&self.disk.folder, &bytes)?,
+            WriteJob::Call(done) => done(),
+            WriteJob::Sync(done) => drop(done.send(self.sync())),
         }
         Ok(())
     }
 
-    fn write(&mut self, stored: &Stored, block: Block, data: &[u8]) -> io::Result<()> {
+    fn write(&mut self, stored: &StoredObject, block: Block, data: &[u8]) -> io::Result<()> {
         if stored.has(block) || !self.disk.undeleted.lock().is_empty() {
             return Ok(());
         }
@@ -124,7 +131,7 @@ impl Writer {
     }
 
     /// Opens a segment's file, or starts a new one if it is missing or someone has cut it.
-    fn segment_file(&self, stored: &Stored, id: SegmentId) -> io::Result<File> {
+    fn segment_file(&self, stored: &StoredObject, id: SegmentId) -> io::Result<File> {
         let path = self.disk.folder.segment(id);
         if let Some(expected) = stored.existing_file_length(id.index) {
             match File::options().write(true).open(&path) {
@@ -148,7 +155,7 @@ impl Writer {
         Ok(file)
     }
 
-    fn write_head(&self, stored: &Stored) -> io::Result<()> {
+    fn write_head(&self, stored: &StoredObject) -> io::Result<()> {
         let Some((head, replaces)) = stored.take_unwritten_head() else {
             return Ok(());
         };
@@ -160,7 +167,7 @@ impl Writer {
     }
 
     fn unlist(&mut self, object: ObjectId, version: Version) {
-        let head = Head::read(&self.disk.folder, object).unwrap_or(None);
+        let head = HeadFile::read(&self.disk.folder, object).unwrap_or(None);
         // A head that cannot be read goes too: losing it is safe, and keeping it may not be.
         if head.is_none_or(|head| head.version == version) {
             self.delete(self.disk.folder.head(object));

@@ -12,9 +12,9 @@ use ring::hmac;
 
 use super::Denial;
 use super::viewer::HASHER;
-use crate::cache::Request;
+use crate::cache::CacheRequest;
 use crate::config::{Access, OriginSettings, Secret};
-use crate::media::packed::{Name, Wish, split_target};
+use crate::media::packed::{PackedResource, QualitySelector, split_target};
 use crate::target::{path_of, split_query};
 
 /// A token travels in the query, or leads the path so that relative links keep it.
@@ -89,10 +89,10 @@ fn canonical(target: &str) -> Cow<'_, str> {
     let Some((folder, _, query)) = split_target(target) else {
         return target.into();
     };
-    let others: Vec<&str> = Wish::other_parameters(query).collect();
+    let others: Vec<&str> = QualitySelector::other_parameters(query).collect();
     format!(
         "{folder}{}{}{}",
-        Name::Stream,
+        PackedResource::Stream,
         if others.is_empty() { "" } else { "?" },
         others.join("&")
     )
@@ -179,17 +179,17 @@ fn verify(secrets: &[Secret], target: &str, token: &str) -> Option<u64> {
 }
 
 /// Where the origin has to agree to each viewing: a digest of all that it could judge by.
-pub fn credentials(request: &Request) -> Option<u64> {
+pub fn credentials(request: &CacheRequest) -> Option<u64> {
     let asks_origin = request.origin.settings.effective_access() == Access::Origin;
     asks_origin.then(|| {
-        let ask = &request.ask;
-        let values = |name| ask.headers.get_all(name).iter().collect::<Vec<_>>();
+        let incoming = &request.incoming;
+        let values = |name| incoming.headers.get_all(name).iter().collect::<Vec<_>>();
         let headers = [header::AUTHORIZATION, header::COOKIE, header::REFERER].map(values);
         HASHER.hash_one((
-            &ask.target,
+            &incoming.target,
             headers,
-            ask.peer,
-            ask.headers.get("x-forwarded-for"),
+            incoming.peer,
+            incoming.headers.get("x-forwarded-for"),
         ))
     })
 }

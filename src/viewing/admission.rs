@@ -8,7 +8,7 @@ use super::cursor::{self, Cursor};
 use super::session::{Standing, State, Viewing};
 use super::{Denial, Viewings};
 use crate::config::WhenFull;
-use crate::link::{Admission, Application, Need, Shortage, ViewingId};
+use crate::link::{Admission, AdmissionRequest, Need, Shortage, ViewingId};
 use crate::metrics::Verdict;
 use crate::origin::Pacer;
 use crate::time::Time;
@@ -109,12 +109,12 @@ impl Viewings {
         }
     }
 
-    fn apply(&self, viewing: &Viewing, ladder: &[Vec<Cursor>]) -> (Admission, Application) {
+    fn apply(&self, viewing: &Viewing, ladder: &[Vec<Cursor>]) -> (Admission, AdmissionRequest) {
         let offers = ladder
             .iter()
             .map(|rung| cursor::offer(rung, &self.cache))
             .collect();
-        let application = Application {
+        let application = AdmissionRequest {
             viewing: viewing.id,
             client: viewing.client,
             offers,
@@ -244,7 +244,7 @@ impl Viewing {
             state.goal = None;
             return None;
         }
-        // A player may start with its sound.
+        // A player may start with its audio.
         let higher = Cursor {
             subject: goal,
             ..own.or(state.cursors.first())?.clone()

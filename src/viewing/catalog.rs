@@ -9,9 +9,9 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::track::{PartRef, Track};
-use crate::cache::{Key, Placement, Placer};
+use crate::cache::{CacheKey, Placement, Placer};
 use crate::ids::{ObjectId, TitleId};
-use crate::media::Kind;
+use crate::media::ContentKind;
 use crate::media::manifest::Spans;
 use crate::origin::Origin;
 use crate::time::Time;
@@ -23,10 +23,10 @@ const MEMBER_COST: u64 = 160;
 #[derive(Clone)]
 pub struct Text {
     pub origin: Arc<Origin>,
-    pub key: Key,
+    pub key: CacheKey,
     /// The `Host` that it was asked under, which its absolute URLs may name.
     pub host: String,
-    pub kind: Kind,
+    pub kind: ContentKind,
     pub bytes: Bytes,
     /// Whether the origin allows it to be written to disk.
     pub is_storable: bool,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::packed::Packed;
 use super::track::Track;
-use crate::cache::{Cache, Found};
+use crate::cache::{Cache, ObjectHandle};
 use crate::ids::{TitleId, TrackId};
 use crate::link::{Need, Offer, WINDOW, missing_share};
 use crate::media::Medium;
@@ -21,9 +21,9 @@ const SEEK_DISTANCE: Duration = WINDOW;
 #[derive(Clone)]
 pub enum Subject {
     /// A rendition. If it is a single file, that file too once it has been opened.
-    Parts(Arc<Track>, Option<Arc<Found>>),
+    Parts(Arc<Track>, Option<Arc<ObjectHandle>>),
     /// A file with a known timing.
-    File(Arc<Found>),
+    File(Arc<ObjectHandle>),
     /// So many layers of a packed title.
     Layers(Arc<Packed>, usize),
 }
@@ -72,8 +72,9 @@ impl Subject {
 
     /// What the cache lacks of `track`, in bytes at the returned rate. `None` stands for all of it.
     fn gaps(&self, cache: &Cache, TrackId(layer): TrackId) -> Option<(Vec<Range<u64>>, Rate)> {
-        let of_file =
-            |found: &Found, duration| Some((found.gaps(), Rate::of(found.length()?, duration)));
+        let of_file = |found: &ObjectHandle, duration| {
+            Some((found.gaps(), Rate::of(found.length()?, duration)))
+        };
         match self {
             Self::File(found) => of_file(found, found.timing()?.duration),
             Self::Layers(packed, _) => Some((
@@ -88,7 +89,7 @@ impl Subject {
                     None => {
                         let nominal = *track.nominal.get().or(track.declared.as_ref())?;
                         Some((
-                            cache.keeper.gaps(
+                            cache.eviction.gaps(
                                 track.title,
                                 track.id,
                                 nominal.bytes_in(listing.duration()),
@@ -194,11 +195,11 @@ pub fn offer(cursors: &[Cursor], cache: &Cache) -> Offer {
     }))
 }
 
-/// The cursors of a viewer who starts `track` at `position`: its own, and its sound's.
+/// The cursors of a viewer who starts `track` at `position`: its own, and its audio's.
 pub fn starting(track: &Arc<Track>, position: Duration, slack: Duration) -> Vec<Cursor> {
     let tracks = [track]
         .into_iter()
-        .chain(track.companion.as_ref().map(|(sound, _)| sound));
+        .chain(track.companion.as_ref().map(|(audio, _)| audio));
     tracks
         .map(|track| Cursor::new(Subject::Parts(track.clone(), None), position, slack))
         .collect()

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 use super::session::Viewing;
 use super::track::PartRef;
 use super::{Viewings, Visit};
-use crate::cache::Found;
+use crate::cache::ObjectHandle;
 use crate::config::PlanSettings;
 use crate::ids::{TitleId, TrackId};
-use crate::plan::{self, ASSUMED_RATE, Catalog, Estimate, Layer, Title};
+use crate::plan::{self, ASSUMED_RATE, DemandCatalog, Estimate, LayerDemand, TitleDemand};
 use crate::source::Source;
 use crate::time::Time;
 
@@ -31,13 +31,13 @@ pub struct Whence {
 
 /// Hits queue it rather than wait for the estimates' lock.
 enum News {
-    Request(Item, Whence, Title, usize, Time),
+    Request(Item, Whence, TitleDemand, usize, Time),
     Ending(Item, f64),
 }
 
 pub struct Demand {
     news: SegQueue<News>,
-    estimates: Mutex<plan::Demand<Item, Whence>>,
+    estimates: Mutex<plan::DemandEstimator<Item, Whence>>,
     unsaved: AtomicBool,
 }
 
@@ -45,13 +45,13 @@ impl Demand {
     pub fn new(settings: &PlanSettings) -> Self {
         Self {
             news: SegQueue::new(),
-            estimates: Mutex::new(plan::Demand::new(settings, Time::now())),
+            estimates: Mutex::new(plan::DemandEstimator::new(settings, Time::now())),
             unsaved: AtomicBool::new(false),
         }
     }
 
     /// The estimates, told of all that has happened.
-    pub fn estimates(&self) -> MutexGuard<'_, plan::Demand<Item, Whence>> {
+    pub fn estimates(&self) -> MutexGuard<'_, plan::DemandEstimator<Item, Whence>> {
         let mut estimates = self.estimates.lock();
         while let Some(news) = self.news.pop() {
             self.unsaved.store(true, Relaxed);
@@ -88,7 +88,7 @@ impl Viewings {
         visit: &Visit,
         item: Item,
         target: String,
-        title: Title,
+        title: TitleDemand,
         layers: usize,
     ) {
         let whence = Whence {
@@ -101,21 +101,26 @@ impl Viewings {
             .push(News::Request(item, whence, title, layers, Time::now()));
     }
 
-    fn single_layer(&self, name: String, rate: f64, seconds: f64) -> Title {
-        let layer = Layer {
+    fn single_layer(&self, name: String, rate: f64, seconds: f64) -> TitleDemand {
+        let layer = LayerDemand {
             rate,
             revenue: self.settings.revenue_of(&name),
-            ..Layer::default()
+            ..LayerDemand::default()
         };
-        Title {
+        TitleDemand {
             name,
             seconds,
             layers: vec![layer],
-            ..Title::default()
+            ..TitleDemand::default()
         }
     }
 
-    pub(super) fn note_demand_for_file(&self, visit: &Visit, viewing: &Viewing, found: &Found) {
+    pub(super) fn note_demand_for_file(
+        &self,
+        visit: &Visit,
+        viewing: &Viewing,
+        found: &ObjectHandle,
+    ) {
         let placement = found.placement();
         // A packed title's versions are counted with the title.
         if let Some(length) = found
@@ -167,23 +172,23 @@ impl Viewings {
     }
 
     /// The titles that have been asked for, the most wanted first.
-    pub fn demand_catalog(&self) -> Catalog {
+    pub fn demand_catalog(&self) -> DemandCatalog {
         self.demand.estimates().catalog(Time::now()).0
     }
 
     pub(super) fn save_demand(&self) {
-        let (estimates, keeper) = (self.demand.estimates(), &self.cache.keeper);
-        if keeper.is_recovered() && self.demand.unsaved.swap(false, Relaxed) {
+        let (estimates, eviction) = (self.demand.estimates(), &self.cache.eviction);
+        if eviction.is_recovered() && self.demand.unsaved.swap(false, Relaxed) {
             let lines = estimates
                 .ranked(Time::now())
                 .filter_map(|record| serde_json::to_vec(&record).ok());
-            keeper.save_demand(lines.map(|line| [&line[..], b"\n"].concat()));
+            eviction.save_demand(lines.map(|line| [&line[..], b"\n"].concat()));
         }
     }
 
     /// Blocks.
     pub(super) fn load_demand(&self) {
-        let (saved, mut estimates) = (self.cache.keeper.demand(), self.demand.estimates());
+        let (saved, mut estimates) = (self.cache.eviction.demand(), self.demand.estimates());
         for (item, estimate) in serde_json::Deserializer::from_slice(&saved)
             .into_iter::<(Item, Estimate<Whence>)>()
             .map_while(Result::ok)

@@ -4,7 +4,7 @@ use http::StatusCode;
 
 use super::access::LinkFault;
 use crate::link::Shortage;
-use crate::media::packed::Fault;
+use crate::media::packed::FormatError;
 use crate::source;
 use crate::units::Rate;
 
@@ -31,14 +31,14 @@ pub enum Denial {
     #[error("this title needs {least}, and the Bandwidth header allows {bandwidth}")]
     TooNarrow { bandwidth: Rate, least: Rate },
     #[error("this packed title cannot be served: {0}")]
-    Damaged(#[from] Fault),
+    Damaged(#[from] FormatError),
     #[error(transparent)]
     Source(#[from] source::Error),
 }
 
 impl Denial {
     pub(super) fn damaged(fault: impl Into<String>) -> Self {
-        Self::Damaged(Fault(fault.into()))
+        Self::Damaged(FormatError(fault.into()))
     }
 
     /// A `parameter` is higher than the `most` that the title has.

@@ -8,9 +8,9 @@ use super::hints::About;
 use super::session::{Attendance, Standing};
 use super::watched::Progress;
 use super::{Answer, Denial, Viewings, Visit, survey};
-use crate::cache::Found;
+use crate::cache::ObjectHandle;
 use crate::media::Medium;
-use crate::origin::Terms;
+use crate::origin::Priority;
 use crate::source::Source;
 use crate::time::Time;
 use crate::units::Rate;
@@ -19,7 +19,7 @@ impl Viewings {
     pub(super) async fn open_file(
         &self,
         visit: &Visit,
-        found: Found,
+        found: ObjectHandle,
         attendance: Attendance,
     ) -> Result<Answer, Denial> {
         let is_probe = visit.is_probe(&attendance, found.length());
@@ -67,9 +67,9 @@ impl Viewings {
                 visit.claim(
                     viewing,
                     if is_download {
-                        Terms::Download
+                        Priority::Download
                     } else {
-                        Terms::Stream {
+                        Priority::Stream {
                             epoch,
                             rate,
                             medium: placement.medium,
@@ -78,7 +78,7 @@ impl Viewings {
                 );
             }
             None if placement.medium != Medium::Other && !is_probe => {
-                visit.claim(viewing, Terms::Download)
+                visit.claim(viewing, Priority::Download)
             }
             None => {}
         }
@@ -103,7 +103,7 @@ impl Viewings {
 
     /// A decision on admission has to wait for the survey. Otherwise it runs beside the request,
     /// on whatever that brings in.
-    async fn survey(&self, found: &Found, is_deciding: bool) {
+    async fn survey(&self, found: &ObjectHandle, is_deciding: bool) {
         let loss = self.settings.loss.0;
         if !survey::is_worthwhile(found) {
             found.close_survey();
@@ -114,7 +114,7 @@ impl Viewings {
         }
     }
 
-    pub(super) fn survey_aside(&self, found: &Found) {
+    pub(super) fn survey_aside(&self, found: &ObjectHandle) {
         if found.take_survey_turn() {
             let (found, loss) = (found.detached(), self.settings.loss.0);
             self.runtime

@@ -5,9 +5,9 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue};
 use percent_encoding::percent_decode_str;
 
-use crate::link::Report;
+use crate::link::LinkReport;
 use crate::media::Medium;
-use crate::origin::Ask;
+use crate::origin::ClientRequest;
 use crate::target::split_query;
 use crate::units::Rate;
 
@@ -24,15 +24,15 @@ pub struct Hints {
 
 impl Hints {
     /// Reads the headers, or else the query.
-    pub fn of(ask: &Ask) -> Self {
-        let names = ask
+    pub fn of(incoming: &ClientRequest) -> Self {
+        let names = incoming
             .headers
             .iter()
             .filter(|(name, _)| name.as_str().starts_with("cmcd-"));
         let mut pairs: Vec<String> = names
             .filter_map(|(_, value)| value.to_str().ok().map(String::from))
             .collect();
-        let query = split_query(&ask.target).1;
+        let query = split_query(&incoming.target).1;
         let in_query = query
             .split('&')
             .filter_map(|parameter| parameter.strip_prefix("CMCD="));
@@ -90,7 +90,7 @@ impl About {
 
     /// The CMSD headers. With a `link`, they advise on the most that this viewer, who is `granted`
     /// so much already, can take from the origin.
-    pub fn headers(self, link: Option<(Report, Rate)>) -> HeaderMap {
+    pub fn headers(self, link: Option<(LinkReport, Rate)>) -> HeaderMap {
         let mut fixed = format!(
             "ot={},st={}",
             self.kind,
@@ -103,7 +103,7 @@ impl About {
         fixed.extend(self.rate.map(|rate| format!(",br={}", rate.0 / 1000)));
         let mut moving = String::from("\"strata\"");
         if let Some((
-            Report {
+            LinkReport {
                 free: Some(free),
                 round_trip_ms,
                 ..

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::packed::version_track;
 use super::{Viewings, access};
-use crate::cache::{Stock, StockedTrack};
+use crate::cache::{CachedTitle, CachedTrack};
 use crate::ids::{ObjectId, TitleId};
 use crate::media::Medium;
 use crate::media::packed::MANIFEST_NAME;
@@ -89,8 +89,8 @@ impl Viewings {
         ))
     }
 
-    fn entry(&self, title: TitleId, url: String, stock: &Stock) -> Entry {
-        let shares = |track: &StockedTrack| {
+    fn entry(&self, title: TitleId, url: String, stock: &CachedTitle) -> Entry {
+        let shares = |track: &CachedTrack| {
             track
                 .segments
                 .iter()
@@ -98,15 +98,16 @@ impl Viewings {
                 .collect()
         };
         let is_packed = url.ends_with(".strata/");
-        let name =
-            |track: &StockedTrack| match (track.id.0.checked_sub(version_track(0).0), track.medium)
-            {
-                (Some(version), _) if is_packed => format!("version {}", version + 1),
-                _ if is_packed => format!("layer {}", track.id.0 + 1),
-                (_, Medium::Audio) => "sound".into(),
-                (_, Medium::Video) => "video".into(),
-                (_, Medium::Other) => "file".into(),
-            };
+        let name = |track: &CachedTrack| match (
+            track.id.0.checked_sub(version_track(0).0),
+            track.medium,
+        ) {
+            (Some(version), _) if is_packed => format!("version {}", version + 1),
+            _ if is_packed => format!("layer {}", track.id.0 + 1),
+            (_, Medium::Audio) => "sound".into(),
+            (_, Medium::Video) => "video".into(),
+            (_, Medium::Other) => "file".into(),
+        };
         let mut tracks: Vec<Row> = stock
             .tracks
             .iter()

@@ -9,10 +9,10 @@ use url::{Position, Url};
 use super::catalog::{Role, Text};
 use super::track::{Listing, Part, PartRef, Track};
 use super::{Viewings, access};
-use crate::cache::Key;
+use crate::cache::CacheKey;
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::manifest::{Manifest, Rendition};
-use crate::media::{Kind, Medium};
+use crate::media::{ContentKind, Medium};
 
 /// Stands for the proxy while relative URLs are resolved. It is never connected to.
 pub const OWN_HOST: &str = "strata.invalid";
@@ -115,7 +115,7 @@ impl<'a> Lesson<'a> {
             earlier.title == self.title && earlier.tracks.len() == playlists.len()
         });
 
-        // Sound comes first, since pictures refer to it.
+        // Audio comes first, since pictures refer to it.
         let mut order: Vec<usize> = (0..playlists.len()).collect();
         order.sort_by_key(|index| {
             (
@@ -135,7 +135,7 @@ impl<'a> Lesson<'a> {
                     .or_else(|| in_master(*id)),
                 None if rendition.playlist.is_some() => None,
                 None => in_master(own_id)
-                    .filter(|_| self.text.kind == Kind::Hls)
+                    .filter(|_| self.text.kind == ContentKind::Hls)
                     .or_else(|| {
                         earlier.as_ref().map(|earlier| {
                             self.successor(&earlier.tracks[index], rendition, &tracks)
@@ -230,22 +230,22 @@ impl<'a> Lesson<'a> {
             .includes
             .iter()
             .find_map(|index| Some((others[*index].clone()?, true)));
-        let sounds = others
+        let audios = others
             .iter()
             .flatten()
             .filter(|other| other.medium == Medium::Audio);
         // Of equals, players take the first.
-        let apart = sounds
+        let apart = audios
             .rev()
-            .max_by_key(|sound| sound.declared)
-            .filter(|_| self.text.kind == Kind::Dash && rendition.medium == Medium::Video);
+            .max_by_key(|audio| audio.declared)
+            .filter(|_| self.text.kind == ContentKind::Dash && rendition.medium == Medium::Video);
         Track {
             title: self.title,
             id,
             medium: rendition.medium,
             name: self.text.key.target().into(),
             declared: rendition.bandwidth,
-            companion: included.or(apart.map(|sound| (sound.clone(), false))),
+            companion: included.or(apart.map(|audio| (audio.clone(), false))),
             nominal: Default::default(),
             listing: Default::default(),
             last_used: AtomicU64::new(0),
@@ -294,7 +294,7 @@ impl<'a> Lesson<'a> {
 }
 
 /// A playlist's path and parameters, less those by which a low-latency player waits for its next state.
-fn undirected(key: &Key) -> impl Iterator<Item = &str> {
+fn undirected(key: &CacheKey) -> impl Iterator<Item = &str> {
     key.target()
         .split(['?', '&'])
         .filter(|piece| !piece.starts_with("_HLS_"))

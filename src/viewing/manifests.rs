@@ -12,9 +12,9 @@ use super::hints::About;
 use super::session::{Attendance, Standing};
 use super::track::PartRef;
 use super::{Answer, Denial, Viewings, Visit};
-use crate::cache::{Found, Placement};
+use crate::cache::{ObjectHandle, Placement};
 use crate::media::manifest::MAX_MANIFEST_SIZE;
-use crate::media::{Kind, Medium};
+use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Memory, Source};
 
@@ -22,8 +22,8 @@ impl Viewings {
     pub(super) async fn open_manifest(
         self: &Arc<Self>,
         visit: &Visit,
-        kind: Kind,
-        found: Found,
+        kind: ContentKind,
+        found: ObjectHandle,
     ) -> Result<Answer, Denial> {
         let limit = MAX_MANIFEST_SIZE as u64;
         if found.length().is_some_and(|length| length > limit) {
@@ -31,7 +31,7 @@ impl Viewings {
         }
         let whole = 0..found.length().unwrap_or(limit + 1);
         let cache_status = found.cache_status(std::slice::from_ref(&whole));
-        let _hold = found.hold();
+        let _hold = found.pin();
         let bytes = found.bytes(whole).await?;
         if bytes.len() > MAX_MANIFEST_SIZE {
             return Ok(Answer::Content(Box::new(found)));
@@ -49,7 +49,7 @@ impl Viewings {
     pub(super) async fn open_relayed_manifest(
         self: &Arc<Self>,
         visit: &Visit,
-        kind: Kind,
+        kind: ContentKind,
         mut reply: Box<Reply>,
         cache_status: CacheStatus,
     ) -> Result<Answer, Denial> {
@@ -95,9 +95,9 @@ impl Viewings {
     async fn negotiate(
         self: &Arc<Self>,
         visit: &Visit,
-        kind: Kind,
+        kind: ContentKind,
         mut content: Memory,
-        found: Option<&Found>,
+        found: Option<&ObjectHandle>,
     ) -> Result<Answer, Denial> {
         let Some(document) = self
             .understand(visit, kind, &content.bytes, found.is_some())
@@ -113,7 +113,7 @@ impl Viewings {
         visit
             .credentials()
             .into_iter()
-            .for_each(|credentials| attendance.note_consent(credentials));
+            .for_each(|credentials| attendance.note_authorization(credentials));
         let hidden = self
             .admit_to_document(visit, &attendance, &document)
             .await?;
@@ -139,20 +139,20 @@ impl Viewings {
     pub(super) async fn understand(
         self: &Arc<Self>,
         visit: &Visit,
-        kind: Kind,
+        kind: ContentKind,
         bytes: &Bytes,
         is_storable: bool,
     ) -> Option<Arc<Document>> {
         let request = &visit.request;
         // The same live MPD lists other parts as time passes.
-        let is_current = |known: &Arc<Document>| !(known.is_live && kind == Kind::Dash);
+        let is_current = |known: &Arc<Document>| !(known.is_live && kind == ContentKind::Dash);
         if let Some(known) = self.catalog.known(request.key.id, bytes).filter(is_current) {
             return Some(known);
         }
         let (origin, key, host) = (
             request.origin.clone(),
             request.key.clone(),
-            request.ask.host().into(),
+            request.incoming.host().into(),
         );
         let (viewings, text) = (
             self.clone(),

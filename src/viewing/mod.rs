@@ -41,9 +41,9 @@ use arc_swap::ArcSwap;
 use http::{HeaderMap, Method, StatusCode};
 use tokio::runtime::Handle;
 
-use crate::cache::{self, Cache, Found};
+use crate::cache::{self, Cache, ObjectHandle};
 use crate::config::{AdmissionSettings, PolicyName, Preference, Settings};
-use crate::media::Kind;
+use crate::media::ContentKind;
 use crate::media::packed::split_target;
 use crate::metrics::{self, Metrics};
 use crate::origin::{Origins, Pacer, Reply, Upload};
@@ -68,8 +68,8 @@ pub use warm::Warmed;
 
 /// How long a request for a range waits for an origin that names no length. One for everything
 /// may be a stream without end, and waits less.
-const LENGTH_PATIENCE: Duration = Duration::from_secs(60);
-const STREAM_PATIENCE: Duration = Duration::from_secs(2);
+const LENGTH_TIMEOUT: Duration = Duration::from_secs(60);
+const STREAM_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What a request gets.
 pub enum Answer {
@@ -81,12 +81,12 @@ pub enum Answer {
 /// What the cache had for a request.
 enum Fetched {
     /// The object that was asked for.
-    Content(Found),
+    Content(ObjectHandle),
     /// An error, a redirect, or a reply that may not be cached.
     Other(Answer),
 }
 
-/// The way in for every front door, so that access rules hold at all of them.
+/// The way in for every listener, so that access rules hold at all of them.
 pub struct Viewings {
     pub cache: Arc<Cache>,
     origins: ArcSwap<Origins>,
@@ -144,7 +144,7 @@ impl Viewings {
     pub fn reload(&self, settings: &Settings, origins: Origins) {
         self.origins.store(Arc::new(origins));
         self.pacer.set_rate(settings);
-        self.cache.keeper.resize(settings.cache.size.0);
+        self.cache.eviction.resize(settings.cache.size.0);
     }
 
     /// Answers a GET or a HEAD, as part of its viewer's viewing.
@@ -166,7 +166,7 @@ impl Viewings {
             }
             Some(role) => Some(self.sessions.attend(visit, role.track().title)),
             // A manifest's title is known only when it has been read.
-            None if Kind::names_manifest(visit.ask().path()) => self
+            None if ContentKind::names_manifest(visit.ask().path()) => self
                 .catalog
                 .document(id)
                 .map(|known| self.sessions.attend(visit, known.title)),
@@ -174,7 +174,7 @@ impl Viewings {
         };
         match self.fetch(visit, attendance.as_ref()).await? {
             Fetched::Content(found) => match (found.kind(), attendance) {
-                (kind @ (Kind::Hls | Kind::Dash), _attendance) => {
+                (kind @ (ContentKind::Hls | ContentKind::Dash), _attendance) => {
                     Box::pin(self.open_manifest(visit, kind, found)).await
                 }
                 (_, Some(attendance)) if visit.role.is_none() => {
@@ -183,8 +183,8 @@ impl Viewings {
                 _ => Ok(Answer::Content(Box::new(found))),
             },
             Fetched::Other(Answer::Relayed(reply, status)) => {
-                match Kind::of(visit.ask().path(), &reply.headers) {
-                    kind @ (Kind::Hls | Kind::Dash) => {
+                match ContentKind::of(visit.ask().path(), &reply.headers) {
+                    kind @ (ContentKind::Hls | ContentKind::Dash) => {
                         Box::pin(self.open_relayed_manifest(visit, kind, reply, status)).await
                     }
                     _ => Ok(Answer::Relayed(reply, status)),
@@ -203,33 +203,33 @@ impl Viewings {
         let mut request = visit.request.clone();
         if attendance.map_or_else(
             || visit.credentials().is_some(),
-            |own| visit.needs_consent(own),
+            |own| visit.needs_authorization(own),
         ) {
-            Arc::make_mut(&mut request).needs_consent = true;
+            Arc::make_mut(&mut request).needs_authorization = true;
         }
         let found = match self.cache.open(&request).await? {
-            cache::Answer::Found(found) if found.status() == StatusCode::OK => found,
+            cache::CacheAnswer::Found(found) if found.status() == StatusCode::OK => found,
             other => return Answer::of(other, visit).map(Fetched::Other),
         };
         if found.length().is_none() && !request.ranges.is_empty() {
-            let patience = if request.ranges == [RangeSpec::WHOLE] {
-                STREAM_PATIENCE
+            let time_limit = if request.ranges == [RangeSpec::WHOLE] {
+                STREAM_TIMEOUT
             } else {
-                LENGTH_PATIENCE
+                LENGTH_TIMEOUT
             };
-            let _elapsed = Box::pin(tokio::time::timeout(patience, found.await_length())).await;
+            let _elapsed = Box::pin(tokio::time::timeout(time_limit, found.await_length())).await;
         }
         attendance
             .zip(visit.credentials())
             .into_iter()
-            .for_each(|(own, credentials)| own.note_consent(credentials));
+            .for_each(|(own, credentials)| own.note_authorization(credentials));
         Ok(Fetched::Content(found))
     }
 
     fn watch(
         &self,
         visit: &Visit,
-        found: Found,
+        found: ObjectHandle,
         progress: Progress,
         about: Option<About>,
     ) -> Answer {
@@ -277,12 +277,12 @@ impl Viewings {
     pub fn recover(&self) {
         self.load_catalog();
         self.load_demand();
-        self.cache.keeper.recover();
+        self.cache.eviction.recover();
     }
 
     /// Queues what a later run should know for the disk.
     pub fn save(&self) {
-        self.cache.keeper.save_popularity();
+        self.cache.eviction.save_popularity();
         self.save_catalog();
         self.save_demand();
     }
@@ -302,14 +302,14 @@ impl Viewings {
         self.discard_abandoned_streams();
         self.drop_remnants();
         drop(self.demand.estimates());
-        self.cache.keeper.tick();
+        self.cache.eviction.tick();
     }
 
     /// Brings the gauges up to date.
     pub fn measure(&self) {
         metrics::set(&self.metrics.active_viewings, self.sessions.expire().len());
         metrics::set(&self.metrics.manifests, self.catalog.len());
-        self.cache.keeper.tick();
+        self.cache.eviction.tick();
         self.pacer.measure();
     }
 }
@@ -322,14 +322,14 @@ impl Answer {
         }
     }
 
-    fn of(answer: cache::Answer, visit: &Visit) -> Result<Self, Denial> {
+    fn of(answer: cache::CacheAnswer, visit: &Visit) -> Result<Self, Denial> {
         match answer {
-            cache::Answer::Found(found) => Ok(Self::Content(Box::new(found))),
-            cache::Answer::Relayed(mut reply, status) => {
+            cache::CacheAnswer::Found(found) => Ok(Self::Content(Box::new(found))),
+            cache::CacheAnswer::Relayed(mut reply, status) => {
                 reply.body.claim.clone_from(&visit.request.claim);
                 Ok(Self::Relayed(reply, status))
             }
-            cache::Answer::NotCached => Err(Denial::NotCached),
+            cache::CacheAnswer::NotCached => Err(Denial::NotCached),
         }
     }
 }

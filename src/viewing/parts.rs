@@ -13,9 +13,9 @@ use super::session::{Attendance, Standing, Viewing};
 use super::track::PartRef;
 use super::watched::Progress;
 use super::{Answer, Denial, Fetched, Viewings, Visit, prefetch};
-use crate::cache::{self, Found};
+use crate::cache::{self, ObjectHandle};
 use crate::media::Medium;
-use crate::origin::Terms;
+use crate::origin::Priority;
 use crate::source::Source;
 
 /// How many parts are measured to find the rate of a track that declares none.
@@ -40,7 +40,7 @@ impl Viewings {
         );
         // Until the origin has agreed to this viewer, nothing is reserved or fetched on their word.
         let is_early =
-            is_playing && !visit.needs_consent(&attendance) && part.listing.parts.len() > 1;
+            is_playing && !visit.needs_authorization(&attendance) && part.listing.parts.len() > 1;
         if is_early {
             self.play_part(visit, viewing, part, position, None).await?;
         }
@@ -94,7 +94,7 @@ impl Viewings {
         viewing: &Viewing,
         part: &PartRef,
         position: Duration,
-        found: Option<&Found>,
+        found: Option<&ObjectHandle>,
     ) -> Result<(), Denial> {
         let track = &part.track;
         self.note_demand_for_part(visit, viewing, part);
@@ -113,9 +113,9 @@ impl Viewings {
         let epoch = viewing.advance(own, cursors, visit.hints.slack.is_some());
 
         if viewing.state.lock().standing == Standing::Download {
-            visit.claim(viewing, Terms::Download);
+            visit.claim(viewing, Priority::Download);
         } else {
-            visit.claim(viewing, prefetch::terms(part, epoch));
+            visit.claim(viewing, prefetch::priority(part, epoch));
             self.prefetch(viewing, &visit.request, part, position, epoch);
         }
         Ok(())
@@ -154,8 +154,8 @@ impl Viewings {
     async fn learn_size(&self, visit: &Visit, part: PartRef) {
         let request = Arc::new(self.sibling(&visit.request, &part, Method::HEAD));
         let size = match self.cache.open(&request).await {
-            Ok(cache::Answer::Found(found)) if found.status().is_success() => found.length(),
-            Ok(cache::Answer::Relayed(reply, _)) if reply.status.is_success() => reply
+            Ok(cache::CacheAnswer::Found(found)) if found.status().is_success() => found.length(),
+            Ok(cache::CacheAnswer::Relayed(reply, _)) if reply.status.is_success() => reply
                 .headers
                 .get(header::CONTENT_LENGTH)
                 .and_then(|length| length.to_str().ok()?.parse().ok()),

@@ -17,7 +17,7 @@ use super::warm::{WarmError, Warming};
 use super::{Viewings, Visit};
 use crate::config::PlanSettings;
 use crate::ids::{TitleId, TrackId};
-use crate::plan::{self, Holding, Report, Resources};
+use crate::plan::{self, Allocation, PlanReport, Resources};
 use crate::policy::Keep;
 use crate::source::Source;
 use crate::time::Time;
@@ -33,8 +33,8 @@ pub struct Planning {
 }
 
 struct Latest {
-    report: Arc<Report>,
-    holdings: HashMap<TitleId, Holding>,
+    report: Arc<PlanReport>,
+    allocations: HashMap<TitleId, Allocation>,
 }
 
 /// An item that the plan has room for, with the share of each of its layers and versions.
@@ -54,13 +54,18 @@ impl Planning {
     }
 
     /// What the plan has for a packed title.
-    pub fn holding(&self, title: TitleId) -> Option<Holding> {
-        self.latest.read().as_ref()?.holdings.get(&title).copied()
+    pub fn allocation(&self, title: TitleId) -> Option<Allocation> {
+        self.latest
+            .read()
+            .as_ref()?
+            .allocations
+            .get(&title)
+            .copied()
     }
 }
 
 impl Viewings {
-    pub fn latest_plan(&self) -> Option<Arc<Report>> {
+    pub fn latest_plan(&self) -> Option<Arc<PlanReport>> {
         self.planning
             .latest
             .read()
@@ -74,7 +79,7 @@ impl Viewings {
             return;
         }
         loop {
-            if !self.cache.keeper.is_recovered() {
+            if !self.cache.eviction.is_recovered() {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             }
@@ -91,19 +96,19 @@ impl Viewings {
         let (catalog, items) = self.demand.estimates().catalog(Time::now());
         let link = self.link_report().and_then(|link| link.capacity).map(Rate);
         let resources = Resources {
-            cache: Size((self.cache.keeper.capacity() as f64 * PLANNED_SHARE) as u64),
+            cache: Size((self.cache.eviction.capacity() as f64 * PLANNED_SHARE) as u64),
             link,
         };
         let planner = self.planning.settings.planner;
-        let holdings = plan::plan(planner, &catalog, resources);
-        let report = Arc::new(Report::new(planner, &catalog, resources, &holdings));
+        let allocations = plan::plan(planner, &catalog, resources);
+        let report = Arc::new(PlanReport::new(planner, &catalog, resources, &allocations));
 
         let (mut keeps, mut orders, mut by_title) = (Vec::new(), Vec::new(), HashMap::new());
-        for ((((title, first), whence), planned), holding) in
-            items.into_iter().zip(&catalog.titles).zip(holdings)
+        for ((((title, first), whence), planned), allocation) in
+            items.into_iter().zip(&catalog.titles).zip(allocations)
         {
             let (shares, layers): (Vec<f64>, _) =
-                (holding.shares(planned).collect(), planned.layers.len());
+                (allocation.shares(planned).collect(), planned.layers.len());
             for (index, &share) in shares.iter().enumerate().filter(|(_, share)| **share > 0.0) {
                 let track = index
                     .checked_sub(layers)
@@ -118,17 +123,17 @@ impl Viewings {
                     },
                 });
             }
-            by_title.extend((shares.len() > 1).then_some((title, holding)));
-            orders.extend((holding.bits(planned) > 0.0).then_some(Order {
+            by_title.extend((shares.len() > 1).then_some((title, allocation)));
+            orders.extend((allocation.bits(planned) > 0.0).then_some(Order {
                 title,
                 whence,
                 shares,
             }));
         }
-        self.cache.keeper.follow(keeps);
+        self.cache.eviction.follow(keeps);
         *self.planning.latest.write() = Some(Latest {
             report,
-            holdings: by_title,
+            allocations: by_title,
         });
         self.metrics.plans.inc();
         orders
@@ -193,7 +198,7 @@ impl Viewings {
                 .zip(order.shares.iter().copied())
                 .collect::<Vec<_>>()
         };
-        let _warming = Warming::begin(&self.cache.keeper, order.title);
+        let _warming = Warming::begin(&self.cache.eviction, order.title);
         for (visit, share) in objects.into_iter().filter(|(_, share)| *share > 0.0) {
             if !self.fill_object(&visit, share).await? {
                 return Ok(false);
@@ -212,7 +217,7 @@ impl Viewings {
         }
         let found = self.open_for_warming(visit).await?;
         let (_hold, end) = (
-            found.hold(),
+            found.pin(),
             found
                 .length()
                 .map_or(u64::MAX, |length| (length as f64 * share) as u64),
@@ -232,7 +237,7 @@ impl Viewings {
                 .read(gap.start..done)
                 .try_for_each(|_| async { Ok(()) })
                 .await?;
-            self.cache.keeper.flush().await?;
+            self.cache.eviction.flush().await?;
         }
         Ok(true)
     }

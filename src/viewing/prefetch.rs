@@ -12,11 +12,11 @@ use tokio::task::JoinHandle;
 use super::Viewings;
 use super::session::Viewing;
 use super::track::PartRef;
-use crate::cache::{Answer, Found, Hold, Request};
+use crate::cache::{BufferPin, CacheAnswer, CacheRequest, ObjectHandle};
 use crate::ids::{ObjectId, TrackId};
 use crate::link::WINDOW;
 use crate::media::Medium;
-use crate::origin::{Claim, Terms};
+use crate::origin::{Claim, Priority};
 use crate::source::Source;
 use crate::time::Time;
 
@@ -32,12 +32,12 @@ const WAKE: Duration = Duration::from_secs(6);
 /// A part that is being fetched or held in memory, until this is dropped.
 enum Slot {
     Fetching {
-        task: JoinHandle<Option<Hold>>,
+        task: JoinHandle<Option<BufferPin>>,
         /// Whether its wait for the link is over.
         is_asked: Arc<AtomicBool>,
     },
     Held {
-        _hold: Hold,
+        _hold: BufferPin,
     },
 }
 
@@ -67,7 +67,7 @@ pub struct Prefetcher {
     /// Closes when the latest part has been asked for. Parts go in order.
     latest: Option<oneshot::Receiver<()>>,
     /// Bytes whose turns on the link have been taken, and that no part has used.
-    purse: Arc<AtomicU64>,
+    credit: Arc<AtomicU64>,
     /// The origin does not let the parts be cached, so they would cross the link twice.
     is_futile: Arc<AtomicBool>,
 }
@@ -88,7 +88,7 @@ impl Prefetcher {
                     permits: Arc::new(Semaphore::new(AT_ONCE)),
                     is_futile: Arc::default(),
                     latest: None,
-                    purse: Arc::default(),
+                    credit: Arc::default(),
                 });
                 all.len() - 1
             });
@@ -102,7 +102,7 @@ impl Viewings {
     pub(super) fn prefetch(
         &self,
         viewing: &Viewing,
-        request: &Request,
+        request: &CacheRequest,
         current: &PartRef,
         position: Duration,
         epoch: Time,
@@ -146,7 +146,7 @@ impl Viewings {
             if let Some(claim) = &request.claim {
                 claim
                     .prepaid
-                    .store(prefetcher.purse.swap(0, Relaxed), Relaxed);
+                    .store(prefetcher.credit.swap(0, Relaxed), Relaxed);
             }
         }
         // A live template lists parts that do not exist yet.
@@ -164,8 +164,8 @@ impl Viewings {
             let claim = self
                 .pacer
                 .is_limited()
-                .then(|| Claim::new(viewing.id, terms(&next, epoch)));
-            let request = Request {
+                .then(|| Claim::new(viewing.id, priority(&next, epoch)));
+            let request = CacheRequest {
                 claim,
                 ..self.sibling(request, &next, Method::GET)
             };
@@ -182,7 +182,7 @@ impl Viewings {
     /// Fetches up to `limit` bytes of a part that is thought to have `length`.
     fn spawn_fetch(
         &self,
-        request: Request,
+        request: CacheRequest,
         length: u64,
         limit: u64,
         prefetcher: &mut Prefetcher,
@@ -192,7 +192,7 @@ impl Viewings {
         let (next, latest) = oneshot::channel();
         let is_asked = Arc::new(AtomicBool::new(false));
         let asked = is_asked.clone();
-        let (previous, purse) = (prefetcher.latest.replace(latest), prefetcher.purse.clone());
+        let (previous, credit) = (prefetcher.latest.replace(latest), prefetcher.credit.clone());
         let task = tokio::spawn(async move {
             OptionFuture::from(previous).await;
             let _permit = permits
@@ -205,24 +205,24 @@ impl Viewings {
                     request
                         .origin
                         .pacer()
-                        .prepay(length, &purse, || claim.demand(0))
+                        .prepay(length, &credit, || claim.demand(0))
                         .await;
-                    claim.prepaid.store(purse.swap(0, Relaxed), Relaxed);
-                    Some(Refund(claim.clone(), purse))
+                    claim.prepaid.store(credit.swap(0, Relaxed), Relaxed);
+                    Some(Refund(claim.clone(), credit))
                 }
                 None => None,
             };
             asked.store(true, Relaxed);
             drop(next);
             let found = match cache.open(&Arc::new(request)).await.ok()? {
-                Answer::Found(found) if found.status() == StatusCode::OK => found,
-                Answer::Relayed(reply, _) => {
+                CacheAnswer::Found(found) if found.status() == StatusCode::OK => found,
+                CacheAnswer::Relayed(reply, _) => {
                     is_futile.fetch_or(!reply.status.is_server_error(), Relaxed);
                     return None;
                 }
                 _ => return None,
             };
-            let hold = found.hold();
+            let hold = found.pin();
             if !found.gaps().is_empty() {
                 found.prefetch(0..limit).await.ok()?;
                 metrics.prefetched_parts.inc();
@@ -233,7 +233,7 @@ impl Viewings {
     }
 
     /// Keeps the part that a viewer is reading in memory while it is in their window.
-    pub(super) fn hold_part(&self, viewing: &Viewing, part: &PartRef, found: &Found) {
+    pub(super) fn hold_part(&self, viewing: &Viewing, part: &PartRef, found: &ObjectHandle) {
         if part.part().is_whole_in(&self.cache) {
             return;
         }
@@ -244,34 +244,34 @@ impl Viewings {
             .iter()
             .any(|(id, slot)| *id == part.part().id && matches!(slot, Slot::Held { .. }))
         {
-            slots.push((
-                part.part().id,
-                Slot::Held {
-                    _hold: found.hold(),
-                },
-            ));
+            slots.push((part.part().id, Slot::Held { _hold: found.pin() }));
         }
     }
 
     /// A request for another `part`, as the sender of `request` would make it.
-    pub(super) fn sibling(&self, request: &Request, part: &PartRef, method: Method) -> Request {
-        let ask = request
-            .ask
+    pub(super) fn sibling(
+        &self,
+        request: &CacheRequest,
+        part: &PartRef,
+        method: Method,
+    ) -> CacheRequest {
+        let incoming = request
+            .incoming
             .for_target(method, part.part().target.to_string());
-        let key = self.cache.key(&request.origin, &ask.target);
-        Request {
+        let key = self.cache.key(&request.origin, &incoming.target);
+        CacheRequest {
             placer: Some(Arc::new(part.clone())),
-            ..Request::new(request.origin.clone(), ask, key)
+            ..CacheRequest::new(request.origin.clone(), incoming, key)
         }
     }
 }
 
 /// The terms on which a part is fetched for a viewer whose track starts at `epoch`.
-pub fn terms(part: &PartRef, epoch: Time) -> Terms {
+pub fn priority(part: &PartRef, epoch: Time) -> Priority {
     let epoch = epoch + part.part().time.start;
     match (part.track.medium, part.byte_rate()) {
-        (Medium::Other, _) | (_, None) => Terms::Small(epoch),
-        (medium, Some(rate)) => Terms::Stream {
+        (Medium::Other, _) | (_, None) => Priority::Small(epoch),
+        (medium, Some(rate)) => Priority::Stream {
             epoch,
             rate,
             medium,

@@ -5,9 +5,9 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Viewings, access};
-use crate::cache::{Key, Purged};
+use crate::cache::{CacheKey, Purged};
 use crate::ids::{ObjectId, TitleId};
-use crate::media::packed::{MANIFEST_NAME, Wish, folder_as_stream, split_target};
+use crate::media::packed::{MANIFEST_NAME, QualitySelector, folder_as_stream, split_target};
 use crate::origin::Origin;
 
 /// What a purge applies to.
@@ -33,7 +33,7 @@ impl Viewings {
         let stream = folder_as_stream(&target);
         let scope = match split_target(&stream).filter(|_| scope != Scope::Prefix) {
             Some((folder, _, query)) => {
-                let others: Vec<_> = Wish::other_parameters(query).collect();
+                let others: Vec<_> = QualitySelector::other_parameters(query).collect();
                 target = format!("{folder}{MANIFEST_NAME}?{}", others.join("&"));
                 Scope::Title
             }
@@ -43,7 +43,7 @@ impl Viewings {
         let origins = all
             .iter()
             .filter(|origin| host.is_none_or(|host| origin.serves_host(host)));
-        let keys: Vec<Key> = origins
+        let keys: Vec<CacheKey> = origins
             .map(|origin| self.cache.key(origin, &target))
             .collect();
         match scope {
@@ -57,7 +57,7 @@ impl Viewings {
             }
             Scope::Prefix => {
                 let prefix = access::decoded(&target);
-                let is_under = move |key: &Key, _| {
+                let is_under = move |key: &CacheKey, _| {
                     keys.iter().any(|own| own.scope() == key.scope())
                         && access::decoded(key.target()).starts_with(&prefix)
                 };
@@ -87,15 +87,15 @@ impl Viewings {
         }
     }
 
-    /// Forgets the manifests that `is_doomed` picks, and returns them and all that they named.
-    fn forget(&self, is_doomed: impl Fn(&Key, TitleId) -> bool) -> HashSet<ObjectId> {
+    /// Forgets the manifests that `is_selected` picks, and returns them and all that they named.
+    fn forget(&self, is_selected: impl Fn(&CacheKey, TitleId) -> bool) -> HashSet<ObjectId> {
         let _editing = self.catalog.editing.lock();
         let mut members = HashSet::new();
         for document in self
             .catalog
             .documents()
             .iter()
-            .filter(|document| is_doomed(&document.text.key, document.title))
+            .filter(|document| is_selected(&document.text.key, document.title))
         {
             members.extend(
                 document
@@ -112,7 +112,7 @@ impl Viewings {
 
     /// Drops parts that a live stream no longer lists. Whoever is reading one may finish.
     pub(super) fn discard(&self, origin: &Origin, targets: Vec<Box<str>>) {
-        let keys: Vec<Key> = targets
+        let keys: Vec<CacheKey> = targets
             .into_iter()
             .map(|target| self.cache.key(origin, &target))
             .collect();

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Viewings;
 use super::catalog::{Role, Text};
 use crate::ids::{TitleId, TrackId};
-use crate::media::Kind;
+use crate::media::ContentKind;
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -44,7 +44,7 @@ impl Viewings {
                 scope: text.key.scope().into(),
                 target: text.key.target().into(),
                 host: text.host.clone(),
-                is_dash: text.kind == Kind::Dash,
+                is_dash: text.kind == ContentKind::Dash,
                 is_master: document.members.first().is_some_and(|(id, _)| {
                     matches!(self.catalog.role(*id), Some(Role::Playlist(_)))
                 }),
@@ -59,16 +59,16 @@ impl Viewings {
                 text: String::from_utf8_lossy(&text.bytes).into(),
             };
             let line = serde_json::to_vec(&saved).expect("a line has only strings as keys");
-            if (lines.len() + line.len()) < self.cache.keeper.room_for_titles() as usize {
+            if (lines.len() + line.len()) < self.cache.eviction.room_for_titles() as usize {
                 lines.extend(line.into_iter().chain([b'\n']));
             }
         }
-        self.cache.keeper.save_titles(lines);
+        self.cache.eviction.save_titles(lines);
     }
 
     /// Learns the manifests that an earlier run saved. Blocks.
     pub(super) fn load_catalog(&self) {
-        let lines = self.cache.keeper.titles();
+        let lines = self.cache.eviction.titles();
         let mut all: Vec<Saved> = lines
             .split(|byte| *byte == b'\n')
             .filter_map(|line| serde_json::from_slice(line).ok())
@@ -80,7 +80,11 @@ impl Viewings {
                 continue;
             };
             let key = self.cache.key(origin, &saved.target);
-            let kind = if saved.is_dash { Kind::Dash } else { Kind::Hls };
+            let kind = if saved.is_dash {
+                ContentKind::Dash
+            } else {
+                ContentKind::Hls
+            };
             let text = Text {
                 origin: origin.clone(),
                 key,

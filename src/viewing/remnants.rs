@@ -99,7 +99,7 @@ impl Viewings {
         let files = packed.layers.iter().chain(&packed.versions);
         let own: Vec<_> = files
             .map(|key| key.id)
-            .chain([packed.edition.0, index])
+            .chain([packed.version_id.0, index])
             .collect();
         let cached = self.cache.objects_of(packed.id()).into_iter();
         let former = cached

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Viewings;
 use super::session::Standing;
-use crate::link::{Report, ViewingId};
+use crate::link::{LinkReport, ViewingId};
 use crate::media::Medium;
 use crate::time::Time;
 
@@ -34,7 +34,7 @@ struct TrackReport {
 
 impl Viewings {
     /// `None` for an unlimited link.
-    pub fn link_report(&self) -> Option<Report> {
+    pub fn link_report(&self) -> Option<LinkReport> {
         self.pacer.with_link(|link| link.report())
     }
 

@@ -16,10 +16,10 @@ use super::demand::Demand;
 use super::prefetch::Prefetcher;
 use super::track::{PartRef, Track};
 use super::viewer::ViewerId;
-use crate::cache::{Cache, Hold, Trail};
+use crate::cache::{BufferPin, Cache, WatchProgress};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::ViewingId;
-use crate::media::packed::Wish;
+use crate::media::packed::QualitySelector;
 use crate::metrics::Metrics;
 use crate::origin::Pacer;
 use crate::policy::Purpose;
@@ -73,9 +73,9 @@ pub struct State {
     pub furthest: f64,
     /// The object and the offset at which its latest read stopped.
     pub position: Option<(ObjectId, u64)>,
-    pub holds: Vec<Hold>,
+    pub holds: Vec<BufferPin>,
     /// The streams of a packed title that it has been sent on from, and where to.
-    pub redirects: Vec<(Wish, Wish)>,
+    pub redirects: Vec<(QualitySelector, QualitySelector)>,
     consents: VecDeque<u64>,
     pub standing: Standing,
     /// The tracks of the manifest that it began with.
@@ -96,7 +96,7 @@ pub struct Viewing {
     pub client: IpAddr,
     pub began: Time,
     pub state: Mutex<State>,
-    pub trail: Arc<Trail>,
+    pub watch_progress: Arc<WatchProgress>,
     /// Held by the one request that applies for admission.
     pub application: tokio::sync::Mutex<()>,
     pub(super) cache: Arc<Cache>,
@@ -128,7 +128,7 @@ impl Viewing {
 
 impl Drop for Viewing {
     fn drop(&mut self) {
-        self.cache.keeper.end(self.name.1);
+        self.cache.eviction.end(self.name.1);
         let state = self.state.get_mut();
         for track in state.wanted.iter().filter(|_| state.furthest > 0.0) {
             self.demand
@@ -189,7 +189,7 @@ impl Sessions {
                 known.get().clone()
             }
             _ => {
-                self.cache.keeper.begin(title, Purpose::Viewing);
+                self.cache.eviction.begin(title, Purpose::Viewing);
                 let viewing = Arc::new(Viewing {
                     id: self.next_id(),
                     name,
@@ -199,7 +199,7 @@ impl Sessions {
                         requests: 1,
                         ..State::default()
                     }),
-                    trail: Arc::default(),
+                    watch_progress: Arc::default(),
                     application: Default::default(),
                     cache: self.cache.clone(),
                     demand: self.demand.clone(),
@@ -317,11 +317,11 @@ impl Attendance {
         }
     }
 
-    pub fn has_consent(&self, credentials: u64) -> bool {
+    pub fn has_authorization(&self, credentials: u64) -> bool {
         self.viewing.state.lock().consents.contains(&credentials)
     }
 
-    pub fn note_consent(&self, credentials: u64) {
+    pub fn note_authorization(&self, credentials: u64) {
         let consents = &mut self.viewing.state.lock().consents;
         if !consents.contains(&credentials) {
             consents.push_front(credentials);

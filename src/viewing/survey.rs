@@ -6,10 +6,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header;
 
-use crate::cache::{Found, Placement};
+use crate::cache::{ObjectHandle, Placement};
 use crate::link::effective_rate;
-use crate::media::mp4::{Header, Movie, indexed_intervals};
-use crate::media::{Kind, Medium, Timing, has_extension};
+use crate::media::mp4::{BoxHeader, Movie, indexed_intervals};
+use crate::media::{ContentKind, Medium, Timing, has_extension};
 use crate::source::Source;
 use crate::units::Rate;
 
@@ -25,10 +25,10 @@ const MAX_PEEK: u64 = 128 * 1024;
 const GUESSED_BURSTINESS: f64 = 1.25;
 
 /// Whether an object could be an MP4 file.
-pub fn is_worthwhile(found: &Found) -> bool {
+pub fn is_worthwhile(found: &ObjectHandle) -> bool {
     let path = found.key().path();
-    let is_unnamed =
-        Kind::of_path(path) == Kind::Other && found.placement().medium != Medium::Other;
+    let is_unnamed = ContentKind::of_path(path) == ContentKind::Other
+        && found.placement().medium != Medium::Other;
     let is_named = has_extension(path, &["mp4", "m4v", "m4a", "mov", "3gp"]);
     (is_named || is_unnamed)
         && found.length().is_some()
@@ -44,7 +44,7 @@ enum Halt {
 }
 
 struct Survey<'a> {
-    found: &'a Found,
+    found: &'a ObjectHandle,
     length: u64,
     may_fetch: bool,
     /// The bytes last fetched, and their offset.
@@ -53,7 +53,7 @@ struct Survey<'a> {
 
 /// Records with the object what can be learned of it: from what is at hand, or with `may_fetch`
 /// from a few small requests. `loss` bounds the chance that its rate is exceeded.
-pub async fn survey(found: &Found, may_fetch: bool, loss: f64) {
+pub async fn survey(found: &ObjectHandle, may_fetch: bool, loss: f64) {
     let mut survey = Survey {
         found,
         length: found.length().unwrap_or(0),
@@ -72,9 +72,9 @@ impl Survey<'_> {
         let mut fragmented: Option<Option<Duration>> = None;
         for _ in 0..MAX_BOXES {
             let bytes = self
-                .read(offset..self.length.min(offset + Header::MAX_LENGTH))
+                .read(offset..self.length.min(offset + BoxHeader::MAX_LENGTH))
                 .await?;
-            let header = Header::parse(&bytes, self.length - offset)
+            let header = BoxHeader::parse(&bytes, self.length - offset)
                 .filter(|header| offset > 0 || header.can_be_first());
             let Some(header) = header else { break };
             let body = offset + header.length..offset + header.size;
@@ -117,7 +117,7 @@ impl Survey<'_> {
         loss: f64,
     ) -> Result<Option<Option<Duration>>, Halt> {
         let size = body.end - body.start;
-        if size > MAX_PEEK && !self.found.is_at_hand(&body) {
+        if size > MAX_PEEK && !self.found.is_available(&body) {
             let beginning = self.read(body.start..body.start + 1024).await?;
             self.guess(Movie(&beginning).duration().ok_or(Halt::Later)?, false);
             return Err(Halt::Later);
@@ -182,7 +182,7 @@ impl Survey<'_> {
     async fn read(&mut self, range: Range<u64>) -> Result<Bytes, Halt> {
         if range.is_empty() {
             return Ok(Bytes::new());
-        } else if self.found.is_at_hand(&range) {
+        } else if self.found.is_available(&range) {
             return self.found.bytes(range).await.map_err(|_| Halt::Later);
         }
         let (start, bytes) = &self.fetched;

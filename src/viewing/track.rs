@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use crate::cache::{Cache, Placement, Placer, Wholeness};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::effective_rate;
-use crate::media::{Kind, Medium};
+use crate::media::{ContentKind, Medium};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -28,7 +28,7 @@ pub struct Track {
     pub name: Arc<str>,
     /// The peak rate that the manifest states.
     pub declared: Option<Rate>,
-    /// The sound that is played with it, and whether `declared` counts that in.
+    /// The audio that is played with it, and whether `declared` counts that in.
     pub companion: Option<(Arc<Track>, bool)>,
     /// The rate at which its parts are laid out for the policy. It never changes.
     pub nominal: Arc<OnceLock<Rate>>,
@@ -88,7 +88,7 @@ impl Part {
 impl Listing {
     /// `intervals` are the sizes and durations that the manifest itself gives.
     pub fn new(
-        kind: Kind,
+        kind: ContentKind,
         is_live: bool,
         parts: Vec<Part>,
         intervals: &[(u64, Duration)],
@@ -97,7 +97,7 @@ impl Listing {
         let measured = effective_rate(intervals, loss);
         Self {
             is_live,
-            lists_only_what_exists: !is_live || kind == Kind::Hls,
+            lists_only_what_exists: !is_live || kind == ContentKind::Hls,
             parts,
             measured: AtomicU64::new(measured.unwrap_or_default().0),
             is_measured_in_full: measured.is_some(),
@@ -203,11 +203,11 @@ impl Track {
             .companion
             .as_ref()
             .filter(|(_, is_included)| *is_included);
-        let sound = included
-            .and_then(|(sound, _)| sound.rate())
+        let audio = included
+            .and_then(|(audio, _)| audio.rate())
             .unwrap_or_default();
         self.declared
-            .map(|declared| declared - sound)
+            .map(|declared| declared - audio)
             .filter(|rate| rate.0 > 0)
             .max(measured)
     }

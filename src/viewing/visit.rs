@@ -8,9 +8,9 @@ use super::hints::Hints;
 use super::session::{Attendance, Viewing};
 use super::viewer::ViewerId;
 use super::{Denial, Viewings, access};
-use crate::cache::Request;
-use crate::media::{Kind, Medium};
-use crate::origin::{Ask, Claim, Terms};
+use crate::cache::CacheRequest;
+use crate::media::{ContentKind, Medium};
+use crate::origin::{Claim, ClientRequest, Priority};
 use crate::source::RangeSpec;
 use crate::time::Time;
 
@@ -19,7 +19,7 @@ const PROBE_SIZE: u64 = 64 * 1024;
 
 #[derive(Clone)]
 pub struct Visit {
-    pub(super) request: Arc<Request>,
+    pub(super) request: Arc<CacheRequest>,
     pub(super) viewer: ViewerId,
     pub(super) client: IpAddr,
     pub(super) hints: Hints,
@@ -33,58 +33,59 @@ impl Viewings {
     /// Routes a request from `client`, and applies its origin's access rule.
     pub fn visit(
         &self,
-        mut ask: Ask,
+        mut incoming: ClientRequest,
         client: IpAddr,
         ranges: Vec<RangeSpec>,
     ) -> Result<Visit, Denial> {
-        let hints = Hints::of(&ask);
-        let token_parameter = access::token_parameter(&ask.target);
-        let token = access::clean_target(&mut ask.target)?;
+        let hints = Hints::of(&incoming);
+        let token_parameter = access::token_parameter(&incoming.target);
+        let token = access::clean_target(&mut incoming.target)?;
         let origins = self.origins.load();
         let origin = origins
-            .route(ask.host(), ask.path())
+            .route(incoming.host(), incoming.path())
             .ok_or(Denial::NoOrigin)?;
-        access::check_link(&origin.settings, &ask.target, token.as_deref())
+        access::check_link(&origin.settings, &incoming.target, token.as_deref())
             .map_err(Denial::Link)?;
-        self.route(ask, client, ranges, hints, None)
+        self.route(incoming, client, ranges, hints, None)
             .map(|visit| Visit {
                 token_parameter,
                 ..visit
             })
     }
 
-    /// Routes a request that needs no link, on the given `terms` or else on those for its name.
+    /// Routes a request that needs no link, on the given `priority` or else on those for its name.
     pub(super) fn route(
         &self,
-        ask: Ask,
+        incoming: ClientRequest,
         client: IpAddr,
         ranges: Vec<RangeSpec>,
         hints: Hints,
-        terms: Option<Terms>,
+        priority: Option<Priority>,
     ) -> Result<Visit, Denial> {
         let origins = self.origins.load();
         let origin = origins
-            .route(ask.host(), ask.path())
+            .route(incoming.host(), incoming.path())
             .ok_or(Denial::NoOrigin)?;
-        if !origin.allows(&ask.method, ask.path()) {
+        if !origin.allows(&incoming.method, incoming.path()) {
             return Err(Denial::NotAllowed);
         }
-        let key = self.cache.key(origin, &ask.target);
-        let viewer = ViewerId::of(&ask.headers, &hints, client);
+        let key = self.cache.key(origin, &incoming.target);
+        let viewer = ViewerId::of(&incoming.headers, &hints, client);
         let role = self
             .catalog
             .role_for(key.id, |latest| self.sessions.own_place(viewer, latest));
-        let terms = || terms.unwrap_or_else(|| self.first_terms(ask.path(), role.as_ref()));
+        let priority =
+            || priority.unwrap_or_else(|| self.first_priority(incoming.path(), role.as_ref()));
         let claim = self
             .pacer
             .is_limited()
-            .then(|| Claim::new(self.sessions.next_id(), terms()));
+            .then(|| Claim::new(self.sessions.next_id(), priority()));
         let placer = role.as_ref().map(Role::placer);
-        let request = Request {
+        let request = CacheRequest {
             ranges,
             claim,
             placer,
-            ..Request::new(origin.clone(), ask, key)
+            ..CacheRequest::new(origin.clone(), incoming, key)
         };
         Ok(Visit {
             request: Arc::new(request),
@@ -97,14 +98,14 @@ impl Viewings {
     }
 
     /// How an object is fetched until more is known of it.
-    fn first_terms(&self, path: &str, role: Option<&Role>) -> Terms {
+    fn first_priority(&self, path: &str, role: Option<&Role>) -> Priority {
         match role {
-            Some(Role::Playlist(_) | Role::Header(_)) => Terms::Small(Time::now()),
-            _ if Kind::names_manifest(path) => Terms::Small(Time::now()),
+            Some(Role::Playlist(_) | Role::Header(_)) => Priority::Small(Time::now()),
+            _ if ContentKind::names_manifest(path) => Priority::Small(Time::now()),
             None if Medium::of_path(path) == Medium::Other => {
-                Terms::Small(Time::now() + self.settings.text_delay)
+                Priority::Small(Time::now() + self.settings.text_delay)
             }
-            _ => Terms::Unknown,
+            _ => Priority::Unknown,
         }
     }
 }
@@ -112,22 +113,22 @@ impl Viewings {
 impl Visit {
     /// The same request for the whole content.
     pub fn without_ranges(&self) -> Self {
-        self.with(Request {
+        self.with(CacheRequest {
             ranges: Vec::new(),
-            ..Request::clone(&self.request)
+            ..CacheRequest::clone(&self.request)
         })
     }
 
     /// The same viewer's visit, for another `request`.
-    pub(super) fn with(&self, request: Request) -> Self {
+    pub(super) fn with(&self, request: CacheRequest) -> Self {
         Self {
             request: Arc::new(request),
             ..self.clone()
         }
     }
 
-    pub fn ask(&self) -> &Ask {
-        &self.request.ask
+    pub fn ask(&self) -> &ClientRequest {
+        &self.request.incoming
     }
 
     pub fn ranges(&self) -> &[RangeSpec] {
@@ -138,9 +139,9 @@ impl Visit {
         access::credentials(&self.request)
     }
 
-    pub(super) fn needs_consent(&self, attendance: &Attendance) -> bool {
+    pub(super) fn needs_authorization(&self, attendance: &Attendance) -> bool {
         self.credentials()
-            .is_some_and(|credentials| !attendance.has_consent(credentials))
+            .is_some_and(|credentials| !attendance.has_authorization(credentials))
     }
 
     /// Whether the viewing, with this request, has asked for no more than a look at the title.
@@ -160,10 +161,10 @@ impl Visit {
     }
 
     /// Changes how the scheduler treats this request's bytes.
-    pub(super) fn claim(&self, viewing: &Viewing, terms: Terms) {
+    pub(super) fn claim(&self, viewing: &Viewing, priority: Priority) {
         self.request
             .claim
             .iter()
-            .for_each(|claim| claim.set(viewing.id, terms));
+            .for_each(|claim| claim.set(viewing.id, priority));
     }
 }

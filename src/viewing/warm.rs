@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use super::hints::Hints;
 use super::{Denial, Viewings, Visit, access, survey};
-use crate::cache::{Answer, Found, Keeper, Placement};
+use crate::cache::{CacheAnswer, EvictionManager, ObjectHandle, Placement};
 use crate::ids::TitleId;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::media::packed::folder_as_stream;
 use crate::named::Named;
-use crate::origin::{Ask, Terms};
+use crate::origin::{ClientRequest, Priority};
 use crate::policy::Purpose;
 use crate::source::{Error, Source};
 
@@ -44,12 +44,12 @@ pub enum WarmError {
 }
 
 /// Keeps a title in play, with the highest value that the policy knows.
-pub(super) struct Warming<'a>(&'a Keeper, TitleId);
+pub(super) struct Warming<'a>(&'a EvictionManager, TitleId);
 
 impl<'a> Warming<'a> {
-    pub fn begin(keeper: &'a Keeper, title: TitleId) -> Self {
-        keeper.begin(title, Purpose::Warming);
-        Self(keeper, title)
+    pub fn begin(eviction: &'a EvictionManager, title: TitleId) -> Self {
+        eviction.begin(title, Purpose::Warming);
+        Self(eviction, title)
     }
 }
 
@@ -68,7 +68,7 @@ impl Viewings {
         target: &str,
         mut report: impl FnMut(Warmed),
     ) -> Result<Warmed, WarmError> {
-        let keeper = &self.cache.keeper;
+        let eviction = &self.cache.eviction;
         let first = self.own_visit(host, &folder_as_stream(target))?;
         let (packed, layers) = self.layer_visits(&first).await?.unzip();
         let mut visits = VecDeque::from(layers.unwrap_or_else(|| vec![first]));
@@ -87,10 +87,10 @@ impl Viewings {
                 |packed| packed.id(),
             );
             if warmings.iter().all(|warming| warming.1 != title) {
-                warmings.push(Warming::begin(keeper, title));
+                warmings.push(Warming::begin(eviction, title));
             }
             let found = self.open_for_warming(&visit).await?;
-            let (_hold, mut chunks) = (found.hold(), found.read(0..u64::MAX));
+            let (_hold, mut chunks) = (found.pin(), found.read(0..u64::MAX));
             objects += 1;
             let so_far = found.length().map(|length| read + length);
             let total = so_far
@@ -109,7 +109,7 @@ impl Viewings {
                     .into_iter()
                     .filter(|target| seen.insert(target.clone())),
             );
-            keeper.flush().await?;
+            eviction.flush().await?;
             cached += found.stored_bytes();
         }
         Ok(Warmed {
@@ -119,15 +119,15 @@ impl Viewings {
         })
     }
 
-    pub(super) async fn open_for_warming(&self, visit: &Visit) -> Result<Found, WarmError> {
+    pub(super) async fn open_for_warming(&self, visit: &Visit) -> Result<ObjectHandle, WarmError> {
         match self.cache.open(&visit.request).await? {
-            Answer::Found(found) if found.status() == StatusCode::OK => Ok(found),
-            Answer::Found(found) => Err(Error::Status(found.status()).into()),
-            Answer::Relayed(reply, status) if reply.status.is_success() => Err(
+            CacheAnswer::Found(found) if found.status() == StatusCode::OK => Ok(found),
+            CacheAnswer::Found(found) => Err(Error::Status(found.status()).into()),
+            CacheAnswer::Relayed(reply, status) if reply.status.is_success() => Err(
                 WarmError::Uncacheable(status.detail.map_or("", |reason| reason.name())),
             ),
-            Answer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
-            Answer::NotCached => Err(Denial::NotCached.into()),
+            CacheAnswer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
+            CacheAnswer::NotCached => Err(Denial::NotCached.into()),
         }
     }
 
@@ -135,7 +135,7 @@ impl Viewings {
     async fn study(
         self: &Arc<Self>,
         visit: &Visit,
-        found: &Found,
+        found: &ObjectHandle,
     ) -> Result<Vec<Box<str>>, WarmError> {
         let length = found.length().unwrap_or(u64::MAX);
         if !found.kind().is_manifest() || length > MAX_MANIFEST_SIZE as u64 {
@@ -168,7 +168,7 @@ impl Viewings {
         let mut headers = HeaderMap::from_iter([(header::USER_AGENT, agent)]);
         headers.extend(host.and_then(|host| Some((header::HOST, host.parse().ok()?))));
         let peer = Ipv4Addr::LOCALHOST.into();
-        let ask = Ask {
+        let incoming = ClientRequest {
             method: Method::GET,
             target,
             headers,
@@ -176,11 +176,11 @@ impl Viewings {
             secure: false,
         };
         self.route(
-            ask,
+            incoming,
             peer,
             Vec::new(),
             Hints::default(),
-            Some(Terms::Warming),
+            Some(Priority::Warming),
         )
     }
 }

@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::session::Attendance;
 
-use crate::cache::{Found, Manner};
+use crate::cache::{ObjectHandle, ReadMode};
 use crate::geometry::segment_blocks;
 use crate::ids::ObjectId;
 use crate::link::WINDOW;
@@ -39,11 +39,11 @@ pub struct Progress {
 impl Progress {
     /// A read from `offset` begins, which draws on `objects`. Tells whether it goes on where the
     /// viewing's last one stopped.
-    pub fn start_read(&self, objects: &[Found], offset: u64) -> bool {
+    pub fn start_read(&self, objects: &[ObjectHandle], offset: u64) -> bool {
         let mut state = self.attendance.viewing.state.lock();
         if !std::mem::replace(&mut state.has_started, true) {
             self.attendance
-                .count_start(objects.iter().all(Found::has_opening));
+                .count_start(objects.iter().all(ObjectHandle::has_opening));
         }
         if state.holds.len() != objects.len()
             || state
@@ -52,9 +52,9 @@ impl Progress {
                 .zip(objects)
                 .any(|(hold, found)| !hold.is_on(found))
         {
-            state.holds = objects.iter().map(Found::hold).collect();
+            state.holds = objects.iter().map(ObjectHandle::pin).collect();
         }
-        // Sound and picture may take turns, each reading on in a file of its own.
+        // Audio and picture may take turns, each reading on in a file of its own.
         state.position == Some((self.object, offset)) || self.is_part && self.is_playing
     }
 
@@ -115,7 +115,7 @@ impl Progress {
 }
 
 pub struct Watched {
-    pub found: Found,
+    pub found: ObjectHandle,
     pub progress: Arc<Progress>,
     /// Headers for this viewer.
     pub advice: HeaderMap,
@@ -172,10 +172,10 @@ impl Source for Watched {
         self.progress.follow(
             self.found.read_as(
                 range,
-                Manner::Viewer {
+                ReadMode::Viewer {
                     prefetch_end,
                     window,
-                    trail: Some(self.progress.attendance.viewing.trail.clone()),
+                    watch_progress: Some(self.progress.attendance.viewing.watch_progress.clone()),
                 },
             ),
             start,

@@ -7,10 +7,10 @@ use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId, TitleId, TrackId, Version};
 use crate::media::Medium;
 use crate::media::mp4::Sample;
-use crate::media::packed::{Chunk, Index, Manifest, Title};
+use crate::media::packed::{FrameIndex, IndexChunk, PackedManifest, PackedTitle};
 
 use crate::plan::blocking::{Blocking, Traffic};
-use crate::policy::{self, Budget, Policy, Purpose, Reach, Segment};
+use crate::policy::{self, CacheBudget, Policy, Purpose, Reach, Segment};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -23,7 +23,7 @@ pub(super) fn policy(name: PolicyName, titles: u64) -> Box<dyn Policy> {
     let capacity = titles * (BLOCK << (SEGMENTS - 1));
     policy::new(
         name,
-        Budget {
+        CacheBudget {
             capacity,
             opening_share: 0.1,
             geometry: Geometry::new(BLOCK),
@@ -89,20 +89,20 @@ pub fn viewing(name: &str, titles: u64) -> impl FnMut() + use<> {
 }
 
 /// The demo's FGS title, with so many frames of random sizes.
-fn fgs_title(frames: usize) -> Title {
+fn fgs_title(frames: usize) -> PackedTitle {
     let text = include_bytes!("../cli/demo-media/fgs.strata/manifest.json");
-    let mut manifest = Manifest::parse(text).expect("the demo's manifest is sound");
+    let mut manifest = PackedManifest::parse(text).expect("the demo's manifest is sound");
     let (duration, mut random) = (
         manifest.layers[0].format.timescale / 25,
         fastrand::Rng::with_seed(1),
     );
-    (manifest.sound, manifest.max_rate) = (None, None);
+    (manifest.audio, manifest.max_rate) = (None, None);
     let pieces = manifest.layers.iter_mut().map(|layer| {
         let sizes: Vec<u32> = (0..frames).map(|_| random.u32(1000..2600)).collect();
         layer.file.size = sizes.iter().copied().map(u64::from).sum();
         sizes
     });
-    let index = Index {
+    let index = FrameIndex {
         pieces: pieces.collect(),
         frames: (0..frames)
             .map(|frame| Sample {
@@ -111,16 +111,16 @@ fn fgs_title(frames: usize) -> Title {
                 ..Sample::default()
             })
             .collect(),
-        sound: Vec::new(),
+        audio: Vec::new(),
         chunks: vec![
-            Chunk {
+            IndexChunk {
                 frames: FRAMES_IN_A_CHUNK as u32,
-                sound: 0
+                audio: 0
             };
             frames / FRAMES_IN_A_CHUNK
         ],
     };
-    Title::new(manifest, index).expect("the index fits the manifest")
+    PackedTitle::new(manifest, index).expect("the index fits the manifest")
 }
 
 /// Cuts half a second of an FGS title to 2 Mbit/s, and joins the slices.

@@ -7,17 +7,19 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use crate::cache::rules::{self, Directives, Freshness, Lifetimes, Portion, Selector, Validator};
+use crate::cache::rules::{
+    self, Directives, Freshness, Lifetimes, ReplyRange, Validator, VarySelector,
+};
 use crate::config::PolicyName;
 use crate::media::frames::Stamp;
-use crate::media::mp4::{self, Format, Fragments, Movie};
-use crate::media::packed::{self, Index, Info, Title, Wish};
+use crate::media::mp4::{self, Fragments, Movie, TrackFormat};
+use crate::media::packed::{self, FrameIndex, PackedInfo, PackedTitle, QualitySelector};
 use crate::media::rtp::Codec;
-use crate::media::{Kind, Liveness, manifest, rtsp};
+use crate::media::{ContentKind, Liveness, manifest, rtsp};
 use crate::play::Receiver;
-use crate::rtsp::request::Request;
+use crate::rtsp::request::RtspRequest;
 use crate::source::RangeSpec;
-use crate::store::head::{self, Head};
+use crate::store::head::{self, HeadFile};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -76,7 +78,7 @@ fn headers(input: &[u8]) {
         let freshness = Freshness::new(
             status,
             &headers,
-            Kind::of("/a", &headers),
+            ContentKind::of("/a", &headers),
             (NOW, NOW),
             lifetimes,
         );
@@ -88,7 +90,7 @@ fn headers(input: &[u8]) {
         black_box(rules::storable(&headers, status, &headers, false).is_ok());
         for portion in [None, Some(10)]
             .into_iter()
-            .flat_map(|length| Portion::of(status, &headers, length))
+            .flat_map(|length| ReplyRange::of(status, &headers, length))
         {
             assert!(portion.end.is_none_or(
                 |end| portion.start <= end && portion.total.is_none_or(|total| end <= total)
@@ -98,11 +100,11 @@ fn headers(input: &[u8]) {
     black_box((
         Validator::of(&headers, true),
         rules::unsatisfied_length(&headers),
-        Selector::new(&headers, &headers).variant(&headers),
+        VarySelector::new(&headers, &headers).variant(&headers),
     ));
 }
 
-fn packetize(format: &Format, frame: &[u8]) {
+fn packetize(format: &TrackFormat, frame: &[u8]) {
     black_box(format.video_codec());
     if let Some(codec) = Codec::of(format) {
         black_box((codec.describe(), codec.clock_rate()));
@@ -125,7 +127,7 @@ fn mp4(input: &[u8]) {
     for track in movie.tracks() {
         packetize(&track.format, find(b"mdat"));
         black_box(Stamp::new(&track.format, 1, -1, true));
-        black_box(mp4::listed_landmarks(
+        black_box(mp4::listed_seek_points(
             find(b"mfra"),
             track.id,
             track.format.timescale,
@@ -134,13 +136,13 @@ fn mp4(input: &[u8]) {
     black_box(Fragments::of(&movie).and_then(|fragments| fragments.read(find(b"moof"), 1000)));
     black_box((
         mp4::indexed_intervals(find(b"sidx")),
-        mp4::indexed_landmarks(find(b"sidx"), 1000),
+        mp4::indexed_seek_points(find(b"sidx"), 1000),
     ));
 }
 
 fn manifests(input: &[u8]) {
     let url = "http://origin.example/a/b".parse().expect("it is a URL");
-    for kind in [Kind::Hls, Kind::Dash] {
+    for kind in [ContentKind::Hls, ContentKind::Dash] {
         black_box(Liveness::of(kind, input, true));
         if let Some(manifest) = manifest::Manifest::parse(kind, input, &url, NOW) {
             assert_eq!(manifest.spans().without(input, |_| false), input);
@@ -153,25 +155,25 @@ fn manifests(input: &[u8]) {
 fn packed(input: &[u8]) {
     let (text, index) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(0));
     let (Ok(mut manifest), Ok(index)) = (
-        packed::Manifest::parse(text),
-        Index::decode(index.get(1..).unwrap_or_default()),
+        packed::PackedManifest::parse(text),
+        FrameIndex::decode(index.get(1..).unwrap_or_default()),
     ) else {
         return;
     };
     // Few changes to an index would get past these sums.
     for (number, (layer, pieces)) in manifest.layers.iter_mut().zip(&index.pieces).enumerate() {
-        let sound = index
-            .sound
+        let audio = index
+            .audio
             .iter()
             .map(|sample| sample.size)
             .filter(|_| number == 0);
-        layer.file.size = pieces.iter().copied().chain(sound).map(u64::from).sum();
+        layer.file.size = pieces.iter().copied().chain(audio).map(u64::from).sum();
     }
-    let Ok(title) = Title::new(manifest, index) else {
+    let Ok(title) = PackedTitle::new(manifest, index) else {
         return;
     };
     black_box((
-        Info::of(&title),
+        PackedInfo::of(&title),
         title.intervals().count(),
         title.master_playlist(|_| true, ""),
         title.media_playlist(1, ""),
@@ -189,15 +191,15 @@ fn packed(input: &[u8]) {
     }
     let sizes = (0..title.layers()).map(|layer| title.offset(layer, 1) as usize);
     if sizes.clone().sum::<usize>() < 1 << 20 {
-        let strands = title.strands(title.layers());
+        let streams = title.streams(title.layers());
         let batch = title.batch(
-            &strands,
+            &streams,
             0,
             sizes.map(|size| vec![0; size].into()).collect(),
         );
         black_box((
             title.key_time(0),
-            batch.cut(&strands, Some(title.manifest.mode), 2.5).count(),
+            batch.cut(&streams, Some(title.manifest.mode), 2.5).count(),
         ));
     }
 }
@@ -205,13 +207,13 @@ fn packed(input: &[u8]) {
 /// The body of a head or of a note, as if its checksum held.
 fn store(input: &[u8]) {
     let file = head::seal(head::HEAD_MAGIC, input);
-    assert!(Head::decode(&file).is_none_or(|head| head.encode() == file));
-    black_box(Head::decode(input));
+    assert!(HeadFile::decode(&file).is_none_or(|head| head.encode() == file));
+    black_box(HeadFile::decode(input));
     for name in [PolicyName::Adaptive, PolicyName::Mcw] {
         let mut policy = super::kernels::policy(name, 4);
-        policy.recall(input);
+        policy.load_counts(input);
         (0..8).for_each(|title| super::kernels::watch(&mut *policy, title, NOW));
-        black_box(policy.remember(1000));
+        black_box(policy.save_counts(1000));
     }
 }
 
@@ -219,11 +221,11 @@ fn store(input: &[u8]) {
 fn rtsp(input: &[u8]) {
     let mut input = BytesMut::from(input);
     while let Ok(Some(item)) = rtsp::take(&mut input, 4096) {
-        if let rtsp::Item::Message(message) = item
-            && let Ok(request) = Request::parse(&message, Ipv4Addr::LOCALHOST.into())
+        if let rtsp::WireItem::Message(message) = item
+            && let Ok(request) = RtspRequest::parse(&message, Ipv4Addr::LOCALHOST.into())
         {
             let url = request.location.url(Some(0));
-            black_box(packed::split_target(&url).map(|(.., query)| Wish::parse(query)));
+            black_box(packed::split_target(&url).map(|(.., query)| QualitySelector::parse(query)));
         }
     }
 }

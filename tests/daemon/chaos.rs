@@ -131,7 +131,7 @@ impl World {
         });
     }
 
-    /// With a sound origin, each title is whole by the second try.
+    /// With a healthy origin, each title is whole by the second try.
     fn calm(&self, proxy: &Proxy) {
         self.origin.script(|exchange| exchange.send());
         for title in 0..TITLES {

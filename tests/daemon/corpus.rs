@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-use crate::players::Site;
+use crate::players::NginxSite;
 use crate::support::films::{on_link, playlist};
 use crate::support::tools::Play;
 use crate::support::{Origin, Process, Proxy, Reply, command};
@@ -42,7 +42,7 @@ fn middle(file: &Path) -> f64 {
 #[test]
 fn curl_gets_exact_bytes() {
     let (folder, names) = corpus("mp4");
-    let site = Site::serve(&folder);
+    let site = NginxSite::serve(&folder);
     for name in names {
         site.assert_exact_bytes(&name);
     }
@@ -51,7 +51,7 @@ fn curl_gets_exact_bytes() {
 #[test]
 fn ffmpeg_reads_every_frame_exactly() {
     let (folder, names) = corpus("mp4");
-    let site = Site::serve(&folder);
+    let site = NginxSite::serve(&folder);
     for name in names {
         site.assert_exact_frames(&name, Play::Undecoded);
     }
@@ -60,7 +60,7 @@ fn ffmpeg_reads_every_frame_exactly() {
 #[test]
 fn ffmpeg_decodes_exact_frames_after_a_seek() {
     let (folder, names) = corpus("mp4");
-    let site = Site::serve(&folder);
+    let site = NginxSite::serve(&folder);
     for name in names {
         site.assert_exact_frames(&name, Play::From(middle(&folder.join(&name))));
     }

@@ -9,13 +9,13 @@ use crate::support::tools::{Play, curl, frame_hashes, make_clip};
 use crate::support::{MIB, Nginx, Proxy, assert_same, content};
 
 /// nginx on a folder, behind a proxy whose blocks are small enough for a clip to span segments.
-pub struct Site<'a> {
+pub struct NginxSite<'a> {
     folder: &'a Path,
     proxy: Proxy,
     _nginx: Nginx,
 }
 
-impl<'a> Site<'a> {
+impl<'a> NginxSite<'a> {
     pub fn serve(folder: &'a Path) -> Self {
         let nginx = Nginx::serve(folder);
         let proxy = Proxy::before(&nginx.url())
@@ -85,13 +85,13 @@ fn curl_gets_exact_bytes() {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("v.mp4"), content("curl", 10 * MIB + 1)).unwrap();
 
-    Site::serve(folder.path()).assert_exact_bytes("v.mp4");
+    NginxSite::serve(folder.path()).assert_exact_bytes("v.mp4");
 }
 
 fn ffmpeg_plays_and_seeks(movflags: &str) {
     let folder = TempDir::new().unwrap();
     make_clip(&folder.path().join("v.mp4"), movflags);
-    let site = Site::serve(folder.path());
+    let site = NginxSite::serve(folder.path());
 
     for play in [Play::Through, Play::From(6.5)] {
         site.assert_exact_frames("v.mp4", play);

@@ -12,8 +12,7 @@ use serde_json::Value;
 use crate::support::films::on_link;
 use crate::support::tools::curl;
 use crate::support::{
-    Call, Identity, KIB, MIB, Origin, PATIENCE, Process, Proxy, assert_contains, command,
-    wait_until,
+    Call, Identity, KIB, MIB, Origin, Process, Proxy, TIMEOUT, assert_contains, command, wait_until,
 };
 
 /// Changes proxy.toml, and waits for the daemon's word on it.
@@ -180,7 +179,7 @@ fn on_a_socket_from_systemd_restarts_refuse_no_connection() {
         listener.local_addr().unwrap(),
     );
     let systemd = UnixDatagram::bind(setup.folder().join("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let hear = |expected: &str| {
         let mut message = [0; 64];
         let length = systemd.recv(&mut message).unwrap();

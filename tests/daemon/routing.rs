@@ -42,16 +42,16 @@ fn the_host_and_then_the_longest_prefix_choose_the_origin() {
 
 #[test]
 fn an_address_that_fails_is_passed_over_and_then_tried_last() {
-    let (closed, failing, sound) = (ReservedPort::take(), Origin::start(), Origin::start());
+    let (closed, failing, audio) = (ReservedPort::take(), Origin::start(), Origin::start());
     failing.script(|exchange| {
         exchange.reply = Reply::new(503, "maintenance");
         exchange.send()
     });
-    let origins = json!([{ "url": closed.url(), "fallbacks": [failing.url(), sound.url()] }]);
+    let origins = json!([{ "url": closed.url(), "fallbacks": [failing.url(), audio.url()] }]);
     let proxy = Proxy::before_all(origins).start();
 
     for path in ["/a.mp4", "/b.mp4"] {
-        proxy.watch(path, &sound.put(path, KIB));
+        proxy.watch(path, &audio.put(path, KIB));
     }
 
     assert_eq!(failing.requests().len(), 1);
@@ -143,10 +143,10 @@ fn fields_of_one_connection_cross_in_neither_direction() {
 
 #[test]
 fn a_fallback_takes_over_from_an_address_that_hangs_after_its_heads() {
-    let (hanging, sound) = (Origin::start(), Origin::start());
-    let [film, _] = [&hanging, &sound].map(|origin| origin.put("/v.mp4", KIB));
+    let (hanging, audio) = (Origin::start(), Origin::start());
+    let [film, _] = [&hanging, &audio].map(|origin| origin.put("/v.mp4", KIB));
     hanging.script(|exchange| exchange.send_only(0).and_then(|()| exchange.fall_silent()));
-    let origins = json!([{ "url": hanging.url(), "fallbacks": [sound.url()] }]);
+    let origins = json!([{ "url": hanging.url(), "fallbacks": [audio.url()] }]);
     let proxy = Proxy::before_all(origins)
         .set("upstream.read_timeout", "1s")
         .start();

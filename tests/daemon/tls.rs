@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::support::tools::curl;
 use crate::support::{
-    Identity, KIB, MIB, Nginx, Origin, PATIENCE, Process, Proxy, Setup, assert_contains,
+    Identity, KIB, MIB, Nginx, Origin, Process, Proxy, Setup, TIMEOUT, assert_contains,
     assert_same, command, content,
 };
 
@@ -145,7 +145,7 @@ fn a_handshake_that_never_begins_is_given_up() {
 
     let mut silent = TcpStream::connect(site.trim_start_matches("https://")).unwrap();
 
-    silent.set_read_timeout(Some(PATIENCE)).unwrap();
+    silent.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
 }
 

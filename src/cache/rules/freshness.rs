@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::directives::delta_seconds;
 use super::{Directives, date, members};
-use crate::media::{Kind, Liveness};
+use crate::media::{ContentKind, Liveness};
 use crate::time::Time;
 
 /// The longest lifetime guessed from `Last-Modified`.
@@ -38,7 +38,7 @@ pub struct Freshness {
 
 /// What a stored response is good for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Usability {
     Usable,
     /// Usable while it is revalidated in the background.
     Grace,
@@ -52,7 +52,7 @@ impl Freshness {
     pub fn new(
         status: StatusCode,
         headers: &HeaderMap,
-        kind: Kind,
+        kind: ContentKind,
         (asked, received): (Time, Time),
         lifetimes: Lifetimes,
     ) -> Self {
@@ -109,18 +109,20 @@ impl Freshness {
         (self.expires - now).as_secs() as i64 - (now - self.expires).as_secs_f64().ceil() as i64
     }
 
-    pub fn standing(&self, request: &Directives, now: Time) -> Standing {
+    pub fn standing(&self, request: &Directives, now: Time) -> Usability {
         let declined = request.no_cache
             || request.max_age.is_some_and(|most| now - self.born > most)
             || request
                 .min_fresh
                 .is_some_and(|least| self.expires - now < least);
         match declined {
-            true if now < self.expires => Standing::Declined,
-            true => Standing::Stale,
-            false if self.is_within(request.max_stale.unwrap_or_default(), now) => Standing::Usable,
-            false if self.is_reusable(now) => Standing::Grace,
-            false => Standing::Stale,
+            true if now < self.expires => Usability::Declined,
+            true => Usability::Stale,
+            false if self.is_within(request.max_stale.unwrap_or_default(), now) => {
+                Usability::Usable
+            }
+            false if self.is_reusable(now) => Usability::Grace,
+            false => Usability::Stale,
         }
     }
 
@@ -152,14 +154,19 @@ fn stated_lifetime(directives: &Directives, headers: &HeaderMap, sent: Time) -> 
 }
 
 /// Section 4.2.2. A manifest starts with the shortest lifetime, until its body shows what it is.
-fn guess(status: StatusCode, headers: &HeaderMap, kind: Kind, lifetimes: Lifetimes) -> Duration {
+fn guess(
+    status: StatusCode,
+    headers: &HeaderMap,
+    kind: ContentKind,
+    lifetimes: Lifetimes,
+) -> Duration {
     let unchanged_for = date(headers, header::DATE)
         .zip(date(headers, header::LAST_MODIFIED))
         .and_then(|(sent, modified)| sent.duration_since(modified).ok());
     let tenth = unchanged_for.map(|time| (time / 10).min(LONGEST_GUESS));
     match (status.as_u16(), kind) {
-        (200, Kind::Media) => lifetimes.media,
-        (200, Kind::Hls | Kind::Dash) => Liveness::SHORTEST.min(lifetimes.media),
+        (200, ContentKind::Media) => lifetimes.media,
+        (200, ContentKind::Hls | ContentKind::Dash) => Liveness::SHORTEST.min(lifetimes.media),
         (404 | 410, _) => tenth.unwrap_or(lifetimes.error).min(lifetimes.error),
         _ => tenth.unwrap_or_default(),
     }
@@ -182,7 +189,7 @@ mod tests {
         Freshness::new(
             StatusCode::OK,
             &headers(lines),
-            Kind::Media,
+            ContentKind::Media,
             (NOW, NOW),
             LIFETIMES,
         )
@@ -206,13 +213,13 @@ mod tests {
     fn must_revalidate_outranks_every_allowance() {
         let (request, later) = (Directives::default(), NOW + Duration::from_secs(5));
         let lenient = freshness(&[("cache-control", "max-age=1, stale-while-revalidate=9")]);
-        assert_eq!(lenient.standing(&request, later), Standing::Grace);
+        assert_eq!(lenient.standing(&request, later), Usability::Grace);
         assert!(lenient.covers_error(&request, LIFETIMES, later));
         let strict = freshness(&[(
             "cache-control",
             "max-age=1, stale-while-revalidate=9, must-revalidate",
         )]);
-        assert_eq!(strict.standing(&request, later), Standing::Stale);
+        assert_eq!(strict.standing(&request, later), Usability::Stale);
         assert!(!strict.covers_error(&request, LIFETIMES, later));
     }
 }

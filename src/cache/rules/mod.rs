@@ -13,11 +13,11 @@ use http::HeaderMap;
 use http::header::{self, AsHeaderName};
 
 pub use directives::Directives;
-pub use freshness::{Freshness, Lifetimes, Standing};
-pub use portion::{Portion, unsatisfied_length};
+pub use freshness::{Freshness, Lifetimes, Usability};
+pub use portion::{ReplyRange, unsatisfied_length};
 pub use storable::storable;
 pub use validator::Validator;
-pub use vary::Selector;
+pub use vary::VarySelector;
 
 fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     Some(headers.get(name)?.to_str().ok()?.trim())

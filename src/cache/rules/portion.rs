@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode, header};
 use super::{is_encoded, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Portion {
+pub struct ReplyRange {
     pub start: u64,
     /// The offset after the body's last byte, where that is known in advance.
     pub end: Option<u64>,
@@ -35,7 +35,7 @@ pub fn unsatisfied_length(headers: &HeaderMap) -> Option<u64> {
     number(content_range(headers)?.1)
 }
 
-impl Portion {
+impl ReplyRange {
     /// `length` is what the body's framing promises. Fails if the reply contradicts itself.
     pub fn of(
         status: StatusCode,
@@ -93,8 +93,8 @@ mod tests {
     use super::super::headers;
     use super::*;
 
-    fn partial(range: &str, length: u64) -> Result<Portion, &'static str> {
-        Portion::of(
+    fn partial(range: &str, length: u64) -> Result<ReplyRange, &'static str> {
+        ReplyRange::of(
             StatusCode::PARTIAL_CONTENT,
             &headers(&[("content-range", range)]),
             Some(length),
@@ -103,7 +103,7 @@ mod tests {
 
     #[test]
     fn a_range_must_agree_with_itself() {
-        let portion = Portion {
+        let portion = ReplyRange {
             start: 42,
             end: Some(1234),
             total: Some(1234),
@@ -112,7 +112,7 @@ mod tests {
         assert_eq!(partial("bytes 42-1233/1234", 1192), Ok(portion));
         assert_eq!(
             partial("bytes 42-1233/*", 1192),
-            Ok(Portion {
+            Ok(ReplyRange {
                 total: None,
                 ..portion
             })

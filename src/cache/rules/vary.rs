@@ -16,9 +16,9 @@ const BODILESS: [&str; 4] = [
 
 /// The request headers that selected a body, with their values.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Selector(Vec<(String, Option<String>)>);
+pub struct VarySelector(Vec<(String, Option<String>)>);
 
-impl Selector {
+impl VarySelector {
     pub fn new(response: &HeaderMap, request: &HeaderMap) -> Self {
         let mut names: Vec<String> = members(response, header::VARY)
             .map(str::to_ascii_lowercase)

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use http::{Method, StatusCode, header};
 
-use super::consult::range_header;
-use super::fill::{Fill, Lease};
+use super::fill::{Fill, FillLease};
 use super::object::Object;
-use super::rules::{Portion, Validator, storable};
-use super::{Cache, Request};
+use super::origin_fetch::range_header;
+use super::rules::{ReplyRange, Validator, storable};
+use super::{Cache, CacheRequest};
 use crate::geometry::{Block, Geometry};
 use crate::origin::{Claim, Reply};
 use crate::source::Error;
@@ -26,20 +26,25 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 /// A reply that is known to carry bytes of the object.
 pub struct Transfer {
     pub reply: Reply,
-    pub portion: Portion,
+    pub portion: ReplyRange,
 }
 
-impl Request {
+impl CacheRequest {
     /// Asks the origin for `range` of a known `object`, or for all of it.
     pub(super) async fn ask_for(
         &self,
         object: &Object,
         range: Option<Range<u64>>,
     ) -> Result<Reply, Error> {
-        let mut headers = self.ask.plain_headers();
+        let mut headers = self.incoming.plain_headers();
         headers.extend(range.map(|range| (header::RANGE, range_header(range.start, range.end))));
         self.origin
-            .read(&Method::GET, &self.ask.target, &headers, &object.resolved)
+            .read(
+                &Method::GET,
+                &self.incoming.target,
+                &headers,
+                &object.resolved,
+            )
             .await
     }
 }
@@ -50,9 +55,9 @@ impl Cache {
         self: &Arc<Self>,
         object: &Arc<Object>,
         fills: &mut Vec<Arc<Fill>>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         blocks: Range<Block>,
-    ) -> Lease {
+    ) -> FillLease {
         let demand = blocks.end;
         let blocks = if object.is_seekable() {
             blocks
@@ -67,10 +72,10 @@ impl Cache {
     pub(super) fn adopt_transfer(
         self: &Arc<Self>,
         object: &Arc<Object>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         transfer: Transfer,
         is_sole_source: bool,
-    ) -> Option<Lease> {
+    ) -> Option<FillLease> {
         let (geometry, portion) = (object.geometry(), transfer.portion);
         let end = match portion.end {
             Some(end) if portion.end != portion.total => geometry.block(end),
@@ -80,7 +85,7 @@ impl Cache {
         let mut fills = object.fills.lock();
         let is_known = |block| match is_sole_source {
             true => object.stored.has(block),
-            false => self.is_in_reach(object, &fills, block),
+            false => self.is_cached_or_coming(object, &fills, block),
         };
         if blocks.start.until(blocks.end).all(is_known) {
             transfer.reply.discard();
@@ -102,11 +107,11 @@ impl Cache {
         fills: &mut Vec<Arc<Fill>>,
         fill: &Arc<Fill>,
         transfer: Option<Transfer>,
-    ) -> Lease {
+    ) -> FillLease {
         let lease = fill.lease();
         fills.push(fill.clone());
         self.metrics.fills.inc();
-        let task = Task {
+        let task = FillTask {
             cache: self.clone(),
             object: object.clone(),
             fill: fill.clone(),
@@ -119,7 +124,7 @@ impl Cache {
     }
 }
 
-struct Task {
+struct FillTask {
     cache: Arc<Cache>,
     object: Arc<Object>,
     fill: Arc<Fill>,
@@ -130,7 +135,7 @@ struct Task {
     prepaid: AtomicU64,
 }
 
-impl Task {
+impl FillTask {
     async fn run(mut self, transfer: Option<Transfer>) {
         let failure = self.fetch(transfer).await.err();
         let object = &self.object;
@@ -263,20 +268,20 @@ impl Task {
     }
 
     /// Goes by what was asked: another fill may have changed what is known of the origin since.
-    fn check(&self, reply: &Reply, position: u64, is_ranged: bool) -> Result<Portion, Error> {
+    fn check(&self, reply: &Reply, position: u64, is_ranged: bool) -> Result<ReplyRange, Error> {
         match reply.status.as_u16() {
             200 | 206 => {}
             300..400 | 404 | 410 | 416 => return Err(Error::Changed),
             _ => return Err(Error::Status(reply.status)),
         }
         let portion =
-            Portion::of(reply.status, &reply.headers, reply.length).map_err(Error::BadReply)?;
+            ReplyRange::of(reply.status, &reply.headers, reply.length).map_err(Error::BadReply)?;
         let trusts_date = self.fill.request.origin.settings.trust_length_and_date;
         if Validator::of(&reply.headers, trusts_date) != self.object.validator {
             return Err(Error::Changed);
         }
         // Those who are reading may finish, but nothing more is stored or shared.
-        let asked = &self.fill.request.ask.headers;
+        let asked = &self.fill.request.incoming.headers;
         if !reply.is_personal && storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
             self.cache.supersede(&self.object);
         }

@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::{Buf, Bytes};
 use http::StatusCode;
 
-use super::{Task, Transfer};
-use crate::cache::buffer::State;
+use super::{FillTask, Transfer};
+use crate::cache::buffer::BlockState;
 use crate::geometry::Block;
-use crate::media::{Kind, Liveness};
-use crate::origin::{Body, Claim};
+use crate::media::{ContentKind, Liveness};
+use crate::origin::{Claim, ReplyBody};
 use crate::source::Error;
 
-impl Task {
+impl FillTask {
     /// Reads a body until the fill is complete or no longer wanted.
     pub(super) async fn receive(&self, Transfer { reply, portion }: Transfer) -> Result<(), Error> {
         let mut body = reply.body;
@@ -63,7 +63,7 @@ impl Task {
     }
 
     /// The bytes at `offset`, at the priority of the most urgent reader.
-    async fn next(&self, body: &mut Body, offset: u64) -> Result<Option<Bytes>, Error> {
+    async fn next(&self, body: &mut ReplyBody, offset: u64) -> Result<Option<Bytes>, Error> {
         loop {
             tokio::select! {
                 biased;
@@ -111,7 +111,7 @@ impl Task {
             last.shrink_to_fit();
             self.publish(last.into());
         }
-        self.cache.keeper.describe(&self.object);
+        self.cache.eviction.describe(&self.object);
     }
 
     /// Whether the link has a rate, so that no byte is worth fetching for nobody.
@@ -127,8 +127,8 @@ impl Task {
         self.object.ignores_ranges.renew();
         let is_stored = self
             .cache
-            .keeper
-            .offer(&self.object, block, data, State::Unread);
+            .eviction
+            .offer(&self.object, block, data, BlockState::Unread);
         self.fill.progress.lock().blocks.start = block + 1;
         self.fill.announcer.send_replace(());
         is_stored
@@ -140,7 +140,7 @@ impl Task {
         let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
             return;
         };
-        let kind = Kind::of(object.key.path(), &head.headers);
+        let kind = ContentKind::of(object.key.path(), &head.headers);
         if kind.is_manifest() && object.status == StatusCode::OK {
             let lifetime = match Liveness::of(kind, data, object.end() == Block(1)) {
                 Some(Liveness::Settled) => self.cache.lifetimes.media,
@@ -148,7 +148,7 @@ impl Task {
                 None => return,
             };
             object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
-            self.cache.keeper.describe(object);
+            self.cache.eviction.describe(object);
         }
     }
 

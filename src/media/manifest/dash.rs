@@ -8,7 +8,7 @@ use roxmltree::{Document, Node, ParsingOptions};
 use url::Url;
 
 use super::template::{self, Values};
-use super::{Allowance, MAX_RENDITIONS, Manifest, Rendition, Set};
+use super::{AdaptationSet, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
 use crate::media::Medium;
 use crate::time::Time;
 use crate::units::Rate;
@@ -61,7 +61,12 @@ fn is_too_deep(text: &str) -> bool {
     false
 }
 
-pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Option<Manifest> {
+pub fn parse(
+    text: &str,
+    url: &Url,
+    now: Time,
+    allowance: &mut RemainingLimits,
+) -> Option<Manifest> {
     let options = ParsingOptions {
         nodes_limit: MAX_NODES,
         ..ParsingOptions::default()
@@ -153,7 +158,7 @@ pub fn parse(text: &str, url: &Url, now: Time, allowance: &mut Allowance) -> Opt
                 .add_parts()?;
             }
             if medium == Medium::Video {
-                alternatives.push(Set {
+                alternatives.push(AdaptationSet {
                     span: set.range(),
                     members,
                 });
@@ -206,7 +211,7 @@ struct Representation<'a, 'b> {
     /// The stretch of the period to list parts for, where only their duration is given.
     listed: Range<Duration>,
     track: &'b mut Rendition,
-    allowance: &'b mut Allowance,
+    allowance: &'b mut RemainingLimits,
 }
 
 impl<'a> Representation<'a, '_> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::{Allowance, MAX_RENDITIONS, Manifest, Rendition};
+use super::{MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
 use crate::media::Medium;
 use crate::units::Rate;
 
@@ -37,7 +37,7 @@ fn attribute<'a>(list: &'a str, wanted: &str) -> Option<&'a str> {
         .map(|(_, value)| value.trim().trim_matches('"'))
 }
 
-pub fn parse(text: &str, url: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+pub fn parse(text: &str, url: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
     // Variables would change what the URLs mean.
     if lines(text).next()?.0 != "#EXTM3U" || text.contains("#EXT-X-DEFINE") {
         return None;
@@ -49,7 +49,7 @@ pub fn parse(text: &str, url: &Url, allowance: &mut Allowance) -> Option<Manifes
 }
 
 /// Section 4.3.4.
-fn master(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
     let mut renditions: Vec<Rendition> = Vec::new();
     // For each rendition, the audio group that it is in or plays with.
     let mut groups = Vec::new();
@@ -126,7 +126,7 @@ fn master(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest>
             .copied()
             .filter(|index| group.is_some() && groups[*index] == *group)
             .collect();
-        // Sound alone is no quality of a film to negotiate down to.
+        // Audio alone is no quality of a film to negotiate down to.
         rendition.is_rung = rendition.medium == Medium::Video || !has_video;
     }
     Some(Manifest {
@@ -137,7 +137,7 @@ fn master(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest>
 }
 
 /// Sections 4.3.2 and 4.3.3.
-fn media(text: &str, base: &Url, allowance: &mut Allowance) -> Option<Manifest> {
+fn media(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
     let mut rendition = Rendition::default();
     let (mut is_live, mut duration, mut size) = (true, None, None);
     for (line, _) in lines(text) {

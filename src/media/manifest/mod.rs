@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::{Kind, Medium};
+use super::{ContentKind, Medium};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -30,12 +30,12 @@ pub struct Manifest {
     pub is_live: bool,
     pub renditions: Vec<Rendition>,
     /// For each period of an MPD.
-    video_sets: Vec<Vec<Set>>,
+    video_sets: Vec<Vec<AdaptationSet>>,
 }
 
 /// An adaptation set: where the text has it, and its renditions.
 #[derive(Clone, Debug)]
-struct Set {
+struct AdaptationSet {
     span: Range<usize>,
     members: Vec<usize>,
 }
@@ -54,7 +54,7 @@ pub struct Rendition {
     pub playlist: Option<Url>,
     /// Initialisation data.
     pub headers: Vec<Url>,
-    pub parts: Vec<Part>,
+    pub parts: Vec<ManifestPart>,
     /// The sizes and durations of its fragments, where the manifest gives byte ranges.
     pub intervals: Vec<(u64, Duration)>,
     /// Where the manifest's text offers it.
@@ -63,18 +63,18 @@ pub struct Rendition {
 
 /// One file of a track. Consecutive byte ranges of a file are one part.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Part {
+pub struct ManifestPart {
     pub url: Url,
     pub duration: Duration,
 }
 
 /// What is left of the limits.
-struct Allowance {
+struct RemainingLimits {
     parts: usize,
     url_bytes: usize,
 }
 
-impl Allowance {
+impl RemainingLimits {
     /// Resolves a reference, and counts it. `None` ends the parse.
     fn url(&mut self, base: &Url, reference: &str) -> Option<Url> {
         self.parts = self.parts.checked_sub(1)?;
@@ -91,7 +91,7 @@ impl Rendition {
         self.intervals.extend(size.map(|size| (size, duration)));
         match self.parts.last_mut() {
             Some(last) if last.url == url => last.duration += duration,
-            _ => self.parts.push(Part { url, duration }),
+            _ => self.parts.push(ManifestPart { url, duration }),
         }
         Some(())
     }
@@ -105,17 +105,17 @@ impl Rendition {
 
 impl Manifest {
     /// Reads the manifest at `url`. `now` places the parts of a live DASH stream.
-    pub fn parse(kind: Kind, bytes: &[u8], url: &Url, now: Time) -> Option<Self> {
+    pub fn parse(kind: ContentKind, bytes: &[u8], url: &Url, now: Time) -> Option<Self> {
         let text = str::from_utf8(bytes)
             .ok()
             .filter(|text| text.len() <= MAX_MANIFEST_SIZE)?;
-        let mut allowance = Allowance {
+        let mut allowance = RemainingLimits {
             parts: MAX_PARTS,
             url_bytes: MAX_URL_BYTES,
         };
         let manifest = match kind {
-            Kind::Hls => hls::parse(text, url, &mut allowance)?,
-            Kind::Dash => dash::parse(text, url, now, &mut allowance)?,
+            ContentKind::Hls => hls::parse(text, url, &mut allowance)?,
+            ContentKind::Dash => dash::parse(text, url, now, &mut allowance)?,
             _ => return None,
         };
         (1..=MAX_RENDITIONS)
@@ -140,7 +140,7 @@ impl Manifest {
 #[derive(Clone, Debug, Default)]
 pub struct Spans {
     renditions: Vec<Vec<Range<usize>>>,
-    video_sets: Vec<Vec<Set>>,
+    video_sets: Vec<Vec<AdaptationSet>>,
 }
 
 impl Spans {
@@ -153,7 +153,8 @@ impl Spans {
             .filter(|(index, _)| is_dropped(*index));
         let mut spans: Vec<_> = dropped.flat_map(|(_, spans)| spans).collect();
         // A set goes with its last rendition, unless that leaves its period without pictures.
-        let is_emptied = |set: &&Set| set.members.iter().all(|member| is_dropped(*member));
+        let is_emptied =
+            |set: &&AdaptationSet| set.members.iter().all(|member| is_dropped(*member));
         for sets in &self.video_sets {
             if !sets.iter().all(|set| is_emptied(&set)) {
                 spans.extend(sets.iter().filter(is_emptied).map(|set| &set.span));

@@ -50,12 +50,12 @@ pub fn duration(text: &str) -> Option<Duration> {
     let text = text.trim().strip_prefix('P')?;
     let (date, time) = text.split_once('T').unwrap_or((text, ""));
     let sum = |text: &str, units: [(char, f64); 3]| {
-        let terms = text.split_inclusive(char::is_alphabetic).map(|term| {
+        let priority = text.split_inclusive(char::is_alphabetic).map(|term| {
             units.iter().find_map(|(unit, seconds)| {
                 Some(term.strip_suffix(*unit)?.parse::<f64>().ok()? * seconds)
             })
         });
-        terms.sum::<Option<f64>>()
+        priority.sum::<Option<f64>>()
     };
     let seconds = sum(date, [('Y', 365.0 * DAY), ('M', 30.0 * DAY), ('D', DAY)])?
         + sum(time, [('H', 3600.0), ('M', 60.0), ('S', 1.0)])?;

@@ -41,7 +41,7 @@ const MPD: &str = r#"<?xml version="1.0"?>
  <AdaptationSet mimeType="audio/mp4"><Representation bandwidth="1"><BaseURL>a.mp4</BaseURL><SegmentBase/></Representation></AdaptationSet>
 </Period></MPD>"#;
 
-fn parse(kind: Kind, text: impl AsRef<[u8]>) -> Option<Manifest> {
+fn parse(kind: ContentKind, text: impl AsRef<[u8]>) -> Option<Manifest> {
     let now = Time(0) + Duration::from_secs(1000);
     Manifest::parse(
         kind,
@@ -61,7 +61,7 @@ fn parts(rendition: &Rendition) -> Vec<String> {
 
 #[test]
 fn a_master_playlist_gives_a_ladder_and_its_audio() {
-    let manifest = parse(Kind::Hls, MASTER).unwrap();
+    let manifest = parse(ContentKind::Hls, MASTER).unwrap();
     let [audio, high, low] = &manifest.renditions[..] else {
         panic!("{manifest:?}")
     };
@@ -87,12 +87,12 @@ fn a_master_playlist_gives_a_ladder_and_its_audio() {
 
 #[test]
 fn byte_ranges_of_one_file_are_one_part() {
-    let manifest = parse(Kind::Hls, PLAYLIST).unwrap();
+    let manifest = parse(ContentKind::Hls, PLAYLIST).unwrap();
     assert_eq!(parts(&manifest.renditions[0]), ["/t/all.mp4 4", "/ad.ts 4"]);
     assert_eq!(manifest.renditions[0].headers[0].path(), "/t/init.mp4");
     assert!(!manifest.is_live);
     assert!(
-        parse(Kind::Hls, PLAYLIST.replace("#EXT-X-ENDLIST", ""))
+        parse(ContentKind::Hls, PLAYLIST.replace("#EXT-X-ENDLIST", ""))
             .unwrap()
             .is_live
     );
@@ -100,7 +100,7 @@ fn byte_ranges_of_one_file_are_one_part() {
 
 #[test]
 fn templates_timelines_lists_and_single_files_run_through_periods() {
-    let manifest = parse(Kind::Dash, MPD).unwrap();
+    let manifest = parse(ContentKind::Dash, MPD).unwrap();
     let [low, high, audio] = &manifest.renditions[..] else {
         panic!("{manifest:?}")
     };
@@ -139,7 +139,7 @@ fn templates_timelines_lists_and_single_files_run_through_periods() {
 fn a_live_template_lists_the_parts_around_the_present() {
     let live = r#"<MPD type="dynamic" availabilityStartTime="1970-01-01T00:00:00Z"><Period><AdaptationSet contentType="video">
         <SegmentTemplate media="$Number$" duration="100" startNumber="0"/><Representation/></AdaptationSet></Period></MPD>"#;
-    let listed = parts(&parse(Kind::Dash, live).unwrap().renditions[0]);
+    let listed = parts(&parse(ContentKind::Dash, live).unwrap().renditions[0]);
     assert_eq!(
         (&listed[0][..], &listed[5][..], listed.len()),
         ("/t/7 100", "/t/12 100", 6)
@@ -150,28 +150,34 @@ fn a_live_template_lists_the_parts_around_the_present() {
 fn manifests_beyond_the_limits_are_not_read() {
     assert!(
         parse(
-            Kind::Dash,
+            ContentKind::Dash,
             MPD.replace(r#"r="1""#, r#"r="9000000000000000000""#)
         )
         .is_none()
     );
-    assert!(parse(Kind::Dash, MPD.replace("%03d", "%0999999999d")).is_none());
-    assert!(parse(Kind::Dash, format!("<MPD>{}", "<a b='/>'>".repeat(100_000))).is_none());
+    assert!(parse(ContentKind::Dash, MPD.replace("%03d", "%0999999999d")).is_none());
     assert!(
         parse(
-            Kind::Dash,
+            ContentKind::Dash,
+            format!("<MPD>{}", "<a b='/>'>".repeat(100_000))
+        )
+        .is_none()
+    );
+    assert!(
+        parse(
+            ContentKind::Dash,
             format!("<!DOCTYPE MPD [<!ENTITY a 'aa'>]>{}", &MPD[21..])
         )
         .is_none()
     );
     assert!(
         parse(
-            Kind::Hls,
+            ContentKind::Hls,
             format!("{PLAYLIST}\n#{}", " ".repeat(MAX_MANIFEST_SIZE))
         )
         .is_none()
     );
-    assert!(parse(Kind::Hls, PLAYLIST.replace("2.5", "1e300")).is_none());
+    assert!(parse(ContentKind::Hls, PLAYLIST.replace("2.5", "1e300")).is_none());
 }
 
 #[test]
@@ -179,9 +185,9 @@ fn a_damaged_manifest_is_refused_or_can_be_edited_safely() {
     let mut random = fastrand::Rng::with_seed(8216);
     let mut understood = 0;
     for (kind, text) in [
-        (Kind::Hls, MASTER),
-        (Kind::Hls, PLAYLIST),
-        (Kind::Dash, MPD),
+        (ContentKind::Hls, MASTER),
+        (ContentKind::Hls, PLAYLIST),
+        (ContentKind::Dash, MPD),
     ]
     .repeat(700)
     {
@@ -201,7 +207,7 @@ fn a_damaged_manifest_is_refused_or_can_be_edited_safely() {
         };
         understood += 1;
         assert_eq!(manifest.spans().without(&damaged, |_| false), damaged);
-        if kind == Kind::Dash {
+        if kind == ContentKind::Dash {
             assert!(parse(kind, manifest.spans().without(&damaged, |_| true)).is_some());
         }
     }

@@ -3,14 +3,14 @@
 use bytes::Buf;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Header {
+pub struct BoxHeader {
     pub kind: [u8; 4],
     pub length: u64,
     /// The size of the whole box.
     pub size: u64,
 }
 
-impl Header {
+impl BoxHeader {
     pub const MAX_LENGTH: u64 = 16;
 
     /// `available` is the number of bytes from the box's start to the end of its container.
@@ -41,7 +41,7 @@ impl Header {
 /// The kinds and bodies of the boxes in `bytes`, up to the first that is malformed.
 pub fn children(mut bytes: &[u8]) -> impl Iterator<Item = ([u8; 4], &[u8])> {
     std::iter::from_fn(move || {
-        let header = Header::parse(bytes, bytes.len() as u64)?;
+        let header = BoxHeader::parse(bytes, bytes.len() as u64)?;
         let (whole, rest) = bytes.split_at(header.size as usize);
         bytes = rest;
         Some((header.kind, &whole[header.length as usize..]))

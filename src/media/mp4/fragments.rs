@@ -19,7 +19,7 @@ type Defaults = [u32; 3];
 pub struct Fragments(Vec<(u32, Defaults)>);
 
 /// One track's part of a fragment.
-pub struct Run {
+pub struct TrackRun {
     pub track: u32,
     /// The decoding time of its first sample, if it is stated.
     pub ticks: Option<u64>,
@@ -29,7 +29,7 @@ pub struct Run {
 
 /// A fragment that an index points to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Landmark {
+pub struct SeekPoint {
     pub seconds: f64,
     pub offset: u64,
 }
@@ -59,7 +59,7 @@ impl Fragments {
     }
 
     /// Reads the `body` of a `moof` that starts at `offset` (ISO/IEC 14496-12, section 8.8).
-    pub fn read(&self, body: &[u8], offset: u64) -> Option<Vec<Run>> {
+    pub fn read(&self, body: &[u8], offset: u64) -> Option<Vec<TrackRun>> {
         let (mut position, mut budget) = (offset, MAX_SAMPLES);
         let runs = children(body)
             .filter(|(kind, _)| kind == b"traf")
@@ -87,7 +87,7 @@ impl Fragments {
                     ],
                 );
                 let ticks = find(track, &[b"tfdt"]).and_then(|body| Fields::new(body)?.wide());
-                let mut run = Run {
+                let mut run = TrackRun {
                     track: id,
                     ticks,
                     samples: Vec::new(),
@@ -102,7 +102,7 @@ impl Fragments {
     }
 }
 
-impl Run {
+impl TrackRun {
     /// Adds the samples of a `trun`, and returns where they end.
     fn extend(
         &mut self,
@@ -135,31 +135,31 @@ impl Run {
 }
 
 /// From the body of a `sidx` that ends at `end`. The last is where the indexed fragments end.
-pub fn indexed_landmarks(sidx: &[u8], end: u64) -> Option<Vec<Landmark>> {
+pub fn indexed_seek_points(sidx: &[u8], end: u64) -> Option<Vec<SeekPoint>> {
     let mut fields = Fields::new(sidx)?;
     let (_track, timescale) = (
         fields.u32()?,
         fields.u32().filter(|timescale| *timescale > 0)?,
     );
-    let mut next = Landmark {
+    let mut next = SeekPoint {
         seconds: fields.wide()? as f64 / f64::from(timescale),
         offset: end.checked_add(fields.wide()?)?,
     };
     let intervals = indexed_intervals(sidx)?
         .into_iter()
         .chain([(0, Duration::ZERO)]);
-    let landmarks = intervals.map(|(size, duration)| {
-        let after = Landmark {
+    let seek_points = intervals.map(|(size, duration)| {
+        let after = SeekPoint {
             seconds: next.seconds + duration.as_secs_f64(),
             offset: next.offset.saturating_add(size),
         };
         std::mem::replace(&mut next, after)
     });
-    Some(landmarks.collect())
+    Some(seek_points.collect())
 }
 
 /// From the body of an `mfra`, for the track with this `id` and `timescale`.
-pub fn listed_landmarks(mfra: &[u8], id: u32, timescale: u32) -> Option<Vec<Landmark>> {
+pub fn listed_seek_points(mfra: &[u8], id: u32, timescale: u32) -> Option<Vec<SeekPoint>> {
     let mut tables = children(mfra)
         .filter(|(kind, _)| kind == b"tfra")
         .filter_map(|(_, body)| Fields::new(body));
@@ -171,7 +171,7 @@ pub fn listed_landmarks(mfra: &[u8], id: u32, timescale: u32) -> Option<Vec<Land
     let rows =
         fields.table(2 * width + 3 + (lengths & 3) + (lengths >> 2 & 3) + (lengths >> 4 & 3))?;
     Some(
-        rows.map(|mut row| Landmark {
+        rows.map(|mut row| SeekPoint {
             seconds: row.get_uint(width) as f64 / f64::from(timescale),
             offset: row.get_uint(width),
         })

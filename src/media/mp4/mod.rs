@@ -9,10 +9,10 @@ mod tests;
 mod tracks;
 mod write;
 
-pub use boxes::Header;
-pub use fragments::{Fragments, Landmark, indexed_landmarks, listed_landmarks};
+pub use boxes::BoxHeader;
+pub use fragments::{Fragments, SeekPoint, indexed_seek_points, listed_seek_points};
 pub use movie::{Movie, indexed_intervals};
-pub use tracks::{Edit, Format, Sample, Track};
+pub use tracks::{Edit, Mp4Track, Sample, TrackFormat};
 pub use write::{
-    Table, file_header, file_header_length, fragment_header, initialization, visual_entry,
+    SampleTable, file_header, file_header_length, fragment_header, initialization, visual_entry,
 };

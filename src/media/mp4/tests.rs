@@ -21,10 +21,10 @@ fn the_samples_add_up_to_the_media_data() {
 
 #[test]
 fn a_box_cannot_leave_its_container() {
-    assert_eq!(Header::parse(b"\0\0\0\x09free", 8), None);
-    assert_eq!(Header::parse(b"\0\0\0\x04free", 8), None);
+    assert_eq!(BoxHeader::parse(b"\0\0\0\x09free", 8), None);
+    assert_eq!(BoxHeader::parse(b"\0\0\0\x04free", 8), None);
     assert_eq!(
-        Header::parse(b"\0\0\0\0mdat", 99).map(|header| header.size),
+        BoxHeader::parse(b"\0\0\0\0mdat", 99).map(|header| header.size),
         Some(99)
     );
 }

@@ -30,11 +30,11 @@ pub struct Edit {
 
 /// All that a player needs to know of a track but its samples.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Format {
+pub struct TrackFormat {
     /// Ticks in a second.
     pub timescale: u32,
     pub edit: Edit,
-    /// The size on screen; zero for sound.
+    /// The size on screen; zero for audio.
     pub width: u16,
     pub height: u16,
     /// How the picture is turned, as in `tkhd`.
@@ -44,17 +44,17 @@ pub struct Format {
     pub entry: Vec<u8>,
 }
 
-pub struct Track {
+pub struct Mp4Track {
     pub id: u32,
     pub medium: Medium,
-    pub format: Format,
+    pub format: TrackFormat,
     /// Those after the format's own, each delayed by all before it.
     pub later_edits: Vec<Edit>,
     /// Each with its offset in the file.
     pub samples: Vec<(Sample, u64)>,
 }
 
-impl Format {
+impl TrackFormat {
     pub const UPRIGHT: [i32; 9] = [0x1_0000, 0, 0, 0, 0x1_0000, 0, 0, 0, 0x4000_0000];
 
     /// The body of a box in a visual sample entry.
@@ -120,8 +120,8 @@ impl Movie<'_> {
         counts.map(u64::from).sum()
     }
 
-    /// The tracks whose tables are sound. Samples in fragments are not among them.
-    pub fn tracks(&self) -> impl Iterator<Item = Track> {
+    /// The tracks whose tables are valid. Samples in fragments are not among them.
+    pub fn tracks(&self) -> impl Iterator<Item = Mp4Track> {
         let timescale = find(self.0, &[b"mvhd"])
             .and_then(clock)
             .map_or(1, |(timescale, _)| timescale);
@@ -131,7 +131,7 @@ impl Movie<'_> {
     }
 }
 
-fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
+fn read_track(track: &[u8], movie_timescale: u32) -> Option<Mp4Track> {
     let (media, header) = (find(track, &[b"mdia"])?, find(track, &[b"tkhd"])?);
     let (table, (timescale, _)) = (
         find(media, &[b"minf", b"stbl"])?,
@@ -149,14 +149,14 @@ fn read_track(track: &[u8], movie_timescale: u32) -> Option<Track> {
         .into_iter();
     let mut fields = Fields::new(header)?;
     let _created_and_modified = (fields.wide()?, fields.wide()?);
-    Some(Track {
+    Some(Mp4Track {
         id: fields.u32()?,
         medium: match find(media, &[b"hdlr"])?.get(8..12)? {
             b"vide" => Medium::Video,
             b"soun" => Medium::Audio,
             _ => Medium::Other,
         },
-        format: Format {
+        format: TrackFormat {
             timescale,
             edit: edits.next().unwrap_or_default(),
             width,

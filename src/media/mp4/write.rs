@@ -5,14 +5,14 @@ use std::ops::{Deref, DerefMut};
 
 use bytes::BufMut;
 
-use super::{Format, Sample};
+use super::{Sample, TrackFormat};
 
 const MOVIE_TIMESCALE: u32 = 90_000;
 const MDAT_HEADER: u64 = 16;
 
 /// A track of a file that is being written. Its id is its position, from 1.
-pub struct Table<'a> {
-    pub format: &'a Format,
+pub struct SampleTable<'a> {
+    pub format: &'a TrackFormat,
     /// Whether players pick it by themselves.
     pub is_default: bool,
     pub samples: Cow<'a, [Sample]>,
@@ -22,13 +22,13 @@ pub struct Table<'a> {
 
 /// A buffer that boxes are appended to.
 #[derive(Default)]
-struct Out {
+struct BoxWriter {
     bytes: Vec<u8>,
     /// If set, the bytes of tables' rows are counted here and not written.
     omitted: Option<usize>,
 }
 
-impl Deref for Out {
+impl Deref for BoxWriter {
     type Target = Vec<u8>;
 
     fn deref(&self) -> &Vec<u8> {
@@ -36,13 +36,13 @@ impl Deref for Out {
     }
 }
 
-impl DerefMut for Out {
+impl DerefMut for BoxWriter {
     fn deref_mut(&mut self) -> &mut Vec<u8> {
         &mut self.bytes
     }
 }
 
-impl Out {
+impl BoxWriter {
     fn plain(&mut self, kind: &[u8; 4], body: impl FnOnce(&mut Self)) {
         let start = self.len();
         self.put_u32(0);
@@ -98,7 +98,7 @@ fn runs(
         .map(move |run| [run.len() as u32, value(&run[0])])
 }
 
-impl Table<'_> {
+impl SampleTable<'_> {
     fn ticks(&self) -> u64 {
         self.samples
             .iter()
@@ -132,7 +132,7 @@ impl Table<'_> {
         self.edit_lengths().into_iter().fold(0, u64::saturating_add)
     }
 
-    fn write(&self, out: &mut Out, id: u32, data_start: u64) {
+    fn write(&self, out: &mut BoxWriter, id: u32, data_start: u64) {
         let (format, is_video) = (self.format, self.format.width > 0);
         out.full(b"tkhd", 1, if self.is_default { 3 } else { 2 }, |out| {
             put_words(out, &[0, 0, 0, 0, id, 0]);
@@ -200,7 +200,7 @@ impl Table<'_> {
     }
 
     /// Their length depends on how the samples are timed and grouped, and not on their sizes.
-    fn write_tables(&self, out: &mut Out, data_start: u64) {
+    fn write_tables(&self, out: &mut BoxWriter, data_start: u64) {
         let samples = &self.samples;
         out.full(b"stsd", 0, 0, |out| {
             out.put_u32(1);
@@ -245,21 +245,23 @@ impl Table<'_> {
     }
 }
 
-fn movie(out: &mut Out, tables: &[Table<'_>], data_start: u64, is_fragmented: bool) {
+fn movie(out: &mut BoxWriter, tables: &[SampleTable<'_>], data_start: u64, is_fragmented: bool) {
     out.plain(b"ftyp", |out| out.put_slice(b"isom\0\0\x02\0isomiso6mp41"));
     out.plain(b"moov", |out| {
         out.full(b"mvhd", 1, 0, |out| {
             put_words(out, &[0, 0, 0, 0, MOVIE_TIMESCALE]);
-            out.put_u64(tables.iter().map(Table::duration).max().unwrap_or(0));
+            out.put_u64(tables.iter().map(SampleTable::duration).max().unwrap_or(0));
             put_words(out, &[1 << 16, 0x0100_0000, 0, 0]);
-            Format::UPRIGHT.iter().for_each(|value| out.put_i32(*value));
+            TrackFormat::UPRIGHT
+                .iter()
+                .for_each(|value| out.put_i32(*value));
             put_words(out, &[0, 0, 0, 0, 0, 0, tables.len() as u32 + 1]);
         });
         for (table, id) in tables.iter().zip(1..) {
             out.plain(b"trak", |out| table.write(out, id, data_start));
         }
         if is_fragmented {
-            let defaults = |out: &mut Out, id| {
+            let defaults = |out: &mut BoxWriter, id| {
                 out.full(b"trex", 0, 0, |out| put_words(out, &[id, 1, 0, 0, 0]))
             };
             out.plain(b"mvex", |out| {
@@ -270,8 +272,8 @@ fn movie(out: &mut Out, tables: &[Table<'_>], data_start: u64, is_fragmented: bo
 }
 
 /// All of a file that comes before its `data_length` bytes of media data.
-pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
-    let (mut out, data_start) = (Out::default(), file_header_length(tables));
+pub fn file_header(tables: &[SampleTable<'_>], data_length: u64) -> Vec<u8> {
+    let (mut out, data_start) = (BoxWriter::default(), file_header_length(tables));
     out.reserve_exact(data_start as usize);
     movie(&mut out, tables, data_start, false);
     out.put_slice(b"\0\0\0\x01mdat");
@@ -280,24 +282,24 @@ pub fn file_header(tables: &[Table<'_>], data_length: u64) -> Vec<u8> {
 }
 
 /// The length of [`file_header`], for a fraction of the work.
-pub fn file_header_length(tables: &[Table<'_>]) -> u64 {
-    let mut out = Out {
+pub fn file_header_length(tables: &[SampleTable<'_>]) -> u64 {
+    let mut out = BoxWriter {
         omitted: Some(0),
-        ..Out::default()
+        ..BoxWriter::default()
     };
     movie(&mut out, tables, 0, false);
     (out.len() + out.omitted.unwrap_or(0)) as u64 + MDAT_HEADER
 }
 
 /// What a player reads before any fragment.
-pub fn initialization(formats: &[&Format]) -> Vec<u8> {
-    let empty = |format| Table {
+pub fn initialization(formats: &[&TrackFormat]) -> Vec<u8> {
+    let empty = |format| SampleTable {
         format,
         is_default: true,
         samples: Cow::default(),
         chunks: Vec::new(),
     };
-    let (mut out, tables) = (Out::default(), formats.iter().copied().map(empty));
+    let (mut out, tables) = (BoxWriter::default(), formats.iter().copied().map(empty));
     movie(&mut out, &tables.collect::<Vec<_>>(), 0, true);
     out.bytes
 }
@@ -306,14 +308,14 @@ pub fn initialization(formats: &[&Format]) -> Vec<u8> {
 /// table's first sample.
 pub fn fragment_header(
     number: u32,
-    tables: &[Table<'_>],
+    tables: &[SampleTable<'_>],
     starts: &[u64],
     data_length: u64,
 ) -> Vec<u8> {
     const BASE_IS_MOOF: u32 = 0x2_0000;
     const WITH_OFFSET_AND_ALL_FIELDS: u32 = 0xf01;
     let write = |data_start: u64| {
-        let mut out = Out::default();
+        let mut out = BoxWriter::default();
         out.plain(b"moof", |out| {
             out.full(b"mfhd", 0, 0, |out| out.put_u32(number));
             for ((table, start), id) in tables
@@ -359,7 +361,7 @@ pub fn visual_entry(
     (width, height): (u16, u16),
     configuration: (&[u8; 4], u8, &[u8]),
 ) -> Vec<u8> {
-    let mut out = Out::default();
+    let mut out = BoxWriter::default();
     out.plain(kind, |out| {
         put_words(
             out,

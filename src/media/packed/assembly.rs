@@ -1,14 +1,14 @@
 //! An MP4 file or fragment, as generated boxes followed by slices of the layers. Nothing is decoded.
 //!
-//! Each chunk of the output holds its sound, then its frames, then for FGS its JPEG pictures.
+//! Each chunk of the output holds its audio, then its frames, then for FGS its JPEG pictures.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::cut::Selection;
-use super::{Cut, Mode, Title};
-use crate::media::mp4::{self, Format, Sample, Table};
+use super::cut::CutSelection;
+use super::{Cut, Mode, PackedTitle};
+use crate::media::mp4::{self, Sample, SampleTable, TrackFormat};
 
 pub const END_OF_IMAGE: &[u8] = &[0xff, 0xd9];
 
@@ -27,7 +27,7 @@ pub struct Assembly {
     pub chunks: Range<usize>,
     /// Where each of them starts after the header, and where the last ends.
     offsets: Vec<u64>,
-    selection: Selection,
+    selection: CutSelection,
 }
 
 /// What ends a VP9 sample whose layers are all hidden: a frame that shows the top one, and the
@@ -43,7 +43,7 @@ pub fn superframe_end(sizes: impl ExactSizeIterator<Item = u32>) -> Bytes {
         .collect()
 }
 
-impl Title {
+impl PackedTitle {
     /// How many layers make up the first track's frames.
     fn frame_layers(&self, cut: Cut) -> usize {
         if self.manifest.mode == Mode::Fgs {
@@ -54,7 +54,7 @@ impl Title {
     }
 
     /// The layers that make up a frame's JPEG picture.
-    fn picture_layers(&self, cut: Cut, selection: Selection, frame: usize) -> Range<usize> {
+    fn picture_layers(&self, cut: Cut, selection: CutSelection, frame: usize) -> Range<usize> {
         self.frame_layers(cut)..cut.layers + usize::from(selection.has(frame))
     }
 
@@ -64,14 +64,14 @@ impl Title {
             .map(move |pieces| pieces[frame])
     }
 
-    /// The tracks of a stream: video, any FGS pictures, and any sound.
-    pub(super) fn formats(&self, cut: Cut) -> Vec<&Format> {
+    /// The tracks of a stream: video, any FGS pictures, and any audio.
+    pub(super) fn formats(&self, cut: Cut) -> Vec<&TrackFormat> {
         let (layers, own) = (&self.manifest.layers, self.frame_layers(cut));
         let pictures = (cut.layers > own).then(|| &layers[own].format);
         [&layers[own - 1].format]
             .into_iter()
             .chain(pictures)
-            .chain(self.manifest.sound.as_ref().map(|sound| &sound.format))
+            .chain(self.manifest.audio.as_ref().map(|audio| &audio.format))
             .collect()
     }
 
@@ -79,9 +79,9 @@ impl Title {
     fn tables(
         &self,
         cut: Cut,
-        selection: Selection,
+        selection: CutSelection,
         chunks: Range<usize>,
-    ) -> (Vec<Table<'_>>, Vec<u64>) {
+    ) -> (Vec<SampleTable<'_>>, Vec<u64>) {
         let own = self.frame_layers(cut);
         let (first, last) = (self.starts[chunks.start], self.starts[chunks.end]);
         let has_pictures = cut.layers > own;
@@ -92,7 +92,7 @@ impl Title {
         let frames = last.frame - first.frame;
         let mut video: Vec<Sample> = Vec::with_capacity(frames);
         let mut pictures = Vec::with_capacity(if has_pictures { frames } else { 0 });
-        let [mut video_runs, mut picture_runs, mut sound_runs] = [const { Vec::new() }; 3];
+        let [mut video_runs, mut picture_runs, mut audio_runs] = [const { Vec::new() }; 3];
         let (mut offsets, mut end) = (vec![0], 0);
         for chunk in chunks {
             let (from, to) = (self.starts[chunk], self.starts[chunk + 1]);
@@ -103,7 +103,7 @@ impl Title {
                     .map(|sample| u64::from(sample.size))
                     .sum::<u64>();
             };
-            place(&mut sound_runs, &self.index.sound[from.sound..to.sound]);
+            place(&mut audio_runs, &self.index.audio[from.audio..to.audio]);
 
             let before = video.len();
             for frame in from.frame..to.frame {
@@ -136,12 +136,12 @@ impl Title {
             }
             offsets.push(end);
         }
-        let sound = &self.index.sound[first.sound..last.sound];
+        let audio = &self.index.audio[first.audio..last.audio];
         let tracks = [(video.into(), video_runs, true)]
             .into_iter()
             .chain(has_pictures.then(|| (pictures.into(), picture_runs, false)))
-            .chain([(sound.into(), sound_runs, true)]);
-        let table = |(format, (samples, chunks, is_default))| Table {
+            .chain([(audio.into(), audio_runs, true)]);
+        let table = |(format, (samples, chunks, is_default))| SampleTable {
             format,
             is_default,
             samples,
@@ -183,14 +183,14 @@ impl Title {
         let (tables, offsets) = self.tables(cut, selection, chunks.clone());
         // Players ignore edit lists in fragments, so each track is moved by its own edit instead,
         // and all by as much as keeps their times positive.
-        let seconds = |format: &Format, ticks: u64| ticks as f64 / f64::from(format.timescale);
+        let seconds = |format: &TrackFormat, ticks: u64| ticks as f64 / f64::from(format.timescale);
         let lead = tables
             .iter()
             .map(|table| seconds(table.format, table.format.edit.skip))
             .fold(0.0, f64::max);
         let starts = tables
             .iter()
-            .zip([start.video_ticks, start.sound_ticks])
+            .zip([start.video_ticks, start.audio_ticks])
             .map(|(table, ticks)| {
                 let (edit, lead) = (
                     table.format.edit,
@@ -260,7 +260,7 @@ impl Assembly {
     }
 
     /// What a chunk of the output consists of.
-    pub fn slices(&self, title: &Title, chunk: usize) -> Vec<Slice> {
+    pub fn slices(&self, title: &PackedTitle, chunk: usize) -> Vec<Slice> {
         let (from, to) = (title.starts[chunk], title.starts[chunk + 1]);
         let mut slices = Slicer {
             slices: Vec::with_capacity((to.frame - from.frame) * (self.cut.files() + 1) + 1),
@@ -268,7 +268,7 @@ impl Assembly {
         };
         slices.take(
             0,
-            title.index.sound[from.sound..to.sound]
+            title.index.audio[from.audio..to.audio]
                 .iter()
                 .map(|sample| sample.size)
                 .sum(),

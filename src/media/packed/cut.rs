@@ -1,6 +1,6 @@
 //! Chooses how much of a title a stream carries: whole layers, and for FGS a part of the next.
 
-use super::{Mode, Title};
+use super::{Mode, PackedTitle};
 use crate::units::Rate;
 
 /// A part of a slice is a multiple of this share of the stream without it. So a stream is within
@@ -25,7 +25,7 @@ impl Cut {
     }
 }
 
-impl Title {
+impl PackedTitle {
     /// The whole size of the stream of `layers` layers over its duration, rounded up.
     pub fn rate(&self, layers: usize) -> Rate {
         Rate((self.sizes[layers - 1] as f64 * 8.0 / self.duration().as_secs_f64()).ceil() as u64)
@@ -59,13 +59,13 @@ impl Title {
 
     /// The frames that get their piece of the partial slice. They are taken in one fixed order that
     /// spreads them evenly, so a higher rate never takes anything from a frame.
-    pub(super) fn select(&self, cut: Cut) -> Selection {
+    pub(super) fn select(&self, cut: Cut) -> CutSelection {
         let count = self.frames() as u64;
         let golden = (count as f64 * 0.618_033_988_75) as u64;
         let stride = (golden.max(1)..)
             .find(|stride| gcd(*stride, count) == 1)
             .unwrap_or(1);
-        let mut selection = Selection {
+        let mut selection = CutSelection {
             stride,
             count,
             taken: 0,
@@ -85,13 +85,13 @@ impl Title {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Selection {
+pub(super) struct CutSelection {
     stride: u64,
     count: u64,
     taken: u64,
 }
 
-impl Selection {
+impl CutSelection {
     fn rank(self, frame: usize) -> u64 {
         frame as u64 * self.stride % self.count
     }

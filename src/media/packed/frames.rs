@@ -2,20 +2,20 @@
 
 use bytes::Bytes;
 
-use super::{Cut, Mode, Title};
-use crate::media::frames::{Batch, Frame, Role, Stamp, Strand};
+use super::{Cut, Mode, PackedTitle};
+use crate::media::frames::{Batch, ElementaryStream, Frame, Stamp, StreamRole};
 
-impl Title {
-    /// Video, any FGS pictures, and any sound.
-    pub fn strands(&self, layers: usize) -> Vec<Strand> {
+impl PackedTitle {
+    /// Video, any FGS pictures, and any audio.
+    pub fn streams(&self, layers: usize) -> Vec<ElementaryStream> {
         let formats = self.formats(Cut::whole(layers)).into_iter().enumerate();
         let role = |index, width| match (index, width) {
-            (0, _) => Role::Video,
-            (_, 0) => Role::Sound,
-            _ => Role::Bitplanes,
+            (0, _) => StreamRole::Video,
+            (_, 0) => StreamRole::Audio,
+            _ => StreamRole::Bitplanes,
         };
         formats
-            .map(|(index, format)| Strand {
+            .map(|(index, format)| ElementaryStream {
                 role: role(index, format.width),
                 format: format.clone(),
             })
@@ -40,15 +40,20 @@ impl Title {
     }
 
     /// Splits a chunk, given its bytes in the first so many `layers`.
-    pub fn batch(&self, strands: &[Strand], chunk: usize, mut layers: Vec<Bytes>) -> Batch {
+    pub fn batch(
+        &self,
+        streams: &[ElementaryStream],
+        chunk: usize,
+        mut layers: Vec<Bytes>,
+    ) -> Batch {
         let (from, to, mut frames) = (self.starts[chunk], self.starts[chunk + 1], Vec::new());
-        let find = |role| strands.iter().position(|strand| strand.role == role);
-        if let Some(strand) = find(Role::Sound) {
-            let mut ticks = from.sound_ticks;
-            for sample in &self.index.sound[from.sound..to.sound] {
+        let find = |role| streams.iter().position(|stream| stream.role == role);
+        if let Some(stream) = find(StreamRole::Audio) {
+            let mut ticks = from.audio_ticks;
+            for sample in &self.index.audio[from.audio..to.audio] {
                 frames.push(Frame {
-                    strand,
-                    stamp: Stamp::new(&strands[strand].format, ticks, 0, true),
+                    stream,
+                    stamp: Stamp::new(&streams[stream].format, ticks, 0, true),
                     pieces: vec![layers[0].split_to(sample.size as usize)],
                 });
                 ticks += u64::from(sample.duration);
@@ -63,7 +68,7 @@ impl Title {
             .take(to.frame)
             .skip(from.frame)
         {
-            let stamp = Stamp::new(&strands[0].format, ticks, sample.offset, sample.is_key);
+            let stamp = Stamp::new(&streams[0].format, ticks, sample.offset, sample.is_key);
             let mut pieces: Vec<Bytes> = layers
                 .iter_mut()
                 .zip(&self.index.pieces)
@@ -71,17 +76,17 @@ impl Title {
                 .collect();
             let base = (self.manifest.mode == Mode::Fgs).then(|| std::mem::take(&mut pieces[0]));
             frames.extend(base.clone().map(|base| Frame {
-                strand: 0,
+                stream: 0,
                 stamp,
                 pieces: vec![base],
             }));
-            let strand = if base.is_some() {
-                find(Role::Bitplanes)
+            let stream = if base.is_some() {
+                find(StreamRole::Bitplanes)
             } else {
                 Some(0)
             };
-            frames.extend(strand.map(|strand| Frame {
-                strand,
+            frames.extend(stream.map(|stream| Frame {
+                stream,
                 stamp,
                 pieces,
             }));

@@ -1,7 +1,7 @@
 //! The index: the timing of every frame, and the size of its piece in each layer.
 
 use super::manifest::{FORMAT, MAX_LAYERS};
-use super::{Fault, Start, ensure};
+use super::{ChunkStart, FormatError, ensure};
 use crate::media::mp4::Sample;
 
 const MAGIC: &[u8; 8] = b"STRATAIX";
@@ -16,17 +16,17 @@ const MAX_CHUNK_SIZE: u64 = 64 << 20;
 
 /// About half a second of the title: the unit in which the files are interleaved and read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Chunk {
+pub struct IndexChunk {
     pub frames: u32,
-    pub sound: u32,
+    pub audio: u32,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Index {
+pub struct FrameIndex {
     /// In decoding order. Their sizes are unused, since they depend on the layers.
     pub frames: Vec<Sample>,
-    pub sound: Vec<Sample>,
-    pub chunks: Vec<Chunk>,
+    pub audio: Vec<Sample>,
+    pub chunks: Vec<IndexChunk>,
     /// For each layer, the size of its piece of each frame.
     pub pieces: Vec<Vec<u32>>,
 }
@@ -85,12 +85,12 @@ impl Numbers<'_> {
     }
 }
 
-impl Index {
+impl FrameIndex {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         let counts = [
             self.frames.len(),
-            self.sound.len(),
+            self.audio.len(),
             self.chunks.len(),
             self.pieces.len(),
         ]
@@ -100,19 +100,19 @@ impl Index {
             .frames
             .iter()
             .flat_map(|frame| [frame.duration, zigzag(frame.offset), frame.is_key.into()]);
-        let sound = self
-            .sound
+        let audio = self
+            .audio
             .iter()
             .flat_map(|sample| [sample.duration, sample.size]);
         let chunks = self
             .chunks
             .iter()
-            .flat_map(|chunk| [chunk.frames, chunk.sound]);
+            .flat_map(|chunk| [chunk.frames, chunk.audio]);
         let numbers = [FORMAT]
             .into_iter()
             .chain(counts)
             .chain(frames)
-            .chain(sound)
+            .chain(audio)
             .chain(chunks);
         numbers
             .chain(self.pieces.iter().flatten().copied())
@@ -120,20 +120,20 @@ impl Index {
         out
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
-        let cut_off = || Fault("the index is cut off or malformed".into());
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let cut_off = || FormatError("the index is cut off or malformed".into());
         let mut numbers = Numbers(bytes.strip_prefix(MAGIC).ok_or_else(cut_off)?);
         let header = numbers
             .list(5, |numbers| numbers.next().map(|number| number as usize))
             .ok_or_else(cut_off)?;
-        let [format, frames, sound, chunks, layers] = header[..] else {
+        let [format, frames, audio, chunks, layers] = header[..] else {
             return Err(cut_off());
         };
         ensure(
             format == FORMAT as usize,
             "the index has another format than its manifest",
         )?;
-        let is_within = frames.max(sound) <= MAX_SAMPLES
+        let is_within = frames.max(audio) <= MAX_SAMPLES
             && chunks <= MAX_CHUNKS
             && layers <= MAX_LAYERS
             && frames * layers <= MAX_PIECES;
@@ -160,15 +160,15 @@ impl Index {
             })
         };
         let chunk = |numbers: &mut Numbers<'_>| {
-            Some(Chunk {
+            Some(IndexChunk {
                 frames: numbers.next()?,
-                sound: numbers.next()?,
+                audio: numbers.next()?,
             })
         };
         let mut read = || {
             Some(Self {
                 frames: numbers.list(frames, frame)?,
-                sound: numbers.list(sound, sample)?,
+                audio: numbers.list(audio, sample)?,
                 chunks: numbers.list(chunks, chunk)?,
                 pieces: numbers.list(layers, |numbers| numbers.list(frames, Numbers::next))?,
             })
@@ -177,31 +177,34 @@ impl Index {
     }
 
     /// Where each chunk starts, in time and in each layer's file.
-    pub(super) fn lay_out(&self) -> Result<(Vec<Start>, Vec<Vec<u64>>), Fault> {
+    pub(super) fn lay_out(&self) -> Result<(Vec<ChunkStart>, Vec<Vec<u64>>), FormatError> {
         const MISMATCH: &str = "the chunks of the index do not add up to its frames";
-        let (mut starts, mut offsets) = (vec![Start::default()], vec![vec![0]; self.pieces.len()]);
+        let (mut starts, mut offsets) = (
+            vec![ChunkStart::default()],
+            vec![vec![0]; self.pieces.len()],
+        );
         offsets
             .iter_mut()
             .for_each(|offsets| offsets.reserve_exact(self.chunks.len()));
-        let mut start = Start::default();
+        let mut start = ChunkStart::default();
         for (number, chunk) in self.chunks.iter().enumerate() {
-            let (frame, sound) = (
+            let (frame, audio) = (
                 start.frame + chunk.frames as usize,
-                start.sound + chunk.sound as usize,
+                start.audio + chunk.audio as usize,
             );
             ensure(
                 frame <= self.frames.len()
-                    && sound <= self.sound.len()
-                    && (frame, sound) != (start.frame, start.sound),
+                    && audio <= self.audio.len()
+                    && (frame, audio) != (start.frame, start.audio),
                 MISMATCH,
             )?;
-            let (frames, samples) = (start.frame..frame, &self.sound[start.sound..sound]);
-            // Sound lies in the first layer's file.
-            let mut sound_size: u64 = samples.iter().map(|sample| u64::from(sample.size)).sum();
+            let (frames, samples) = (start.frame..frame, &self.audio[start.audio..audio]);
+            // Audio lies in the first layer's file.
+            let mut audio_size: u64 = samples.iter().map(|sample| u64::from(sample.size)).sum();
             let mut total = 0;
             for (pieces, offsets) in self.pieces.iter().zip(&mut offsets) {
                 let sizes = pieces[frames.clone()].iter().map(|size| u64::from(*size));
-                let size = std::mem::take(&mut sound_size) + sizes.sum::<u64>();
+                let size = std::mem::take(&mut audio_size) + sizes.sum::<u64>();
                 offsets.push(offsets[number] + size);
                 total += size;
             }
@@ -212,16 +215,16 @@ impl Index {
                     .map(|sample| u64::from(sample.duration))
                     .sum::<u64>()
             };
-            start = Start {
+            start = ChunkStart {
                 frame,
-                sound,
+                audio,
                 video_ticks: start.video_ticks + ticks(&self.frames[frames]),
-                sound_ticks: start.sound_ticks + ticks(samples),
+                audio_ticks: start.audio_ticks + ticks(samples),
             };
             starts.push(start);
         }
         ensure(
-            (start.frame, start.sound) == (self.frames.len(), self.sound.len()),
+            (start.frame, start.audio) == (self.frames.len(), self.audio.len()),
             MISMATCH,
         )?;
         Ok((starts, offsets))

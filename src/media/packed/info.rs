@@ -2,17 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Mode, Title, Version};
+use super::{Mode, PackedTitle, VersionEntry};
 use crate::units::Rate;
 
 /// Rates are in bit/s.
 #[derive(Serialize, Deserialize)]
-pub struct Info {
+pub struct PackedInfo {
     pub id: String,
     pub mode: Mode,
     pub seconds: f64,
     pub frames: usize,
-    pub sound: Option<String>,
+    #[serde(rename = "sound")]
+    pub audio: Option<String>,
     pub max_rate: Rate,
     pub layers: Vec<LayerInfo>,
     pub versions: Vec<VersionInfo>,
@@ -34,14 +35,14 @@ pub struct LayerInfo {
 #[derive(Serialize, Deserialize)]
 pub struct VersionInfo {
     #[serde(flatten)]
-    pub version: Version,
+    pub version: VersionEntry,
     pub rate: Rate,
     pub cached: Option<Vec<[u64; 2]>>,
 }
 
-impl Info {
+impl PackedInfo {
     /// Without a word on what is cached.
-    pub fn of(title: &Title) -> Self {
+    pub fn of(title: &PackedTitle) -> Self {
         let (manifest, pieces) = (&title.manifest, &title.index.pieces);
         let layers = manifest
             .layers
@@ -57,7 +58,7 @@ impl Info {
                     .count(),
                 cached: None,
             });
-        let version = |version: &Version| VersionInfo {
+        let version = |version: &VersionEntry| VersionInfo {
             version: version.clone(),
             rate: Rate::of(version.file.size, title.duration()),
             cached: None,
@@ -68,7 +69,7 @@ impl Info {
             mode: manifest.mode,
             seconds: title.duration().as_secs_f64(),
             frames: title.frames(),
-            sound: manifest.sound.as_ref().map(|sound| sound.codec.clone()),
+            audio: manifest.audio.as_ref().map(|audio| audio.codec.clone()),
             max_rate: manifest.max_rate.map_or(all, |most| most.min(all)),
             layers: layers.collect(),
             versions: manifest.versions.iter().map(version).collect(),

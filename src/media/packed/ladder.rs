@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use super::{Assembly, Cut, Mode, Name, Title};
+use super::{Assembly, Cut, Mode, PackedResource, PackedTitle};
 use crate::media::mp4;
 use crate::units::Rate;
 
@@ -14,7 +14,7 @@ const PART_DURATION: Duration = Duration::from_millis(1900);
 const SAMPLE_OVERHEAD: u64 = 16;
 const CHUNK_OVERHEAD: u64 = 96;
 
-impl Title {
+impl PackedTitle {
     /// Stock players cannot add FGS bitplanes to a picture, so such a title has only its base.
     pub fn rungs(&self) -> usize {
         if self.manifest.mode == Mode::Fgs {
@@ -56,7 +56,7 @@ impl Title {
             let bytes: u64 = (0..layers)
                 .map(|layer| self.offset(layer, end) - self.offset(layer, first))
                 .sum();
-            let boxes = SAMPLE_OVERHEAD * (to.frame - from.frame + to.sound - from.sound) as u64
+            let boxes = SAMPLE_OVERHEAD * (to.frame - from.frame + to.audio - from.audio) as u64
                 + CHUNK_OVERHEAD * (end - first) as u64;
             Rate::of(
                 bytes + boxes,
@@ -77,18 +77,18 @@ impl Title {
         let mut text = String::from("#EXTM3U\n#EXT-X-VERSION:7\n");
         for layers in (1..=self.rungs()).filter(|layers| is_shown(*layers)) {
             let format = &self.manifest.layers[layers - 1].format;
-            let sound = self
+            let audio = self
                 .manifest
-                .sound
+                .audio
                 .as_ref()
-                .map_or(String::new(), |sound| format!(",{}", sound.codec));
+                .map_or(String::new(), |audio| format!(",{}", audio.codec));
             let codecs = format.video_codec().filter(|codec| {
                 codec
                     .bytes()
                     .all(|b| b.is_ascii_alphanumeric() || b == b'.')
             });
             let codecs =
-                codecs.map_or(String::new(), |video| format!(",CODECS=\"{video}{sound}\""));
+                codecs.map_or(String::new(), |video| format!(",CODECS=\"{video}{audio}\""));
             let _infallible = writeln!(
                 text,
                 "#EXT-X-STREAM-INF:BANDWIDTH={},AVERAGE-BANDWIDTH={},RESOLUTION={}x{}{codecs}\n{}{query}",
@@ -96,7 +96,7 @@ impl Title {
                 self.rate(layers).0,
                 format.width,
                 format.height,
-                Name::Playlist(layers),
+                PackedResource::Playlist(layers),
             );
         }
         text
@@ -113,14 +113,14 @@ impl Title {
         let _infallible = writeln!(
             text,
             "#EXT-X-MAP:URI=\"{}{query}\"",
-            Name::Initialization(layers)
+            PackedResource::Initialization(layers)
         );
         for part in 0..self.parts() {
             let _infallible = writeln!(
                 text,
                 "#EXTINF:{:.6},\n{}{query}",
                 self.part_duration(part).as_secs_f64(),
-                Name::Part(layers, part)
+                PackedResource::Part(layers, part)
             );
         }
         text + "#EXT-X-ENDLIST\n"

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fault, MAX_INDEX_SIZE, ensure};
-use crate::media::mp4::Format;
+use super::{FormatError, MAX_INDEX_SIZE, ensure};
+use crate::media::mp4::TrackFormat;
 use crate::units::Rate;
 
 /// The version of the folder's layout, the manifest and the index.
@@ -24,31 +24,31 @@ pub enum Mode {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct File {
+pub struct PackedFile {
     pub name: String,
     pub size: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Layer {
+pub struct LayerEntry {
     #[serde(flatten)]
-    pub file: File,
+    pub file: PackedFile,
     /// Of the stream that ends with this layer. For an FGS slice, of the second track.
-    pub format: Format,
+    pub format: TrackFormat,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sound {
+pub struct AudioEntry {
     /// As HLS wants it, such as `mp4a.40.2`.
     pub codec: String,
-    pub format: Format,
+    pub format: TrackFormat,
 }
 
 /// A plain MP4 of about the quality that `layers` layers give.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Version {
+pub struct VersionEntry {
     #[serde(flatten)]
-    pub file: File,
+    pub file: PackedFile,
     pub layers: usize,
     /// In dB against the source, for it and for the layers. Absent where the two are the same.
     pub psnr: Option<f64>,
@@ -58,18 +58,19 @@ pub struct Version {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Manifest {
+pub struct PackedManifest {
     pub format: u32,
     /// A digest of the content. It is part of the name of every other file.
     pub id: String,
     pub mode: Mode,
     /// No FGS stream is cut to more than this.
     pub max_rate: Option<Rate>,
-    pub index: File,
+    pub index: PackedFile,
     pub index_crc32: u32,
-    pub sound: Option<Sound>,
-    pub layers: Vec<Layer>,
-    pub versions: Vec<Version>,
+    #[serde(rename = "sound")]
+    pub audio: Option<AudioEntry>,
+    pub layers: Vec<LayerEntry>,
+    pub versions: Vec<VersionEntry>,
 }
 
 /// Whether `text` is safe in a URL, a header and a playlist, and names no other folder.
@@ -81,13 +82,13 @@ fn is_plain(text: &str) -> bool {
             .all(|b| b.is_ascii_alphanumeric() || b"._-".contains(&b))
 }
 
-impl Manifest {
-    pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+impl PackedManifest {
+    pub fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
         #[derive(Deserialize)]
         struct Versioned {
             format: u32,
         }
-        let unreadable = |error| Fault(format!("the manifest is not valid: {error}"));
+        let unreadable = |error| FormatError(format!("the manifest is not valid: {error}"));
         let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
         ensure(
             format <= FORMAT,
@@ -99,7 +100,7 @@ impl Manifest {
         manifest.check().map(|()| manifest)
     }
 
-    fn check(&self) -> Result<(), Fault> {
+    fn check(&self) -> Result<(), FormatError> {
         let most = if self.mode == Mode::Spatial {
             7
         } else {
@@ -114,17 +115,17 @@ impl Manifest {
             "the manifest names a file outside its folder",
         )?;
         ensure(
-            is_plain(&self.id) && self.sound.iter().all(|sound| is_plain(&sound.codec)),
+            is_plain(&self.id) && self.audio.iter().all(|audio| is_plain(&audio.codec)),
             "the manifest has an invalid id or codec",
         )?;
         ensure(self.index.size <= MAX_INDEX_SIZE, "the index is too large")?;
-        let sound = self.sound.iter().map(|sound| (&sound.format, false));
+        let audio = self.audio.iter().map(|audio| (&audio.format, false));
         let mut formats = self
             .layers
             .iter()
             .map(|layer| (&layer.format, true))
-            .chain(sound);
-        let is_sound = |(format, is_video): (&Format, bool)| {
+            .chain(audio);
+        let is_audio = |(format, is_video): (&TrackFormat, bool)| {
             let stated = format
                 .entry
                 .first_chunk()
@@ -136,7 +137,7 @@ impl Manifest {
                 && edit.iter().all(|ticks| *ticks < 1 << 52)
         };
         ensure(
-            formats.all(is_sound),
+            formats.all(is_audio),
             "the manifest has an invalid track format",
         )?;
         let timescale = self.layers[0].format.timescale;
@@ -154,7 +155,7 @@ impl Manifest {
         )
     }
 
-    pub fn files(&self) -> impl Iterator<Item = &File> {
+    pub fn files(&self) -> impl Iterator<Item = &PackedFile> {
         let layers = self.layers.iter().map(|layer| &layer.file);
         layers
             .chain(self.versions.iter().map(|version| &version.file))

@@ -16,39 +16,42 @@ use std::time::Duration;
 
 pub use assembly::{Assembly, END_OF_IMAGE, Slice, superframe_end};
 pub use cut::Cut;
-pub use index::{Chunk, Index, MAX_INDEX_SIZE};
-pub use info::Info;
-pub use manifest::{FORMAT, File, Layer, MAX_MANIFEST_SIZE, Manifest, Mode, Sound, Version};
-pub use name::{MANIFEST_NAME, Name, Wish, folder_as_stream, split_target};
+pub use index::{FrameIndex, IndexChunk, MAX_INDEX_SIZE};
+pub use info::PackedInfo;
+pub use manifest::{
+    AudioEntry, FORMAT, LayerEntry, MAX_MANIFEST_SIZE, Mode, PackedFile, PackedManifest,
+    VersionEntry,
+};
+pub use name::{MANIFEST_NAME, PackedResource, QualitySelector, folder_as_stream, split_target};
 
 /// What is wrong with a manifest or an index.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Fault(pub String);
+pub struct FormatError(pub String);
 
-fn ensure(holds: bool, fault: &str) -> Result<(), Fault> {
+fn ensure(holds: bool, fault: &str) -> Result<(), FormatError> {
     if holds {
         Ok(())
     } else {
-        Err(Fault(fault.into()))
+        Err(FormatError(fault.into()))
     }
 }
 
-/// Where a chunk starts: in decoding time, and among the frames and the samples of sound.
+/// Where a chunk starts: in decoding time, and among the frames and the samples of audio.
 #[derive(Clone, Copy, Default)]
-struct Start {
+struct ChunkStart {
     frame: usize,
-    sound: usize,
+    audio: usize,
     video_ticks: u64,
-    sound_ticks: u64,
+    audio_ticks: u64,
 }
 
 /// A manifest and an index that agree with each other.
-pub struct Title {
-    pub manifest: Manifest,
-    index: Index,
+pub struct PackedTitle {
+    pub manifest: PackedManifest,
+    index: FrameIndex,
     /// For each chunk, and for the end.
-    starts: Vec<Start>,
+    starts: Vec<ChunkStart>,
     /// The same for each layer's file.
     offsets: Vec<Vec<u64>>,
     /// The size of the stream with one layer, two layers, and so on.
@@ -57,23 +60,23 @@ pub struct Title {
     parts: Vec<usize>,
 }
 
-impl Title {
+impl PackedTitle {
     /// `index` is the index file as it was read.
-    pub fn open(manifest: Manifest, index: &[u8]) -> Result<Self, Fault> {
+    pub fn open(manifest: PackedManifest, index: &[u8]) -> Result<Self, FormatError> {
         ensure(
             crc32fast::hash(index) == manifest.index_crc32,
             "the index fails its checksum",
         )?;
-        Self::new(manifest, Index::decode(index)?)
+        Self::new(manifest, FrameIndex::decode(index)?)
     }
 
-    pub fn new(manifest: Manifest, index: Index) -> Result<Self, Fault> {
+    pub fn new(manifest: PackedManifest, index: FrameIndex) -> Result<Self, FormatError> {
         ensure(
             index.pieces.len() == manifest.layers.len(),
             "the index and the manifest disagree on the number of layers",
         )?;
         ensure(
-            index.sound.is_empty() == manifest.sound.is_none(),
+            index.audio.is_empty() == manifest.audio.is_none(),
             "the index and the manifest disagree on whether there is sound",
         )?;
         let (starts, offsets) = index.lay_out()?;
@@ -127,17 +130,17 @@ impl Title {
     /// When a chunk is played.
     pub fn time(&self, chunk: usize) -> Duration {
         let start = self.starts[chunk];
-        let sound = self
+        let audio = self
             .manifest
-            .sound
+            .audio
             .as_ref()
             .filter(|_| start.frame == self.frames());
-        let sound = sound.map_or(0.0, |sound| {
-            start.sound_ticks as f64 / f64::from(sound.format.timescale)
+        let audio = audio.map_or(0.0, |audio| {
+            start.audio_ticks as f64 / f64::from(audio.format.timescale)
         });
         let video = start.video_ticks as f64 / f64::from(self.manifest.layers[0].format.timescale);
-        // Sound that outlasts the picture by a hair does not make the title longer.
-        Duration::try_from_secs_f64(if sound > video * 1.01 { sound } else { video })
+        // Audio that outlasts the picture by a hair does not make the title longer.
+        Duration::try_from_secs_f64(if audio > video * 1.01 { audio } else { video })
             .unwrap_or(Duration::MAX)
     }
 
@@ -165,9 +168,9 @@ impl Title {
     pub fn weight(&self) -> u64 {
         let per_layer = 4 * self.frames() + 8 * self.chunks();
         let formats = self.manifest.layers.iter().map(|layer| &layer.format);
-        let formats = formats.chain(self.manifest.sound.iter().map(|sound| &sound.format));
+        let formats = formats.chain(self.manifest.audio.iter().map(|audio| &audio.format));
         (formats.map(|format| format.entry.len()).sum::<usize>()
-            + 16 * (self.frames() + self.index.sound.len())
+            + 16 * (self.frames() + self.index.audio.len())
             + 48 * self.chunks()
             + self.layers() * per_layer
             + 4096) as u64

@@ -11,7 +11,7 @@ pub const MANIFEST_NAME: &str = "manifest.json";
 
 /// Layers count from 1, and parts from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Name {
+pub enum PackedResource {
     Stream,
     Master,
     Playlist(usize),
@@ -22,7 +22,7 @@ pub enum Name {
 
 /// Which stream `stream.mp4` is to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wish {
+pub enum QualitySelector {
     Best,
     Layers(usize),
     Rate(Rate),
@@ -32,23 +32,25 @@ pub enum Wish {
 }
 
 /// The folder, with its closing slash, the name and the query of a target that strata answers.
-pub fn split_target(target: &str) -> Option<(&str, Name, &str)> {
+pub fn split_target(target: &str) -> Option<(&str, PackedResource, &str)> {
     let (path, query) = split_query(target);
     let (folder, name) = path.split_at(path.rfind('/')? + 1);
     folder.strip_suffix(".strata/")?;
-    Some((folder, Name::parse(name)?, query))
+    Some((folder, PackedResource::parse(name)?, query))
 }
 
 /// A packed title's folder stands for its stream. Any other target stands for itself.
 pub fn folder_as_stream(target: &str) -> String {
     let (path, query) = target.split_at(path_of(target).len());
     match path.trim_end_matches('/') {
-        folder if folder.ends_with(".strata") => format!("{folder}/{}{query}", Name::Stream),
+        folder if folder.ends_with(".strata") => {
+            format!("{folder}/{}{query}", PackedResource::Stream)
+        }
         _ => target.into(),
     }
 }
 
-impl Name {
+impl PackedResource {
     fn parse(name: &str) -> Option<Self> {
         let Some(rung) = name.strip_prefix("hls-") else {
             return [Self::Stream, Self::Master, Self::Info]
@@ -68,7 +70,7 @@ impl Name {
     }
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for PackedResource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Stream => f.write_str("stream.mp4"),
@@ -81,7 +83,7 @@ impl fmt::Display for Name {
     }
 }
 
-impl Wish {
+impl QualitySelector {
     const PARAMETERS: [&str; 4] = ["layers", "rate", "quality", "version"];
 
     fn is_parameter(parameter: &str) -> bool {

@@ -1,10 +1,10 @@
 //! Cutting and assembly on indexes of random sizes, and damaged manifests and indexes.
 
 use super::*;
-use crate::media::mp4::{Edit, Format, Movie, Sample, visual_entry};
+use crate::media::mp4::{Edit, Movie, Sample, TrackFormat, visual_entry};
 use crate::units::Rate;
 
-fn title(mode: Mode, layers: usize) -> Title {
+fn title(mode: Mode, layers: usize) -> PackedTitle {
     let mut random = fastrand::Rng::with_seed(5);
     let frames: Vec<_> = (0..120)
         .map(|frame| Sample {
@@ -28,29 +28,29 @@ fn title(mode: Mode, layers: usize) -> Title {
         })
         .collect();
     let entry = visual_entry(b"test", (16, 16), (b"none", 0, &[]));
-    let format = Format {
+    let format = TrackFormat {
         timescale: 24,
         edit: Edit::default(),
         width: 16,
         height: 16,
-        matrix: Format::UPRIGHT,
+        matrix: TrackFormat::UPRIGHT,
         entry,
     };
-    let layer = |pieces: &Vec<u32>| Layer {
-        file: File {
+    let layer = |pieces: &Vec<u32>| LayerEntry {
+        file: PackedFile {
             name: "layer".into(),
             size: pieces.iter().sum::<u32>().into(),
         },
         format: format.clone(),
     };
     let layers = pieces.iter().map(layer).collect();
-    let index = Index {
+    let index = FrameIndex {
         frames,
-        sound: Vec::new(),
+        audio: Vec::new(),
         chunks: vec![
-            Chunk {
+            IndexChunk {
                 frames: 12,
-                sound: 0
+                audio: 0
             };
             10
         ],
@@ -58,32 +58,32 @@ fn title(mode: Mode, layers: usize) -> Title {
     }
     .encode();
     let (file, index_crc32) = (
-        File {
+        PackedFile {
             name: "index".into(),
             size: index.len() as u64,
         },
         crc32fast::hash(&index),
     );
-    let manifest = Manifest {
+    let manifest = PackedManifest {
         format: FORMAT,
         id: "0".into(),
         mode,
         max_rate: None,
         index: file,
         index_crc32,
-        sound: None,
+        audio: None,
         layers,
         versions: Vec::new(),
     };
-    Title::open(
-        Manifest::parse(&serde_json::to_vec(&manifest).unwrap()).unwrap(),
+    PackedTitle::open(
+        PackedManifest::parse(&serde_json::to_vec(&manifest).unwrap()).unwrap(),
         &index,
     )
     .unwrap()
 }
 
 /// Checks that the slices of each chunk lie within the layers and fill the output exactly.
-fn check_slices(title: &Title, assembly: &Assembly) {
+fn check_slices(title: &PackedTitle, assembly: &Assembly) {
     for chunk in assembly.chunks.clone() {
         let layer =
             |layer| vec![0; (title.offset(layer, chunk + 1) - title.offset(layer, chunk)) as usize];
@@ -185,8 +185,8 @@ fn a_damaged_index_is_refused_or_assembles_consistently() {
                     .iter()
                     .copied(),
             );
-            let Ok(title) =
-                Index::decode(&bytes).and_then(|index| Title::new(good.manifest.clone(), index))
+            let Ok(title) = FrameIndex::decode(&bytes)
+                .and_then(|index| PackedTitle::new(good.manifest.clone(), index))
             else {
                 refused += 1;
                 continue;
@@ -207,7 +207,7 @@ fn a_damaged_index_is_refused_or_assembles_consistently() {
 fn a_manifest_cannot_leave_its_folder_or_come_from_the_future() {
     let text = serde_json::to_string(&title(Mode::Fgs, 2).manifest).unwrap();
     let fault = |from, to| {
-        Manifest::parse(text.replace(from, to).as_bytes())
+        PackedManifest::parse(text.replace(from, to).as_bytes())
             .unwrap_err()
             .0
     };

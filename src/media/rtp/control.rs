@@ -22,7 +22,7 @@ pub struct Reception {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum News {
+pub enum RtcpMessage {
     Reception(Reception),
     /// A sender report, by its source and its [`short`] time.
     Sent(u32, u32),
@@ -117,7 +117,7 @@ pub fn receiver_report(source: u32, receptions: &[(Reception, f64)]) -> Bytes {
 }
 
 /// What a compound packet says. `None` if it is not RTCP.
-pub fn parse(mut bytes: &[u8]) -> Option<Vec<News>> {
+pub fn parse(mut bytes: &[u8]) -> Option<Vec<RtcpMessage>> {
     let mut news = Vec::new();
     loop {
         let (first, kind) = (
@@ -133,7 +133,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<News>> {
             SENDER_REPORT | RECEIVER_REPORT => {
                 let source = body.try_get_u32().ok()?;
                 if kind == SENDER_REPORT {
-                    news.push(News::Sent(
+                    news.push(RtcpMessage::Sent(
                         source,
                         (body.split_off(..20)?.get_u64() >> 16) as u32,
                     ));
@@ -147,7 +147,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<News>> {
                         last_report,
                         delay,
                     ] = [(); 6].map(|()| block.get_u32());
-                    News::Reception(Reception {
+                    RtcpMessage::Reception(Reception {
                         source,
                         lost: (losses << 8) as i32 >> 8,
                         highest_sequence,
@@ -159,7 +159,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<News>> {
             BYE => news.extend(
                 body.chunks_exact(4)
                     .take(count)
-                    .map(|mut source| News::Bye(source.get_u32())),
+                    .map(|mut source| RtcpMessage::Bye(source.get_u32())),
             ),
             _ => {}
         }

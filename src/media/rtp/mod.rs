@@ -14,11 +14,11 @@ pub const MAX_PAYLOAD: usize = 1180;
 
 pub const HEADER_SIZE: usize = 12;
 
-/// A strand's payload type is this plus its number.
+/// A stream's payload type is this plus its number.
 pub const FIRST_PAYLOAD_TYPE: u8 = 96;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Header {
+pub struct RtpHeader {
     /// Set on the last packet of a frame.
     pub marker: bool,
     pub payload_type: u8,
@@ -27,7 +27,7 @@ pub struct Header {
     pub source: u32,
 }
 
-impl Header {
+impl RtpHeader {
     /// Makes a packet in the spare room of `buffer`.
     pub fn packet(self, buffer: &mut BytesMut, payload: [&[u8]; 2]) -> Bytes {
         buffer.put_slice(&[0x80, u8::from(self.marker) << 7 | self.payload_type]);

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::MAX_PAYLOAD;
-use crate::media::frames::{Sample, Stamp};
+use crate::media::frames::{AccessUnit, Stamp};
 
 /// The name in SDP's `rtpmap`, and the attribute that holds a track's description.
 pub const ENCODING: &str = "X-STRATA-1/90000";
@@ -24,7 +24,7 @@ pub struct Piece {
     pub bytes: Bytes,
 }
 
-pub fn split<'a>(sample: &'a Sample, number: u32, emit: &mut impl FnMut(&[u8], &'a [u8])) {
+pub fn split<'a>(sample: &'a AccessUnit, number: u32, emit: &mut impl FnMut(&[u8], &'a [u8])) {
     let Stamp {
         decode,
         present,

@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::Buf;
 
 use super::MAX_PAYLOAD;
-use crate::media::mp4::Format;
+use crate::media::mp4::TrackFormat;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -45,7 +45,7 @@ fn hex(bytes: &[u8]) -> String {
 
 impl Codec {
     /// `None` for a codec that is not supported, encrypted tracks among them.
-    pub fn of(format: &Format) -> Option<Self> {
+    pub fn of(format: &TrackFormat) -> Option<Self> {
         match format.entry.get(4..8)? {
             b"avc1" | b"avc3" => {
                 let mut record = format.visual_box(b"avcC")?.get(4..)?;

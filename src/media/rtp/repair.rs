@@ -5,7 +5,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::Header;
+use super::RtpHeader;
 
 pub const PAYLOAD_TYPE: u8 = 127;
 
@@ -48,7 +48,7 @@ fn shard(packet: &[u8], size: usize) -> Vec<u8> {
 pub fn protect(packets: &[Bytes], count: usize) -> Vec<Vec<u8>> {
     let sequences: Vec<u16> = packets
         .iter()
-        .filter_map(|packet| Some(Header::parse(packet)?.sequence))
+        .filter_map(|packet| Some(RtpHeader::parse(packet)?.sequence))
         .collect();
     let size = (2 + packets.iter().map(Bytes::len).max().unwrap_or(0)).next_multiple_of(2);
     let members = sequences.iter().fold(0u128, |members, sequence| {
@@ -153,9 +153,9 @@ mod tests {
         for _ in 0..20 {
             let (first, count) = (random.u16(65_500..), random.usize(1..20));
             let packet = |distance: u16| {
-                Header {
+                RtpHeader {
                     sequence: first.wrapping_add(distance),
-                    ..Header::default()
+                    ..RtpHeader::default()
                 }
                 .packet(
                     &mut BytesMut::new(),
@@ -185,8 +185,12 @@ mod tests {
             })
             .unwrap();
 
-            recovered
-                .sort_by_key(|packet| Header::parse(packet).unwrap().sequence.wrapping_sub(first));
+            recovered.sort_by_key(|packet| {
+                RtpHeader::parse(packet)
+                    .unwrap()
+                    .sequence
+                    .wrapping_sub(first)
+            });
             assert_eq!(recovered, lost.into_iter().map(packet).collect::<Vec<_>>());
         }
     }

@@ -9,7 +9,7 @@ mod tuner;
 use std::collections::BTreeSet;
 
 use super::ranking::{CLASSES, Ranking, Unit, Valuation};
-use super::{Budget, Policy, Purpose, Reach, Segment, Shelf, Verdict};
+use super::{CacheBudget, CacheVerdict, Policy, Purpose, Reach, ResidentSet, Segment};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::time::Time;
 use counts::Counts;
@@ -51,7 +51,7 @@ pub struct Adaptive {
 }
 
 impl Adaptive {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(budget: CacheBudget) -> Self {
         let capacity = budget.capacity;
         Self {
             ranking: Ranking::new(budget, Counts::new(capacity)),
@@ -62,7 +62,7 @@ impl Adaptive {
 
     /// What a class's scores gain while it has `bytes`.
     fn bonus(&self, class: usize, bytes: u64) -> f64 {
-        if (bytes as f64) < FAVOURED_SHARES[class] * self.shelf().capacity() as f64 {
+        if (bytes as f64) < FAVOURED_SHARES[class] * self.resident().capacity() as f64 {
             OPENING_WORTH.ln()
         } else {
             0.0
@@ -119,11 +119,11 @@ impl Adaptive {
 }
 
 impl Policy for Adaptive {
-    fn shelf(&self) -> &Shelf {
-        &self.ranking.shelf
+    fn resident(&self) -> &ResidentSet {
+        &self.ranking.resident
     }
 
-    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut Shelf)) {
+    fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet)) {
         self.ranking.edit(title, change);
     }
 
@@ -147,7 +147,7 @@ impl Policy for Adaptive {
     }
 
     fn reach(&mut self, title: TitleId, reach: Reach, _: Time) {
-        if self.shelf().is_playing(title) {
+        if self.resident().is_playing(title) {
             self.ranking
                 .valuation
                 .add(Unit::new(title, reach.track, reach.stretch));
@@ -161,7 +161,7 @@ impl Policy for Adaptive {
         Vec::new()
     }
 
-    fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> Verdict {
+    fn make_room(&mut self, title: TitleId, segment: &Segment, _: Time) -> CacheVerdict {
         let (unit, counts) = (self.ranking.unit(title, segment), &self.ranking.valuation);
         let is_warming = self.warming.contains(&title);
         // What no viewing has reached is only being read ahead, and is offered again when one does.
@@ -172,31 +172,32 @@ impl Policy for Adaptive {
             let class = class(segment, count.is_repeated);
             count.score + self.bonus(class, self.ranking.bytes(class))
         });
-        let needed = (self.shelf().used() + segment.charge).saturating_sub(self.shelf().capacity());
+        let needed =
+            (self.resident().used() + segment.charge).saturating_sub(self.resident().capacity());
         let Some((victims, best)) = self.victims(
             needed,
             if is_warming { f64::INFINITY } else { worth },
             Some(title),
         ) else {
-            return Verdict::Refuse;
+            return CacheVerdict::Refuse;
         };
         if is_warming {
             self.ranking.valuation.raise_above(unit, best);
         }
-        Verdict::Keep(self.ranking.evict(victims))
+        CacheVerdict::Keep(self.ranking.evict(victims))
     }
 
     fn resize(&mut self, capacity: u64) {
-        self.ranking.shelf.resize(capacity);
+        self.ranking.resident.resize(capacity);
         self.tuner.capacity = capacity;
     }
 
     fn trim(&mut self) -> Vec<SegmentId> {
         let idle = (0..CLASSES).map(|class| self.ranking.bytes(class)).sum();
         let victims = self.victims(
-            self.shelf()
+            self.resident()
                 .used()
-                .saturating_sub(self.shelf().capacity())
+                .saturating_sub(self.resident().capacity())
                 .min(idle),
             f64::INFINITY,
             None,
@@ -204,7 +205,7 @@ impl Policy for Adaptive {
         self.ranking.evict(victims.unwrap_or_default().0)
     }
 
-    fn remember(&self, room: u64) -> Option<Vec<u8>> {
+    fn save_counts(&self, room: u64) -> Option<Vec<u8>> {
         let is_cached = |unit| !self.ranking.segments(unit).is_empty();
         Some(
             self.ranking
@@ -213,7 +214,7 @@ impl Policy for Adaptive {
         )
     }
 
-    fn recall(&mut self, bytes: &[u8]) {
+    fn load_counts(&mut self, bytes: &[u8]) {
         if let Some(half_life) = self.ranking.valuation.decode(bytes) {
             self.tuner.start_from(half_life);
         }

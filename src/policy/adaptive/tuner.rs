@@ -1,5 +1,5 @@
-//! Finds the rate of forgetting, by running a miniature cache for each of several and following
-//! the one that has lately saved the most. The miniatures hold whole titles, and only a sample.
+//! Finds the rate of forgetting, by running a shadow cache for each of several and following
+//! the one that has lately saved the most. The shadow caches hold whole titles, and only a sample.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::f64::consts::LN_2;
@@ -29,7 +29,7 @@ struct Sampled {
 }
 
 #[derive(Default)]
-struct Miniature {
+struct ShadowCache {
     /// By the bits of their scores.
     cached: BTreeSet<(u64, TitleId)>,
     used: u64,
@@ -38,10 +38,10 @@ struct Miniature {
 
 pub struct Tuner {
     pub capacity: u64,
-    /// One in `2^rarity` titles is sampled, and the miniatures are that much smaller.
+    /// One in `2^rarity` titles is sampled, and the shadow caches are that much smaller.
     rarity: u32,
     titles: BTreeMap<TitleId, Sampled>,
-    miniatures: [Miniature; CANDIDATES],
+    shadows: [ShadowCache; CANDIDATES],
     repeats: f64,
     /// The bytes of recent viewings, forgotten as the savings are.
     asked: f64,
@@ -54,12 +54,12 @@ fn half_life(candidate: usize) -> f64 {
 
 impl Tuner {
     pub fn new(capacity: u64) -> Self {
-        let (titles, miniatures) = Default::default();
+        let (titles, shadows) = Default::default();
         Self {
             capacity,
             rarity: 0,
             titles,
-            miniatures,
+            shadows,
             repeats: 0.0,
             asked: 0.0,
             chosen: CANDIDATES / 2 + 1,
@@ -95,8 +95,8 @@ impl Tuner {
             .entry(id)
             .and_modify(|title| title.is_repeated = true)
             .or_insert(fresh);
-        let memory = (MEMORY_PER_TITLE * self.miniatures[self.chosen].cached.len() as f64)
-            .max(SHORTEST_MEMORY);
+        let memory =
+            (MEMORY_PER_TITLE * self.shadows[self.chosen].cached.len() as f64).max(SHORTEST_MEMORY);
         // A first viewing is a miss for all, and says nothing.
         let kept = if title.is_repeated {
             1.0 - 1.0 / memory
@@ -104,17 +104,14 @@ impl Tuner {
             1.0
         };
         self.asked = self.asked * kept + title.size as f64;
-        for (candidate, (miniature, score)) in self
-            .miniatures
-            .iter_mut()
-            .zip(&mut title.scores)
-            .enumerate()
+        for (candidate, (shadow, score)) in
+            self.shadows.iter_mut().zip(&mut title.scores).enumerate()
         {
-            let is_hit = miniature.cached.remove(&(score.to_bits(), id));
-            miniature.saved = miniature.saved * kept + if is_hit { title.size as f64 } else { 0.0 };
-            miniature.used += if is_hit { 0 } else { title.size };
+            let is_hit = shadow.cached.remove(&(score.to_bits(), id));
+            shadow.saved = shadow.saved * kept + if is_hit { title.size as f64 } else { 0.0 };
+            shadow.used += if is_hit { 0 } else { title.size };
             *score = sum(*score, 1.0 + self.repeats * LN_2 / half_life(candidate));
-            miniature.cached.insert((score.to_bits(), id));
+            shadow.cached.insert((score.to_bits(), id));
         }
         self.evict();
         self.choose();
@@ -127,27 +124,27 @@ impl Tuner {
         if let Some(title) = self.titles.get_mut(&id).filter(|title| !title.is_repeated) {
             title.size += bytes;
             let holders = self
-                .miniatures
+                .shadows
                 .iter_mut()
                 .zip(title.scores)
                 .filter(|(own, score)| own.cached.contains(&(score.to_bits(), id)));
-            holders.for_each(|(miniature, _)| miniature.used += bytes);
+            holders.for_each(|(shadow, _)| shadow.used += bytes);
         }
     }
 
     fn evict(&mut self) {
-        for miniature in &mut self.miniatures {
-            while miniature.used > self.capacity >> self.rarity
-                && let Some((_, lowest)) = miniature.cached.pop_first()
+        for shadow in &mut self.shadows {
+            while shadow.used > self.capacity >> self.rarity
+                && let Some((_, lowest)) = shadow.cached.pop_first()
             {
-                miniature.used -= self.titles[&lowest].size;
+                shadow.used -= self.titles[&lowest].size;
             }
         }
     }
 
     /// Of equals, the longest memory wins, since it is the hardest to mislead.
     fn choose(&mut self) {
-        let saved = |candidate: usize| self.miniatures[candidate].saved;
+        let saved = |candidate: usize| self.shadows[candidate].saved;
         let best = (0..CANDIDATES)
             .max_by(|a, b| saved(*a).total_cmp(&saved(*b)))
             .unwrap_or(self.chosen);
@@ -156,29 +153,29 @@ impl Tuner {
         }
     }
 
-    /// Drops the titles that no miniature holds, the least watched first. If they hold too many
+    /// Drops the titles that no shadow cache holds, the least watched first. If they hold too many
     /// for that to help, the sample is halved.
     fn thin_out(&mut self) {
         let held: BTreeSet<TitleId> = self
-            .miniatures
+            .shadows
             .iter()
-            .flat_map(|miniature| miniature.cached.iter().map(|(_, id)| *id))
+            .flat_map(|shadow| shadow.cached.iter().map(|(_, id)| *id))
             .collect();
-        let mut doomed: Vec<TitleId> = self.titles.keys().copied().collect();
+        let mut dropped: Vec<TitleId> = self.titles.keys().copied().collect();
         if held.len() > SAMPLE / 2 {
             self.rarity += 1;
-            doomed.retain(|id| !self.is_sampled(*id));
+            dropped.retain(|id| !self.is_sampled(*id));
         } else {
-            doomed.retain(|id| !held.contains(id));
-            doomed.sort_by_key(|id| self.titles[id].scores[self.chosen].to_bits());
-            doomed.truncate(SAMPLE / 4);
+            dropped.retain(|id| !held.contains(id));
+            dropped.sort_by_key(|id| self.titles[id].scores[self.chosen].to_bits());
+            dropped.truncate(SAMPLE / 4);
         }
-        for (id, title) in doomed
+        for (id, title) in dropped
             .into_iter()
             .filter_map(|id| self.titles.remove_entry(&id))
         {
-            for (miniature, score) in self.miniatures.iter_mut().zip(title.scores) {
-                miniature.used -= if miniature.cached.remove(&(score.to_bits(), id)) {
+            for (shadow, score) in self.shadows.iter_mut().zip(title.scores) {
+                shadow.used -= if shadow.cached.remove(&(score.to_bits(), id)) {
                     title.size
                 } else {
                     0

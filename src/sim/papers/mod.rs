@@ -11,7 +11,7 @@ use crate::plot::{self, Chart};
 
 pub const PLOTS: &str = "plots";
 
-type Study = fn(&mut Page, &Settings) -> Result<(), TooLarge>;
+type Study = fn(&mut PapersPage, &Settings) -> Result<(), TooLarge>;
 
 pub const STUDIES: [Study; 9] = [
     replayed::adaptive,
@@ -25,12 +25,12 @@ pub const STUDIES: [Study; 9] = [
     replayed::media,
 ];
 
-pub struct Page {
+pub struct PapersPage {
     text: String,
     plots: Vec<(String, String)>,
 }
 
-impl Page {
+impl PapersPage {
     fn fill(&mut self, blank: &str, text: impl Display) {
         self.text = self
             .text
@@ -64,7 +64,7 @@ fn percent(share: f64) -> String {
 
 /// The files to write, each with its name. `progress` hears of each study.
 pub fn write(defaults: &Settings, progress: impl Fn()) -> Result<Vec<(String, String)>, TooLarge> {
-    let mut page = Page {
+    let mut page = PapersPage {
         text: include_str!("page.md").into(),
         plots: Vec::new(),
     };

@@ -2,11 +2,11 @@
 
 use fastrand::Rng;
 
-use super::{Page, percent, row};
+use super::{PapersPage, percent, row};
 use crate::config::{PlannerName, Settings};
 use crate::plan::mixed::{self, Strategy};
 use crate::plan::streams::{LinkUse, split_evenly};
-use crate::plan::{self, Catalog, Resources, Score, layers, score};
+use crate::plan::{self, DemandCatalog, Resources, Score, layers, score};
 use crate::plot::Chart;
 use crate::sim::TooLarge;
 use crate::sim::catalogs::{self, POPULATIONS};
@@ -29,8 +29,8 @@ pub fn resources(gigabytes: u64, megabits: u64) -> Resources {
 /// The mean of `measure` over so many catalogs, which are the same each time.
 pub fn mean(
     count: u64,
-    make: impl Fn(&mut Rng) -> Catalog,
-    measure: impl Fn(&Catalog) -> f64,
+    make: impl Fn(&mut Rng) -> DemandCatalog,
+    measure: impl Fn(&DemandCatalog) -> f64,
 ) -> f64 {
     (0..count)
         .map(|seed| measure(&make(&mut Rng::with_seed(101 + seed))))
@@ -38,7 +38,7 @@ pub fn mean(
         / count as f64
 }
 
-pub fn earned(planner: PlannerName, catalog: &Catalog, resources: Resources) -> Score {
+pub fn earned(planner: PlannerName, catalog: &DemandCatalog, resources: Resources) -> Score {
     score(
         catalog,
         &plan::plan(planner, catalog, resources),
@@ -46,8 +46,8 @@ pub fn earned(planner: PlannerName, catalog: &Catalog, resources: Resources) -> 
     )
 }
 
-pub fn layers(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
-    let over_catalogs = |count, measure: &dyn Fn(&Catalog) -> f64| {
+pub fn layers(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
+    let over_catalogs = |count, measure: &dyn Fn(&DemandCatalog) -> f64| {
         mean(count, |random| catalogs::layered(random, 1000), measure)
     };
     let share = |count, planner, own| {
@@ -108,7 +108,7 @@ pub fn layers(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn small_cases(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
+pub fn small_cases(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
     let error = |planner, own: Resources| {
         mean(
             50,
@@ -136,7 +136,7 @@ pub fn small_cases(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
 }
 
 /// The size of all titles at their highest rate, and what they take from the link uncached.
-pub fn fgs_units(catalog: &Catalog) -> (f64, f64) {
+pub fn fgs_units(catalog: &DemandCatalog) -> (f64, f64) {
     let volume = catalog
         .titles
         .iter()
@@ -149,7 +149,7 @@ pub fn fgs_units(catalog: &Catalog) -> (f64, f64) {
 }
 
 /// For shares of those units.
-pub fn fgs_utility(catalog: &Catalog, cache: f64, link: f64) -> f64 {
+pub fn fgs_utility(catalog: &DemandCatalog, cache: f64, link: f64) -> f64 {
     let (volume, backbone) = fgs_units(catalog);
     plan::fgs::utility(
         &catalog.titles,
@@ -158,12 +158,12 @@ pub fn fgs_utility(catalog: &Catalog, cache: f64, link: f64) -> f64 {
 }
 
 /// Of one title: optimal, MaxLen, MaxRate and replicated.
-pub fn fgs_backbone(catalog: &Catalog, cache: f64) -> [f64; 4] {
+pub fn fgs_backbone(catalog: &DemandCatalog, cache: f64) -> [f64; 4] {
     let own = LinkUse::of([(&catalog.titles[0], cache * fgs_units(catalog).0)]);
     [own.optimal, own.max_len, own.max_rate, own.replicated].map(|rate| rate / own.uncached)
 }
 
-pub fn fgs(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
+pub fn fgs(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
     let single = POPULATIONS.map(|(name, shares)| (name, catalogs::fgs_catalog(1, 0.0, shares)));
     page.rows(
         "fgs_backbone",
@@ -252,7 +252,7 @@ pub fn throughputs(count: u64, low: f64, overhead: f64) -> [f64; 3] {
     })
 }
 
-pub fn versions(page: &mut Page, _: &Settings) -> Result<(), TooLarge> {
+pub fn versions(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
     page.rows(
         "static_versions",
         [(1.0, 0.0), (0.4, 0.0), (0.4, 0.1), (0.4, 0.5), (0.0, 0.1)].map(|(low, overhead)| {

@@ -3,17 +3,17 @@
 use clap::ValueEnum;
 use fastrand::Rng;
 
-use super::{Page, percent, row};
+use super::{PapersPage, percent, row};
 use crate::config::{PlannerName, PolicyName, Preference, QueueOrder, Settings, WhenFull};
-use crate::sim::generate::{BLOCK, Name, versions_workload};
-use crate::sim::{Contender, Figures, Run, TooLarge, Workload, charts, replay_all};
+use crate::sim::generate::{BLOCK, WorkloadName, versions_workload};
+use crate::sim::{ReplayResults, Run, SimPolicy, TooLarge, Workload, charts, replay_all};
 use crate::units::{Share, Size};
 
 /// `adaptive` was tuned on seeds below 100 only.
 const SEEDS: [u64; 3] = [101, 102, 103];
 
 /// A workload, and a run of it in its own setting.
-fn prepare(name: Name, seed: u64, defaults: &Settings) -> (Workload, Settings, usize) {
+fn prepare(name: WorkloadName, seed: u64, defaults: &Settings) -> (Workload, Settings, usize) {
     let ((workload, setting), mut settings) = (name.generate(seed), defaults.clone());
     setting.apply(&mut settings);
     (workload, settings, setting.warmup)
@@ -21,7 +21,7 @@ fn prepare(name: Name, seed: u64, defaults: &Settings) -> (Workload, Settings, u
 
 fn vary<'a>(
     (workload, settings, warmup): &'a (Workload, Settings, usize),
-    contender: Contender,
+    sim_policy: SimPolicy,
     change: impl FnOnce(&mut Settings),
 ) -> Run<'a> {
     let mut settings = settings.clone();
@@ -29,7 +29,7 @@ fn vary<'a>(
     Run {
         workload,
         settings,
-        contender,
+        sim_policy,
         warmup: *warmup,
     }
 }
@@ -38,22 +38,22 @@ fn both(hits: f64, delays: f64) -> String {
     format!("{hits:.3} / {delays:.3}")
 }
 
-pub fn adaptive(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
-    let (contenders, mut rows) = (
-        [&Contender::USUAL[..], &[Contender::Lru2]].concat(),
+pub fn adaptive(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+    let (sim_policies, mut rows) = (
+        [&SimPolicy::USUAL[..], &[SimPolicy::Lru2]].concat(),
         Vec::new(),
     );
-    for name in Name::value_variants()
+    for name in WorkloadName::value_variants()
         .iter()
-        .filter(|name| **name != Name::LayeredVbr)
+        .filter(|name| **name != WorkloadName::LayeredVbr)
     {
-        let mut means = vec![[0.0; 2]; contenders.len()];
+        let mut means = vec![[0.0; 2]; sim_policies.len()];
         for seed in SEEDS {
             let prepared = prepare(*name, seed, defaults);
-            let runs: Vec<_> = contenders
+            let runs: Vec<_> = sim_policies
                 .iter()
-                .map(|contender| {
-                    vary(&prepared, *contender, |own| {
+                .map(|sim_policy| {
+                    vary(&prepared, *sim_policy, |own| {
                         own.link = defaults.link.clone()
                     })
                 })
@@ -79,7 +79,7 @@ pub fn adaptive(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn segments(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn segments(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
     const SIZES: [u64; 5] = [300_000, 400_000, 500_000, 700_000, 900_000];
     const POLICIES: [PolicyName; 4] = [
         PolicyName::Lru,
@@ -87,18 +87,18 @@ pub fn segments(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
         PolicyName::Segment,
         PolicyName::Adaptive,
     ];
-    let prepared = &prepare(Name::Segment, SEEDS[0], defaults);
+    let prepared = &prepare(WorkloadName::Segment, SEEDS[0], defaults);
     let at = |blocks: u64| {
         POLICIES.map(|policy| {
-            vary(prepared, Contender::Policy(policy), |own| {
+            vary(prepared, SimPolicy::Policy(policy), |own| {
                 own.cache.size = Size(blocks * BLOCK)
             })
         })
     };
     let runs: Vec<_> = SIZES.into_iter().flat_map(at).collect();
     let figures = replay_all(&runs, &|_| {})?;
-    let by_size: Vec<&[Figures]> = figures.chunks(POLICIES.len()).collect();
-    let gain = |own: &[Figures]| percent(own[2].byte_hit_ratio / own[0].byte_hit_ratio - 1.0);
+    let by_size: Vec<&[ReplayResults]> = figures.chunks(POLICIES.len()).collect();
+    let gain = |own: &[ReplayResults]| percent(own[2].byte_hit_ratio / own[0].byte_hit_ratio - 1.0);
     page.fill("gain_small", gain(by_size[0]));
     page.fill("gain_large", gain(by_size[4]));
     page.fill("delayed_lru", percent(by_size[1][0].delayed_start_ratio));
@@ -110,7 +110,7 @@ pub fn segments(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn full_link(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn full_link(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
     let queue = |order| (WhenFull::Queue, order, 0.0);
     let rules = [
         (WhenFull::Refuse, QueueOrder::Arrival, 0.0),
@@ -122,13 +122,13 @@ pub fn full_link(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
     ];
     let mut rows = Vec::new();
     for (label, name, size) in [
-        ("12 GB", Name::Layered, 12),
-        ("250 GB", Name::Layered, 250),
-        ("250 GB, variable rates", Name::LayeredVbr, 250),
+        ("12 GB", WorkloadName::Layered, 12),
+        ("250 GB", WorkloadName::Layered, 250),
+        ("250 GB, variable rates", WorkloadName::LayeredVbr, 250),
     ] {
         let prepared = prepare(name, SEEDS[0], defaults);
         let runs = rules.map(|(when_full, order, trunk)| {
-            vary(&prepared, Contender::Policy(PolicyName::Planned), |own| {
+            vary(&prepared, SimPolicy::Policy(PolicyName::Planned), |own| {
                 (own.cache.size, own.plan.planner) =
                     (Size(size * 1_000_000_000), PlannerName::RevenueDensity);
                 let admission = &mut own.admission;
@@ -148,12 +148,15 @@ pub fn full_link(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn versions(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
-    let (mut prepared, mut rows) = (prepare(Name::Versions, SEEDS[0], defaults), Vec::new());
+pub fn versions(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+    let (mut prepared, mut rows) = (
+        prepare(WorkloadName::Versions, SEEDS[0], defaults),
+        Vec::new(),
+    );
     for (low, overhead) in [(0.4, 0.0), (0.4, 0.1), (0.4, 0.5), (0.0, 0.1)] {
         prepared.0 = versions_workload(&mut Rng::with_seed(SEEDS[0]), low, overhead);
         let under = |policy, prefer| {
-            vary(&prepared, Contender::Policy(policy), |own| {
+            vary(&prepared, SimPolicy::Policy(policy), |own| {
                 (own.viewing.prefer, own.admission.when_full) = (prefer, WhenFull::Refuse)
             })
         };
@@ -177,20 +180,20 @@ pub fn versions(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn media(page: &mut Page, defaults: &Settings) -> Result<(), TooLarge> {
-    let prepared = prepare(Name::MixedMedia, SEEDS[0], defaults);
+pub fn media(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+    let prepared = prepare(WorkloadName::MixedMedia, SEEDS[0], defaults);
     let runs = [
-        Contender::Lru2,
-        Contender::Policy(PolicyName::Mcw),
-        Contender::ADAPTIVE,
+        SimPolicy::Lru2,
+        SimPolicy::Policy(PolicyName::Mcw),
+        SimPolicy::ADAPTIVE,
     ]
-    .map(|contender| vary(&prepared, contender, |_| {}));
+    .map(|sim_policy| vary(&prepared, sim_policy, |_| {}));
     let figures = replay_all(&runs, &|_| {})?;
     page.rows(
         "media",
         runs.iter().zip(figures).map(|(run, own)| {
             row(
-                format_args!("`{}`", run.contender),
+                format_args!("`{}`", run.sim_policy),
                 own.by_medium.into_values(),
             )
         }),

@@ -13,23 +13,23 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Disk;
 use super::folder::is_out_of_files;
-use super::head::{self, Head};
+use super::head::{self, HeadFile};
 use super::open::OpenSegment;
-use super::segment::{self, BlockSet, Place};
+use super::segment::{self, BlockLocation, BlockSet};
 use crate::geometry::{Block, Geometry, segment_blocks};
 use crate::ids::{ObjectId, SegmentId, Version};
 use crate::source::Extent;
 
 /// What a read found without waiting.
-pub enum Read {
+pub enum ReadResult {
     Ready(Extent),
-    /// The block is stored, but has to be read by [`Stored::fetch`].
+    /// The block is stored, but has to be read by [`StoredObject::fetch`].
     Cold,
     Absent,
 }
 
 /// A segment that has a file.
-struct Slot {
+struct SegmentSlot {
     file_length: u64,
     present: BlockSet,
     open: Option<Arc<OpenSegment>>,
@@ -37,7 +37,7 @@ struct Slot {
 
 /// The head that an object should have on disk.
 #[derive(Default)]
-struct Described {
+struct PendingHead {
     description: Option<Bytes>,
     /// Fixed by the first description, because segments are charged for it.
     room: u64,
@@ -46,17 +46,17 @@ struct Described {
     current: bool,
 }
 
-pub struct Stored {
+pub struct StoredObject {
     disk: Arc<Disk>,
     pub id: ObjectId,
     pub version: Version,
     geometry: Geometry,
     length: OnceLock<u64>,
-    slots: RwLock<BTreeMap<u32, Slot>>,
-    described: Mutex<Described>,
+    slots: RwLock<BTreeMap<u32, SegmentSlot>>,
+    described: Mutex<PendingHead>,
 }
 
-impl Stored {
+impl StoredObject {
     pub(super) fn create(
         disk: &Arc<Disk>,
         id: ObjectId,
@@ -90,7 +90,7 @@ impl Stored {
         if disk.undeleted.lock().contains(&disk.folder.head(id)) {
             return Ok(None);
         }
-        let Some(head) = Head::read(&disk.folder, id)? else {
+        let Some(head) = HeadFile::read(&disk.folder, id)? else {
             return Ok(None);
         };
         if let Some(stored) = disk.live(id, head.version) {
@@ -118,13 +118,13 @@ impl Stored {
         Ok(Some((stored, head.description)))
     }
 
-    fn read_slot(&self, index: u32) -> io::Result<Slot> {
+    fn read_slot(&self, index: u32) -> io::Result<SegmentSlot> {
         let file = File::open(self.disk.folder.segment(self.segment_id(index)))?;
         let file_length = file.metadata()?.len();
         if file_length < self.file_length(index) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        Ok(Slot {
+        Ok(SegmentSlot {
             file_length,
             present: segment::read_table(&file)?,
             open: None,
@@ -200,8 +200,8 @@ impl Stored {
         gaps
     }
 
-    pub(super) fn place(&self, block: Block) -> Place {
-        Place::new(self.segment_id(block.segment()), block, self.geometry())
+    pub(super) fn place(&self, block: Block) -> BlockLocation {
+        BlockLocation::new(self.segment_id(block.segment()), block, self.geometry())
     }
 
     /// The length that a new file for the segment gets.
@@ -222,7 +222,7 @@ impl Stored {
     pub(super) fn note_file(&self, index: u32, file_length: u64) {
         self.slots.write().insert(
             index,
-            Slot {
+            SegmentSlot {
                 file_length,
                 present: 0,
                 open: None,
@@ -230,7 +230,7 @@ impl Stored {
         );
     }
 
-    pub(super) fn note_block(&self, place: Place) {
+    pub(super) fn note_block(&self, place: BlockLocation) {
         if let Some(slot) = self.slots.write().get_mut(&place.segment.index) {
             slot.present |= place.bit();
             slot.open.iter().for_each(|open| open.note_write());
@@ -265,13 +265,13 @@ impl Stored {
     }
 
     /// The head to write, if the disk lacks the present one, and whether it replaces another.
-    pub(super) fn take_unwritten_head(&self) -> Option<(Head, bool)> {
+    pub(super) fn take_unwritten_head(&self) -> Option<(HeadFile, bool)> {
         let mut described = self.described.lock();
         let description = described
             .description
             .clone()
             .filter(|_| !described.current)?;
-        let head = Head {
+        let head = HeadFile {
             version: self.version,
             geometry: self.geometry,
             length: self.length()?,
@@ -288,7 +288,7 @@ impl Stored {
     }
 }
 
-impl Drop for Stored {
+impl Drop for StoredObject {
     fn drop(&mut self) {
         self.disk
             .live

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Read, Stored};
+use super::{ReadResult, StoredObject};
 use crate::geometry::{Block, segment_blocks};
 use crate::source::{COPY_SIZE, Chunk, Extent};
 use crate::store::folder::is_out_of_files;
 use crate::store::open::{OpenSegment, period};
-use crate::store::segment::Place;
+use crate::store::segment::BlockLocation;
 
 /// The most bytes in one extent.
 const EXTENT_SIZE: u64 = 2 << 20;
@@ -20,19 +20,19 @@ const EXTENT_SIZE: u64 = 2 << 20;
 /// The most bytes that one trip to the blocking pool reads and checks.
 const FETCH_SIZE: u64 = 1 << 20;
 
-impl Stored {
+impl StoredObject {
     /// The first bytes of `range`, if they can be sent without waiting for the disk.
-    pub fn read(&self, range: &Range<u64>) -> Read {
+    pub fn read(&self, range: &Range<u64>) -> ReadResult {
         let geometry = self.geometry();
         let first = geometry.block(range.start);
         let slots = self.slots.read();
         let place = self.place(first);
         let slot = slots.get(&place.segment.index);
         let Some(slot) = slot.filter(|slot| slot.present & place.bit() != 0) else {
-            return Read::Absent;
+            return ReadResult::Absent;
         };
         let Some(open) = slot.open.as_ref().filter(|open| open.is_intact()) else {
-            return Read::Cold;
+            return ReadResult::Cold;
         };
         let period = period();
         let ready = self.run(range, EXTENT_SIZE).take_while(|(place, length)| {
@@ -40,8 +40,8 @@ impl Stored {
             slot.present & place.bit() != 0 && open.is_ready(place.slot, bytes, period)
         });
         match ready.map(|(_, length)| length).sum() {
-            0 => Read::Cold,
-            length => Read::Ready(self.extent(open, range, length)),
+            0 => ReadResult::Cold,
+            length => ReadResult::Ready(self.extent(open, range, length)),
         }
     }
 
@@ -96,7 +96,7 @@ impl Stored {
     }
 
     /// Reads a block into `data` if it is present, and drops it if its checksum fails.
-    fn check(&self, place: Place, file: &File, data: &mut [u8]) -> io::Result<bool> {
+    fn check(&self, place: BlockLocation, file: &File, data: &mut [u8]) -> io::Result<bool> {
         let index = place.segment.index;
         let is_present = || {
             let slots = self.slots.read();
@@ -153,7 +153,7 @@ impl Stored {
 
     /// The places and lengths of the blocks that hold the first `limit` bytes of `range`, as far
     /// as they lie in one segment.
-    fn run(&self, range: &Range<u64>, limit: u64) -> impl Iterator<Item = (Place, usize)> {
+    fn run(&self, range: &Range<u64>, limit: u64) -> impl Iterator<Item = (BlockLocation, usize)> {
         let end = range.end.min(range.start.saturating_add(limit));
         let blocks = self.geometry().blocks(&(range.start..end));
         let end = blocks.end.min(segment_blocks(blocks.start.segment()).end);

@@ -1,7 +1,7 @@
 //! A track's samples as they are sent: in decoding order, timed by its edit list.
 
 use crate::media::frames::Stamp;
-use crate::media::mp4::{Edit, Format, Sample, Track};
+use crate::media::mp4::{Edit, Mp4Track, Sample, TrackFormat};
 
 /// A sample, and where it lies.
 #[derive(Clone, Copy)]
@@ -12,7 +12,7 @@ pub struct Cue {
 }
 
 /// `ticks` is the decoding time of the first sample, and moves past the last.
-pub fn of_samples(format: &Format, samples: &[(Sample, u64)], ticks: &mut u64) -> Vec<Cue> {
+pub fn of_samples(format: &TrackFormat, samples: &[(Sample, u64)], ticks: &mut u64) -> Vec<Cue> {
     let cues = samples.iter().map(|&(sample, position)| {
         let stamp = Stamp::new(format, *ticks, sample.offset, sample.is_key);
         *ticks = ticks.saturating_add(sample.duration.into());
@@ -27,7 +27,7 @@ pub fn of_samples(format: &Format, samples: &[(Sample, u64)], ticks: &mut u64) -
 
 /// What each edit shows of `all` the track's cues, with the frames that those need. `None` if that
 /// takes more than `budget` has left.
-pub fn edited(track: &Track, all: &[Cue], budget: &mut u64) -> Option<Vec<Cue>> {
+pub fn edited(track: &Mp4Track, all: &[Cue], budget: &mut u64) -> Option<Vec<Cue>> {
     /// No frame is decoded so many seconds after it is shown.
     const REORDERING: f64 = 10.0;
     let (first, scale) = (track.format.edit, f64::from(track.format.timescale));

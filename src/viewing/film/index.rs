@@ -9,11 +9,12 @@ use quick_cache::sync::Cache;
 use tokio::task::spawn_blocking;
 
 use super::cues::{self, Cue};
-use crate::cache::{Found, Trail};
+use crate::cache::{ObjectHandle, WatchProgress};
 use crate::ids::{ObjectId, Version};
-use crate::media::frames::{Role, Strand};
+use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::mp4::{
-    Format, Fragments, Header, Landmark, Movie, Sample, indexed_landmarks, listed_landmarks,
+    BoxHeader, Fragments, Movie, Sample, SeekPoint, TrackFormat, indexed_seek_points,
+    listed_seek_points,
 };
 use crate::media::rtp::Codec;
 use crate::source::Source;
@@ -21,13 +22,13 @@ use crate::viewing::Denial;
 
 const MAX_BOX_SIZE: u64 = 64 << 20;
 const MAX_LEADING_BOXES: usize = 64;
-const MAX_STRANDS: usize = 8;
+const MAX_STREAMS: usize = 8;
 
 /// Of the tracks that can be sent.
 pub struct Index {
-    pub strands: Vec<Strand>,
+    pub streams: Vec<ElementaryStream>,
     pub ids: Vec<u32>,
-    /// For each strand, the samples that `moov` itself lists, and the ticks at which they end.
+    /// For each stream, the samples that `moov` itself lists, and the ticks at which they end.
     pub listed: Vec<(Vec<Cue>, u64)>,
     pub duration: Option<f64>,
     /// What the first fragment suggests, for a file that states none.
@@ -36,7 +37,7 @@ pub struct Index {
     pub start: f64,
     /// With the offset of the first.
     pub fragments: Option<(Fragments, u64)>,
-    pub landmarks: Vec<Landmark>,
+    pub seek_points: Vec<SeekPoint>,
 }
 
 /// The indexes in use, within a fixed amount of memory.
@@ -52,7 +53,7 @@ struct Weight;
 impl<K> Weighter<K, Arc<Index>> for Weight {
     fn weight(&self, _: &K, index: &Arc<Index>) -> u64 {
         let cues: usize = index.listed.iter().map(|(cues, _)| cues.len()).sum();
-        (4096 + cues * size_of::<Cue>() + index.landmarks.len() * size_of::<Landmark>()) as u64
+        (4096 + cues * size_of::<Cue>() + index.seek_points.len() * size_of::<SeekPoint>()) as u64
     }
 }
 
@@ -66,7 +67,7 @@ impl Indexes {
 
     pub(super) async fn get(&self, file: &Boxes) -> Result<Arc<Index>, Denial> {
         self.cache
-            .get_or_insert_async(&file.found.edition(), async {
+            .get_or_insert_async(&file.found.version_id(), async {
                 file.index(self.cues.min(file.length())).await.map(Arc::new)
             })
             .await
@@ -79,8 +80,8 @@ pub fn unplayable(why: &str) -> Denial {
 
 /// A file's boxes, as one viewer reads them.
 pub struct Boxes {
-    pub found: Found,
-    pub trail: Arc<Trail>,
+    pub found: ObjectHandle,
+    pub watch_progress: Arc<WatchProgress>,
 }
 
 impl Boxes {
@@ -92,21 +93,21 @@ impl Boxes {
         if range.end - range.start > MAX_BOX_SIZE {
             return Err(unplayable("its index is too large"));
         }
-        Ok(self.found.bytes_for(&self.trail, range).await?)
+        Ok(self.found.bytes_for(&self.watch_progress, range).await?)
     }
 
     /// The box at `offset`, unless the file ends or is cut off there.
-    pub async fn header(&self, offset: u64) -> Result<Option<Header>, Denial> {
+    pub async fn header(&self, offset: u64) -> Result<Option<BoxHeader>, Denial> {
         let left = self.length().saturating_sub(offset);
-        Ok(Header::parse(
+        Ok(BoxHeader::parse(
             &self
-                .bytes(offset..offset + left.min(Header::MAX_LENGTH))
+                .bytes(offset..offset + left.min(BoxHeader::MAX_LENGTH))
                 .await?,
             left,
         ))
     }
 
-    pub async fn body(&self, offset: u64, header: Header) -> Result<Bytes, Denial> {
+    pub async fn body(&self, offset: u64, header: BoxHeader) -> Result<Bytes, Denial> {
         self.bytes(offset + header.length..offset + header.size)
             .await
     }
@@ -124,15 +125,15 @@ impl Boxes {
             if &header.kind == b"moov" {
                 let (body, end) = (self.body(offset, header).await?, offset + header.size);
                 let mut index = spawn_blocking(move || Index::of(&Movie(&body), end, most_cues)).await.map_err(|_| unplayable("its index cannot be read"))?.ok_or_else(|| unplayable("it lists more frames than it has bytes, or than rtsp.index_memory holds"))?;
-                if index.strands.is_empty() {
+                if index.streams.is_empty() {
                     return Err(unplayable("it has no track of H.264, HEVC, VP9 or AAC"));
                 } else if index.fragments.is_some() {
                     self.read_first_fragment(&mut index, end).await?;
-                    self.find_landmarks(&mut index, end).await?;
+                    self.find_seek_points(&mut index, end).await?;
                     index
-                        .landmarks
+                        .seek_points
                         .iter_mut()
-                        .for_each(|landmark| landmark.seconds -= index.start);
+                        .for_each(|seek_point| seek_point.seconds -= index.start);
                 }
                 return Ok(index);
             }
@@ -169,10 +170,10 @@ impl Boxes {
                         .sum::<f64>()
                 };
                 bytes += sum(|sample| sample.size);
-                if let Some(strand) = index.ids.iter().position(|id| *id == run.track) {
-                    let Format {
+                if let Some(stream) = index.ids.iter().position(|id| *id == run.track) {
+                    let TrackFormat {
                         timescale, edit, ..
-                    } = index.strands[strand].format;
+                    } = index.streams[stream].format;
                     start = start.min(
                         run.ticks.unwrap_or(0).saturating_sub(edit.skip) as f64
                             / f64::from(timescale),
@@ -195,20 +196,20 @@ impl Boxes {
     }
 
     /// From a `sidx` before the fragments or an `mfra` after them, which also give the duration.
-    async fn find_landmarks(&self, index: &mut Index, offset: u64) -> Result<(), Denial> {
+    async fn find_seek_points(&self, index: &mut Index, offset: u64) -> Result<(), Denial> {
         if let Some(header) = self
             .header(offset)
             .await?
             .filter(|header| &header.kind == b"sidx")
         {
-            index.landmarks =
-                indexed_landmarks(&self.body(offset, header).await?, offset + header.size)
+            index.seek_points =
+                indexed_seek_points(&self.body(offset, header).await?, offset + header.size)
                     .unwrap_or_default();
             // An index of just the first fragment says nothing of the whole.
             if let Some(end) = index
-                .landmarks
+                .seek_points
                 .pop()
-                .filter(|end| end.offset > self.length() / 2 && index.landmarks.len() > 1)
+                .filter(|end| end.offset > self.length() / 2 && index.seek_points.len() > 1)
             {
                 index.duration = index.duration.or(Some(end.seconds - index.start));
                 return Ok(());
@@ -231,14 +232,14 @@ impl Boxes {
             return Ok(());
         };
         let lead = index.lead(|_| true);
-        index.landmarks = listed_landmarks(
+        index.seek_points = listed_seek_points(
             &self.body(start, header).await?,
             index.ids[lead],
-            index.strands[lead].format.timescale,
+            index.streams[lead].format.timescale,
         )
         .unwrap_or_default();
         if let Some((last, (fragments, _))) = index
-            .landmarks
+            .seek_points
             .last()
             .zip(index.fragments.as_ref())
             .filter(|_| index.duration.is_none())
@@ -254,7 +255,7 @@ impl Boxes {
                     let end = run.samples.iter().fold(run.ticks?, |ticks, (sample, _)| {
                         ticks.saturating_add(sample.duration.into())
                     });
-                    Some(end as f64 / f64::from(index.strands[lead].format.timescale) - index.start)
+                    Some(end as f64 / f64::from(index.streams[lead].format.timescale) - index.start)
                 });
         }
         Ok(())
@@ -270,29 +271,29 @@ impl Index {
             movie.duration().map(|duration| duration.as_secs_f64()),
         );
         let mut index = Self {
-            strands: Vec::new(),
+            streams: Vec::new(),
             ids: Vec::new(),
             listed: Vec::new(),
             duration,
             likely_duration: None,
             start: 0.0,
             fragments,
-            landmarks: Vec::new(),
+            seek_points: Vec::new(),
         };
         let supported = movie.tracks().filter(|track| {
             Codec::of(&track.format).is_some()
                 && (movie.is_fragmented() || !track.samples.is_empty())
         });
         for (role, track) in supported
-            .filter_map(|track| Some((Role::of(track.medium)?, track)))
-            .take(MAX_STRANDS)
+            .filter_map(|track| Some((StreamRole::of(track.medium)?, track)))
+            .take(MAX_STREAMS)
         {
             let mut ticks = 0;
             let mut own = cues::of_samples(&track.format, &track.samples, &mut ticks);
             if index.fragments.is_none() {
                 own = cues::edited(&track, &own, &mut budget)?;
             }
-            index.strands.push(Strand {
+            index.streams.push(ElementaryStream {
                 role,
                 format: track.format,
             });
@@ -302,11 +303,11 @@ impl Index {
         Some(index)
     }
 
-    /// The strand at whose keyframes play starts, of those that are `wanted`.
+    /// The stream at whose keyframes play starts, of those that are `wanted`.
     pub fn lead(&self, wanted: impl Fn(usize) -> bool) -> usize {
-        (0..self.strands.len())
-            .filter(|strand| wanted(*strand))
-            .min_by_key(|strand| self.strands[*strand].role != Role::Video)
+        (0..self.streams.len())
+            .filter(|stream| wanted(*stream))
+            .min_by_key(|stream| self.streams[*stream].role != StreamRole::Video)
             .unwrap_or(0)
     }
 }

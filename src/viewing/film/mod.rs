@@ -1,4 +1,4 @@
-//! A title as frames, for a front door that sends it at its own pace. It is one viewing, with the
+//! A title as frames, for a listener that sends it at its own pace. It is one viewing, with the
 //! same cache, access rules and admission as any other.
 
 mod cues;
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::packed::Layered;
 use super::session::Attendance;
 use super::{Denial, Viewings, Visit};
-use crate::media::frames::{Batch, Strand};
+use crate::media::frames::{Batch, ElementaryStream};
 use crate::media::packed::{Mode, split_target};
 use crate::time::Time;
 use crate::units::Rate;
@@ -26,7 +26,7 @@ pub use index::Indexes;
 pub type Batches = BoxStream<'static, Result<Batch, Denial>>;
 
 pub struct Film {
-    pub strands: Vec<Strand>,
+    pub streams: Vec<ElementaryStream>,
     /// In seconds. A fragmented file may not tell.
     pub duration: Option<f64>,
     pub mode: Option<Mode>,
@@ -45,10 +45,10 @@ enum Reel {
 #[derive(Clone)]
 pub struct Selection {
     pub from: f64,
-    /// For each strand.
+    /// For each stream.
     pub wanted: Vec<bool>,
     /// Only keyframes of video, at least so many seconds apart.
-    pub skim: Option<f64>,
+    pub trick_play: Option<f64>,
     pub steering: Arc<Mutex<Steering>>,
 }
 
@@ -77,22 +77,22 @@ impl Viewings {
                 .await
                 .map(|(attendance, own)| (attendance, Reel::Plain(own)))?
         };
-        let (strands, duration, mode, rates) = match &reel {
+        let (streams, duration, mode, rates) = match &reel {
             Reel::Plain(own) => (
-                own.index.strands.clone(),
+                own.index.streams.clone(),
                 own.index.duration,
                 None,
                 own.rate().into_iter().collect(),
             ),
             Reel::Layered(own) => (
-                own.strands(),
+                own.streams(),
                 Some(own.title().duration().as_secs_f64()),
                 Some(own.title().manifest.mode),
                 own.rates(),
             ),
         };
         Ok(Film {
-            strands,
+            streams,
             duration,
             mode,
             rates,
@@ -150,7 +150,7 @@ impl Film {
         match &self.reel {
             Reel::Plain(own) => own.read(&self.attendance, selection).await,
             Reel::Layered(own) => {
-                own.read(&self.attendance, selection, self.strands.clone())
+                own.read(&self.attendance, selection, self.streams.clone())
                     .await
             }
         }

@@ -9,7 +9,7 @@ use super::cues::Cue;
 use super::index::{Boxes, Index, unplayable};
 use super::spool::Spool;
 use super::{Batches, Selection};
-use crate::cache::{Found, Hold, Request};
+use crate::cache::{BufferPin, CacheRequest, ObjectHandle};
 use crate::media::frames::{Batch, Frame};
 use crate::origin::HEAD_SIZE;
 use crate::source::{Error, RangeSpec, Source};
@@ -21,21 +21,21 @@ use crate::viewing::{Answer, Denial, Fetched, Viewings, Visit};
 const BATCH_SECONDS: f64 = 0.5;
 const MAX_BATCH_SIZE: u64 = 64 << 20;
 
-/// A strand's reader passes over the other strands' bytes, unless they are more than this.
+/// A stream's reader passes over the other streams' bytes, unless they are more than this.
 const LONGEST_SKIP: u64 = 4 << 20;
 
 pub struct Plain {
     viewings: Arc<Viewings>,
     visit: Visit,
-    found: Found,
-    _hold: Hold,
+    found: ObjectHandle,
+    _hold: BufferPin,
     pub index: Arc<Index>,
 }
 
 fn asking(visit: &Visit, start: u64, end: u64) -> Visit {
-    visit.with(Request {
+    visit.with(CacheRequest {
         ranges: vec![RangeSpec::Span { start, end }],
-        ..Request::clone(&visit.request)
+        ..CacheRequest::clone(&visit.request)
     })
 }
 
@@ -58,10 +58,10 @@ impl Plain {
             Fetched::Other(answer) => return Err(Error::Status(answer.status()).into()),
         };
         let (hold, file) = (
-            found.hold(),
+            found.pin(),
             Boxes {
                 found,
-                trail: attendance.viewing.trail.clone(),
+                watch_progress: attendance.viewing.watch_progress.clone(),
             },
         );
         let index = viewings.indexes.get(&file).await?;
@@ -133,15 +133,15 @@ impl Plain {
         attendance: &Attendance,
         mut selection: Selection,
     ) -> Result<(f64, Batches), Denial> {
-        let lead = self.index.lead(|strand| selection.wanted[strand]);
-        if selection.skim.is_some() {
+        let lead = self.index.lead(|stream| selection.wanted[stream]);
+        if selection.trick_play.is_some() {
             selection.wanted = (0..selection.wanted.len())
-                .map(|strand| strand == lead)
+                .map(|stream| stream == lead)
                 .collect();
         }
         let file = Boxes {
             found: self.found.detached(),
-            trail: attendance.viewing.trail.clone(),
+            watch_progress: attendance.viewing.watch_progress.clone(),
         };
         let (mut spool, start) =
             Spool::seek(self.index.clone(), file, &selection.wanted, selection.from).await?;
@@ -158,7 +158,7 @@ impl Plain {
             spool,
             next: Some(first),
             lanes,
-            skim: selection.skim,
+            trick_play: selection.trick_play,
             shown: f64::MIN,
         };
         Ok((
@@ -175,10 +175,10 @@ struct Reader {
     source: Box<dyn Source>,
     spool: Spool,
     next: Option<Vec<(usize, Cue)>>,
-    /// For each strand, with the offset that it has come to.
+    /// For each stream, with the offset that it has come to.
     lanes: Vec<Option<(Lane, u64)>>,
-    skim: Option<f64>,
-    /// The time of the last keyframe that skimming has shown.
+    trick_play: Option<f64>,
+    /// The time of the last keyframe that trick play has shown.
     shown: f64,
 }
 
@@ -196,7 +196,7 @@ impl Reader {
             else {
                 return Ok(None);
             };
-            if let Some(distance) = self.skim {
+            if let Some(distance) = self.trick_play {
                 cues = cues
                     .into_iter()
                     .filter(|(_, cue)| {
@@ -213,11 +213,11 @@ impl Reader {
                 return Err(unplayable("its frames are too large"));
             }
             let mut frames = Vec::with_capacity(cues.len());
-            for (strand, cue) in cues {
+            for (stream, cue) in cues {
                 frames.push(Frame {
-                    strand,
+                    stream,
                     stamp: cue.stamp,
-                    pieces: vec![self.sample(strand, cue).await?],
+                    pieces: vec![self.sample(stream, cue).await?],
                 });
             }
             return Ok(Some(Batch {
@@ -231,28 +231,31 @@ impl Reader {
         }
     }
 
-    async fn sample(&mut self, strand: usize, cue: Cue) -> Result<Bytes, Error> {
+    async fn sample(&mut self, stream: usize, cue: Cue) -> Result<Bytes, Error> {
         let end = cue.position.saturating_add(cue.size.into());
-        let near = self.lanes[strand].take().filter(|(_, at)| {
-            self.skim.is_none()
+        let near = self.lanes[stream].take().filter(|(_, at)| {
+            self.trick_play.is_none()
                 && cue
                     .position
                     .checked_sub(*at)
                     .is_some_and(|gap| gap <= LONGEST_SKIP)
         });
-        // Reading on to the end has the cache fetch ahead. Skimming wants just the one frame.
+        // Reading on to the end has the cache fetch ahead. Trick play wants just the one frame.
         let (mut lane, at) = near.unwrap_or_else(|| {
             (
-                Lane::new(
-                    self.source
-                        .read(cue.position..if self.skim.is_some() { end } else { u64::MAX }),
-                ),
+                Lane::new(self.source.read(
+                    cue.position..if self.trick_play.is_some() {
+                        end
+                    } else {
+                        u64::MAX
+                    },
+                )),
                 cue.position,
             )
         });
         lane.skip((cue.position - at) as usize).await?;
         let bytes = lane.take(cue.size as usize).await?;
-        self.lanes[strand] = Some((lane, end));
+        self.lanes[stream] = Some((lane, end));
         Ok(bytes)
     }
 }

@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::joiner;
 use super::library::Packed;
-use crate::cache::{Found, Manner};
+use crate::cache::{ObjectHandle, ReadMode};
 use crate::link::WINDOW;
 use crate::media::packed::{Assembly, Mode};
 use crate::source::{CacheStatus, Chunk, Chunks, Forward, Outcome, Source};
@@ -18,7 +18,7 @@ pub struct Assembled {
     pub packed: Arc<Packed>,
     pub assembly: Arc<Assembly>,
     /// The files that the cut reads. None are opened for a HEAD.
-    pub layers: Vec<Found>,
+    pub layers: Vec<ObjectHandle>,
     pub headers: HeaderMap,
     /// How the manifest was found.
     pub cache_status: CacheStatus,
@@ -40,13 +40,13 @@ impl Assembled {
         let prefetch_end = range.end.saturating_add(ahead);
         self.layers[layer].read_as(
             range,
-            Manner::Viewer {
+            ReadMode::Viewer {
                 prefetch_end,
                 window: 0,
-                trail: self
+                watch_progress: self
                     .progress
                     .as_ref()
-                    .map(|progress| progress.attendance.viewing.trail.clone()),
+                    .map(|progress| progress.attendance.viewing.watch_progress.clone()),
             },
         )
     }

@@ -15,10 +15,10 @@ use tokio::time::sleep;
 use super::assembled::layer_range;
 use super::folder::{Folder, Opened};
 use super::{Packed, Session};
-use crate::cache::{Found, Manner, Trail};
+use crate::cache::{ObjectHandle, ReadMode, WatchProgress};
 use crate::media::Medium;
-use crate::media::frames::{Batch, Role, Strand};
-use crate::media::packed::{Mode, Name, Title, Wish, split_target};
+use crate::media::frames::{Batch, ElementaryStream, StreamRole};
+use crate::media::packed::{Mode, PackedResource, PackedTitle, QualitySelector, split_target};
 use crate::source::Error;
 use crate::time::Time;
 use crate::units::Rate;
@@ -32,7 +32,7 @@ use crate::viewing::{Denial, Viewings, Visit};
 const CHUNKS_AHEAD: usize = 16;
 
 /// How long the first batch waits for its upper layers.
-const START_PATIENCE: Duration = Duration::from_secs(3);
+const START_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
 pub struct Layered {
@@ -43,18 +43,21 @@ pub struct Layered {
     layers: usize,
 }
 
-fn folder<'a>(viewings: &'a Arc<Viewings>, visit: &'a Visit) -> Result<(Folder<'a>, Wish), Denial> {
+fn folder<'a>(
+    viewings: &'a Arc<Viewings>,
+    visit: &'a Visit,
+) -> Result<(Folder<'a>, QualitySelector), Denial> {
     let (path, _, query) = split_target(&visit.ask().target)
-        .filter(|(_, name, _)| *name == Name::Stream)
+        .filter(|(_, name, _)| *name == PackedResource::Stream)
         .ok_or_else(|| {
             Denial::Unplayable(format!(
                 "of a packed title, only {} is a stream",
-                Name::Stream
+                PackedResource::Stream
             ))
         })?;
     Ok((
         Folder::new(viewings, visit, path, query),
-        Wish::parse(query).map_err(Denial::BadWish)?,
+        QualitySelector::parse(query).map_err(Denial::BadWish)?,
     ))
 }
 
@@ -64,8 +67,8 @@ impl Layered {
         visit: Visit,
         bitplanes: bool,
     ) -> Result<(Attendance, Self), Denial> {
-        let (folder, wish) = folder(viewings, &visit)?;
-        if matches!(wish, Wish::Version(_)) {
+        let (folder, selector) = folder(viewings, &visit)?;
+        if matches!(selector, QualitySelector::Version(_)) {
             return Err(Denial::BadWish(
                 "versions are for HTTP; ask for layers, a rate or a quality".into(),
             ));
@@ -79,10 +82,13 @@ impl Layered {
             .await?
             .map_err(|refusal| Error::Status(refusal.status()))?;
         let is_base_alone = opened.packed.title.manifest.mode == Mode::Fgs && !bitplanes;
-        let wish = opened
-            .packed
-            .cut(wish)
-            .map(|_| if is_base_alone { Wish::Layers(1) } else { wish })?;
+        let selector = opened.packed.cut(selector).map(|_| {
+            if is_base_alone {
+                QualitySelector::Layers(1)
+            } else {
+                selector
+            }
+        })?;
         let session = Session {
             folder: &folder,
             opened,
@@ -92,7 +98,11 @@ impl Layered {
         let layers = session
             .opened
             .packed
-            .cut(session.note_wish(Name::Stream, wish).unwrap_or(wish))?
+            .cut(
+                session
+                    .note_selector(PackedResource::Stream, selector)
+                    .unwrap_or(selector),
+            )?
             .layers;
         let opened = session.opened;
         Ok((
@@ -106,12 +116,12 @@ impl Layered {
         ))
     }
 
-    pub fn title(&self) -> &Title {
+    pub fn title(&self) -> &PackedTitle {
         &self.opened.packed.title
     }
 
-    pub fn strands(&self) -> Vec<Strand> {
-        self.title().strands(self.layers)
+    pub fn streams(&self) -> Vec<ElementaryStream> {
+        self.title().streams(self.layers)
     }
 
     pub fn rates(&self) -> Vec<Rate> {
@@ -153,7 +163,7 @@ impl Layered {
         &self,
         attendance: &Attendance,
         selection: Selection,
-        strands: Vec<Strand>,
+        streams: Vec<ElementaryStream>,
     ) -> Result<(f64, Batches), Denial> {
         let (packed, title, viewing) = (
             self.opened.packed.clone(),
@@ -193,14 +203,14 @@ impl Layered {
         progress.start_read(&files, base.start);
         let chunks = files[0].read_as(
             base.clone(),
-            Manner::Viewer {
+            ReadMode::Viewer {
                 prefetch_end: 0,
                 window: 0,
-                trail: Some(viewing.trail.clone()),
+                watch_progress: Some(viewing.watch_progress.clone()),
             },
         );
         let base = selection
-            .skim
+            .trick_play
             .is_none()
             .then(|| Lane::new(progress.follow(chunks, base.start, Some(base.end))));
         let layers = files
@@ -213,9 +223,9 @@ impl Layered {
             .collect();
         let reader = Reader {
             packed,
-            strands,
+            streams,
             selection,
-            trail: viewing.trail.clone(),
+            watch_progress: viewing.watch_progress.clone(),
             base,
             layers,
             chunk,
@@ -233,7 +243,7 @@ impl Layered {
 }
 
 struct Layer {
-    file: Arc<Found>,
+    file: Arc<ObjectHandle>,
     /// At most one, which ends with the reader.
     fetches: JoinSet<Result<(), Error>>,
     /// How long the last fetch took to bring its first chunk.
@@ -242,15 +252,15 @@ struct Layer {
 
 struct Reader {
     packed: Arc<Packed>,
-    strands: Vec<Strand>,
+    streams: Vec<ElementaryStream>,
     selection: Selection,
-    trail: Arc<Trail>,
-    /// Reads on, and so has the cache fetch ahead. Skimming has none.
+    watch_progress: Arc<WatchProgress>,
+    /// Reads on, and so has the cache fetch ahead. Trick play has none.
     base: Option<Lane>,
     layers: Vec<Layer>,
     chunk: usize,
     start: f64,
-    /// The time of the last keyframe that skimming has shown.
+    /// The time of the last keyframe that trick play has shown.
     shown: f64,
 }
 
@@ -271,17 +281,17 @@ impl Reader {
     ) -> impl Future<Output = Result<Bytes, Error>> + use<> {
         self.layers[layer]
             .file
-            .bytes_for(&self.trail, self.range(layer, chunk, 1))
+            .bytes_for(&self.watch_progress, self.range(layer, chunk, 1))
     }
 
     async fn next(&mut self) -> Result<Option<Batch>, Denial> {
-        let (packed, skim, steering) = (
+        let (packed, trick_play, steering) = (
             self.packed.clone(),
-            self.selection.skim,
+            self.selection.trick_play,
             *self.selection.steering.lock(),
         );
         let is_shown = |chunk: &usize| {
-            skim.is_none_or(|distance| {
+            trick_play.is_none_or(|distance| {
                 packed
                     .title
                     .key_time(*chunk)
@@ -293,13 +303,13 @@ impl Reader {
         };
         self.chunk = chunk + 1;
         // A keyframe of a temporal or FGS title is whole in its base layer.
-        let wanted = if skim.is_some() && packed.title.manifest.mode != Mode::Spatial {
+        let wanted = if trick_play.is_some() && packed.title.manifest.mode != Mode::Spatial {
             1
         } else {
             steering.layers.clamp(1, self.layers.len())
         };
-        let due = steering.due.unwrap_or(Time::now() + START_PATIENCE);
-        for layer in (1..wanted).filter(|_| skim.is_none()) {
+        let due = steering.due.unwrap_or(Time::now() + START_TIMEOUT);
+        for layer in (1..wanted).filter(|_| trick_play.is_none()) {
             self.fetch_ahead(layer, chunk, due);
         }
         let size = self.range(0, chunk, 1).count();
@@ -309,28 +319,28 @@ impl Reader {
         };
         for layer in layers.len()..wanted {
             let (file, range) = (self.layers[layer].file.clone(), self.range(layer, chunk, 1));
-            let is_at_hand = || range.is_empty() || file.is_at_hand(&range);
-            while !is_at_hand() && Time::now() < due {
+            let is_available = || range.is_empty() || file.is_available(&range);
+            while !is_available() && Time::now() < due {
                 sleep(POLL).await;
             }
-            if !is_at_hand() {
+            if !is_available() {
                 break;
             }
             layers.push(self.read(layer, chunk).await?);
         }
-        let mut batch = packed.title.batch(&self.strands, chunk, layers);
-        let is_video = |strand: usize| self.strands[strand].role == Role::Video;
+        let mut batch = packed.title.batch(&self.streams, chunk, layers);
+        let is_video = |stream: usize| self.streams[stream].role == StreamRole::Video;
         // What follows a keyframe but is shown before it needs the frames before that.
         batch.frames.retain(|frame| {
-            self.selection.wanted[frame.strand]
+            self.selection.wanted[frame.stream]
                 && (self.start == 0.0
                     || frame.stamp.present >= self.start
-                    || !is_video(frame.strand))
+                    || !is_video(frame.stream))
         });
-        if skim.is_some() {
+        if trick_play.is_some() {
             batch
                 .frames
-                .retain(|frame| frame.stamp.is_key && is_video(frame.strand));
+                .retain(|frame| frame.stamp.is_key && is_video(frame.stream));
             self.shown = packed.title.key_time(chunk).unwrap_or(self.shown);
         }
         Ok(Some(batch))
@@ -345,7 +355,7 @@ impl Reader {
             |later: &usize| due + title.time(*later).saturating_sub(title.time(chunk)) >= arrival;
         let is_missing = |later: &usize| {
             Some(self.range(layer, *later, 1))
-                .is_some_and(|range| !range.is_empty() && !own.file.is_at_hand(&range))
+                .is_some_and(|range| !range.is_empty() && !own.file.is_available(&range))
         };
         let first = (chunk..title.chunks())
             .filter(is_in_time)
@@ -359,7 +369,7 @@ impl Reader {
             self.range(layer, first, 1).count(),
         );
         let (mut chunks, delay, began) = (
-            own.file.read_as(range, Manner::Silent),
+            own.file.read_as(range, ReadMode::Internal),
             own.delay.clone(),
             Time::now(),
         );

@@ -8,17 +8,19 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::library::Packed;
-use crate::cache::{self, Found, Placement, Request};
-use crate::media::packed::{File, MANIFEST_NAME, MAX_MANIFEST_SIZE, Manifest, Title, Wish};
-use crate::origin::{Claim, Terms};
+use crate::cache::{self, CacheRequest, ObjectHandle, Placement};
+use crate::media::packed::{
+    MANIFEST_NAME, MAX_MANIFEST_SIZE, PackedFile, PackedManifest, PackedTitle, QualitySelector,
+};
+use crate::origin::{Claim, Priority};
 use crate::source::{CacheStatus, Error, Memory, Source};
 use crate::time::Time;
 use crate::viewing::session::Attendance;
 use crate::viewing::{Answer, Denial, Fetched, Viewings, Visit};
 
 /// How long a manifest and an index may take to arrive.
-const MANIFEST_PATIENCE: Duration = Duration::from_secs(15);
-const INDEX_PATIENCE: Duration = Duration::from_secs(120);
+const MANIFEST_TIMEOUT: Duration = Duration::from_secs(15);
+const INDEX_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A packed title's folder, as one request sees it.
 pub struct Folder<'a> {
@@ -32,7 +34,7 @@ pub struct Folder<'a> {
 /// A title, and how its manifest was found.
 pub struct Opened {
     pub packed: Arc<Packed>,
-    manifest: Found,
+    manifest: ObjectHandle,
     pub cache_status: CacheStatus,
 }
 
@@ -100,13 +102,13 @@ impl<'a> Folder<'a> {
             viewings,
             visit,
             path,
-            query: query_of(Wish::other_parameters(query)),
+            query: query_of(QualitySelector::other_parameters(query)),
         }
     }
 
     /// The query for a URL that leads the viewer on, with their signature.
-    pub fn onward_query(&self, wish: Wish) -> String {
-        let own = [wish.parameter(), self.visit.token_parameter.clone()];
+    pub fn onward_query(&self, selector: QualitySelector) -> String {
+        let own = [selector.parameter(), self.visit.token_parameter.clone()];
         query_of(
             self.query
                 .get(1..)
@@ -120,25 +122,30 @@ impl<'a> Folder<'a> {
     }
 
     /// The viewer's request, for another file of the folder.
-    pub fn request(&self, name: &str, placement: Option<Placement>, terms: Terms) -> Request {
+    pub fn request(
+        &self,
+        name: &str,
+        placement: Option<Placement>,
+        priority: Priority,
+    ) -> CacheRequest {
         let (own, viewings) = (&self.visit.request, self.viewings);
-        let ask = own.ask.for_target(Method::GET, self.target(name));
-        let key = viewings.cache.key(&own.origin, &ask.target);
+        let incoming = own.incoming.for_target(Method::GET, self.target(name));
+        let key = viewings.cache.key(&own.origin, &incoming.target);
         let placer = Arc::new(placement.unwrap_or(Placement::preamble(key.id.into())));
         let claim = own
             .claim
             .as_ref()
-            .map(|_| Claim::new(viewings.sessions.next_id(), terms));
-        Request {
+            .map(|_| Claim::new(viewings.sessions.next_id(), priority));
+        CacheRequest {
             claim,
             placer: Some(placer),
-            ..Request::new(own.origin.clone(), ask, key)
+            ..CacheRequest::new(own.origin.clone(), incoming, key)
         }
     }
 
     pub fn manifest_visit(&self) -> Visit {
         self.visit
-            .with(self.request(MANIFEST_NAME, None, Terms::Small(Time::now())))
+            .with(self.request(MANIFEST_NAME, None, Priority::Small(Time::now())))
     }
 
     /// The title, or else the origin's refusal to show it.
@@ -165,7 +172,7 @@ impl<'a> Folder<'a> {
         let packed = self
             .viewings
             .library
-            .title(manifest.edition(), || self.load(&manifest))
+            .title(manifest.version_id(), || self.load(&manifest))
             .await?;
         Ok(Ok(Opened {
             packed,
@@ -174,37 +181,44 @@ impl<'a> Folder<'a> {
         }))
     }
 
-    async fn load(&self, found: &Found) -> Result<Packed, Denial> {
+    async fn load(&self, found: &ObjectHandle) -> Result<Packed, Denial> {
         let is_too_large = |length| length > MAX_MANIFEST_SIZE;
         let length = found.length().unwrap_or(MAX_MANIFEST_SIZE + 1);
         let text = match found.length().is_some_and(is_too_large) {
             true => None,
-            false => Some(within(MANIFEST_PATIENCE, MANIFEST_NAME, found.bytes(0..length)).await?),
+            false => Some(within(MANIFEST_TIMEOUT, MANIFEST_NAME, found.bytes(0..length)).await?),
         };
         let text = text
             .filter(|text| !is_too_large(text.len() as u64))
             .ok_or_else(|| Denial::damaged("the manifest is too large"))?;
-        let manifest = Manifest::parse(&text)?;
+        let manifest = PackedManifest::parse(&text)?;
 
-        let (edition, file) = (found.edition(), &manifest.index);
+        let (version_id, file) = (found.version_id(), &manifest.index);
         let request = self.request(
             &file.name,
-            Some(Placement::preamble(edition.0.into())),
-            Terms::Small(Time::now()),
+            Some(Placement::preamble(version_id.0.into())),
+            Priority::Small(Time::now()),
         );
         let found = self.open_file(request, file).await?;
         let (_hold, index) = (
-            found.hold(),
-            within(INDEX_PATIENCE, "the index", found.bytes(0..file.size)).await?,
+            found.pin(),
+            within(INDEX_TIMEOUT, "the index", found.bytes(0..file.size)).await?,
         );
         let (viewings, origin) = (self.viewings.clone(), self.visit.request.origin.clone());
         let (path, query) = (Arc::<str>::from(self.path), self.query.clone());
         let index_id = found.key().id;
         let read = spawn_blocking(move || {
             let key = |name: &str| viewings.cache.key(&origin, &format!("{path}{name}{query}"));
-            let packed =
-                |title| Packed::new(title, edition, path.clone(), key, viewings.settings.loss.0);
-            Title::open(manifest, &index)
+            let packed = |title| {
+                Packed::new(
+                    title,
+                    version_id,
+                    path.clone(),
+                    key,
+                    viewings.settings.loss.0,
+                )
+            };
+            PackedTitle::open(manifest, &index)
                 .map(packed)
                 .inspect(|packed| viewings.drop_former_editions(packed, index_id))
         });
@@ -221,24 +235,28 @@ impl<'a> Folder<'a> {
     }
 
     /// Opens one of the files that the manifest names, and checks that it is that file.
-    pub async fn open_file(&self, request: Request, file: &File) -> Result<Found, Denial> {
+    pub async fn open_file(
+        &self,
+        request: CacheRequest,
+        file: &PackedFile,
+    ) -> Result<ObjectHandle, Denial> {
         let cache = &self.viewings.cache;
         let status = match cache.open(&Arc::new(request)).await? {
-            cache::Answer::Found(found)
+            cache::CacheAnswer::Found(found)
                 if found.status() == StatusCode::OK
                     && found.length().is_none_or(|length| length == file.size) =>
             {
                 return Ok(found);
             }
-            cache::Answer::Found(found) => {
+            cache::CacheAnswer::Found(found) => {
                 cache.discard(found.key()).await;
                 found.status()
             }
-            cache::Answer::Relayed(reply, _) if reply.status.is_success() => {
+            cache::CacheAnswer::Relayed(reply, _) if reply.status.is_success() => {
                 return Err(uncacheable(&file.name));
             }
-            cache::Answer::Relayed(reply, _) => reply.status,
-            cache::Answer::NotCached => return Err(Denial::NotCached),
+            cache::CacheAnswer::Relayed(reply, _) => reply.status,
+            cache::CacheAnswer::NotCached => return Err(Denial::NotCached),
         };
         Err(match status {
             StatusCode::OK => Denial::damaged(format!(
@@ -258,15 +276,15 @@ fn uncacheable(name: &str) -> Denial {
 }
 
 async fn within<T>(
-    patience: Duration,
+    time_limit: Duration,
     what: &str,
     reading: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Denial> {
     let late = |_| {
         Denial::damaged(format!(
             "{what} did not arrive within {} s",
-            patience.as_secs()
+            time_limit.as_secs()
         ))
     };
-    Ok(timeout(patience, reading).await.map_err(late)??)
+    Ok(timeout(time_limit, reading).await.map_err(late)??)
 }

@@ -9,12 +9,12 @@ use quick_cache::{Lifecycle, OptionsBuilder, Weighter};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
-use crate::cache::{Grain, Key, Placement};
+use crate::cache::{CacheKey, FetchSizes, Placement};
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, TitleId, TrackId, Version};
 use crate::link::{WINDOW, effective_rate};
 use crate::media::Medium;
-use crate::media::packed::{Assembly, Cut, Title};
+use crate::media::packed::{Assembly, Cut, PackedTitle};
 use crate::units::Rate;
 use crate::viewing::Denial;
 
@@ -27,15 +27,15 @@ pub fn version_track(version: usize) -> TrackId {
 }
 
 /// One version of a title's manifest.
-pub type Edition = (ObjectId, Version);
+pub type VersionId = (ObjectId, Version);
 
 pub struct Packed {
-    pub title: Title,
-    pub edition: Edition,
+    pub title: PackedTitle,
+    pub version_id: VersionId,
     /// The path of its folder.
     pub name: Arc<str>,
-    pub layers: Vec<Key>,
-    pub versions: Vec<Key>,
+    pub layers: Vec<CacheKey>,
+    pub versions: Vec<CacheKey>,
     /// What to reserve for each layer.
     pub rates: Vec<Rate>,
     /// A version has been streamed uncached, and no layers have been since.
@@ -46,10 +46,10 @@ pub struct Packed {
 
 impl Packed {
     pub fn new(
-        title: Title,
-        edition: Edition,
+        title: PackedTitle,
+        version_id: VersionId,
         name: Arc<str>,
-        key: impl Fn(&str) -> Key,
+        key: impl Fn(&str) -> CacheKey,
         loss: f64,
     ) -> Self {
         let manifest = &title.manifest;
@@ -71,13 +71,13 @@ impl Packed {
             was_asked: AtomicBool::new(false),
             is_turning_to_layers: AtomicBool::new(false),
             title,
-            edition,
+            version_id,
             name,
         }
     }
 
     pub fn id(&self) -> TitleId {
-        self.edition.0.into()
+        self.version_id.0.into()
     }
 
     pub fn mean_rate(&self, layer: usize) -> Rate {
@@ -112,13 +112,13 @@ impl Packed {
     }
 
     /// A thin layer in ordinary blocks and windows would be fetched minutes ahead.
-    pub fn grain(&self, layer: usize, largest: Geometry) -> Grain {
+    pub fn fetch_sizes(&self, layer: usize, largest: Geometry) -> FetchSizes {
         let rate = self.mean_rate(layer);
         let block_size = (rate.0 / 8)
             .next_power_of_two()
             .max(SMALLEST_BLOCK)
             .min(largest.block_size());
-        Grain {
+        FetchSizes {
             geometry: Geometry::new(block_size),
             window: rate.bytes_in(WINDOW),
         }
@@ -144,14 +144,14 @@ impl Packed {
 #[derive(Clone)]
 struct InUse;
 
-impl Weighter<Edition, Arc<Packed>> for InUse {
-    fn weight(&self, _: &Edition, packed: &Arc<Packed>) -> u64 {
+impl Weighter<VersionId, Arc<Packed>> for InUse {
+    fn weight(&self, _: &VersionId, packed: &Arc<Packed>) -> u64 {
         packed.title.weight()
     }
 }
 
-impl Weighter<(Edition, Cut), Arc<Assembly>> for InUse {
-    fn weight(&self, _: &(Edition, Cut), assembly: &Arc<Assembly>) -> u64 {
+impl Weighter<(VersionId, Cut), Arc<Assembly>> for InUse {
+    fn weight(&self, _: &(VersionId, Cut), assembly: &Arc<Assembly>) -> u64 {
         assembly.weight()
     }
 }
@@ -167,8 +167,8 @@ impl<K, V> Lifecycle<K, Arc<V>> for InUse {
 type Shelf<K, V> = Cache<K, Arc<V>, InUse, RandomState, InUse>;
 
 pub struct Library {
-    titles: Shelf<Edition, Packed>,
-    assemblies: Shelf<(Edition, Cut), Assembly>,
+    titles: Shelf<VersionId, Packed>,
+    assemblies: Shelf<(VersionId, Cut), Assembly>,
     /// However many rates are asked for, assembly takes one core.
     assembler: Semaphore,
 }
@@ -193,14 +193,14 @@ impl Library {
     /// The title of this edition. Of several who lack it, one runs `load`.
     pub async fn title<F>(
         &self,
-        edition: Edition,
+        version_id: VersionId,
         load: impl FnOnce() -> F,
     ) -> Result<Arc<Packed>, Denial>
     where
         F: Future<Output = Result<Packed, Denial>>,
     {
         self.titles
-            .get_or_insert_async(&edition, async { Box::pin(load()).await.map(Arc::new) })
+            .get_or_insert_async(&version_id, async { Box::pin(load()).await.map(Arc::new) })
             .await
     }
 
@@ -217,7 +217,7 @@ impl Library {
                 .map_err(|_| Denial::damaged("it cannot be assembled"))
         };
         self.assemblies
-            .get_or_insert_async(&(packed.edition, cut), assemble)
+            .get_or_insert_async(&(packed.version_id, cut), assemble)
             .await
     }
 }

@@ -17,9 +17,9 @@ use http::{Method, StatusCode, header};
 use super::manifests::mark_as_personal;
 use super::session::{Attendance, Standing};
 use super::{Answer, Denial, Viewings, Visit};
-use crate::cache::Request;
-use crate::media::packed::{Info, Name, Wish, split_target};
-use crate::origin::Terms;
+use crate::cache::CacheRequest;
+use crate::media::packed::{PackedInfo, PackedResource, QualitySelector, split_target};
+use crate::origin::Priority;
 use crate::source::Memory;
 use crate::time::Time;
 use folder::{Folder, Opened};
@@ -44,12 +44,12 @@ impl Viewings {
     pub(super) async fn open_packed(
         self: &Arc<Self>,
         visit: &Visit,
-        (path, name, query): (&str, Name, &str),
+        (path, name, query): (&str, PackedResource, &str),
     ) -> Result<Answer, Denial> {
-        let wish = Wish::parse(query).map_err(Denial::BadWish)?;
+        let selector = QualitySelector::parse(query).map_err(Denial::BadWish)?;
         let folder = Folder::new(self, visit, path, query);
         let manifest = folder.manifest_visit();
-        let is_viewing = visit.ask().method == Method::GET && name != Name::Info;
+        let is_viewing = visit.ask().method == Method::GET && name != PackedResource::Info;
         let attendance =
             is_viewing.then(|| self.sessions.attend(visit, manifest.request.key.id.into()));
         let answer = async || match folder.open(&manifest, attendance.as_ref()).await? {
@@ -59,7 +59,7 @@ impl Viewings {
                     opened,
                     attendance: attendance.clone(),
                 }
-                .answer(name, wish)
+                .answer(name, selector)
                 .await
             }
             Err(refusal) => Ok(refusal),
@@ -94,7 +94,7 @@ impl Viewings {
             Err(refusal) => return Err(crate::source::Error::Status(refusal.status()).into()),
         };
         let files = packed
-            .cut(Wish::parse(query).map_err(Denial::BadWish)?)?
+            .cut(QualitySelector::parse(query).map_err(Denial::BadWish)?)?
             .files();
         let visits = packed.title.manifest.layers[..files]
             .iter()
@@ -103,10 +103,10 @@ impl Viewings {
                 let request = folder.request(
                     &own.file.name,
                     Some(packed.layer_placement(layer)),
-                    Terms::Warming,
+                    Priority::Warming,
                 );
-                visit.with(Request {
-                    grain: Some(packed.grain(layer, self.cache.geometry())),
+                visit.with(CacheRequest {
+                    fetch_sizes: Some(packed.fetch_sizes(layer, self.cache.geometry())),
                     ..request
                 })
             });
@@ -128,15 +128,17 @@ impl Viewings {
 }
 
 impl Packed {
-    /// The layers that come closest to `wish`.
-    fn cut(&self, wish: Wish) -> Result<crate::media::packed::Cut, Denial> {
+    /// The layers that come closest to `selector`.
+    fn cut(&self, selector: QualitySelector) -> Result<crate::media::packed::Cut, Denial> {
         let (title, qualities) = (&self.title, self.title.manifest.qualities());
-        match wish {
-            Wish::Best => Ok(title.cut_to_layers(title.layers())),
-            Wish::Rate(rate) => Ok(title.cut_to_rate(rate)),
-            Wish::Layers(layers) if layers <= title.layers() => Ok(title.cut_to_layers(layers)),
-            Wish::Layers(_) => Err(Denial::beyond("layers", title.layers())),
-            Wish::Quality(quality) | Wish::Version(quality) => qualities
+        match selector {
+            QualitySelector::Best => Ok(title.cut_to_layers(title.layers())),
+            QualitySelector::Rate(rate) => Ok(title.cut_to_rate(rate)),
+            QualitySelector::Layers(layers) if layers <= title.layers() => {
+                Ok(title.cut_to_layers(layers))
+            }
+            QualitySelector::Layers(_) => Err(Denial::beyond("layers", title.layers())),
+            QualitySelector::Quality(quality) | QualitySelector::Version(quality) => qualities
                 .get(quality - 1)
                 .map(|layers| title.cut_to_layers(*layers))
                 .ok_or_else(|| Denial::beyond("quality", qualities.len())),
@@ -145,9 +147,15 @@ impl Packed {
 }
 
 impl Session<'_> {
-    async fn answer(self, name: Name, wish: Wish) -> Result<Answer, Denial> {
+    async fn answer(
+        self,
+        name: PackedResource,
+        selector: QualitySelector,
+    ) -> Result<Answer, Denial> {
         let packed = self.opened.packed.clone();
-        let (title, onward) = (&packed.title, || self.folder.onward_query(Wish::Best));
+        let (title, onward) = (&packed.title, || {
+            self.folder.onward_query(QualitySelector::Best)
+        });
         let viewing = self
             .attendance
             .as_ref()
@@ -158,40 +166,44 @@ impl Session<'_> {
                 .lock()
                 .redirects
                 .iter()
-                .find(|(from, _)| *from == wish)
+                .find(|(from, _)| *from == selector)
                 .copied()
         });
-        if let Some(capped) = self.note_wish(name, wish) {
-            return Ok(self.redirect(wish, capped));
+        if let Some(capped) = self.note_selector(name, selector) {
+            return Ok(self.redirect(selector, capped));
         }
         let is_rung = |layers| (1..=title.rungs()).contains(&layers);
-        let content = match (name, wish) {
-            (Name::Stream, _) if let Some((_, target)) = redirected => {
-                return Ok(self.redirect(wish, target));
+        let content = match (name, selector) {
+            (PackedResource::Stream, _) if let Some((_, target)) = redirected => {
+                return Ok(self.redirect(selector, target));
             }
-            (Name::Stream, Wish::Quality(quality)) => return self.choose(quality).await,
-            (Name::Stream, Wish::Version(version)) => return Box::pin(self.version(version)).await,
-            (Name::Stream, _) => {
+            (PackedResource::Stream, QualitySelector::Quality(quality)) => {
+                return self.choose(quality).await;
+            }
+            (PackedResource::Stream, QualitySelector::Version(version)) => {
+                return Box::pin(self.version(version)).await;
+            }
+            (PackedResource::Stream, _) => {
                 let assembly = self
                     .folder
                     .viewings
                     .library
-                    .assembly(&packed, packed.cut(wish)?)
+                    .assembly(&packed, packed.cut(selector)?)
                     .await?;
-                return self.named().stream(assembly, wish, None).await;
+                return self.named().stream(assembly, selector, None).await;
             }
-            (Name::Part(layers, part), _) if is_rung(layers) && part < title.parts() => {
+            (PackedResource::Part(layers, part), _) if is_rung(layers) && part < title.parts() => {
                 return self
                     .named()
                     .stream(
                         Arc::new(title.assemble_part(layers, part)),
-                        wish,
+                        selector,
                         Some(part),
                     )
                     .await;
             }
-            (Name::Master, _) => self.master().await?,
-            (Name::Playlist(layers), _) if is_rung(layers) => {
+            (PackedResource::Master, _) => self.master().await?,
+            (PackedResource::Playlist(layers), _) if is_rung(layers) => {
                 if let Some(viewing) = viewing {
                     self.folder
                         .viewings
@@ -205,10 +217,10 @@ impl Session<'_> {
                 self.opened
                     .generated(PLAYLIST, title.media_playlist(layers, &onward()))
             }
-            (Name::Initialization(layers), _) if is_rung(layers) => self
+            (PackedResource::Initialization(layers), _) if is_rung(layers) => self
                 .opened
                 .generated("video/mp4", title.initialization(layers)),
-            (Name::Info, _) => self.info().await,
+            (PackedResource::Info, _) => self.info().await,
             _ => {
                 return Err(Denial::NoSuchStream(
                     "this title has no such rung or part".into(),
@@ -237,7 +249,7 @@ impl Session<'_> {
     }
 
     /// Players ask the first URL again for each range, so a viewing keeps its first target.
-    fn redirect(&self, from: Wish, to: Wish) -> Answer {
+    fn redirect(&self, from: QualitySelector, to: QualitySelector) -> Answer {
         const MAX_REDIRECTS: usize = 16;
         self.name_viewing();
         if let Some(attendance) = &self.attendance {
@@ -247,7 +259,7 @@ impl Session<'_> {
             redirects.truncate(MAX_REDIRECTS);
         }
         // Relative, so that a token in the path is kept.
-        let location = format!("{}{}", Name::Stream, self.folder.onward_query(to));
+        let location = format!("{}{}", PackedResource::Stream, self.folder.onward_query(to));
         let mut content = self.opened.generated(
             "text/plain; charset=utf-8",
             format!("strata: see {location}\n"),
@@ -286,13 +298,13 @@ impl Session<'_> {
                     .map(|(layers, _)| layers)
                     .collect();
                 viewing.state.lock().standing =
-                    Standing::Admitted(Some((packed.edition.0, hidden)));
+                    Standing::Admitted(Some((packed.version_id.0, hidden)));
             }
-            hidden = viewing.state.lock().standing.hidden(packed.edition.0);
+            hidden = viewing.state.lock().standing.hidden(packed.version_id.0);
         }
         let text = packed.title.master_playlist(
             |layers| !hidden.contains(&layers),
-            &self.folder.onward_query(Wish::Best),
+            &self.folder.onward_query(QualitySelector::Best),
         );
         let mut content = self.opened.generated(PLAYLIST, text);
         if !hidden.is_empty() {
@@ -302,7 +314,10 @@ impl Session<'_> {
     }
 
     async fn info(&self) -> Memory {
-        let (packed, mut info) = (&self.opened.packed, Info::of(&self.opened.packed.title));
+        let (packed, mut info) = (
+            &self.opened.packed,
+            PackedInfo::of(&self.opened.packed.title),
+        );
         let slots = info
             .layers
             .iter_mut()

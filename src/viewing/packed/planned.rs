@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::Session;
 use super::folder::Folder;
 use crate::ids::TrackId;
-use crate::media::packed::{Mode, Name, Wish, split_target};
-use crate::origin::Terms;
-use crate::plan::{Holding, Layer, Title};
+use crate::media::packed::{Mode, PackedResource, QualitySelector, split_target};
+use crate::origin::Priority;
+use crate::plan::{Allocation, LayerDemand, TitleDemand};
 use crate::units::Rate;
 use crate::viewing::{Denial, Viewings, Visit};
 
@@ -34,7 +34,7 @@ impl Viewings {
             visit.with(folder.request(
                 &version.file.name,
                 Some(packed.version_placement(index, false)),
-                Terms::Warming,
+                Priority::Warming,
             ))
         }));
         Ok(Some(visits))
@@ -43,13 +43,17 @@ impl Viewings {
 
 impl Session<'_> {
     /// Notes what a new viewing wants. Returns a lower rate if that is all that its class gets.
-    pub(super) fn note_wish(&self, name: Name, wish: Wish) -> Option<Wish> {
+    pub(super) fn note_selector(
+        &self,
+        name: PackedResource,
+        selector: QualitySelector,
+    ) -> Option<QualitySelector> {
         let (packed, viewings, visit) =
             (&self.opened.packed, self.folder.viewings, self.folder.visit);
         let (title, planning) = (&packed.title, &viewings.planning);
         let asked = match name {
-            Name::Stream => packed.cut(wish).ok()?,
-            Name::Part(layers, _) => title.cut_to_layers(layers.max(1)),
+            PackedResource::Stream => packed.cut(selector).ok()?,
+            PackedResource::Part(layers, _) => title.cut_to_layers(layers.max(1)),
             _ => return None,
         };
         self.attendance
@@ -58,7 +62,7 @@ impl Session<'_> {
         let is_fgs = title.manifest.mode == Mode::Fgs;
         let class = planning.settings.class_of(visit.client).filter(|_| is_fgs);
         let wanted = class.map_or(asked, |class| asked.min(title.cut_to_rate(class)));
-        let target = format!("{}{}", self.folder.path, Name::Stream);
+        let target = format!("{}{}", self.folder.path, PackedResource::Stream);
         viewings.note_demand(
             visit,
             (packed.id(), TrackId(0)),
@@ -68,18 +72,18 @@ impl Session<'_> {
         );
 
         // A viewer who is in the middle of one stream cannot be sent to another.
-        let is_at_start = name == Name::Stream
+        let is_at_start = name == PackedResource::Stream
             && visit.request.span(None).start == 0
-            && !matches!(wish, Wish::Version(_));
+            && !matches!(selector, QualitySelector::Version(_));
         let cap = class
             .into_iter()
-            .chain(planning.holding(packed.id()).and_then(Holding::cap))
+            .chain(planning.allocation(packed.id()).and_then(Allocation::cap))
             .min();
         cap.filter(|cap| planning.is_on && is_fgs && is_at_start && title.cut_to_rate(*cap) < asked)
-            .map(Wish::Rate)
+            .map(QualitySelector::Rate)
     }
 
-    fn for_planning(&self) -> Title {
+    fn for_planning(&self) -> TitleDemand {
         let packed = &self.opened.packed;
         let (title, seconds) = (&packed.title, packed.title.duration().as_secs_f64());
         let (count, weight) = (
@@ -93,7 +97,7 @@ impl Session<'_> {
                 title.rate(layers).0 as f64
             }
         };
-        let layers = (1..=count).map(|layers| Layer {
+        let layers = (1..=count).map(|layers| LayerDemand {
             rate: (rate(layers) - rate(layers - 1)).max(1.0),
             requests_per_hour: 0.0,
             revenue: weight,
@@ -104,11 +108,11 @@ impl Session<'_> {
                 .find(|version| version.layers.min(count) == layers)
                 .map(|version| version.file.size as f64 * 8.0 / seconds),
         });
-        Title {
+        TitleDemand {
             name: packed.name.to_string(),
             seconds,
             layers: layers.collect(),
-            ..Title::default()
+            ..TitleDemand::default()
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Session;
-use crate::cache::{Key, Request};
+use crate::cache::{CacheKey, CacheRequest};
 use crate::config::WhenFull;
-use crate::media::packed::Wish;
-use crate::origin::Terms;
+use crate::media::packed::QualitySelector;
+use crate::origin::Priority;
 use crate::policy::quality::{self, Choice, Situation};
 use crate::viewing::{Answer, Denial};
 
@@ -15,7 +15,7 @@ impl Session<'_> {
         self.folder
             .viewings
             .planning
-            .holding(self.opened.packed.id())?
+            .allocation(self.opened.packed.id())?
             .prefers_layers()
     }
 
@@ -31,9 +31,12 @@ impl Session<'_> {
             .iter()
             .position(|version| version.layers == layers)
         else {
-            return Ok(self.redirect(Wish::Quality(quality), Wish::Layers(layers)));
+            return Ok(self.redirect(
+                QualitySelector::Quality(quality),
+                QualitySelector::Layers(layers),
+            ));
         };
-        let is_cached = async |key: &Key| !viewings.cache.cached_ranges(key).await.is_empty();
+        let is_cached = async |key: &CacheKey| !viewings.cache.cached_ranges(key).await.is_empty();
         let mut situation = Situation {
             has_cached_layers: is_cached(&packed.layers[0]).await,
             has_version: is_cached(&packed.versions[version]).await,
@@ -61,10 +64,10 @@ impl Session<'_> {
                 .store(choice == Choice::LayersInstead, Relaxed);
         }
         Ok(self.redirect(
-            Wish::Quality(quality),
+            QualitySelector::Quality(quality),
             match choice {
-                Choice::Layers | Choice::LayersInstead => Wish::Layers(layers),
-                Choice::Version | Choice::PassingVersion => Wish::Version(version + 1),
+                Choice::Layers | Choice::LayersInstead => QualitySelector::Layers(layers),
+                Choice::Version | Choice::PassingVersion => QualitySelector::Version(version + 1),
             },
         ))
     }
@@ -82,10 +85,10 @@ impl Session<'_> {
         let mut request = self.folder.request(
             &version.file.name,
             Some(packed.version_placement(number - 1, is_passing)),
-            Terms::Unknown,
+            Priority::Unknown,
         );
-        request.ask.method = own.ask().method.clone();
-        let request = Request {
+        request.incoming.method = own.ask().method.clone();
+        let request = CacheRequest {
             ranges: own.ranges().to_vec(),
             ..request
         };
@@ -102,7 +105,10 @@ impl Session<'_> {
         {
             // Fewer layers may fit where the version does not.
             Err(Denial::NoRoom(_)) if viewings.settings.when_full == WhenFull::Negotiate => {
-                Ok(self.redirect(Wish::Version(number), Wish::Layers(version.layers)))
+                Ok(self.redirect(
+                    QualitySelector::Version(number),
+                    QualitySelector::Layers(version.layers),
+                ))
             }
             answer => answer,
         }

@@ -9,10 +9,10 @@ use futures_util::future::{join_all, try_join_all};
 
 use super::Session;
 use super::assembled::{Assembled, layer_range};
-use crate::cache::{Found, Request};
+use crate::cache::{CacheRequest, ObjectHandle};
 use crate::media::Medium;
-use crate::media::packed::{Assembly, Mode, Wish};
-use crate::origin::Terms;
+use crate::media::packed::{Assembly, Mode, QualitySelector};
+use crate::origin::Priority;
 use crate::source::RangeSpec;
 use crate::time::Time;
 use crate::units::Rate;
@@ -55,7 +55,7 @@ impl Session<'_> {
     pub(super) async fn stream(
         self,
         assembly: Arc<Assembly>,
-        wish: Wish,
+        selector: QualitySelector,
         part: Option<usize>,
     ) -> Result<Answer, Denial> {
         let (visit, packed, cut) = (self.folder.visit, self.opened.packed.clone(), assembly.cut);
@@ -86,11 +86,11 @@ impl Session<'_> {
                 if granted < cut.files() {
                     let is_fgs = packed.title.manifest.mode == Mode::Fgs;
                     return Ok(self.redirect(
-                        wish,
+                        selector,
                         if is_fgs {
-                            Wish::Rate(packed.title.rate(granted))
+                            QualitySelector::Rate(packed.title.rate(granted))
                         } else {
-                            Wish::Layers(granted)
+                            QualitySelector::Layers(granted)
                         },
                     ));
                 }
@@ -174,39 +174,39 @@ impl Session<'_> {
         layer: usize,
         chunks: &Range<usize>,
         epoch: Time,
-    ) -> Result<Found, Denial> {
+    ) -> Result<ObjectHandle, Denial> {
         let (packed, folder) = (&self.opened.packed, &self.folder);
         let (file, Range { start, end }) = (
             &packed.title.manifest.layers[layer].file,
             layer_range(packed, layer, chunks),
         );
         let rate = packed.mean_rate(layer);
-        let terms = match viewing.state.lock().standing {
-            Standing::Download => Terms::Download,
+        let priority = match viewing.state.lock().standing {
+            Standing::Download => Priority::Download,
             // Exact at the first byte that is needed, and by the mean rate from there on.
-            _ => Terms::Stream {
+            _ => Priority::Stream {
                 epoch: epoch + packed.title.time(chunks.start) - rate.time_for(start),
                 rate,
                 medium: Medium::Video,
             },
         };
-        let request = folder.request(&file.name, Some(packed.layer_placement(layer)), terms);
+        let request = folder.request(&file.name, Some(packed.layer_placement(layer)), priority);
         request
             .claim
             .iter()
-            .for_each(|claim| claim.set(viewing.id, terms));
+            .for_each(|claim| claim.set(viewing.id, priority));
         // Where nothing of the layer is needed, a suffix costs just a probe.
         let ranges = vec![if start < end {
             RangeSpec::Span { start, end }
         } else {
             RangeSpec::Suffix(1)
         }];
-        let grain = Some(packed.grain(layer, folder.viewings.cache.geometry()));
+        let fetch_sizes = Some(packed.fetch_sizes(layer, folder.viewings.cache.geometry()));
         folder
             .open_file(
-                Request {
+                CacheRequest {
                     ranges,
-                    grain,
+                    fetch_sizes,
                     ..request
                 },
                 file,

@@ -5,18 +5,18 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::Site;
-use super::shelf::{self, Title, clip, ffmpeg_with, titles};
+use super::PackedSite;
+use super::fixtures::{self, Title, clip, ffmpeg_with, titles};
 use crate::support::tools::browse;
 use crate::support::{Process, Proxy};
 
 /// A page on the proxy's own site, for scripts to run in.
-fn blank_page(site: &Site) -> String {
-    shelf::once("blank.txt", |path| fs::write(path, "blank").unwrap());
+fn blank_page(site: &PackedSite) -> String {
+    fixtures::once("blank.txt", |path| fs::write(path, "blank").unwrap());
     site.proxy.url("/blank.txt")
 }
 
-fn play_and_seek(site: &Site, source: &Path, streams: &[Value]) {
+fn play_and_seek(site: &PackedSite, source: &Path, streams: &[Value]) {
     let source = format!("/{}", source.file_name().unwrap().display());
     browse(
         "streams.mjs",
@@ -26,14 +26,14 @@ fn play_and_seek(site: &Site, source: &Path, streams: &[Value]) {
 
 /// As MP4 with each of `counts` of layers, and through hls.js on each of the first `rungs`.
 fn play_and_seek_all(mode: &'static str, counts: &[usize], rungs: usize) {
-    let site = Site::start();
+    let site = PackedSite::start();
     for title in titles(mode) {
-        let (widths, has_sound) = (title.each("width"), !title.info["sound"].is_null());
+        let (widths, has_audio) = (title.each("width"), !title.info["sound"].is_null());
         let files = counts.iter().filter(|count| **count <= widths.len()).map(|count| {
-            json!({ "url": title.stream("layers", *count), "width": widths[count - 1], "sound": has_sound })
+            json!({ "url": title.stream("layers", *count), "width": widths[count - 1], "sound": has_audio })
         });
         let ladder = (0..rungs.min(widths.len())).map(|rung| {
-            json!({ "url": title.target("master.m3u8"), "rung": rung, "width": widths[rung], "sound": has_sound })
+            json!({ "url": title.target("master.m3u8"), "rung": rung, "width": widths[rung], "sound": has_audio })
         });
         play_and_seek(
             &site,
@@ -60,7 +60,7 @@ fn chromium_plays_and_seeks_the_base_of_fgs() {
 
 #[test]
 fn chromium_follows_redirects_and_changes_rungs_while_it_plays() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "spatial"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "spatial"));
 
     play_and_seek(
         &site,
@@ -74,9 +74,9 @@ fn chromium_follows_redirects_and_changes_rungs_while_it_plays() {
 
 #[test]
 fn hls_js_plays_and_seeks_an_ordinary_title_in_ts_and_in_fmp4() {
-    let (site, source) = (Site::start(), clip("pyramid"));
+    let (site, source) = (PackedSite::start(), clip("pyramid"));
     let streams = ["mpegts", "fmp4"].map(|kind| {
-        shelf::once(kind, |folder| {
+        fixtures::once(kind, |folder| {
             fs::create_dir(folder).unwrap();
             let options = "-c copy -hls_time 2 -hls_playlist_type vod -master_pl_name master.m3u8 -hls_segment_type";
             let mut ffmpeg = ffmpeg_with("-i");
@@ -92,7 +92,7 @@ fn hls_js_plays_and_seeks_an_ordinary_title_in_ts_and_in_fmp4() {
 #[test]
 fn the_player_page_sharpens_with_the_slider_and_shows_what_the_cache_had() {
     let title = Title::of("pyramid", "fgs");
-    let site = Site::with(|setup| {
+    let site = PackedSite::with(|setup| {
         setup
             .set("policy", "lru")
             .set("admin_token", "a-token-of-some-length")
@@ -113,7 +113,8 @@ fn the_player_page_sharpens_with_the_slider_and_shows_what_the_cache_had() {
 #[test]
 fn the_player_page_tells_when_the_link_lowers_its_rate() {
     let title = Title::of("pyramid", "fgs");
-    let site = Site::with(|setup| setup.set("link.rate", (title.each("rate")[16] / 4).to_string()));
+    let site =
+        PackedSite::with(|setup| setup.set("link.rate", (title.each("rate")[16] / 4).to_string()));
 
     browse(
         "lowered.mjs",

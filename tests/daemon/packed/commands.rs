@@ -6,8 +6,8 @@ use std::path::Path;
 use rustix::process::Signal;
 use serde_json::json;
 
-use super::Site;
-use super::shelf::{Title, clip, ffmpeg_with};
+use super::PackedSite;
+use super::fixtures::{Title, clip, ffmpeg_with};
 use super::streams::{decode, fgs_psnr, psnr};
 use crate::support::{Process, Proxy, Setup, assert_contains, command, wait_until};
 
@@ -137,7 +137,7 @@ fn pack_keeps_late_pictures_late_in_a_transport_stream() {
         let out = format!("{mode}.strata");
         let printed = setup.run(&["pack", "a.ts", "--mode", mode, "--out", &out]);
 
-        // Its first picture fills the second before it, and the sound's lead-in.
+        // Its first picture fills the second before it, and the audio's lead-in.
         assert_contains(&printed, " 51 frames");
     }
 }
@@ -167,7 +167,7 @@ fn play_does_not_write_over_its_input() {
 
 #[test]
 fn warm_and_purge_take_a_packed_title_under_a_query() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "temporal"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "temporal"));
     let stream = title.target("stream.mp4?v=2&layers=1");
     site.proxy.warm(&format!("/{}?v=2", title.name));
     assert_eq!(site.cost_of(&stream), 0);
@@ -195,7 +195,7 @@ fn pack_never_replaces_a_folder_and_leaves_nothing_when_it_is_interrupted() {
 
 #[test]
 fn inspect_shows_a_title_on_disk_at_its_origin_and_in_the_cache() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "spatial"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "spatial"));
     site.fetch(&title.stream("layers", 2));
     let inspect = |what: &str| site.proxy.setup.run(&["inspect", what]);
 
@@ -223,7 +223,7 @@ fn inspect_shows_a_title_on_disk_at_its_origin_and_in_the_cache() {
 
 #[test]
 fn play_writes_fgs_with_its_bitplanes_and_its_sound() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "fgs"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "fgs"));
     let (url, setup) = (
         site.proxy.url(&title.stream("layers", 12)),
         &site.proxy.setup,
@@ -240,8 +240,8 @@ fn play_writes_fgs_with_its_bitplanes_and_its_sound() {
         (written - expected).abs() < 0.01,
         "{written} instead of {expected}"
     );
-    let [pictures, sound] = decode(&out);
-    assert!(pictures.len() == 150 && !sound.is_empty());
+    let [pictures, audio] = decode(&out);
+    assert!(pictures.len() == 150 && !audio.is_empty());
     assert_contains(
         &setup.fail(&["play", &site.proxy.url("/absent.strata")]),
         "404",
@@ -250,7 +250,7 @@ fn play_writes_fgs_with_its_bitplanes_and_its_sound() {
 
 #[test]
 fn play_shows_the_reconstructed_pictures_through_ffplay() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "fgs"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "fgs"));
     let (url, setup) = (
         site.proxy.url(&title.stream("layers", 12)),
         &site.proxy.setup,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::shelf::Title;
+use super::fixtures::Title;
 use crate::support::{MIB, Nginx, Origin, Proxy, Response, assert_contains};
 
 /// A copy of a title, to be damaged.

@@ -2,18 +2,18 @@
 
 use serde_json::Value;
 
-use super::shelf::{Title, titles};
-use super::{Site, list, number};
+use super::fixtures::{Title, titles};
+use super::{PackedSite, list, number};
 use crate::support::{KIB, Response, assert_contains};
 
 const POLICIES: [&str; 3] = ["adaptive", "lru", "segment"];
 
-fn site_with(policy: &str) -> Site {
-    Site::with(|setup| setup.set("policy", policy))
+fn site_with(policy: &str) -> PackedSite {
+    PackedSite::with(|setup| setup.set("policy", policy))
 }
 
-fn site_behind(link: usize) -> Site {
-    Site::with(|setup| {
+fn site_behind(link: usize) -> PackedSite {
+    PackedSite::with(|setup| {
         setup
             .set("policy", "lru")
             .set("link.rate", link.to_string())
@@ -21,7 +21,7 @@ fn site_behind(link: usize) -> Site {
 }
 
 /// The start of a viewer's response, which is as far as a slow link need be waited for.
-fn begin(site: &Site, target: &str, viewer: &str) -> Response {
+fn begin(site: &PackedSite, target: &str, viewer: &str) -> Response {
     let call = site.proxy.get(target).by(viewer);
     call.header("Range", "bytes=0-").open().leave()
 }
@@ -120,7 +120,7 @@ fn a_full_cache_keeps_no_upper_layer_without_the_one_below() {
     ]
     .map(|(clip, mode)| Title::of(clip, mode));
     for policy in POLICIES {
-        let site = Site::with(|setup| setup.set("policy", policy).set("cache.size", "3MiB"));
+        let site = PackedSite::with(|setup| setup.set("policy", policy).set("cache.size", "3MiB"));
         let mut has_run_out_of_room = false;
         for watched in [0, 1, 1, 2, 0, 2, 1] {
             site.fetch(&titles[watched].target("stream.mp4"));
@@ -205,7 +205,7 @@ fn only_the_missing_slices_are_reserved_so_a_cached_title_negotiates_higher() {
     let title = Title::of("pyramid", "fgs");
     let (rates, best) = (title.each("rate"), title.target("stream.mp4"));
     let link = rates[16] / 3;
-    let granted = |site: &Site| -> usize {
+    let granted = |site: &PackedSite| -> usize {
         let lowered = begin(site, &best, "ann");
         assert_eq!(lowered.status, 307);
         let rate = lowered.header("location").strip_prefix("stream.mp4?rate=");
@@ -225,12 +225,12 @@ fn only_the_missing_slices_are_reserved_so_a_cached_title_negotiates_higher() {
         "{cold} of {rates:?} on {link}"
     );
 
-    let Site { proxy, nginx } = site_with("lru");
+    let PackedSite { proxy, nginx } = site_with("lru");
     assert_eq!(proxy.get(&title.stream("rate", cold)).send().status, 200);
     proxy.settle();
     let proxy = proxy.stop().set("link.rate", link.to_string()).start();
 
-    let warm = granted(&Site { proxy, nginx });
+    let warm = granted(&PackedSite { proxy, nginx });
     assert!(
         warm > link && warm <= cold + link,
         "{warm} after {cold} on {link}"

@@ -4,9 +4,9 @@ mod browsers;
 mod commands;
 mod damage;
 mod fetching;
+pub mod fixtures;
 mod planned;
 mod qualities;
-pub mod shelf;
 mod streams;
 mod watching;
 
@@ -14,19 +14,19 @@ use serde_json::Value;
 
 use crate::support::{Nginx, Proxy, Setup};
 
-/// nginx on the shelf of packed titles, behind a proxy.
-struct Site {
+/// nginx on the folder of fixtures, behind a proxy.
+struct PackedSite {
     proxy: Proxy,
     nginx: Nginx,
 }
 
-impl Site {
+impl PackedSite {
     fn start() -> Self {
         Self::with(|setup| setup)
     }
 
     fn with(settings: impl FnOnce(Setup) -> Setup) -> Self {
-        let nginx = Nginx::serve(shelf::folder());
+        let nginx = Nginx::serve(fixtures::folder());
         let proxy = settings(Proxy::before(&nginx.url())).start();
         Self { proxy, nginx }
     }
@@ -50,7 +50,7 @@ impl Site {
 
     /// How many bytes are cached of each of a title's `tracks`: its "layers" or its "versions".
     #[track_caller]
-    fn cached(&self, title: &shelf::Title, tracks: &str) -> Vec<usize> {
+    fn cached(&self, title: &fixtures::Title, tracks: &str) -> Vec<usize> {
         let info: Value = serde_json::from_slice(&self.fetch(&title.target("info.json"))).unwrap();
         let length = |range: &Value| number(&range[1]) - number(&range[0]);
         let bytes = |track: &Value| list(&track["cached"]).iter().map(length).sum();

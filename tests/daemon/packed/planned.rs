@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::Site;
-use super::shelf::Title;
+use super::PackedSite;
+use super::fixtures::Title;
 use crate::support::{Setup, wait_for, wait_until};
 
 fn planned(setup: Setup, planner: &str) -> Setup {
@@ -15,7 +15,7 @@ fn planned(setup: Setup, planner: &str) -> Setup {
 }
 
 /// The rate that a new viewer of all of `title` is sent on to, if any.
-fn cap(site: &Site, title: &Title) -> Option<usize> {
+fn cap(site: &PackedSite, title: &Title) -> Option<usize> {
     let response = site
         .proxy
         .get(&title.target("stream.mp4"))
@@ -36,7 +36,7 @@ fn cap(site: &Site, title: &Title) -> Option<usize> {
 fn a_class_gets_no_more_than_its_rate_and_the_fgs_plan_fills_just_that() {
     let title = Title::of("pyramid", "fgs");
     let rate = title.each("rate")[3];
-    let site = Site::with(|setup| {
+    let site = PackedSite::with(|setup| {
         planned(setup, "fgs").set("plan.classes", json!([format!("127.0.0.0/8={rate}")]))
     });
 
@@ -54,7 +54,7 @@ fn a_class_gets_no_more_than_its_rate_and_the_fgs_plan_fills_just_that() {
 fn the_fgs_plan_caps_a_title_that_neither_cache_nor_link_can_carry() {
     let title = Title::of("pyramid", "fgs");
     let rates = title.each("rate");
-    let site = Site::with(|setup| {
+    let site = PackedSite::with(|setup| {
         let setup = planned(setup, "fgs")
             .set("plan.half_life", "1s")
             .set("admission.when_full", "refuse");
@@ -71,7 +71,7 @@ fn the_fgs_plan_caps_a_title_that_neither_cache_nor_link_can_carry() {
 #[test]
 fn the_mixed_plan_keeps_layers_for_several_qualities_and_sends_viewers_there() {
     let (site, title) = (
-        Site::with(|setup| planned(setup, "mixed")),
+        PackedSite::with(|setup| planned(setup, "mixed")),
         Title::of("pyramid", "temporal"),
     );
     let location = |quality| {

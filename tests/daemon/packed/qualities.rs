@@ -1,14 +1,14 @@
 //! `?quality=`: layers or versions, under each preference.
 
-use super::Site;
-use super::shelf::Title;
+use super::PackedSite;
+use super::fixtures::Title;
 
-fn site_preferring(preference: &str) -> Site {
-    Site::with(|setup| setup.set("policy", "lru").set("viewing.prefer", preference))
+fn site_preferring(preference: &str) -> PackedSite {
+    PackedSite::with(|setup| setup.set("policy", "lru").set("viewing.prefer", preference))
 }
 
 /// Watches each of `qualities` in turn, and tells the queries that they led to.
-fn watch<const N: usize>(site: &Site, title: &Title, qualities: [usize; N]) -> [String; N] {
+fn watch<const N: usize>(site: &PackedSite, title: &Title, qualities: [usize; N]) -> [String; N] {
     qualities.map(|quality| {
         let sent_on = site.proxy.get(&title.stream("quality", quality)).send();
         assert_eq!(sent_on.status, 307);
@@ -19,7 +19,7 @@ fn watch<const N: usize>(site: &Site, title: &Title, qualities: [usize; N]) -> [
 }
 
 /// Which layers and which versions have anything cached.
-fn kept(site: &Site, title: &Title) -> [Vec<usize>; 2] {
+fn kept(site: &PackedSite, title: &Title) -> [Vec<usize>; 2] {
     ["layers", "versions"].map(|tracks| {
         let cached = (1..).zip(site.cached(title, tracks));
         cached
@@ -64,7 +64,7 @@ fn the_first_heuristic_keeps_a_version_until_another_quality_is_wanted() {
 
 #[test]
 fn by_default_the_first_viewing_gets_a_version_uncached_and_later_ones_layers() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "temporal"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "temporal"));
 
     assert_eq!(watch(&site, &title, [2]), ["version=2"]);
     assert_eq!(kept(&site, &title), [Vec::<usize>::new(), vec![]]);
@@ -90,7 +90,7 @@ fn a_title_without_versions_gets_layers() {
 
 #[test]
 fn a_wish_that_cannot_be_met_is_explained() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "temporal"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "temporal"));
     for (file, status, reason) in [
         ("stream.mp4?layers=4", 404, "layers goes up to 3"),
         ("stream.mp4?quality=4", 404, "quality goes up to 3"),

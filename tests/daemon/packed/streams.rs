@@ -1,17 +1,17 @@
-//! What ffmpeg makes of the streams: their frames, their sound, their rates and their quality.
+//! What ffmpeg makes of the streams: their frames, their audio, their rates and their quality.
 
 use std::collections::HashSet;
 use std::path::Path;
 
-use super::shelf::{Title, ffmpeg_with, titles};
-use super::{Site, list, number};
+use super::fixtures::{Title, ffmpeg_with, titles};
+use super::{PackedSite, list, number};
 use crate::support::{Process, assert_same, command};
 
 /// As docs/layers.md gives it.
 const RECONSTRUCTION: &str =
     "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
 
-/// A decoded picture or run of sound.
+/// A decoded picture or run of audio.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Frame {
     millisecond: i64,
@@ -19,7 +19,7 @@ pub struct Frame {
     pub hash: String,
 }
 
-/// The pictures of the first video track of `input`, and its sound.
+/// The pictures of the first video track of `input`, and its audio.
 pub fn decode(input: impl AsRef<Path>) -> [Vec<Frame>; 2] {
     let options = "-map 0:v:0 -map 0:a:0? -vsync passthrough -autoscale 0 -enc_time_base 1:1000 -f framehash -hash crc32 -";
     let mut ffmpeg = ffmpeg_with("-xerror -i");
@@ -58,14 +58,18 @@ fn assert_rising(figures: &[f64], what: &str) {
     assert!(figures.is_sorted_by(|a, b| a < b), "{what}: {figures:?}");
 }
 
-/// Decodes each of `counts` of layers, checks it against the source's timing and sound, and returns
+/// Decodes each of `counts` of layers, checks it against the source's timing and audio, and returns
 /// the source's pictures and those of each count.
-fn decode_layers(site: &Site, title: &Title, counts: &[usize]) -> (Vec<Frame>, Vec<Vec<Frame>>) {
-    let [originals, original_sound] = decode(&title.source);
+fn decode_layers(
+    site: &PackedSite,
+    title: &Title,
+    counts: &[usize],
+) -> (Vec<Frame>, Vec<Vec<Frame>>) {
+    let [originals, original_audio] = decode(&title.source);
     assert_eq!(title.each("frames").last(), Some(&originals.len()));
     let decoded = counts.iter().map(|&count| {
         let (url, own) = (site.proxy.url(&title.stream("layers", count)), count - 1);
-        let [pictures, sound] = decode(&url);
+        let [pictures, audio] = decode(&url);
         assert_eq!(pictures.len(), title.each("frames")[own], "{url}");
         let bytes = title.each("width")[own] * title.each("height")[own] * 3 / 2;
         for picture in &pictures {
@@ -74,7 +78,7 @@ fn decode_layers(site: &Site, title: &Title, counts: &[usize]) -> (Vec<Frame>, V
             assert!(originals.iter().any(is_on_time), "{url}: {picture:?}");
         }
         assert!(
-            sound == original_sound,
+            audio == original_audio,
             "{url} has other sound, or at other times"
         );
         pictures
@@ -85,7 +89,7 @@ fn decode_layers(site: &Site, title: &Title, counts: &[usize]) -> (Vec<Frame>, V
 
 #[test]
 fn temporal_layers_are_the_source_s_own_frames_at_their_own_times() {
-    let site = Site::start();
+    let site = PackedSite::start();
     assert_eq!(Title::of("pyramid", "temporal").each("frames").len(), 3);
     for title in titles("temporal").chain([Title::of("hevc", "temporal")]) {
         let counts: Vec<_> = (1..=title.each("frames").len()).collect();
@@ -101,7 +105,7 @@ fn temporal_layers_are_the_source_s_own_frames_at_their_own_times() {
 
 #[test]
 fn spatial_layers_double_in_size_and_come_closer_to_the_source() {
-    let site = Site::start();
+    let site = PackedSite::start();
     for title in titles("spatial") {
         let (originals, decoded) = decode_layers(&site, &title, &[1, 2, 3]);
 
@@ -122,7 +126,7 @@ fn spatial_layers_double_in_size_and_come_closer_to_the_source() {
 
 #[test]
 fn a_stock_player_sees_the_base_of_any_fgs_stream() {
-    let site = Site::start();
+    let site = PackedSite::start();
     for title in titles("fgs") {
         let (originals, decoded) = decode_layers(&site, &title, &[1, 2, 17]);
 
@@ -133,7 +137,7 @@ fn a_stock_player_sees_the_base_of_any_fgs_stream() {
 
 #[test]
 fn each_rung_of_the_hls_ladder_has_the_frames_of_its_mp4_in_step_with_the_sound() {
-    let site = Site::start();
+    let site = PackedSite::start();
     for (mode, rungs) in [("temporal", 3), ("spatial", 3), ("fgs", 1)] {
         let title = Title::of("pyramid", mode);
         let master = site.proxy.get(&title.target("master.m3u8")).send().text();
@@ -144,9 +148,9 @@ fn each_rung_of_the_hls_ladder_has_the_frames_of_its_mp4_in_step_with_the_sound(
         assert_eq!(playlists.len(), rungs, "{master}");
 
         for (playlist, count) in playlists.into_iter().zip(1..) {
-            let [pictures, sound] = decode(site.proxy.url(&title.target(playlist)));
+            let [pictures, audio] = decode(site.proxy.url(&title.target(playlist)));
 
-            let [whole, whole_sound] = decode(site.proxy.url(&title.stream("layers", count)));
+            let [whole, whole_audio] = decode(site.proxy.url(&title.stream("layers", count)));
             assert!(
                 pictures
                     .iter()
@@ -157,7 +161,7 @@ fn each_rung_of_the_hls_ladder_has_the_frames_of_its_mp4_in_step_with_the_sound(
             let shift = |own: &[Frame], other: &[Frame]| {
                 own[own.len() - 1].millisecond - other[other.len() - 1].millisecond
             };
-            let drift = shift(&pictures, &whole) - shift(&sound, &whole_sound);
+            let drift = shift(&pictures, &whole) - shift(&audio, &whole_audio);
             assert!(drift.abs() <= 2, "{mode} {playlist}: {drift} ms");
         }
     }
@@ -174,7 +178,7 @@ fn rates(title: &Title, count: usize) -> impl Iterator<Item = usize> {
 
 #[test]
 fn any_fgs_rate_is_met_from_below_within_two_percent_by_one_of_few_streams() {
-    let site = Site::start();
+    let site = PackedSite::start();
     let mut connection = site.proxy.connect();
     for title in titles("fgs") {
         let mut ffprobe = command("ffprobe");
@@ -203,7 +207,7 @@ fn any_fgs_rate_is_met_from_below_within_two_percent_by_one_of_few_streams() {
 
 #[test]
 fn psnr_rises_with_the_fgs_rate() {
-    let site = Site::start();
+    let site = PackedSite::start();
     for (title, count) in titles("fgs").zip([12, 4, 3]) {
         let url = |parameter, value| site.proxy.url(&title.stream(parameter, value));
         let mut qualities = vec![psnr(&url("layers", 1), "[0:v:0]null", &title.source)];
@@ -218,7 +222,7 @@ fn psnr_rises_with_the_fgs_rate() {
 
 #[test]
 fn versions_match_their_layers_and_the_manifest_has_the_measured_overhead() {
-    let site = Site::start();
+    let site = PackedSite::start();
     for mode in ["spatial", "fgs"] {
         let title = Title::of("pyramid", mode);
         let versions = list(&title.info["versions"]);
@@ -256,7 +260,7 @@ fn versions_match_their_layers_and_the_manifest_has_the_measured_overhead() {
 
 #[test]
 fn any_range_of_a_stream_is_that_part_of_it_cached_or_not() {
-    let (site, mut random) = (Site::start(), fastrand::Rng::with_seed(5));
+    let (site, mut random) = (PackedSite::start(), fastrand::Rng::with_seed(5));
     for mode in ["temporal", "spatial", "fgs"] {
         let title = Title::of("pyramid", mode);
         for rate in [1, title.each("rate")[2] * 9 / 10, usize::MAX >> 24] {

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
-use super::Site;
-use super::shelf::{self, Title};
+use super::PackedSite;
+use super::fixtures::{self, Title};
 use crate::support::{Nginx, Origin, Proxy, Reply, assert_contains};
 
 const TOKEN: &str = "a-token-of-some-length";
@@ -19,7 +19,7 @@ fn basic(password: &str) -> String {
 
 #[test]
 fn watch_serves_what_strata_makes_of_packed_titles_and_nothing_else() {
-    let (site, title) = (Site::start(), Title::of("pyramid", "temporal"));
+    let (site, title) = (PackedSite::start(), Title::of("pyramid", "temporal"));
     let watch = |target: &str| site.proxy.admin_get(&format!("/watch{target}"));
     for target in [
         title.stream("layers", 1),
@@ -56,7 +56,7 @@ fn watch_serves_what_strata_makes_of_packed_titles_and_nothing_else() {
 #[test]
 fn a_signed_origin_needs_its_signature_at_both_listeners_and_carries_it_on() {
     let (nginx, title) = (
-        Nginx::serve(shelf::folder()),
+        Nginx::serve(fixtures::folder()),
         Title::of("pyramid", "temporal"),
     );
     let origin = json!({ "url": nginx.url(), "host": "films.example", "access": "signed", "link_secrets": ["a-secret-that-is-long-enough-to-sign"] });

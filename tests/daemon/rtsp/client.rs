@@ -3,9 +3,9 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use crate::support::PATIENCE;
+use crate::support::TIMEOUT;
 
-pub struct Client {
+pub struct RtspClient {
     socket: BufReader<TcpStream>,
     pub url: String,
     pub session: Option<String>,
@@ -13,13 +13,13 @@ pub struct Client {
 }
 
 #[derive(Debug)]
-pub struct Response {
+pub struct RtspResponse {
     pub status: u16,
     pub head: String,
     pub body: String,
 }
 
-impl Response {
+impl RtspResponse {
     #[track_caller]
     pub fn header(&self, name: &str) -> &str {
         self.head
@@ -43,10 +43,10 @@ pub fn numbers(packet: &[u8]) -> (u16, u32) {
     )
 }
 
-impl Client {
+impl RtspClient {
     pub fn new(address: SocketAddr, url: String) -> Self {
         let socket = TcpStream::connect(address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self {
             socket: BufReader::new(socket),
             url,
@@ -60,12 +60,12 @@ impl Client {
     }
 
     #[track_caller]
-    pub fn ask(&mut self, method: &str, headers: &[&str]) -> Response {
+    pub fn ask(&mut self, method: &str, headers: &[&str]) -> RtspResponse {
         self.ask_for(method, "", headers)
     }
 
     #[track_caller]
-    pub fn ask_for(&mut self, method: &str, suffix: &str, headers: &[&str]) -> Response {
+    pub fn ask_for(&mut self, method: &str, suffix: &str, headers: &[&str]) -> RtspResponse {
         self.requests += 1;
         let session = self.session.iter().map(|id| format!("Session: {id}\r\n"));
         let headers: String = headers
@@ -90,7 +90,7 @@ impl Client {
 
     /// Sets up the first track on channels 0 and 1.
     #[track_caller]
-    pub fn set_up(&mut self, headers: &[&str]) -> Response {
+    pub fn set_up(&mut self, headers: &[&str]) -> RtspResponse {
         self.ask_for(
             "SETUP",
             "/track=0",
@@ -100,7 +100,7 @@ impl Client {
 
     /// Passes over any packets.
     #[track_caller]
-    pub fn response(&mut self) -> Response {
+    pub fn response(&mut self) -> RtspResponse {
         while self.socket.fill_buf().unwrap().first() == Some(&b'$') {
             self.packet();
         }
@@ -112,7 +112,7 @@ impl Client {
                 "the connection ended after {head:?}"
             );
         }
-        let mut response = Response {
+        let mut response = RtspResponse {
             status: head[9..12].parse().unwrap(),
             head,
             body: String::new(),

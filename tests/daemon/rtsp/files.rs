@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use super::Site;
+use super::RtspSite;
 use super::client::numbers;
 use super::players::remuxed;
-use crate::packed::shelf;
+use crate::packed::fixtures;
 use crate::support::assert_contains;
 
-/// Puts a copy of the clip on the shelf, with the bodies of its first boxes of some kinds replaced.
+/// Puts a copy of the clip among the fixtures, with the bodies of its first boxes of some kinds replaced.
 fn altered(name: &str, changes: &[(&[u8; 4], &[u32])]) {
     let clip = fs::read(remuxed("silent", "-c copy -an")).unwrap();
     fn rewrite(mut boxes: &[u8], changes: &[(&[u8; 4], &[u32])]) -> Vec<u8> {
@@ -30,7 +30,7 @@ fn altered(name: &str, changes: &[(&[u8; 4], &[u32])]) {
         }
         out
     }
-    shelf::once(name, |path| {
+    fixtures::once(name, |path| {
         fs::write(path, rewrite(&clip, changes)).unwrap()
     });
 }
@@ -41,7 +41,7 @@ fn a_recording_that_counts_from_ten_minutes_plays_at_once() {
         "recorded",
         "-c copy -output_ts_offset 600 -use_editlist 0 -avoid_negative_ts disabled -movflags frag_keyframe+empty_moov+frag_discont",
     );
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/recorded.mp4");
 
     assert_contains(&client.ask("DESCRIBE", &[]).ok().body, "a=range:npt=0-6.");
@@ -57,7 +57,7 @@ fn a_seek_goes_back_through_fragments_that_have_no_keyframe() {
         "chunked",
         "-c copy -frag_duration 200000 -movflags delay_moov+default_base_moof+global_sidx",
     );
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/chunked.mp4");
     client.set_up(&[]).ok();
 
@@ -77,7 +77,7 @@ fn a_fragmented_file_that_states_no_duration_still_has_a_rate() {
         "open-ended",
         "-c copy -movflags frag_keyframe+empty_moov+skip_trailer",
     );
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/open-ended.mp4");
 
     client.ask("DESCRIBE", &["Bandwidth: 9600"]).ok();
@@ -104,7 +104,7 @@ fn every_edit_of_a_list_is_played() {
             ],
         )],
     );
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/edited.mp4");
     client.set_up(&[]).ok();
     client.ask("PLAY", &[]).ok();
@@ -135,7 +135,7 @@ fn a_small_file_that_lists_millions_of_frames_is_refused() {
             (b"stco", &[0, 1, 0]),
         ],
     );
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
 
     let response = site.client("/boastful.mp4").ask("DESCRIBE", &[]);
 

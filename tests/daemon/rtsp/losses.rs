@@ -6,8 +6,8 @@ use std::sync::Mutex;
 use serde_json::Value;
 
 use super::players::{frames, hashes};
-use super::{Site, at_once, relay};
-use crate::packed::shelf::{Title, ffmpeg_with};
+use super::{RtspSite, at_once, relay};
+use crate::packed::fixtures::{Title, ffmpeg_with};
 use crate::support::{Origin, Process, command};
 
 /// The mean over the source's frames, each against the last picture that was shown by then.
@@ -42,7 +42,7 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
     let cap = 1e6;
 
     at_once([false, true], |is_protected| {
-        let (site, _nginx) = Site::start(|setup| setup.set("rtsp.adapt", is_protected));
+        let (site, _nginx) = RtspSite::start(|setup| setup.set("rtsp.adapt", is_protected));
         let (url, out) = (
             format!(
                 "rtsp://{}/{}",
@@ -96,7 +96,7 @@ fn a_layer_that_the_origin_holds_back_is_left_out_and_the_rest_stays_exact() {
     let top = &manifest["layers"][2];
     let size = top["size"].as_u64().unwrap() as usize;
     let _gate = origin.hold(&title.target(top["name"].as_str().unwrap()), size / 2..size);
-    let site = Site::before(&origin.url(), |setup| setup.set("cache.block_size", "4KiB"));
+    let site = RtspSite::before(&origin.url(), |setup| setup.set("cache.block_size", "4KiB"));
 
     let ([video, _], [all, _]) = (
         frames(

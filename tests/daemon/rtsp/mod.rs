@@ -9,16 +9,16 @@ mod relay;
 
 use std::net::SocketAddr;
 
-use crate::packed::shelf;
+use crate::packed::fixtures;
 use crate::support::{Nginx, Proxy, Setup};
-use client::Client;
+use client::RtspClient;
 
-struct Site {
+struct RtspSite {
     proxy: Proxy,
     address: SocketAddr,
 }
 
-impl Site {
+impl RtspSite {
     fn before(origin: &str, settings: impl FnOnce(Setup) -> Setup) -> Self {
         let mut proxy = settings(Proxy::before(origin).set("rtsp.listen", "127.0.0.1:0")).start();
         Self {
@@ -31,10 +31,10 @@ impl Site {
         }
     }
 
-    /// Before the shelf of clips and packed titles.
+    /// Before the fixtures: clips and packed titles.
     fn start(settings: impl FnOnce(Setup) -> Setup) -> (Self, Nginx) {
-        shelf::clip("pyramid");
-        let nginx = Nginx::serve(shelf::folder());
+        fixtures::clip("pyramid");
+        let nginx = Nginx::serve(fixtures::folder());
         (Self::before(&nginx.url(), settings), nginx)
     }
 
@@ -42,8 +42,8 @@ impl Site {
         format!("rtsp://{}{target}", self.address)
     }
 
-    fn client(&self, target: &str) -> Client {
-        Client::new(self.address, self.url(target))
+    fn client(&self, target: &str) -> RtspClient {
+        RtspClient::new(self.address, self.url(target))
     }
 }
 

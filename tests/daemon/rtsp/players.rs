@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Site, at_once};
-use crate::packed::shelf::{self, Title, ffmpeg_with};
+use super::{RtspSite, at_once};
+use crate::packed::fixtures::{self, Title, ffmpeg_with};
 use crate::support::{Process, Proxy, command};
 
-/// For video and for sound, each decoded frame's time in seconds and its hash.
+/// For video and for audio, each decoded frame's time in seconds and its hash.
 pub fn frames(options: &str, input: &str) -> [Vec<(f64, String)>; 2] {
     let mut ffmpeg = ffmpeg_with(options);
     ffmpeg.args(["-i", input]).args("-map 0:v:0? -map 0:a:0? -vsync passthrough -enc_time_base 1:90000 -autoscale 0 -f framemd5 -".split(' '));
@@ -25,31 +25,31 @@ pub fn hashes(frames: &[(f64, String)]) -> Vec<&str> {
     frames.iter().map(|(_, hash)| hash.as_str()).collect()
 }
 
-/// RTP cannot say that the sound's first frame only primes the decoder, so that one may come too.
+/// RTP cannot say that the audio's first frame only primes the decoder, so that one may come too.
 #[track_caller]
 fn assert_plays_as(url: &str, transport: &str, source: &Path) {
-    let ([video, sound], [own_video, own_sound]) = (
+    let ([video, audio], [own_video, own_audio]) = (
         frames(&format!("-rtsp_transport {transport}"), url),
         frames("", source.to_str().unwrap()),
     );
     assert_eq!(hashes(&video), hashes(&own_video), "{url} by {transport}");
-    let extra = sound
+    let extra = audio
         .len()
-        .checked_sub(own_sound.len())
+        .checked_sub(own_audio.len())
         .filter(|extra| *extra <= 1)
-        .unwrap_or_else(|| panic!("{url}: {} frames of sound", sound.len()));
+        .unwrap_or_else(|| panic!("{url}: {} frames of sound", audio.len()));
     // The file's last frame may be cut short by its edit list.
-    let whole = own_sound.len().saturating_sub(1);
+    let whole = own_audio.len().saturating_sub(1);
     assert_eq!(
-        hashes(&sound[extra..][..whole]),
-        hashes(&own_sound[..whole]),
+        hashes(&audio[extra..][..whole]),
+        hashes(&own_audio[..whole]),
         "{url} by {transport}"
     );
-    let lead = |video: &[(f64, String)], sound: &[(f64, String)], frame: usize| {
-        video[frame].0 - sound.get(20).unwrap_or(&video[0]).0
+    let lead = |video: &[(f64, String)], audio: &[(f64, String)], frame: usize| {
+        video[frame].0 - audio.get(20).unwrap_or(&video[0]).0
     };
-    for frame in (5..video.len()).filter(|_| !sound.is_empty()) {
-        let skew = lead(&video, &sound[extra..], frame) - lead(&own_video, &own_sound, frame);
+    for frame in (5..video.len()).filter(|_| !audio.is_empty()) {
+        let skew = lead(&video, &audio[extra..], frame) - lead(&own_video, &own_audio, frame);
         assert!(
             skew.abs() < 0.005,
             "{url} by {transport}: frame {frame} is {skew} s out of step"
@@ -58,10 +58,10 @@ fn assert_plays_as(url: &str, transport: &str, source: &Path) {
 }
 
 pub fn remuxed(name: &str, options: &str) -> PathBuf {
-    shelf::once(&format!("{name}.mp4"), |path| {
+    fixtures::once(&format!("{name}.mp4"), |path| {
         Process::output_of(
             ffmpeg_with("-i")
-                .arg(shelf::clip("pyramid"))
+                .arg(fixtures::clip("pyramid"))
                 .args(options.split(' '))
                 .arg(path),
         );
@@ -89,8 +89,8 @@ fn ffmpeg_gets_every_frame_in_step_and_a_second_play_takes_nothing_from_the_orig
         "vp9",
         "-c:v libvpx-vp9 -deadline realtime -cpu-used 8 -g 50 -c:a copy",
     );
-    let late_sound = shelf::once("late-sound.mp4", |path| {
-        let clip = shelf::clip("pyramid");
+    let late_audio = fixtures::once("late-sound.mp4", |path| {
+        let clip = fixtures::clip("pyramid");
         Process::output_of(
             ffmpeg_with("-i")
                 .arg(&clip)
@@ -101,11 +101,16 @@ fn ffmpeg_gets_every_frame_in_step_and_a_second_play_takes_nothing_from_the_orig
         );
     });
     let files = [
-        &[shelf::clip("pyramid"), shelf::clip("hevc"), vp9, late_sound][..],
+        &[
+            fixtures::clip("pyramid"),
+            fixtures::clip("hevc"),
+            vp9,
+            late_audio,
+        ][..],
         &fragmented(),
     ]
     .concat();
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
 
     let fetched = ["tcp", "udp"].map(|transport| {
         at_once(&files, |file| {
@@ -123,8 +128,8 @@ fn ffmpeg_gets_every_frame_in_step_and_a_second_play_takes_nothing_from_the_orig
 #[test]
 fn ffmpeg_gets_every_frame_of_real_clips() {
     let (files, (site, _nginx)) = (
-        ["bikes", "bigbuckbunny"].map(shelf::clip),
-        Site::start(|setup| setup),
+        ["bikes", "bigbuckbunny"].map(fixtures::clip),
+        RtspSite::start(|setup| setup),
     );
     at_once(&files, |file| {
         assert_plays_as(&site.url(&target(file)), "tcp", file)
@@ -142,8 +147,10 @@ fn ffmpeg_gets_the_same_layers_as_over_http() {
         spatial.stream("layers", 2),
         fgs.target("stream.mp4"),
     ];
-    let ((site, _nginx), (other, _its_nginx)) =
-        (Site::start(|setup| setup), Site::start(|setup| setup));
+    let ((site, _nginx), (other, _its_nginx)) = (
+        RtspSite::start(|setup| setup),
+        RtspSite::start(|setup| setup),
+    );
 
     at_once(
         targets.iter().zip(["udp", "tcp"].iter().cycle()),
@@ -164,13 +171,13 @@ fn ffmpeg_gets_the_same_layers_as_over_http() {
 
 #[test]
 fn ffmpeg_seeks_in_every_kind_of_file() {
-    let (source, title) = (shelf::clip("pyramid"), Title::of("pyramid", "temporal"));
+    let (source, title) = (fixtures::clip("pyramid"), Title::of("pyramid", "temporal"));
     let targets = fragmented()
         .map(|file| target(&file))
         .into_iter()
         .chain([target(&source), title.target("stream.mp4")]);
     let ((site, _nginx), [all, _]) = (
-        Site::start(|setup| setup),
+        RtspSite::start(|setup| setup),
         frames("", source.to_str().unwrap()),
     );
 
@@ -190,11 +197,11 @@ fn gstreamer_gets_every_frame() {
         ("pyramid", "h264", "tcp"),
         ("hevc", "h265", "udp"),
     ]
-    .map(|(clip, codec, transport)| (shelf::clip(clip), codec, transport));
-    let (site, _nginx) = Site::start(|setup| setup);
+    .map(|(clip, codec, transport)| (fixtures::clip(clip), codec, transport));
+    let (site, _nginx) = RtspSite::start(|setup| setup);
 
     at_once(plays, |(file, codec, transport)| {
-        let [video, sound] = ["video", "sound"].map(|name| {
+        let [video, audio] = ["video", "sound"].map(|name| {
             site.proxy
                 .setup
                 .folder()
@@ -204,7 +211,7 @@ fn gstreamer_gets_every_frame() {
             "-q rtspsrc name=source protocols={transport} location={} source. ! rtp{codec}depay ! video/x-{codec},stream-format=byte-stream ! filesink async=false location={} source. ! rtpmp4gdepay ! filesink async=false location={}",
             site.url(&target(&file)),
             video.display(),
-            sound.display()
+            audio.display()
         );
         let mut player = Process::spawn(
             command("gst-launch-1.0")
@@ -217,7 +224,7 @@ fn gstreamer_gets_every_frame() {
             hashes(&frames("", video.to_str().unwrap())[0]),
             hashes(&frames("", file.to_str().unwrap())[0])
         );
-        assert!(sound.metadata().unwrap().len() > 10_000);
+        assert!(audio.metadata().unwrap().len() > 10_000);
     });
 }
 
@@ -225,7 +232,7 @@ fn gstreamer_gets_every_frame() {
 fn strata_play_adds_the_bitplanes_as_it_does_over_http() {
     let (title, (site, _nginx)) = (
         Title::of("pyramid", "fgs"),
-        Site::start(|setup| setup.set("rtsp.adapt", false)),
+        RtspSite::start(|setup| setup.set("rtsp.adapt", false)),
     );
     let rate = title.each("rate")[4];
     let target = title.stream("rate", rate);
@@ -255,7 +262,10 @@ fn strata_play_adds_the_bitplanes_as_it_does_over_http() {
 
 #[test]
 fn strata_play_shows_spatial_layers_at_their_full_size() {
-    let (title, (site, _nginx)) = (Title::of("pyramid", "spatial"), Site::start(|setup| setup));
+    let (title, (site, _nginx)) = (
+        Title::of("pyramid", "spatial"),
+        RtspSite::start(|setup| setup),
+    );
     let urls = [
         site.url(&title.target("")),
         site.proxy.url(&title.target("master.m3u8")),

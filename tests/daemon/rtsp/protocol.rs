@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::client::{Client, numbers};
-use super::{Site, at_once};
-use crate::packed::shelf::{self, Title, ffmpeg_with};
+use super::client::{RtspClient, numbers};
+use super::{RtspSite, at_once};
+use crate::packed::fixtures::{self, Title, ffmpeg_with};
 use crate::support::{Process, assert_contains, wait_until};
 
 #[test]
 fn pause_and_play_with_a_range_seeks_to_a_keyframe() {
-    shelf::clip("long");
-    let (site, _nginx) = Site::start(|setup| setup);
+    fixtures::clip("long");
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/long.mp4");
     assert_contains(&client.ask("DESCRIBE", &[]).ok().body, "a=range:npt=0-120.");
     client.set_up(&[]).ok();
@@ -54,7 +54,7 @@ fn pause_and_play_with_a_range_seeks_to_a_keyframe() {
 
 #[test]
 fn play_goes_on_where_it_paused() {
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/pyramid.mp4");
     client.set_up(&[]).ok();
     client.ask("PLAY", &["Range: npt=4-"]).ok();
@@ -70,7 +70,10 @@ fn play_goes_on_where_it_paused() {
 
 #[test]
 fn fast_forward_sends_keyframes_alone() {
-    let (title, (site, _nginx)) = (Title::of("pyramid", "temporal"), Site::start(|setup| setup));
+    let (title, (site, _nginx)) = (
+        Title::of("pyramid", "temporal"),
+        RtspSite::start(|setup| setup),
+    );
     at_once(
         ["/pyramid.mp4".into(), title.target("stream.mp4")],
         |target| {
@@ -97,7 +100,7 @@ fn fast_forward_sends_keyframes_alone() {
 
 #[test]
 fn each_kind_of_keep_alive_keeps_a_session_and_silence_ends_it() {
-    let (site, _nginx) = Site::start(|setup| setup.set("rtsp.timeout", "3s"));
+    let (site, _nginx) = RtspSite::start(|setup| setup.set("rtsp.timeout", "3s"));
     at_once(
         [
             "SET_PARAMETER",
@@ -142,7 +145,7 @@ fn each_kind_of_keep_alive_keeps_a_session_and_silence_ends_it() {
                 std::thread::sleep(Duration::from_millis(250));
             }
 
-            let mut again = Client::new(site.address, client.url.clone());
+            let mut again = RtspClient::new(site.address, client.url.clone());
             again.session.clone_from(&client.session);
             assert_eq!(
                 again.ask("TEARDOWN", &[]).status,
@@ -156,11 +159,11 @@ fn each_kind_of_keep_alive_keeps_a_session_and_silence_ends_it() {
 #[test]
 fn a_full_link_gives_453_until_a_session_ends() {
     let (size, hevc) = (
-        shelf::clip("pyramid").metadata().unwrap().len(),
-        shelf::clip("no-b-frames").metadata().unwrap().len(),
+        fixtures::clip("pyramid").metadata().unwrap().len(),
+        fixtures::clip("no-b-frames").metadata().unwrap().len(),
     );
     let rate = (size.max(hevc) + size.min(hevc) / 2) * 8 / 6;
-    let (site, _nginx) = Site::start(|setup| {
+    let (site, _nginx) = RtspSite::start(|setup| {
         setup
             .set("link.rate", rate)
             .set("cache.block_size", "16KiB")
@@ -191,7 +194,7 @@ fn a_narrow_link_or_a_bandwidth_header_gets_fewer_layers() {
     let (rates, frames) = (title.each("rate"), title.each("frames"));
     let between = (rates[0] + rates[1]) / 2;
     at_once([true, false], |is_by_header| {
-        let (site, _nginx) = Site::start(|setup| {
+        let (site, _nginx) = RtspSite::start(|setup| {
             if is_by_header {
                 setup
             } else {
@@ -219,16 +222,16 @@ fn unsupported_tracks_are_left_out_and_a_title_of_none_is_refused() {
         ("half.mp4", "-c:v mpeg4 -c:a copy"),
         ("none.mp4", "-c:v mpeg4 -an"),
     ] {
-        shelf::once(name, |path| {
+        fixtures::once(name, |path| {
             drop(Process::output_of(
                 ffmpeg_with("-t 1 -i")
-                    .arg(shelf::clip("pyramid"))
+                    .arg(fixtures::clip("pyramid"))
                     .args(options.split(' '))
                     .arg(path),
             ))
         });
     }
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let describe = |target| site.client(target).ask("DESCRIBE", &[]);
 
     assert_eq!(
@@ -252,7 +255,7 @@ fn unsupported_tracks_are_left_out_and_a_title_of_none_is_refused() {
 
 #[test]
 fn bad_requests_are_refused_by_their_own_statuses() {
-    let (site, _nginx) = Site::start(|setup| setup);
+    let (site, _nginx) = RtspSite::start(|setup| setup);
     let mut client = site.client("/pyramid.mp4");
     for (status, method, track, header) in [
         (454, "PLAY", "", "Range: npt=0-"),
@@ -296,7 +299,7 @@ fn bad_requests_are_refused_by_their_own_statuses() {
 #[test]
 fn sessions_connections_and_idle_time_are_limited() {
     let (site, _nginx) =
-        Site::start(|setup| setup.set("rtsp.sessions", 1).set("rtsp.timeout", "2s"));
+        RtspSite::start(|setup| setup.set("rtsp.sessions", 1).set("rtsp.timeout", "2s"));
     let mut client = site.client("/pyramid.mp4");
     client.set_up(&[]).ok();
     client.session = None;
@@ -312,9 +315,9 @@ fn sessions_connections_and_idle_time_are_limited() {
 
 #[test]
 fn signed_links_are_required_over_rtsp_too() {
-    let (_, nginx) = Site::start(|setup| setup);
+    let (_, nginx) = RtspSite::start(|setup| setup);
     let origins = json!([{ "url": nginx.url(), "access": "signed", "link_secrets": ["a secret that is long enough"] }]);
-    let site = Site::before(&nginx.url(), |setup| setup.set("origins", origins));
+    let site = RtspSite::before(&nginx.url(), |setup| setup.set("origins", origins));
     let link = site.proxy.setup.run(&["sign", "/pyramid.mp4"]);
 
     site.client(link.trim()).set_up(&[]).ok();
@@ -330,9 +333,9 @@ fn signed_links_are_required_over_rtsp_too() {
 
 #[test]
 fn a_link_that_has_expired_starts_nothing_on_a_connection_that_is_open() {
-    let (_, nginx) = Site::start(|setup| setup);
+    let (_, nginx) = RtspSite::start(|setup| setup);
     let origins = json!([{ "url": nginx.url(), "access": "signed", "link_secrets": ["a secret that is long enough"] }]);
-    let site = Site::before(&nginx.url(), |setup| setup.set("origins", origins));
+    let site = RtspSite::before(&nginx.url(), |setup| setup.set("origins", origins));
     let link = site
         .proxy
         .setup
@@ -353,8 +356,8 @@ fn a_link_that_has_expired_starts_nothing_on_a_connection_that_is_open() {
 
 #[test]
 fn at_the_end_of_a_range_the_reservation_stays_and_play_goes_on_from_there() {
-    shelf::clip("long");
-    let (site, _nginx) = Site::start(|setup| {
+    fixtures::clip("long");
+    let (site, _nginx) = RtspSite::start(|setup| {
         setup
             .set("link.rate", "100M")
             .set("cache.block_size", "16KiB")
@@ -372,8 +375,8 @@ fn at_the_end_of_a_range_the_reservation_stays_and_play_goes_on_from_there() {
 
 #[test]
 fn a_session_that_has_paused_no_longer_shares_a_reservation() {
-    shelf::clip("long");
-    let (site, _nginx) = Site::start(|setup| {
+    fixtures::clip("long");
+    let (site, _nginx) = RtspSite::start(|setup| {
         setup
             .set("link.rate", "100M")
             .set("cache.block_size", "16KiB")

@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, setsockopt, sockopt};
 use nix::sys::time::{TimeVal, TimeValLike};
 
-use crate::support::PATIENCE;
+use crate::support::TIMEOUT;
 
 const QUEUE: Duration = Duration::from_millis(200);
 const DELAY: Duration = Duration::from_millis(10);
@@ -91,14 +91,14 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
 
 fn bind() -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     setsockopt(&socket, sockopt::ReceiveTimestamp, &true).unwrap();
     setsockopt(&socket, sockopt::RcvBuf, &(4 << 20)).unwrap();
     socket
 }
 
 /// The next packet's length, the port that sent it, and when the kernel had it. By the relay's own
-/// clock, a moment without a processor would look like a burst, and overflow the queue.
+/// clock, a moment without a CPU would look like a burst, and overflow the queue.
 fn receive(socket: &UdpSocket, packet: &mut [u8]) -> Option<(usize, u16, Instant)> {
     let (mut buffers, mut control) = ([IoSliceMut::new(packet)], nix::cmsg_space!(TimeVal));
     loop {

@@ -8,7 +8,7 @@ use std::ops::Range;
 use socket2::{Domain, Socket, Type};
 
 use super::message::{Body, Framing, Headers, read_head};
-use super::{KIB, PATIENCE, assert_same};
+use super::{KIB, TIMEOUT, assert_same};
 
 pub type Connection = BufReader<TcpStream>;
 
@@ -20,8 +20,8 @@ fn try_connect(address: SocketAddr) -> io::Result<Connection> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
     // Left to grow, the kernel's buffer would take megabytes for a viewer who has paused.
     socket.set_recv_buffer_size(128 * KIB).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+    socket.set_write_timeout(Some(TIMEOUT)).unwrap();
     socket.connect(&address.into())?;
     Ok(BufReader::new(socket.into()))
 }

@@ -35,7 +35,7 @@ pub fn master(ladder: &[usize]) -> String {
     format!("#EXTM3U\n{}", ladder.iter().map(rung).collect::<String>())
 }
 
-/// An MPD of the same parts, with 200 kbit/s of sound apart.
+/// An MPD of the same parts, with 200 kbit/s of audio apart.
 pub fn mpd(ladder: &[usize]) -> String {
     let rung = |rate| format!(r#"<Representation id="{rate}" bandwidth="{rate}000"/>"#);
     let template = r#"<SegmentTemplate media="$RepresentationID$/$Number$.ts" duration="10" startNumber="0"/>"#;

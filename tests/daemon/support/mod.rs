@@ -32,12 +32,12 @@ pub const MIB: usize = 1 << 20;
 pub const BLOCK: usize = 256 * KIB;
 
 /// How long anything may take before it counts as never. No test measures speed with it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Polls until `probe` yields a value. `what` completes "gave up waiting for".
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(found) = probe() {
             return found;

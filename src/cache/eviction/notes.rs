@@ -1,26 +1,27 @@
-//! What the keeper recovers at a start, and saves for the next one.
+//! What the eviction manager recovers at a start, and saves for the next one.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf, BufMut};
 
-use super::{Keeper, room_for_titles};
-use crate::cache::object::Record;
+use super::{EvictionManager, room_for_titles};
+use crate::cache::object::ObjectRecord;
 use crate::ids::TitleId;
-use crate::store::Note;
+use crate::store::StateFile;
 use crate::time::Time;
 
-impl Keeper {
+impl EvictionManager {
     /// Tells the policy what the folder holds, and then starts storing. Blocks.
     pub fn recover(&self) {
-        let last_viewings = decode_popularity(&self.store.note(Note::Popularity));
-        let counts = self.store.note(Note::Counts);
-        self.policy.lock().recall(&counts);
+        let last_viewings = decode_popularity(&self.store.note(StateFile::Popularity));
+        let counts = self.store.note(StateFile::Counts);
+        self.policy.lock().load_counts(&counts);
         drop(counts);
         let started = Time::now();
         self.store.recover(|found| {
-            let Ok(Record { placement, .. }) = serde_json::from_slice(&found.description) else {
+            let Ok(ObjectRecord { placement, .. }) = serde_json::from_slice(&found.description)
+            else {
                 return found
                     .segments
                     .iter()
@@ -32,11 +33,11 @@ impl Keeper {
                 .copied()
                 .unwrap_or(started)
                 .min(started);
-            self.policy.lock().alter(placement.title, |shelf| {
+            self.policy.lock().alter(placement.title, |resident| {
                 for (id, charge) in found.segments {
                     let segment =
                         self.segment(id, (found.geometry, Some(found.length)), charge, &placement);
-                    shelf.restore(placement.title, segment, last);
+                    resident.restore(placement.title, segment, last);
                 }
             });
         });
@@ -51,15 +52,15 @@ impl Keeper {
         let policy = self.policy();
         if self.recovered.load(Relaxed) && self.unsaved.swap(false, Relaxed) {
             let cached = policy
-                .shelf()
+                .resident()
                 .titles()
                 .filter(|(_, title)| !title.segments.is_empty());
-            self.store.save_note(
-                Note::Popularity,
+            self.store.write_state(
+                StateFile::Popularity,
                 encode_popularity(cached.map(|(id, title)| (id, title.last))),
             );
-            if let Some(counts) = policy.remember(self.room_for_titles() / 4) {
-                self.store.save_note(Note::Counts, counts);
+            if let Some(counts) = policy.save_counts(self.room_for_titles() / 4) {
+                self.store.write_state(StateFile::Counts, counts);
             }
         }
     }
@@ -70,12 +71,12 @@ impl Keeper {
     }
 
     pub fn save_titles(&self, titles: Vec<u8>) {
-        self.store.save_note(Note::Titles, titles);
+        self.store.write_state(StateFile::Titles, titles);
     }
 
     /// What was last saved. Blocks.
     pub fn titles(&self) -> Vec<u8> {
-        self.store.note(Note::Titles)
+        self.store.note(StateFile::Titles)
     }
 
     /// Saves as many of `lines` as there is room for.
@@ -87,12 +88,12 @@ impl Keeper {
             }
             bytes.extend(line);
         }
-        self.store.save_note(Note::Demand, bytes);
+        self.store.write_state(StateFile::Demand, bytes);
     }
 
     /// What was last saved. Blocks.
     pub fn demand(&self) -> Vec<u8> {
-        self.store.note(Note::Demand)
+        self.store.note(StateFile::Demand)
     }
 }
 

@@ -9,20 +9,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
 use super::lookup::Lookup;
-use super::rules::{Portion, Validator, unsatisfied_length};
-use super::{Answer, Cache, Request};
+use super::rules::{ReplyRange, Validator, unsatisfied_length};
+use super::{Cache, CacheAnswer, CacheRequest};
 use crate::geometry::Geometry;
-use crate::origin::{Reply, Resolved};
+use crate::origin::{Reply, ResolvedRedirect};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
 
 /// More than the longest path from one question down to the simplest.
-const MAX_QUESTIONS: usize = 7;
+const MAX_QUERIES: usize = 7;
 
 /// Objects are cached up to this length, which bounds the work of loading one.
 const MAX_LENGTH: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Question {
+pub(super) enum OriginQuery {
     /// These bytes; an `end` of `u64::MAX` is left open.
     Range {
         start: u64,
@@ -34,20 +34,20 @@ pub(super) enum Question {
 }
 
 /// Asks for next to nothing, to learn the headers and the length.
-const PROBE: Question = Question::Range { start: 0, end: 1 };
+const PROBE: OriginQuery = OriginQuery::Range { start: 0, end: 1 };
 
-pub(super) enum Step {
-    Answer(Answer),
-    Ask(Question),
+pub(super) enum FetchStep {
+    Answer(CacheAnswer),
+    Ask(OriginQuery),
 }
 
-pub(super) struct Consultation<'a> {
+pub(super) struct OriginFetch<'a> {
     pub cache: &'a Arc<Cache>,
-    pub request: &'a Arc<Request>,
+    pub request: &'a Arc<CacheRequest>,
     pub lookup: &'a Lookup,
     /// The entry's count of purges before the origin was asked.
     pub purges: u64,
-    pub resolved: Resolved,
+    pub resolved: ResolvedRedirect,
     /// Whether to ask only for what has changed.
     conditional: bool,
 }
@@ -61,8 +61,8 @@ pub(super) fn range_header(start: u64, end: u64) -> HeaderValue {
     HeaderValue::try_from(format!("bytes={start}-{last}")).expect("digits are ASCII")
 }
 
-impl<'a> Consultation<'a> {
-    pub fn new(cache: &'a Arc<Cache>, request: &'a Arc<Request>, lookup: &'a Lookup) -> Self {
+impl<'a> OriginFetch<'a> {
+    pub fn new(cache: &'a Arc<Cache>, request: &'a Arc<CacheRequest>, lookup: &'a Lookup) -> Self {
         let is_ok = lookup
             .object
             .as_ref()
@@ -72,21 +72,21 @@ impl<'a> Consultation<'a> {
             request,
             lookup,
             purges: lookup.entry.purges.load(Relaxed),
-            resolved: Resolved::default(),
+            resolved: ResolvedRedirect::default(),
             conditional: is_ok && lookup.head.is_some(),
         }
     }
 
-    pub async fn run(mut self) -> Result<Answer, Error> {
-        let mut question = match self.lookup.is_uncacheable(self.request) {
-            true => Question::Verbatim,
-            false => self.first_question(),
+    pub async fn run(mut self) -> Result<CacheAnswer, Error> {
+        let mut query = match self.lookup.is_uncacheable(self.request) {
+            true => OriginQuery::Verbatim,
+            false => self.first_query(),
         };
-        for _ in 0..MAX_QUESTIONS {
-            let reply = self.send(question).await?;
-            match self.interpret(question, reply).await? {
-                Step::Answer(answer) => return Ok(answer),
-                Step::Ask(next) => question = next,
+        for _ in 0..MAX_QUERIES {
+            let reply = self.send(query).await?;
+            match self.interpret(query, reply).await? {
+                FetchStep::Answer(answer) => return Ok(answer),
+                FetchStep::Ask(next) => query = next,
             }
         }
         Err(Error::BadReply("no reply matched what was asked"))
@@ -96,18 +96,21 @@ impl<'a> Consultation<'a> {
     pub fn geometry(&self) -> Geometry {
         let known = self.lookup.object.as_ref().map(|object| object.geometry());
         known
-            .or(self.request.grain.map(|grain| grain.geometry))
+            .or(self
+                .request
+                .fetch_sizes
+                .map(|fetch_sizes| fetch_sizes.geometry))
             .unwrap_or(self.cache.geometry())
     }
 
     /// Asks for the first window of what the viewer wants, so that a miss costs one round trip.
-    fn first_question(&self) -> Question {
+    fn first_query(&self) -> OriginQuery {
         let known = self.lookup.object.as_ref();
         let length = known.and_then(|object| object.length());
         if self.lookup.entry.rangeless.holds() {
-            return Question::Whole;
+            return OriginQuery::Whole;
         } else if self.lookup.entry.indivisible.holds() {
-            return self.span_question(length);
+            return self.span_query(length);
         }
         let geometry = self.geometry();
         // Only the headers are in doubt; the object probably has its blocks, or knows how to.
@@ -121,7 +124,7 @@ impl<'a> Consultation<'a> {
                 let end = blocks
                     .end
                     .min(blocks.start + self.cache.window(self.request, geometry, 0));
-                Question::Range {
+                OriginQuery::Range {
                     start: geometry.offset(blocks.start),
                     end: geometry.offset(end),
                 }
@@ -131,7 +134,7 @@ impl<'a> Consultation<'a> {
     }
 
     /// Asks for all that the viewer wants at once.
-    pub fn span_question(&self, length: Option<u64>) -> Question {
+    pub fn span_query(&self, length: Option<u64>) -> OriginQuery {
         let geometry = self.geometry();
         let span = self.request.span(length);
         if span.is_empty() || span.start >= MAX_LENGTH {
@@ -140,22 +143,22 @@ impl<'a> Consultation<'a> {
         let blocks = geometry.blocks(&span);
         let end =
             Some(geometry.offset(blocks.end)).filter(|end| *end < length.unwrap_or(MAX_LENGTH));
-        Question::Range {
+        OriginQuery::Range {
             start: geometry.offset(blocks.start),
             end: end.unwrap_or(u64::MAX),
         }
     }
 
-    async fn send(&self, question: Question) -> Result<Reply, Error> {
-        let ask = &self.request.ask;
-        let (method, mut headers) = match question {
-            Question::Verbatim => (&ask.method, ask.verbatim_headers()),
-            _ => (&Method::GET, ask.plain_headers()),
+    async fn send(&self, query: OriginQuery) -> Result<Reply, Error> {
+        let incoming = &self.request.incoming;
+        let (method, mut headers) = match query {
+            OriginQuery::Verbatim => (&incoming.method, incoming.verbatim_headers()),
+            _ => (&Method::GET, incoming.plain_headers()),
         };
-        if let Question::Range { start, end } = question {
+        if let OriginQuery::Range { start, end } = query {
             headers.insert(header::RANGE, range_header(start, end));
         }
-        if question != Question::Verbatim {
+        if query != OriginQuery::Verbatim {
             headers.extend(self.conditions());
         }
         self.read(method, &headers).await
@@ -164,7 +167,12 @@ impl<'a> Consultation<'a> {
     async fn read(&self, method: &Method, headers: &HeaderMap) -> Result<Reply, Error> {
         self.request
             .origin
-            .read(method, &self.request.ask.target, headers, &self.resolved)
+            .read(
+                method,
+                &self.request.incoming.target,
+                headers,
+                &self.resolved,
+            )
             .await
     }
 
@@ -189,18 +197,25 @@ impl<'a> Consultation<'a> {
             .collect()
     }
 
-    async fn interpret(&mut self, question: Question, mut reply: Reply) -> Result<Step, Error> {
-        let is_own = question != Question::Verbatim;
-        match (reply.status, question) {
-            (StatusCode::NOT_MODIFIED, _) if is_own => return self.not_modified(question, &reply),
-            (StatusCode::RANGE_NOT_SATISFIABLE, Question::Range { start, end }) => {
+    async fn interpret(
+        &mut self,
+        query: OriginQuery,
+        mut reply: Reply,
+    ) -> Result<FetchStep, Error> {
+        let is_own = query != OriginQuery::Verbatim;
+        match (reply.status, query) {
+            (StatusCode::NOT_MODIFIED, _) if is_own => return self.not_modified(query, &reply),
+            (StatusCode::RANGE_NOT_SATISFIABLE, OriginQuery::Range { start, end }) => {
                 let next = after_unsatisfiable(start, end, unsatisfied_length(&reply.headers));
                 return Ok(ask_again(reply, next));
             }
             (status, _) if Error::Status(status).is_transient() => {
-                if let Some(stale) = self.cache.stand_in(self.request, self.lookup, Some(status)) {
+                if let Some(stale) = self
+                    .cache
+                    .serve_stale(self.request, self.lookup, Some(status))
+                {
                     reply.discard();
-                    return Ok(Step::Answer(stale));
+                    return Ok(FetchStep::Answer(stale));
                 }
             }
             _ => {}
@@ -209,9 +224,9 @@ impl<'a> Consultation<'a> {
             return Ok(self.pass(reply, None));
         }
 
-        let portion = match Portion::of(reply.status, &reply.headers, reply.length) {
+        let portion = match ReplyRange::of(reply.status, &reply.headers, reply.length) {
             Ok(portion) if portion.is_whole() || portion.total.is_some() => portion,
-            _ if question != Question::Whole => return Ok(ask_again(reply, Question::Whole)),
+            _ if query != OriginQuery::Whole => return Ok(ask_again(reply, OriginQuery::Whole)),
             other => {
                 return Err(Error::BadReply(
                     other.err().unwrap_or("a part instead of the whole"),
@@ -219,8 +234,8 @@ impl<'a> Consultation<'a> {
             }
         };
         let claims_all = reply.status == StatusCode::OK && !portion.is_range;
-        if claims_all && self.may_be_part(question, &mut reply).await {
-            return Ok(ask_again(reply, Question::Whole));
+        if claims_all && self.may_be_part(query, &mut reply).await {
+            return Ok(ask_again(reply, OriginQuery::Whole));
         }
         let status = if portion.is_range {
             StatusCode::OK
@@ -234,16 +249,16 @@ impl<'a> Consultation<'a> {
             refusal => refusal,
         };
         Ok(match refusal {
-            Some(reason) => self.refuse(question, reply, portion, reason),
+            Some(reason) => self.refuse(query, reply, portion, reason),
             // The same doubt, where the range was the viewer's own.
             None if claims_all && !is_own && !self.request.ranges.is_empty() => {
-                ask_again(reply, Question::Whole)
+                ask_again(reply, OriginQuery::Whole)
             }
-            None => self.adopt(question, reply, portion, status, head),
+            None => self.adopt(query, reply, portion, status, head),
         })
     }
 
-    fn not_modified(&mut self, question: Question, reply: &Reply) -> Result<Step, Error> {
+    fn not_modified(&mut self, query: OriginQuery, reply: &Reply) -> Result<FetchStep, Error> {
         let stored = self.lookup.object.as_ref().zip(self.lookup.head.as_ref());
         let Some((object, head)) = stored.filter(|_| self.conditional) else {
             return Err(Error::BadReply("a 304 to a request without conditions"));
@@ -268,10 +283,10 @@ impl<'a> Consultation<'a> {
             .then(|| self.refresh(object, head, reply))
             .flatten()
         {
-            Some(answer) => Ok(Step::Answer(answer)),
+            Some(answer) => Ok(FetchStep::Answer(answer)),
             None => {
                 self.conditional = false;
-                Ok(Step::Ask(question))
+                Ok(FetchStep::Ask(query))
             }
         }
     }
@@ -279,8 +294,8 @@ impl<'a> Consultation<'a> {
     /// Some servers send the range that was asked for as a 200. If a 200 is short enough to be
     /// that, a HEAD settles the matter. One without a length is judged by where it ends, provided
     /// that its bytes are right either way.
-    async fn may_be_part(&self, question: Question, reply: &mut Reply) -> bool {
-        let Question::Range { start, end } = question else {
+    async fn may_be_part(&self, query: OriginQuery, reply: &mut Reply) -> bool {
+        let OriginQuery::Range { start, end } = query else {
             return false;
         };
         let Some(length) = reply.length else {
@@ -292,7 +307,7 @@ impl<'a> Consultation<'a> {
             return false;
         }
         let Ok(head) = self
-            .read(&Method::HEAD, &self.request.ask.plain_headers())
+            .read(&Method::HEAD, &self.request.incoming.plain_headers())
             .await
         else {
             return true;
@@ -304,11 +319,11 @@ impl<'a> Consultation<'a> {
     /// Handles a reply that is not to be stored. A part of one is not what the viewer asked for.
     fn refuse(
         &self,
-        question: Question,
+        query: OriginQuery,
         mut reply: Reply,
-        portion: Portion,
+        portion: ReplyRange,
         reason: Reason,
-    ) -> Step {
+    ) -> FetchStep {
         if reply.status.is_success() {
             self.lookup.set_uncacheable(self.request, true);
         }
@@ -321,12 +336,12 @@ impl<'a> Consultation<'a> {
         let required = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
         let has_precondition = required
             .iter()
-            .any(|name| self.request.ask.headers.contains_key(name));
-        if question != Question::Verbatim && has_precondition && reply.status.is_success() {
-            return ask_again(reply, Question::Verbatim);
-        } else if question != Question::Verbatim && portion.is_range {
+            .any(|name| self.request.incoming.headers.contains_key(name));
+        if query != OriginQuery::Verbatim && has_precondition && reply.status.is_success() {
+            return ask_again(reply, OriginQuery::Verbatim);
+        } else if query != OriginQuery::Verbatim && portion.is_range {
             if !portion.is_whole() || !self.request.ranges.is_empty() {
-                return ask_again(reply, Question::Verbatim);
+                return ask_again(reply, OriginQuery::Verbatim);
             }
             reply.status = StatusCode::OK;
             reply.headers.remove(header::CONTENT_RANGE);
@@ -339,12 +354,15 @@ impl<'a> Consultation<'a> {
     fn disproves_stored(&self, status: StatusCode) -> bool {
         let is_gone = matches!(status.as_u16(), 301..=303 | 307 | 308 | 404 | 410);
         self.lookup.why == Forward::Stale && status.is_success()
-            || is_gone && !self.request.needs_consent
+            || is_gone && !self.request.needs_authorization
     }
 
-    fn pass(&self, reply: Reply, reason: Option<Reason>) -> Step {
+    fn pass(&self, reply: Reply, reason: Option<Reason>) -> FetchStep {
         let status = CacheStatus::forwarded(Outcome::Pass, self.lookup.why, Some(reply.status));
-        Step::Answer(Answer::Relayed(Box::new(reply), status.because(reason)))
+        FetchStep::Answer(CacheAnswer::Relayed(
+            Box::new(reply),
+            status.because(reason),
+        ))
     }
 
     pub fn validator(&self, status: StatusCode, headers: &HeaderMap) -> Option<Validator> {
@@ -353,20 +371,20 @@ impl<'a> Consultation<'a> {
     }
 }
 
-pub(super) fn ask_again(reply: Reply, question: Question) -> Step {
+pub(super) fn ask_again(reply: Reply, query: OriginQuery) -> FetchStep {
     reply.discard();
-    Step::Ask(question)
+    FetchStep::Ask(query)
 }
 
 /// The question after a 416. Some servers give one for a range that merely ends too late.
-fn after_unsatisfiable(start: u64, end: u64, length: Option<u64>) -> Question {
+fn after_unsatisfiable(start: u64, end: u64, length: Option<u64>) -> OriginQuery {
     match length {
-        Some(length) if start < length && length < end => Question::Range { start, end: length },
-        None if end != u64::MAX && end != 1 => Question::Range {
+        Some(length) if start < length && length < end => OriginQuery::Range { start, end: length },
+        None if end != u64::MAX && end != 1 => OriginQuery::Range {
             start,
             end: u64::MAX,
         },
         _ if start > 0 => PROBE,
-        _ => Question::Whole,
+        _ => OriginQuery::Whole,
     }
 }

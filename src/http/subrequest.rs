@@ -1,4 +1,4 @@
-//! Requests that came in by another listener, answered under this door's limits and access rules.
+//! Requests that came in by another listener, answered under this server's limits and access rules.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -9,19 +9,19 @@ use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
 use hyper::body::Incoming;
 
-use super::connection::Connection;
-use super::{Door, handler};
+use super::connection::HttpConnection;
+use super::{HttpServer, handler};
 use crate::source::Error;
 
-impl Door {
+impl HttpServer {
     /// The body is copied out of the maps, so any socket may send it.
-    pub async fn answer_guest(
+    pub async fn answer_subrequest(
         self: Arc<Self>,
         peer: IpAddr,
         request: Request<Incoming>,
     ) -> Response<UnsyncBoxBody<Bytes, Error>> {
-        let mut connection = Connection::new(self, peer, false);
-        connection.takes_maps = false;
+        let mut connection = HttpConnection::new(self, peer, false);
+        connection.accepts_mmap = false;
         let response = handler::handle(Arc::new(connection), request).await;
         response.map(BodyExt::boxed_unsync)
     }

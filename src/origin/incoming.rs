@@ -36,7 +36,7 @@ static PSEUDONYM: LazyLock<String> = LazyLock::new(|| format!("strata-{:08x}", f
 
 /// What a viewer asked for.
 #[derive(Clone)]
-pub struct Ask {
+pub struct ClientRequest {
     pub method: Method,
     /// The path and query as the viewer knows them.
     pub target: String,
@@ -47,7 +47,7 @@ pub struct Ask {
     pub secure: bool,
 }
 
-impl Ask {
+impl ClientRequest {
     pub fn path(&self) -> &str {
         path_of(&self.target)
     }

@@ -9,9 +9,9 @@ use crate::policy::Reached;
 
 /// What one viewing has read, so that each stretch counts once.
 #[derive(Default)]
-pub struct Trail(Mutex<Reached>);
+pub struct WatchProgress(Mutex<Reached>);
 
-impl Trail {
+impl WatchProgress {
     /// The viewer is about to read `block`.
     pub(super) fn note(&self, cache: &Cache, object: &Object, block: Block) {
         let (placement, length, geometry) =
@@ -30,7 +30,7 @@ impl Trail {
             placement.track_length(length),
             density,
         ) {
-            cache.keeper.reach(placement.title, reach);
+            cache.eviction.reach(placement.title, reach);
         }
     }
 }

@@ -14,9 +14,9 @@ use crate::support::{Process, command};
 
 const STRATA: &str = env!("CARGO_BIN_EXE_strata");
 
-/// Pale enough that no colour is clipped on its way to RGB, and with sound that never repeats.
+/// Pale enough that no colour is clipped on its way to RGB, and with audio that never repeats.
 const PICTURES: &str = "-f lavfi -i testsrc2=size=320x180:rate=25,eq=saturation=0.4:contrast=0.7";
-const SOUND: &str = "-f lavfi -i aevalsrc=0.3*sin(900*t*(1+t)):sample_rate=22050 -b:a 24k";
+const AUDIO: &str = "-f lavfi -i aevalsrc=0.3*sin(900*t*(1+t)):sample_rate=22050 -b:a 24k";
 
 /// The folder that the origin serves. What earlier builds made is removed.
 pub fn folder() -> &'static Path {
@@ -39,7 +39,7 @@ pub fn folder() -> &'static Path {
     &FOLDER
 }
 
-/// The path of `name` on the shelf. The first test to want it has to `make` it, and others wait.
+/// The path of `name` among the fixtures. The first test to want it has to `make` it, and others wait.
 pub fn once(name: &str, make: impl FnOnce(&Path)) -> PathBuf {
     let (path, lock) = (folder().join(name), folder().join(format!("{name}.lock")));
     let lock = File::options()
@@ -61,10 +61,10 @@ pub fn ffmpeg_with(arguments: &str) -> Command {
     ffmpeg
 }
 
-/// A clip on the shelf, by its name without `.mp4`.
+/// A clip among the fixtures, by its name without `.mp4`.
 pub fn clip(name: &str) -> PathBuf {
     once(&format!("{name}.mp4"), |path| {
-        let made = |codec: &str| ffmpeg_with(&format!("{PICTURES} {SOUND} -t 6 -g 50 {codec}"));
+        let made = |codec: &str| ffmpeg_with(&format!("{PICTURES} {AUDIO} -t 6 -g 50 {codec}"));
         let mut ffmpeg = match name {
             "pyramid" => made(
                 "-c:v libx264 -crf 20 -x264-params b-pyramid=strict:b-adapt=0:bframes=3 -colorspace bt709 -color_primaries bt709 -color_trc bt709",

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use crate::time::Time;
 
-/// How long a lesson about the origin's handling of one key is remembered.
+/// How long a fact about the origin's handling of one key is remembered.
 const MEMORY: Duration = Duration::from_secs(60);
 
 /// A fact that holds for [`MEMORY`] after it was last seen.
 #[derive(Default)]
-pub struct Lately(AtomicU64);
+pub struct ExpiringFlag(AtomicU64);
 
-impl Lately {
+impl ExpiringFlag {
     pub fn set(&self, holds: bool) {
         self.0
             .store(if holds { (Time::now() + MEMORY).0 } else { 0 }, Relaxed);

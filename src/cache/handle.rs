@@ -7,44 +7,44 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use super::fill::Lease;
-use super::head::Head;
+use super::fill::FillLease;
+use super::head::ResponseHead;
 use super::object::Object;
-use super::reader::{Manner, Reader};
-use super::{Cache, Key, Placement, Request};
+use super::reader::{RangeReader, ReadMode};
+use super::{Cache, CacheKey, CacheRequest, Placement};
 use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, Version};
-use crate::media::Kind;
+use crate::media::ContentKind;
 use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, Source};
 use crate::time::Time;
 
-pub struct Found {
+pub struct ObjectHandle {
     pub(super) cache: Arc<Cache>,
-    pub(super) request: Arc<Request>,
+    pub(super) request: Arc<CacheRequest>,
     pub(super) object: Arc<Object>,
-    pub(super) head: Arc<Head>,
+    pub(super) head: Arc<ResponseHead>,
     /// The fills that this request depends on, until its readers take over.
-    pub(super) leases: Vec<Lease>,
+    pub(super) leases: Vec<FillLease>,
     /// How the head was had. Which blocks are cached is added when the ranges are known.
     pub(super) status: CacheStatus,
     /// What the origin set for this viewer alone.
     pub(super) cookies: Vec<HeaderValue>,
 }
 
-impl Found {
+impl ObjectHandle {
     pub(super) fn new(
         cache: &Arc<Cache>,
-        request: &Arc<Request>,
+        request: &Arc<CacheRequest>,
         object: Arc<Object>,
-        head: Arc<Head>,
-        leases: Vec<Lease>,
+        head: Arc<ResponseHead>,
+        leases: Vec<FillLease>,
     ) -> Self {
         if let Some(placer) = request
             .placer
             .as_ref()
             .filter(|_| object.status == StatusCode::OK && object.length().is_some())
         {
-            cache.keeper.place(&object, placer.place(object.length()));
+            cache.eviction.place(&object, placer.place(object.length()));
         }
         let (cache, request) = (cache.clone(), request.clone());
         Self {
@@ -69,20 +69,20 @@ impl Found {
         )
     }
 
-    pub fn key(&self) -> &Key {
+    pub fn key(&self) -> &CacheKey {
         &self.object.key
     }
 
     /// Tells this version of the object from all others.
-    pub fn edition(&self) -> (ObjectId, Version) {
+    pub fn version_id(&self) -> (ObjectId, Version) {
         (self.object.stored.id, self.object.stored.version)
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> ContentKind {
         *self
             .head
             .kind
-            .get_or_init(|| Kind::of(self.key().path(), &self.head.headers))
+            .get_or_init(|| ContentKind::of(self.key().path(), &self.head.headers))
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -94,21 +94,21 @@ impl Found {
     }
 
     pub fn place(&self, placement: Placement) {
-        self.cache.keeper.place(&self.object, placement);
+        self.cache.eviction.place(&self.object, placement);
     }
 
-    pub fn read_as(&self, range: Range<u64>, manner: Manner) -> Chunks {
+    pub fn read_as(&self, range: Range<u64>, read_mode: ReadMode) -> Chunks {
         // It can never be completed, so the request had better start over.
-        let has_failed = |lease: &Lease| lease.fill.progress.lock().failure.is_some();
+        let has_failed = |lease: &FillLease| lease.fill.progress.lock().failure.is_some();
         if self.object.length().is_none() && self.leases.iter().any(has_failed) {
             return stream::iter([Err(Error::Changed)]).boxed();
         }
-        Reader::new(self, range, manner).into_chunks()
+        RangeReader::new(self, range, read_mode).into_chunks()
     }
 
     /// Brings `range` into the cache, or into memory, for a viewer who will ask for it.
     pub async fn prefetch(&self, range: Range<u64>) -> Result<(), Error> {
-        Reader::new(self, range, Manner::Silent)
+        RangeReader::new(self, range, ReadMode::Internal)
             .into_chunks()
             .try_for_each(|_| async { Ok(()) })
             .await
@@ -134,7 +134,7 @@ impl Found {
     pub fn has_opening(&self) -> bool {
         let length = self
             .cache
-            .keeper
+            .eviction
             .opening_length(&self.placement(), self.length());
         let opening = self.blocks(&(0..length));
         self.status.outcome != Outcome::Miss && self.count(&opening) == opening.end - opening.start
@@ -153,7 +153,7 @@ impl Found {
         let Some(mut lease) = self.leases.first().cloned() else {
             return;
         };
-        let largest = self.geometry().block(self.cache.keeper.largest_whole());
+        let largest = self.geometry().block(self.cache.eviction.largest_whole());
         lease.fill.demand(largest + 1);
         loop {
             lease.announcements.mark_unchanged();
@@ -170,9 +170,9 @@ impl Found {
     }
 
     /// Keeps the object's fetched blocks in memory between the requests of a viewing.
-    pub fn hold(&self) -> Hold {
-        self.object.holds.fetch_add(1, Relaxed);
-        Hold {
+    pub fn pin(&self) -> BufferPin {
+        self.object.pins.fetch_add(1, Relaxed);
+        BufferPin {
             cache: self.cache.clone(),
             object: self.object.clone(),
         }
@@ -207,7 +207,7 @@ impl Found {
     }
 }
 
-impl Source for Found {
+impl Source for ObjectHandle {
     fn status(&self) -> StatusCode {
         self.object.status
     }
@@ -260,32 +260,32 @@ impl Source for Found {
     fn read(&self, range: Range<u64>) -> Chunks {
         self.read_as(
             range,
-            Manner::Viewer {
+            ReadMode::Viewer {
                 prefetch_end: 0,
                 window: 0,
-                trail: None,
+                watch_progress: None,
             },
         )
     }
 }
 
 /// While one exists, an object's buffered blocks stay for as long as memory allows.
-pub struct Hold {
+pub struct BufferPin {
     cache: Arc<Cache>,
     object: Arc<Object>,
 }
 
-impl Hold {
-    pub fn is_on(&self, found: &Found) -> bool {
+impl BufferPin {
+    pub fn is_on(&self, found: &ObjectHandle) -> bool {
         Arc::ptr_eq(&self.object, &found.object)
     }
 }
 
-impl Drop for Hold {
+impl Drop for BufferPin {
     fn drop(&mut self) {
         let object = &self.object;
         let is_complete = || object.stored.count(Block(0)..object.end()) == object.end().0;
-        if object.holds.fetch_sub(1, Relaxed) == 1 && !is_complete() {
+        if object.pins.fetch_sub(1, Relaxed) == 1 && !is_complete() {
             self.cache.buffer.clear(&object.stored);
         }
     }

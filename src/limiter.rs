@@ -7,30 +7,30 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 #[derive(Default)]
-pub struct Seats(Mutex<Counts>);
+pub struct ConnectionLimiter(Mutex<ConnectionCounts>);
 
 #[derive(Default)]
-struct Counts {
+struct ConnectionCounts {
     all: usize,
     by_client: HashMap<IpAddr, usize>,
 }
 
 /// Counted until it is dropped.
-pub struct Seat {
-    seats: Arc<Seats>,
+pub struct ConnectionPermit {
+    limiter: Arc<ConnectionLimiter>,
     client: IpAddr,
     /// How many there were when it was taken, itself included: in all, and of its address.
     pub among_all: usize,
     pub among_own: usize,
 }
 
-impl Seats {
-    pub fn take(self: &Arc<Self>, client: IpAddr) -> Seat {
-        let Counts { all, by_client } = &mut *self.0.lock();
+impl ConnectionLimiter {
+    pub fn take(self: &Arc<Self>, client: IpAddr) -> ConnectionPermit {
+        let ConnectionCounts { all, by_client } = &mut *self.0.lock();
         let own = by_client.entry(client).or_default();
         (*all, *own) = (*all + 1, *own + 1);
-        Seat {
-            seats: self.clone(),
+        ConnectionPermit {
+            limiter: self.clone(),
             client,
             among_all: *all,
             among_own: *own,
@@ -38,9 +38,9 @@ impl Seats {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        let Counts { all, by_client } = &mut *self.seats.0.lock();
+        let ConnectionCounts { all, by_client } = &mut *self.limiter.0.lock();
         *all -= 1;
         if let Some(count) = by_client.remove(&self.client).filter(|count| *count > 1) {
             by_client.insert(self.client, count - 1);

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 pub const STRATA: &str = env!("CARGO_BIN_EXE_strata");
 
-pub struct Shelf {
+pub struct TitleSet {
     pub clip: PathBuf,
     pub folder: PathBuf,
 }
@@ -39,7 +39,7 @@ pub fn ffmpeg(before: &str, input: &Path, after: &str, output: &Path) -> Result<
     )
 }
 
-impl Shelf {
+impl TitleSet {
     pub fn of(clip: &Path) -> Result<Self> {
         let bytes = fs::read(clip).with_context(|| format!("reading {}", clip.display()))?;
         let name = format!("layers-{:08x}", crc32fast::hash(&bytes));

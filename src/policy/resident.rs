@@ -19,7 +19,7 @@ const TIERS: [Tier; 2] = [Tier::Openings, Tier::Later];
 
 /// A title that is cached or being played. Nothing is remembered of any other.
 #[derive(Default)]
-pub struct Title {
+pub struct ResidentTitle {
     /// When its latest viewing began.
     pub last: Time,
     /// Seconds between its latest two viewings; `None` on the first.
@@ -31,7 +31,7 @@ pub struct Title {
     pub segments: Box<[Segment]>,
 }
 
-impl Title {
+impl ResidentTitle {
     pub fn gap(&self) -> Option<Duration> {
         self.gap.map(Duration::from_secs_f32)
     }
@@ -112,18 +112,18 @@ struct Stack {
 }
 
 /// The cached segments, in two LRU stacks. B-trees keep the memory per title small and even.
-pub struct Shelf {
+pub struct ResidentSet {
     capacity: u64,
     /// The space that later segments leave to openings. Without any, there is only one tier.
     reserved: u64,
-    titles: BTreeMap<TitleId, Title>,
+    titles: BTreeMap<TitleId, ResidentTitle>,
     stacks: [Stack; 2],
     /// False for a policy that keeps an order of its own, and so leaves the stacks empty.
     is_ordered: bool,
     latest: Time,
 }
 
-impl Shelf {
+impl ResidentSet {
     pub(super) fn new(capacity: u64, opening_share: f64) -> Self {
         Self {
             capacity,
@@ -154,18 +154,18 @@ impl Shelf {
     }
 
     pub fn is_playing(&self, title: TitleId) -> bool {
-        self.title(title).is_some_and(Title::is_playing)
+        self.title(title).is_some_and(ResidentTitle::is_playing)
     }
 
     pub fn used(&self) -> u64 {
         self.stacks.iter().map(|stack| stack.used).sum()
     }
 
-    pub fn titles(&self) -> impl ExactSizeIterator<Item = (TitleId, &Title)> {
+    pub fn titles(&self) -> impl ExactSizeIterator<Item = (TitleId, &ResidentTitle)> {
         self.titles.iter().map(|(id, title)| (*id, title))
     }
 
-    pub fn title(&self, id: TitleId) -> Option<&Title> {
+    pub fn title(&self, id: TitleId) -> Option<&ResidentTitle> {
         self.titles.get(&id)
     }
 
@@ -206,7 +206,7 @@ impl Shelf {
     /// The stretches of a track's first `length` bytes for which no segment is kept.
     pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
         self.title(title)
-            .unwrap_or(&Title::default())
+            .unwrap_or(&ResidentTitle::default())
             .gaps(track, length)
     }
 
@@ -236,7 +236,7 @@ impl Shelf {
     }
 
     /// The titles that have segments in `tier` and that nobody plays, least recent first.
-    pub(super) fn idle(&self, tier: Tier) -> impl Iterator<Item = (TitleId, &Title)> {
+    pub(super) fn idle(&self, tier: Tier) -> impl Iterator<Item = (TitleId, &ResidentTitle)> {
         let ids = self.stacks[tier as usize].idle.iter();
         ids.map(|(_, id)| (*id, &self.titles[id]))
     }
@@ -279,15 +279,15 @@ impl Shelf {
         evicted
     }
 
-    /// Removes the segments of `title` that `doomed` picks, and any that rested on them.
+    /// Removes the segments of `title` that `is_victim` picks, and any that rested on them.
     pub(super) fn evict(
         &mut self,
         title: TitleId,
-        doomed: impl Fn(&Segment) -> bool,
+        is_victim: impl Fn(&Segment) -> bool,
     ) -> Vec<SegmentId> {
         self.update(title, |title| {
             let evicted = title
-                .remove(doomed)
+                .remove(is_victim)
                 .iter()
                 .map(|segment| segment.id)
                 .collect();
@@ -302,7 +302,7 @@ impl Shelf {
     }
 
     /// Changes a title, and keeps the stacks true to it.
-    fn update<T>(&mut self, id: TitleId, change: impl FnOnce(&mut Title) -> T) -> T {
+    fn update<T>(&mut self, id: TitleId, change: impl FnOnce(&mut ResidentTitle) -> T) -> T {
         let title = self.titles.entry(id).or_default();
         for (tier, stack) in TIERS.into_iter().zip(&mut self.stacks) {
             let bytes = bytes_in(title, tier, self.reserved);
@@ -335,7 +335,7 @@ fn tier(segment: &Segment, reserved: u64) -> Tier {
     }
 }
 
-fn bytes_in(title: &Title, of: Tier, reserved: u64) -> u64 {
+fn bytes_in(title: &ResidentTitle, of: Tier, reserved: u64) -> u64 {
     let segments = title
         .segments
         .iter()

@@ -11,18 +11,20 @@ use crossbeam_queue::SegQueue;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::Placement;
-use super::buffer::{Buffer, State};
-use super::object::{Object, Retirement};
+use super::buffer::{BlockState, Buffer};
+use super::object::{Object, RetireReason};
 use crate::config::Settings;
 use crate::geometry::{Block, Geometry};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
-use crate::policy::{self, Budget, Keep, Policy, Purpose, Reach, Segment, Shelf, Verdict};
+use crate::policy::{
+    self, CacheBudget, CacheVerdict, Keep, Policy, Purpose, Reach, ResidentSet, Segment,
+};
 use crate::store::{FIXED_OVERHEAD, Store};
 use crate::time::Time;
 
 /// News for the policy. Hits queue it rather than wait for the policy's lock.
-enum Event {
+enum PolicyEvent {
     Begin(TitleId, Purpose, Time),
     Reach(TitleId, Reach, Time),
     End(TitleId),
@@ -30,10 +32,10 @@ enum Event {
     Discard(TitleId, SegmentId),
 }
 
-pub struct Keeper {
+pub struct EvictionManager {
     /// Jobs are queued at the store under this lock, so they run in the order of the verdicts.
     policy: Mutex<Box<dyn Policy>>,
-    events: SegQueue<Event>,
+    events: SegQueue<PolicyEvent>,
     store: Arc<Store>,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
@@ -58,7 +60,7 @@ fn capacity(size: u64) -> u64 {
     size.saturating_sub(FIXED_OVERHEAD + room_for_titles(size) * 5 / 2)
 }
 
-impl Keeper {
+impl EvictionManager {
     pub(super) fn new(
         settings: &Settings,
         store: Arc<Store>,
@@ -67,7 +69,7 @@ impl Keeper {
     ) -> Self {
         let (own, geometry) = (&settings.cache, store.geometry());
         let capacity = capacity(own.size.0);
-        let budget = Budget {
+        let budget = CacheBudget {
             capacity,
             opening_share: own.opening_share.0,
             geometry,
@@ -90,15 +92,17 @@ impl Keeper {
 
     /// A viewing of `title` begins. Nothing of it is evicted until the matching [`Self::end`].
     pub fn begin(&self, title: TitleId, purpose: Purpose) {
-        self.events.push(Event::Begin(title, purpose, Time::now()));
+        self.events
+            .push(PolicyEvent::Begin(title, purpose, Time::now()));
     }
 
     pub(super) fn reach(&self, title: TitleId, reach: Reach) {
-        self.events.push(Event::Reach(title, reach, Time::now()));
+        self.events
+            .push(PolicyEvent::Reach(title, reach, Time::now()));
     }
 
     pub fn end(&self, title: TitleId) {
-        self.events.push(Event::End(title));
+        self.events.push(PolicyEvent::End(title));
     }
 
     /// Hands a planner's decision to the policy.
@@ -127,11 +131,11 @@ impl Keeper {
     /// Passes on queued events, and brings the gauges up to date. Called now and then.
     pub fn tick(&self) {
         let mut policy = self.policy();
-        if self.is_recovered() && policy.shelf().used() > self.capacity() {
+        if self.is_recovered() && policy.resident().used() > self.capacity() {
             self.evict(policy.trim());
         }
-        metrics::set(&self.metrics.cache_bytes, policy.shelf().used());
-        metrics::set(&self.metrics.cache_titles, policy.shelf().titles().len());
+        metrics::set(&self.metrics.cache_bytes, policy.resident().used());
+        metrics::set(&self.metrics.cache_titles, policy.resident().titles().len());
     }
 
     /// The policy, told of all that has happened.
@@ -139,15 +143,15 @@ impl Keeper {
         let mut policy = self.policy.lock();
         while let Some(event) = self.events.pop() {
             match event {
-                Event::Begin(title, purpose, time) => {
+                PolicyEvent::Begin(title, purpose, time) => {
                     self.unsaved.store(true, Relaxed);
                     policy.begin(title, purpose, time);
                 }
-                Event::Reach(title, reach, time) => policy.reach(title, reach, time),
-                Event::End(title) => self.evict(policy.end(title)),
-                Event::Discard(title, id) => {
-                    policy.alter(title, |shelf| {
-                        shelf.forget(title, id.object, Some(id.version))
+                PolicyEvent::Reach(title, reach, time) => policy.reach(title, reach, time),
+                PolicyEvent::End(title) => self.evict(policy.end(title)),
+                PolicyEvent::Discard(title, id) => {
+                    policy.alter(title, |resident| {
+                        resident.forget(title, id.object, Some(id.version))
                     });
                     self.store.remove(id.object, Some(id.version));
                 }
@@ -209,8 +213,8 @@ impl Keeper {
         }
         let mut policy = self.policy();
         let before = std::mem::replace(&mut *object.placement.lock(), placement);
-        for old in policy.alter(before.title, |shelf| {
-            shelf.forget(before.title, object.stored.id, Some(object.stored.version))
+        for old in policy.alter(before.title, |resident| {
+            resident.forget(before.title, object.stored.id, Some(object.stored.version))
         }) {
             let segment = self.segment(
                 old.id,
@@ -218,8 +222,8 @@ impl Keeper {
                 old.charge,
                 &placement,
             );
-            policy.alter(placement.title, |shelf| {
-                shelf.insert(placement.title, segment, Time::now())
+            policy.alter(placement.title, |resident| {
+                resident.insert(placement.title, segment, Time::now())
             });
         }
         drop(policy);
@@ -227,13 +231,13 @@ impl Keeper {
     }
 
     /// Looks at what is cached, while nothing changes that.
-    pub(super) fn with_shelf<T>(&self, look: impl FnOnce(&Shelf) -> T) -> T {
-        look(self.policy().shelf())
+    pub(super) fn with_resident<T>(&self, look: impl FnOnce(&ResidentSet) -> T) -> T {
+        look(self.policy().resident())
     }
 
     /// The stretches of a track's first `length` bytes of which nothing is cached.
     pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
-        self.policy().shelf().gaps(title, track, length)
+        self.policy().resident().gaps(title, track, length)
     }
 
     /// Makes a block readable, and stores it if the policy agrees. Otherwise it stays in memory as
@@ -243,7 +247,7 @@ impl Keeper {
         object: &Arc<Object>,
         block: Block,
         data: Bytes,
-        refused: State,
+        refused: BlockState,
     ) -> bool {
         let stored = &object.stored;
         if stored.has(block) {
@@ -263,12 +267,13 @@ impl Keeper {
             && self.store.is_writable()
             && self.buffer.has_room_to_write();
         let verdict = possible.then(|| policy.offer(placement.title, segment, Time::now()));
-        let Some(Verdict::Keep(evicted)) = verdict else {
+        let Some(CacheVerdict::Keep(evicted)) = verdict else {
             self.buffer.put(stored, block, data, refused);
             return false;
         };
         self.evict(evicted);
-        self.buffer.put(stored, block, data.clone(), State::Writing);
+        self.buffer
+            .put(stored, block, data.clone(), BlockState::Writing);
         let (buffer, object) = (self.buffer.clone(), object.clone());
         let settle = move |is_written| buffer.settle(&object.stored, block, is_written);
         self.store.write(stored.clone(), block, data, settle);
@@ -291,14 +296,16 @@ impl Keeper {
     }
 
     /// Ends the storing of an object's blocks, and makes sure that it is never loaded again.
-    pub(super) fn retire(&self, object: &Object, why: Retirement) {
+    pub(super) fn retire(&self, object: &Object, why: RetireReason) {
         let mut policy = self.policy();
-        object.retirement.get_or_init(|| why);
+        object.retire_reason.get_or_init(|| why);
         match why {
-            Retirement::Superseded => self.store.unlist(object.stored.id, object.stored.version),
-            Retirement::Purged => {
+            RetireReason::Superseded => self.store.unlist(object.stored.id, object.stored.version),
+            RetireReason::Purged => {
                 let title = object.placement().title;
-                policy.alter(title, |shelf| shelf.forget(title, object.stored.id, None));
+                policy.alter(title, |resident| {
+                    resident.forget(title, object.stored.id, None)
+                });
                 self.store.remove(object.stored.id, None);
             }
         }
@@ -307,8 +314,8 @@ impl Keeper {
     /// An object has left memory.
     pub(super) fn release(&self, object: &Object) {
         self.buffer.clear(&object.stored);
-        if object.retirement.get() == Some(&Retirement::Superseded) {
-            self.events.push(Event::Discard(
+        if object.retire_reason.get() == Some(&RetireReason::Superseded) {
+            self.events.push(PolicyEvent::Discard(
                 object.placement().title,
                 object.stored.segment_id(0),
             ));
