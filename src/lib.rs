@@ -1,24 +1,30 @@
 //! A caching proxy for video on demand behind a scarce link.
 //!
 //! The product is the `strata` command, and this library is its body. `docs/architecture.md` gives
-//! the floors that the modules stand on: each uses only those below it.
+//! the levels of the modules: each uses only those below it.
 
 mod accept;
 mod admin;
 mod cache;
+mod catalog;
 mod cli;
 mod config;
 mod crypto;
 mod daemon;
+mod demux;
+mod fatal;
 mod fleet;
+mod gateway;
 mod geometry;
 mod http;
 mod ids;
+mod layered;
 mod limiter;
 mod link;
 mod media;
 mod metrics;
 mod named;
+mod ops;
 mod origin;
 mod pack;
 mod plan;
@@ -26,14 +32,15 @@ mod play;
 mod plot;
 mod policy;
 mod rtsp;
+mod sessions;
 mod sheet;
 mod sim;
 mod source;
 mod store;
 mod target;
 mod time;
+mod title;
 mod units;
-mod viewing;
 #[cfg(feature = "workbench")]
 #[doc(hidden)]
 pub mod workbench;

@@ -20,7 +20,9 @@ use url::{Position, Url};
 use super::{AdminError, AdminResponse, READ_TIMEOUT, json, reply};
 use crate::cache::Purged;
 use crate::fleet::{Fleet, PurgeMessage};
-use crate::viewing::{Scope, Viewings, Warmed, clean_target};
+use crate::gateway::Services;
+use crate::ops::{PurgeScope, Purger, WarmProgress, Warmer};
+use crate::target::clean_target;
 
 const MAX_BODY: usize = 64 * 1024;
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
@@ -61,7 +63,7 @@ pub struct ErrorBody {
 #[serde(untagged)]
 pub enum WarmLine {
     Failed(ErrorBody),
-    Progress(Warmed),
+    Progress(WarmProgress),
 }
 
 pub(super) fn line(value: &impl Serialize) -> Bytes {
@@ -101,7 +103,7 @@ pub fn locate(url: &str) -> Result<(Option<String>, String), String> {
         parsed.ok_or_else(|| format!("{url:?} is neither a URL nor a path that starts with /"))?;
     let host = (!is_path).then(|| parsed[Position::BeforeHost..Position::AfterPort].to_owned());
     let target = parsed[Position::BeforePath..Position::AfterQuery].to_owned();
-    clean_target(&mut target.clone()).map_err(|denial| denial.to_string())?;
+    clean_target(&mut target.clone()).map_err(|error| error.to_string())?;
     Ok((host, target))
 }
 
@@ -119,21 +121,21 @@ fn bad_request(problem: String) -> AdminError {
 }
 
 pub(super) async fn purge(
-    viewings: Arc<Viewings>,
+    purger: Purger,
     fleet: Option<Arc<Fleet>>,
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let (scope, url) = match body(request).await? {
-        PurgeRequest::Url(url) => (Scope::Url, url),
-        PurgeRequest::Prefix(url) => (Scope::Prefix, url),
-        PurgeRequest::Title(url) => (Scope::Title, url),
+        PurgeRequest::Url(url) => (PurgeScope::Url, url),
+        PurgeRequest::Prefix(url) => (PurgeScope::Prefix, url),
+        PurgeRequest::Title(url) => (PurgeScope::Title, url),
     };
     let (host, target) = locate(&url).map_err(bad_request)?;
     // A task of its own, so that a client that leaves does not stop it halfway.
     let purging = tokio::spawn(async move {
         let mut outcome = PurgeOutcome::default();
         // A prefix matches every spelling already.
-        let typed = as_typed(&url, &target).filter(|_| scope != Scope::Prefix);
+        let typed = as_typed(&url, &target).filter(|_| scope != PurgeScope::Prefix);
         for target in [target].into_iter().chain(typed) {
             if let Some(fleet) = &fleet {
                 outcome.fleet_told = Some(
@@ -146,7 +148,7 @@ pub(super) async fn purge(
                         .await,
                 );
             }
-            outcome.purged += viewings.purge(scope, host.as_deref(), &target).await?;
+            outcome.purged += purger.purge(scope, host.as_deref(), &target).await?;
         }
         Ok::<_, std::io::Error>(outcome)
     });
@@ -169,8 +171,8 @@ async fn slowly<T: Serialize>(
         .map_err(|error| AdminError(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
 }
 
-pub(super) async fn catalog(viewings: Arc<Viewings>) -> Result<AdminResponse, AdminError> {
-    slowly(move || viewings.demand_catalog()).await
+pub(super) async fn catalog(services: Arc<Services>) -> Result<AdminResponse, AdminError> {
+    slowly(move || services.demand.catalog().0).await
 }
 
 pub(super) fn parameter<T: FromStr>(
@@ -190,7 +192,7 @@ pub(super) fn parameter<T: FromStr>(
 }
 
 pub(super) async fn titles(
-    viewings: Arc<Viewings>,
+    services: Arc<Services>,
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let search: String = parameter(&request, "search")?.unwrap_or_default();
@@ -200,12 +202,12 @@ pub(super) async fn titles(
             .unwrap_or(20usize)
             .clamp(1, 1000),
     );
-    slowly(move || viewings.inventory(&search, start, limit)).await
+    slowly(move || super::titles::page(&services, &search, start, limit)).await
 }
 
 /// Answers with lines of progress. Warming stops if the client leaves.
 pub(super) async fn warm(
-    viewings: Arc<Viewings>,
+    warmer: Warmer,
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let (host, target) = locate(&body::<WarmRequest>(request).await?.url).map_err(bad_request)?;
@@ -219,7 +221,7 @@ pub(super) async fn warm(
             }
         };
         let result = tokio::select! {
-            result = viewings.warm(host.as_deref(), &target, report) => result,
+            result = warmer.warm(host.as_deref(), &target, report) => result,
             () = sender.closed() => return,
         };
         let failed = |error: &dyn ToString| {

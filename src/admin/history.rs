@@ -5,8 +5,7 @@ use std::collections::VecDeque;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::Admin;
-use crate::metrics::Verdict;
+use crate::metrics::{Metrics, Verdict};
 use crate::time::Time;
 
 const LENGTH: usize = 3600;
@@ -35,31 +34,27 @@ impl History {
         self.0
             .lock()
             .iter()
-            .filter(|moment| moment.time > time)
+            .filter(|point| point.time > time)
             .copied()
             .collect()
     }
-}
 
-impl Admin {
-    /// Called every second.
-    pub fn note_history(&self) {
-        self.viewings.measure();
-        let own = &self.metrics;
-        let moment = HistoryPoint {
+    /// Called every second, with the gauges up to date.
+    pub fn record(&self, metrics: &Metrics) {
+        let point = HistoryPoint {
             time: Time::now().0 / 1000,
-            origin_bytes: own.origin_bytes.get(),
-            sent_bytes: own.response_bytes.total() + own.rtp_bytes.get(),
-            refusals: own.admissions.of(Verdict::Refused).get(),
-            viewings: own.active_viewings.get(),
-            budget: 8 * own.link_capacity.get(),
-            reserved: 8 * own.link_reserved.get(),
-            cache_bytes: own.cache_bytes.get(),
-            cache_size: own.cache_limit.get(),
+            origin_bytes: metrics.origin_bytes.get(),
+            sent_bytes: metrics.response_bytes.total() + metrics.rtp_bytes.get(),
+            refusals: metrics.admissions.of(Verdict::Refused).get(),
+            viewings: metrics.active_viewings.get(),
+            budget: 8 * metrics.link_capacity.get(),
+            reserved: 8 * metrics.link_reserved.get(),
+            cache_bytes: metrics.cache_bytes.get(),
+            cache_size: metrics.cache_limit.get(),
         };
-        let mut moments = self.history.0.lock();
-        let excess = (moments.len() + 1).saturating_sub(LENGTH);
-        moments.drain(..excess);
-        moments.push_back(moment);
+        let mut points = self.0.lock();
+        let excess = (points.len() + 1).saturating_sub(LENGTH);
+        points.drain(..excess);
+        points.push_back(point);
     }
 }

@@ -4,6 +4,8 @@ pub mod api;
 mod guard;
 mod history;
 mod pages;
+mod titles;
+mod viewings;
 mod watch;
 
 use std::convert::Infallible;
@@ -26,9 +28,11 @@ use crate::accept::accept;
 use crate::config::Secret;
 use crate::fleet::Fleet;
 use crate::limiter::ConnectionLimiter;
-use crate::metrics::Metrics;
+pub use history::History;
+
+use crate::gateway::Services;
+use crate::ops::{Housekeeper, Purger, Warmer};
 use crate::source::Error;
-use crate::viewing::Viewings;
 
 /// No one client can keep the health probes out.
 const MAX_CONNECTIONS: usize = 256;
@@ -45,13 +49,15 @@ struct AdminError(StatusCode, String);
 
 pub struct Admin {
     pub token: Option<Secret>,
-    pub viewings: Arc<Viewings>,
-    pub metrics: Arc<Metrics>,
+    pub services: Arc<Services>,
+    pub housekeeper: Housekeeper,
+    pub purger: Purger,
+    pub warmer: Warmer,
     /// Whether the daemon is shutting down.
     pub draining: tokio::sync::watch::Sender<bool>,
     pub subrequest: watch::SubrequestHandler,
     pub fleet: Option<Arc<Fleet>>,
-    pub history: history::History,
+    pub history: Arc<History>,
     /// The folders of packed titles to list before anybody has asked for them.
     pub featured: OnceLock<Vec<Arc<str>>>,
 }
@@ -98,7 +104,7 @@ impl Admin {
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let limiter = Arc::new(ConnectionLimiter::default());
         loop {
-            let (stream, peer) = accept(&listener, || self.viewings.cache.shed_files()).await;
+            let (stream, peer) = accept(&listener, || self.services.cache.shed_files()).await;
             let _already_closed = SockRef::from(&stream)
                 .set_tcp_user_timeout(Some(WRITE_TIMEOUT))
                 .and_then(|()| stream.set_nodelay(true));
@@ -125,7 +131,14 @@ impl Admin {
 
     fn packed_titles(&self) -> Vec<Arc<str>> {
         let mut titles = self.featured.get().cloned().unwrap_or_default();
-        let mut in_use = self.viewings.packed_titles();
+        let mut in_use: Vec<_> = self
+            .services
+            .library
+            .titles()
+            .map(|title| title.name().clone())
+            .collect();
+        in_use.sort();
+        in_use.dedup();
         in_use.retain(|title| !titles.contains(title));
         titles.append(&mut in_use);
         titles
@@ -146,11 +159,11 @@ impl Admin {
         }
         match (request.method(), request.uri().path()) {
             (&Method::GET | &Method::HEAD, "/metrics") => {
-                self.viewings.measure();
+                self.housekeeper.update_gauges();
                 Ok(text(
                     StatusCode::OK,
                     "text/plain; version=0.0.4; charset=utf-8",
-                    self.metrics.render(),
+                    self.services.metrics.render(),
                 ))
             }
 
@@ -160,7 +173,7 @@ impl Admin {
             }
             (&Method::GET, "/api/link") => Ok(json(
                 StatusCode::OK,
-                &self.viewings.link_report().unwrap_or_default(),
+                &self.services.pacer.report().unwrap_or_default(),
             )),
             (&Method::GET, "/api/packed") => Ok(json(StatusCode::OK, &self.packed_titles())),
             (&Method::GET, "/api/history") => Ok(json(
@@ -169,20 +182,23 @@ impl Admin {
                     .history
                     .after(api::parameter(&request, "after")?.unwrap_or(0)),
             )),
-            (&Method::GET, "/api/titles") => api::titles(self.viewings.clone(), request).await,
-            (&Method::GET, "/api/catalog") => api::catalog(self.viewings.clone()).await,
-            (&Method::GET, "/api/plan") => match self.viewings.latest_plan() {
+            (&Method::GET, "/api/titles") => api::titles(self.services.clone(), request).await,
+            (&Method::GET, "/api/catalog") => api::catalog(self.services.clone()).await,
+            (&Method::GET, "/api/plan") => match self.services.plan.report() {
                 Some(plan) => Ok(json(StatusCode::OK, &plan)),
                 None => Err(AdminError(
                     StatusCode::NOT_FOUND,
                     "there is no plan; only the planned policy makes one".into(),
                 )),
             },
-            (&Method::GET, "/api/viewings") => Ok(json(StatusCode::OK, &self.viewings.reports())),
+            (&Method::GET, "/api/viewings") => Ok(json(
+                StatusCode::OK,
+                &viewings::reports(&self.services.sessions, &self.services.pacer),
+            )),
             (&Method::POST, "/api/purge") => {
-                api::purge(self.viewings.clone(), self.fleet.clone(), request).await
+                api::purge(self.purger.clone(), self.fleet.clone(), request).await
             }
-            (&Method::POST, "/api/warm") => api::warm(self.viewings.clone(), request).await,
+            (&Method::POST, "/api/warm") => api::warm(self.warmer.clone(), request).await,
             (_, "/api/purge" | "/api/warm") => Err(AdminError(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "use POST".into(),

@@ -9,7 +9,7 @@ use hyper::body::Incoming;
 
 use super::{AdminError, AdminResponse, guard, reply_headers};
 use crate::media::packed::split_target;
-use crate::viewing::clean_target;
+use crate::target::clean_target;
 
 /// Answers a request from an address as the viewers' listener would.
 pub type SubrequestHandler =

@@ -5,17 +5,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderMap, StatusCode, header};
 
+use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::{Object, ObjectRecord, RetireReason};
 use super::origin_fetch::{FetchStep, OriginFetch, OriginQuery, ask_again};
 use super::rules::{Freshness, ReplyRange, Validator, VarySelector, storable};
-use super::transfer::Transfer;
-use super::{CacheAnswer, ObjectHandle, Placement};
+use super::transfer::{Transfer, adopt_transfer};
+use super::{CacheAnswer, ObjectHandle};
 use crate::config::Access;
 use crate::ids::TrackId;
 use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Outcome, Reason};
+use crate::title::Placement;
 
 impl OriginFetch<'_> {
     fn kind(&self, headers: &HeaderMap) -> ContentKind {
@@ -86,7 +88,8 @@ impl OriginFetch<'_> {
         old: &ResponseHead,
         reply: &Reply,
     ) -> Option<CacheAnswer> {
-        let leases = self.cache.lease_sources(
+        let leases = lease_sources(
+            self.cache,
             object,
             self.request,
             self.lookup.entry.indivisible.holds(),
@@ -102,7 +105,7 @@ impl OriginFetch<'_> {
             }
             // This answer was for one viewer, and takes nothing from the others.
             Some(Reason::Authorization) => {}
-            _ => self.cache.supersede(object),
+            _ => self.cache.table.supersede(object),
         }
         let mut found = self.found(object.clone(), head, reply, Outcome::Revalidated);
         found.status.detail = refusal;
@@ -170,6 +173,7 @@ impl OriginFetch<'_> {
                     .get_or_init(|| RetireReason::Superseded);
             } else if let Some(old) = current.replace(object.clone()) {
                 self.cache
+                    .table
                     .retire(&self.lookup.entry, &old, RetireReason::Superseded);
             }
             object
@@ -184,7 +188,8 @@ impl OriginFetch<'_> {
         let mut found = self.found(object, head, &reply, outcome);
         let is_sole_source = self.lookup.entry.indivisible.holds();
         let transfer = Transfer { reply, portion };
-        found.leases.extend(self.cache.adopt_transfer(
+        found.leases.extend(adopt_transfer(
+            self.cache,
             &found.object,
             self.request,
             transfer,

@@ -167,53 +167,36 @@ pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
     }
 }
 
-impl Cache {
-    /// Whether `block` is here or on its way. `fills` are those of `object`, locked.
-    pub(super) fn is_cached_or_coming(
-        &self,
-        object: &Object,
-        fills: &[Arc<Fill>],
-        block: Block,
-    ) -> bool {
-        fills.iter().any(|fill| fill.blocks().contains(&block)) || self.has(object, block)
+/// Makes sure that `object` can deliver what `request` wants, and leases the fills that this
+/// depends on. An object that can be fetched again in parts always can.
+pub fn lease_sources(
+    cache: &Cache,
+    object: &Object,
+    request: &CacheRequest,
+    is_indivisible: bool,
+) -> Option<Vec<FillLease>> {
+    if object.validator.is_some() && object.length().is_some() && !is_indivisible {
+        return Some(Vec::new());
     }
-
-    pub(super) fn has(&self, object: &Object, block: Block) -> bool {
-        self.buffer.get(&object.stored, block).is_some() || object.stored.has(block)
+    let wanted = match object.length() {
+        Some(_) => object.geometry().blocks(&request.span(object.length())),
+        None => Block(0)..Block::END,
+    };
+    if object.stored.count(wanted.clone()) == wanted.end - wanted.start {
+        return Some(Vec::new());
     }
-
-    /// Makes sure that `object` can deliver what `request` wants, and leases the fills that this
-    /// depends on. An object that can be fetched again in parts always can.
-    pub(super) fn lease_sources(
-        &self,
-        object: &Object,
-        request: &CacheRequest,
-        is_indivisible: bool,
-    ) -> Option<Vec<FillLease>> {
-        if object.validator.is_some() && object.length().is_some() && !is_indivisible {
-            return Some(Vec::new());
-        }
-        let wanted = match object.length() {
-            Some(_) => object.geometry().blocks(&request.span(object.length())),
-            None => Block(0)..Block::END,
-        };
-        if object.stored.count(wanted.clone()) == wanted.end - wanted.start {
-            return Some(Vec::new());
-        }
-        let fills = object.fills.lock();
-        // A new request is quicker than a fill that is still far off, if the origin takes ranges.
-        let takes_ranges = !object.ignores_ranges.holds();
-        let latest = if takes_ranges { self.window } else { u64::MAX };
-        let sources = fills.iter().map(|fill| (fill.lease(), fill.blocks()));
-        let mut sources = sources.filter(|(_, blocks)| {
-            wanted.end <= blocks.end && wanted.start - blocks.start <= latest
-        });
-        let (lease, coming) = sources.next().unzip();
-        let mut earlier = wanted
-            .start
-            .until(coming.map_or(wanted.end, |blocks| blocks.start.min(wanted.end)));
-        earlier
-            .all(|block| self.has(object, block))
-            .then(|| lease.into_iter().collect())
-    }
+    let fills = object.fills.lock();
+    // A new request is quicker than a fill that is still far off, if the origin takes ranges.
+    let takes_ranges = !object.ignores_ranges.holds();
+    let latest = if takes_ranges { cache.window } else { u64::MAX };
+    let sources = fills.iter().map(|fill| (fill.lease(), fill.blocks()));
+    let mut sources = sources
+        .filter(|(_, blocks)| wanted.end <= blocks.end && wanted.start - blocks.start <= latest);
+    let (lease, coming) = sources.next().unzip();
+    let mut earlier = wanted
+        .start
+        .until(coming.map_or(wanted.end, |blocks| blocks.start.min(wanted.end)));
+    earlier
+        .all(|block| object.has(block))
+        .then(|| lease.into_iter().collect())
 }

@@ -11,12 +11,13 @@ use super::fill::FillLease;
 use super::head::ResponseHead;
 use super::object::Object;
 use super::reader::{RangeReader, ReadMode};
-use super::{Cache, CacheKey, CacheRequest, Placement};
+use super::{Cache, CacheKey, CacheRequest};
 use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, Version};
 use crate::media::ContentKind;
 use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, Source};
 use crate::time::Time;
+use crate::title::Placement;
 
 pub struct ObjectHandle {
     pub(super) cache: Arc<Cache>,

@@ -4,11 +4,13 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::object::ObjectRecord;
-use super::{Cache, CacheKey, Placement};
+use super::{CacheKey, EvictionManager};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::Medium;
 use crate::policy::Segment;
+use crate::store::Store;
 use crate::time::Time;
+use crate::title::Placement;
 
 /// Beyond this many, a track's segments are shown joined.
 const MAX_PIECES: usize = 200;
@@ -28,9 +30,18 @@ pub struct CachedTrack {
     pub segments: Vec<Range<u64>>,
 }
 
-impl Cache {
+pub struct Inventory<'a> {
+    store: &'a Store,
+    eviction: &'a EvictionManager,
+}
+
+impl<'a> Inventory<'a> {
+    pub(super) fn new(store: &'a Store, eviction: &'a EvictionManager) -> Self {
+        Self { store, eviction }
+    }
+
     /// The titles that have anything cached, the last viewed first.
-    pub fn stocked_titles(&self) -> Vec<TitleId> {
+    pub fn titles(&self) -> Vec<TitleId> {
         let mut titles: Vec<_> = self.eviction.with_resident(|resident| {
             resident
                 .titles()
@@ -63,7 +74,11 @@ impl Cache {
         let record: ObjectRecord = serde_json::from_slice(&description)
             .ok()
             .filter(|record: &ObjectRecord| record.status == 200)?;
-        Some((self.key_from(record.key), record.placement, length))
+        Some((
+            CacheKey::from_text(self.store, record.key),
+            record.placement,
+            length,
+        ))
     }
 
     /// The key of a title's file or first manifest, or else of any of its objects.
@@ -77,7 +92,7 @@ impl Cache {
             .map(|(key, ..)| key)
     }
 
-    pub fn stock(&self, title: TitleId) -> Option<CachedTitle> {
+    pub fn title(&self, title: TitleId) -> Option<CachedTitle> {
         let (segments, last_viewed, is_playing) = self.eviction.with_resident(|resident| {
             resident
                 .title(title)

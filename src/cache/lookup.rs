@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::header;
 use url::Url;
 
+use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::Object;
 use super::origin_fetch::OriginFetch;
@@ -58,7 +59,7 @@ impl Cache {
         directives: &Directives,
     ) -> Result<Decision, Error> {
         let headers = &request.incoming.headers;
-        let mut entry = self.entry(&request.key).await?;
+        let mut entry = self.table.entry(&request.key).await?;
         let mut object = entry.current().filter(|object| object.key == request.key);
         let mut variant = None;
         let is_selected = |object: &Object| {
@@ -67,12 +68,11 @@ impl Cache {
         if let Some(first) = object.take_if(|object| !is_selected(object)) {
             // Other variants hang off the first one's version, so they fall when it does.
             let name = first.selector.variant(&request.incoming.plain_headers());
-            let key = self.key_from(format!(
-                "{} {:x}{name}",
-                first.key.text(),
-                first.stored.version.0
-            ));
-            entry = self.entry(&key).await?;
+            let key = CacheKey::from_text(
+                &self.store,
+                format!("{} {:x}{name}", first.key.text(), first.stored.version.0),
+            );
+            entry = self.table.entry(&key).await?;
             object = entry
                 .current()
                 .filter(|object| object.key == key && is_selected(object));
@@ -82,7 +82,7 @@ impl Cache {
         let head = object.as_ref().and_then(|object| object.head_for(headers));
         let leases = object
             .as_ref()
-            .and_then(|object| self.lease_sources(object, request, entry.indivisible.holds()));
+            .and_then(|object| lease_sources(self, object, request, entry.indivisible.holds()));
         let (why, head) = match (&object, head, leases) {
             (None, ..) if variant.is_none() => (Forward::UriMiss, None),
             (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
@@ -205,7 +205,7 @@ impl Cache {
         if head.asked_at < arrived || request.needs_authorization || !lookup.can_share(request) {
             return None;
         }
-        let leases = self.lease_sources(&object, request, lookup.entry.indivisible.holds())?;
+        let leases = lease_sources(self, &object, request, lookup.entry.indivisible.holds())?;
         let mut found = ObjectHandle::new(self, request, object, head, leases);
         found.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
         Some(found)

@@ -16,35 +16,38 @@ mod lookup;
 mod object;
 mod origin_fetch;
 mod peek;
-mod placement;
 mod presence;
 mod purge;
 mod reader;
 mod request;
 pub mod rules;
+mod state;
 mod table;
 mod transfer;
 mod watch_progress;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::config::Settings;
 use crate::geometry::{Block, Geometry};
-
+use crate::media::ContentKind;
 use crate::metrics::Metrics;
-use crate::origin::Reply;
+use crate::origin::{Origin, Reply};
 use crate::source::CacheStatus;
 use crate::store::{OpenError, Store};
 use buffer::Buffer;
+use inventory::Inventory;
 use rules::Lifetimes;
+use state::SavedState;
 use table::ObjectTable;
 
+pub use crate::store::StateFile;
 pub use eviction::EvictionManager;
 pub use handle::{BufferPin, ObjectHandle};
 pub use inventory::{CachedTitle, CachedTrack};
-pub use placement::{Placement, Placer};
-pub use presence::Wholeness;
+
 pub use purge::Purged;
 pub use reader::ReadMode;
 pub use request::{CacheKey, CacheRequest, FetchSizes};
@@ -60,13 +63,18 @@ pub enum CacheAnswer {
     NotCached,
 }
 
+/// Reads a lifetime from one block of content of some kind, for a reply whose headers state none.
+/// The flag says that the block is all of the content.
+pub type BodyLifetime = fn(ContentKind, &[u8], bool) -> Option<Duration>;
+
 pub struct Cache {
     store: Arc<Store>,
-    pub eviction: Arc<EvictionManager>,
+    eviction: Arc<EvictionManager>,
     table: ObjectTable,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
     lifetimes: Lifetimes,
+    body_lifetime: BodyLifetime,
     /// The read-ahead window, in blocks.
     window: u64,
     /// How many readers are waiting for the origin or being read ahead for.
@@ -78,6 +86,7 @@ impl Cache {
     pub fn new(
         settings: &Settings,
         max_open_files: usize,
+        body_lifetime: BodyLifetime,
         metrics: Arc<Metrics>,
     ) -> Result<Self, OpenError> {
         let own = &settings.cache;
@@ -89,14 +98,14 @@ impl Cache {
             metrics.clone(),
         )?);
         let buffer = Arc::new(Buffer::new(own.memory.0, metrics.clone()));
+        let eviction = Arc::new(EvictionManager::new(
+            settings,
+            store.clone(),
+            buffer.clone(),
+            metrics.clone(),
+        ));
         Ok(Self {
-            eviction: Arc::new(EvictionManager::new(
-                settings,
-                store.clone(),
-                buffer.clone(),
-                metrics.clone(),
-            )),
-            table: ObjectTable::new(own.max_open_files),
+            table: ObjectTable::new(own.max_open_files, store.clone(), eviction.clone()),
             lifetimes: Lifetimes {
                 media: own.default_lifetime,
                 error: own.error_lifetime,
@@ -104,11 +113,29 @@ impl Cache {
             },
             window: own.read_ahead.0.div_ceil(own.block_size.0),
             cold_readers: AtomicU64::new(0),
-
+            body_lifetime,
+            eviction,
             store,
             buffer,
             metrics,
         })
+    }
+
+    pub fn key(&self, origin: &Origin, target: &str) -> CacheKey {
+        CacheKey::new(&self.store, origin, target)
+    }
+
+    pub fn eviction(&self) -> &EvictionManager {
+        &self.eviction
+    }
+
+    pub fn inventory(&self) -> Inventory<'_> {
+        Inventory::new(&self.store, &self.eviction)
+    }
+
+    /// One of the files in which the cache's callers keep their own state across restarts.
+    pub fn state(&self, file: StateFile) -> SavedState<'_> {
+        SavedState::new(&self.store, file, self.eviction.room_for(file))
     }
 
     pub fn geometry(&self) -> Geometry {

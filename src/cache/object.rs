@@ -1,6 +1,6 @@
 //! One origin resource in one version.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -12,11 +12,12 @@ use super::expiring_flag::ExpiringFlag;
 use super::fill::Fill;
 use super::head::ResponseHead;
 use super::rules::{Validator, VarySelector};
-use super::{CacheKey, EvictionManager, Placement};
+use super::{CacheKey, EvictionManager};
 use crate::geometry::{Block, Geometry};
 use crate::media::Timing;
 use crate::origin::ResolvedRedirect;
 use crate::store::StoredObject;
+use crate::title::Placement;
 
 /// How many web origins an object keeps headers for.
 const MAX_HEADS: usize = 8;
@@ -52,8 +53,6 @@ pub struct Object {
     /// Changed only by the eviction manager.
     pub placement: Mutex<Placement>,
     pub timing: Mutex<Option<Timing>>,
-    /// When it may next be looked into for its timing.
-    pub survey_after: AtomicU64,
     /// Most recently confirmed last.
     heads: RwLock<Vec<Arc<ResponseHead>>>,
     pub fills: Mutex<Vec<Arc<Fill>>>,
@@ -81,11 +80,6 @@ impl Object {
             selector: record.selector,
             placement: Mutex::new(record.placement),
             timing: Mutex::new(record.timing),
-            survey_after: AtomicU64::new(if record.timing.is_some_and(|timing| timing.is_exact) {
-                u64::MAX
-            } else {
-                0
-            }),
             heads: RwLock::new(record.heads.into_iter().map(Arc::new).collect()),
             fills: Mutex::default(),
             resolved: ResolvedRedirect::default(),
@@ -137,6 +131,16 @@ impl Object {
     /// Whether a part of it can be fetched alone.
     pub fn is_seekable(&self) -> bool {
         self.validator.is_some() && !self.ignores_ranges.holds()
+    }
+
+    /// Whether `block` is in memory or on disk.
+    pub fn has(&self, block: Block) -> bool {
+        self.eviction.buffer().get(&self.stored, block).is_some() || self.stored.has(block)
+    }
+
+    /// Whether `block` is here or on its way. `fills` are its own, locked.
+    pub fn has_or_expects(&self, fills: &[Arc<Fill>], block: Block) -> bool {
+        fills.iter().any(|fill| fill.blocks().contains(&block)) || self.has(block)
     }
 
     pub fn is_retired(&self) -> bool {

@@ -331,7 +331,7 @@ impl<'a> OriginFetch<'a> {
             self.lookup
                 .object
                 .iter()
-                .for_each(|object| self.cache.supersede(object));
+                .for_each(|object| self.cache.table.supersede(object));
         }
         let required = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
         let has_precondition = required

@@ -1,9 +1,7 @@
-//! Small reads that strata makes for itself, to learn what an object is, and what they found.
+//! Small reads into memory, for callers that parse an object, and the timing that they store with it.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
@@ -14,10 +12,6 @@ use super::{ObjectHandle, WatchProgress};
 use crate::media::Timing;
 use crate::origin::HEAD_SIZE;
 use crate::source::{Chunks, Error};
-use crate::time::Time;
-
-/// How long to leave an object alone after its timing could not be found out.
-const SURVEY_PERIOD: Duration = Duration::from_millis(500);
 
 /// Beyond this, the memory for a range grows with the bytes that really come.
 const MOST_RESERVED: u64 = 16 << 20;
@@ -33,25 +27,6 @@ impl ObjectHandle {
         }
     }
 
-    /// Whether there may be more to learn of its timing.
-    pub fn is_survey_open(&self) -> bool {
-        self.object.survey_after.load(Relaxed) != u64::MAX
-    }
-
-    pub fn close_survey(&self) {
-        self.object.survey_after.store(u64::MAX, Relaxed);
-    }
-
-    /// True for one caller at a time, and not too often.
-    pub fn take_survey_turn(&self) -> bool {
-        let now = Time::now();
-        let take = |after| (after <= now.0).then_some((now + SURVEY_PERIOD).0);
-        self.object
-            .survey_after
-            .fetch_update(Relaxed, Relaxed, take)
-            .is_ok()
-    }
-
     /// The bytes of `range`, through the cache. This is not a viewer's read: it neither uses up
     /// buffered blocks nor keeps a fill going.
     pub async fn bytes(&self, range: Range<u64>) -> Result<Bytes, Error> {
@@ -62,7 +37,7 @@ impl ObjectHandle {
         .await
     }
 
-    /// The same for a viewer who leaves this `watch_progress`.
+    /// The same, counted in a viewer's `watch_progress`.
     pub fn bytes_for(
         &self,
         watch_progress: &Arc<WatchProgress>,
@@ -98,20 +73,21 @@ impl ObjectHandle {
     pub fn is_available(&self, range: &Range<u64>) -> bool {
         let fills = self.object.fills.lock();
         let blocks = self.geometry().blocks(range);
-        blocks
-            .start
-            .until(blocks.end)
-            .all(|block| match range.end <= HEAD_SIZE {
-                true => self.cache.is_cached_or_coming(&self.object, &fills, block),
-                false => self.cache.has(&self.object, block),
-            })
+        let mut blocks = blocks.start.until(blocks.end);
+        if range.end <= HEAD_SIZE {
+            blocks.all(|block| self.object.has_or_expects(&fills, block))
+        } else {
+            blocks.all(|block| self.object.has(block))
+        }
     }
 
     /// The bytes of `range`, straight from the origin. A whole block would be too much to take
     /// from a full link for a viewer who may yet be refused. `None` if the origin will not oblige.
     pub async fn peek(&self, range: Range<u64>) -> Option<Bytes> {
         let (request, object) = (&self.request, &self.object);
-        object.is_seekable().then_some(())?;
+        if !object.is_seekable() {
+            return None;
+        }
         let mut reply = request.ask_for(object, Some(range.clone())).await.ok()?;
         let asked = ReplyRange {
             start: range.start,
@@ -123,9 +99,11 @@ impl ObjectHandle {
             &reply.headers,
             request.origin.settings.trust_length_and_date,
         );
-        (ReplyRange::of(reply.status, &reply.headers, reply.length) == Ok(asked)
-            && validator == object.validator)
-            .then_some(())?;
+        if ReplyRange::of(reply.status, &reply.headers, reply.length) != Ok(asked)
+            || validator != object.validator
+        {
+            return None;
+        }
         let length = (range.end - range.start) as usize;
         reply
             .body

@@ -8,10 +8,6 @@ use super::{Cache, CacheKey};
 use crate::geometry::Block;
 use crate::ids::ObjectId;
 
-/// Remembers that an object was whole, for someone who asks again and again.
-#[derive(Default)]
-pub struct Wholeness(AtomicU32);
-
 impl Cache {
     /// Whether all of an object is known to be on disk, without a look at the disk.
     pub fn is_whole(&self, id: ObjectId) -> bool {
@@ -19,15 +15,16 @@ impl Cache {
         object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
     }
 
-    /// The same, and without a look at the object either while `known` holds.
-    pub fn is_still_whole(&self, id: ObjectId, known: &Wholeness) -> bool {
+    /// The same, for a caller who asks again and again and keeps a `memo` for the object, zero at first.
+    /// While the store has lost nothing since the memo was written, no lookup is needed.
+    pub fn is_still_whole(&self, id: ObjectId, memo: &AtomicU32) -> bool {
         let losses = self.store.losses().of(id);
-        if known.0.load(Relaxed) == losses {
+        if memo.load(Relaxed) == losses {
             return true;
         }
         let is_whole = self.is_whole(id);
         if is_whole {
-            known.0.store(losses, Relaxed);
+            memo.store(losses, Relaxed);
         }
         is_whole
     }
@@ -39,7 +36,13 @@ impl Cache {
 
     /// The byte ranges that are stored under `key`. This puts the object in use.
     pub async fn cached_ranges(&self, key: &CacheKey) -> Vec<Range<u64>> {
-        let Some(object) = self.entry(key).await.ok().and_then(|entry| entry.current()) else {
+        let Some(object) = self
+            .table
+            .entry(key)
+            .await
+            .ok()
+            .and_then(|entry| entry.current())
+        else {
             return Vec::new();
         };
         let (length, mut start) = (object.length().unwrap_or(0), 0);

@@ -33,7 +33,7 @@ impl std::ops::AddAssign for Purged {
 impl Cache {
     /// Removes the object under `key`, which puts its other variants out of reach too.
     pub(super) async fn purge_key(&self, key: &CacheKey) -> Result<Purged, Error> {
-        let entry = self.entry(key).await?;
+        let entry = self.table.entry(key).await?;
         let mut current = entry.object.write();
         entry.purges.fetch_add(1, Relaxed);
         entry.indivisible.set(false);
@@ -44,7 +44,7 @@ impl Cache {
             .buffer
             .count_with_store(&object.stored, Block(0)..object.end())
             * object.geometry().block_size();
-        self.retire(&entry, &object, RetireReason::Purged);
+        self.table.retire(&entry, &object, RetireReason::Purged);
         Ok(Purged {
             objects: 1,
             bytes: bytes.min(object.length().unwrap_or(u64::MAX)),
@@ -53,8 +53,8 @@ impl Cache {
 
     /// Drops the object under `key` once its readers have finished.
     pub async fn discard(&self, key: &CacheKey) {
-        if let Ok(Some(object)) = self.entry(key).await.map(|entry| entry.current()) {
-            self.supersede(&object);
+        if let Ok(Some(object)) = self.table.entry(key).await.map(|entry| entry.current()) {
+            self.table.supersede(&object);
         }
     }
 
@@ -64,7 +64,7 @@ impl Cache {
         let keys = tokio::task::spawn_blocking(move || {
             let key = |id| {
                 let in_use = cache.table.get(id).map(|entry| entry.key.clone());
-                in_use.or_else(|| Some(cache.stored_head(id)?.0))
+                in_use.or_else(|| Some(cache.inventory().stored_head(id)?.0))
             };
             objects.into_iter().filter_map(key).collect::<Vec<_>>()
         });
@@ -75,7 +75,12 @@ impl Cache {
 
     /// As [`Self::discard`], unless the origin sent or confirmed it within `age`. Tells whether it is gone.
     pub async fn discard_if_older(&self, key: &CacheKey, age: Duration) -> bool {
-        let object = self.entry(key).await.ok().and_then(|entry| entry.current());
+        let object = self
+            .table
+            .entry(key)
+            .await
+            .ok()
+            .and_then(|entry| entry.current());
         let is_old = |object: &Arc<Object>| {
             object
                 .latest_head()
@@ -83,18 +88,31 @@ impl Cache {
         };
         object
             .filter(is_old)
-            .map(|object| self.supersede(&object))
+            .map(|object| self.table.supersede(&object))
             .is_some()
     }
 
     /// The title that the object under `key` is stored with.
     pub async fn title_of(&self, key: &CacheKey) -> Option<TitleId> {
-        Some(self.entry(key).await.ok()?.current()?.placement().title)
+        Some(
+            self.table
+                .entry(key)
+                .await
+                .ok()?
+                .current()?
+                .placement()
+                .title,
+        )
     }
 
     /// Removes the object under `key` and all its variants, for good.
     pub async fn purge(self: &Arc<Self>, key: CacheKey) -> io::Result<Purged> {
-        let object = self.entry(&key).await.map_err(io::Error::other)?.current();
+        let object = self
+            .table
+            .entry(&key)
+            .await
+            .map_err(io::Error::other)?
+            .current();
         if object.is_some_and(|object| !object.selector.is_empty()) {
             let is_variant = move |other: &CacheKey, _| {
                 (other.scope(), other.target()) == (key.scope(), key.target())
@@ -129,7 +147,7 @@ impl Cache {
         let scan = tokio::task::spawn_blocking(move || {
             cache.store.for_each_description(|description| {
                 if let Ok(record) = serde_json::from_slice::<ObjectRecord>(description) {
-                    let key = cache.key_from(record.key);
+                    let key = CacheKey::from_text(&cache.store, record.key);
                     if is_selected(&key, record.placement.title) {
                         let _cancelled = sender.blocking_send(key);
                     }

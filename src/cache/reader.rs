@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 use super::buffer::BlockState;
 use super::fill::{self, Fill, FillLease, FillRead};
 use super::object::Object;
+use super::transfer::start_fill;
 use super::{Cache, CacheRequest, ObjectHandle, WatchProgress};
 use crate::geometry::Block;
 use crate::source::{Chunk, Chunks, Error};
@@ -194,9 +195,7 @@ impl RangeReader {
             .filter(|lease| lease.fill.blocks().contains(&block));
         match coming.max_by_key(|lease| lease.fill.blocks().start) {
             Some(lease) => Ok(Some(lease.clone())),
-            None if self.object.validator.is_some() || self.cache.has(&self.object, block) => {
-                Ok(None)
-            }
+            None if self.object.validator.is_some() || self.object.has(block) => Ok(None),
             None if self
                 .object
                 .length()
@@ -205,7 +204,7 @@ impl RangeReader {
                 Ok(None)
             }
             None => {
-                self.cache.supersede(&self.object);
+                self.cache.table.supersede(&self.object);
                 Err(Error::Changed)
             }
         }
@@ -283,14 +282,19 @@ impl RangeReader {
         let mut next = block;
         while let Some(start) = next
             .until(horizon.min(block + window / 2 + 1))
-            .find(|&b| !cache.is_cached_or_coming(object, &fills, b))
+            .find(|&b| !object.has_or_expects(&fills, b))
         {
             next = (start + 1)
                 .until(horizon)
-                .find(|&b| cache.is_cached_or_coming(object, &fills, b))
+                .find(|&b| object.has_or_expects(&fills, b))
                 .unwrap_or(horizon);
-            self.leases
-                .push(cache.start_fill(object, &mut fills, &self.request, start..next));
+            self.leases.push(start_fill(
+                cache,
+                object,
+                &mut fills,
+                &self.request,
+                start..next,
+            ));
         }
     }
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::{Cache, Placer};
 use crate::geometry::Geometry;
 use crate::ids::ObjectId;
 use crate::origin::{Claim, ClientRequest, Origin};
 use crate::source::RangeSpec;
+use crate::store::Store;
 use crate::target::{path_of, split_query};
+use crate::title::Placer;
 
 /// An origin's scope, a target, and for a variant its name, with spaces between.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,6 +21,33 @@ pub struct CacheKey {
 }
 
 impl CacheKey {
+    pub(super) fn new(store: &Store, origin: &Origin, target: &str) -> Self {
+        let (path, query) = split_query(target);
+        let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
+        text.extend([&origin.scope, " ", path]);
+        let mut separator = "?";
+        // A bucket never sees the query.
+        let query = if origin.settings.s3_region.is_some() {
+            ""
+        } else {
+            query
+        };
+        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
+            if !is_ignored(parameter, &origin.settings.ignore_query) {
+                text.extend([separator, parameter]);
+                separator = "&";
+            }
+        }
+        Self::from_text(store, text)
+    }
+
+    pub(super) fn from_text(store: &Store, text: String) -> Self {
+        Self {
+            id: store.id(&text),
+            text,
+        }
+    }
+
     pub(super) fn text(&self) -> &str {
         &self.text
     }
@@ -43,35 +71,6 @@ impl CacheKey {
 
     pub fn path(&self) -> &str {
         path_of(self.target())
-    }
-}
-
-impl Cache {
-    pub fn key(&self, origin: &Origin, target: &str) -> CacheKey {
-        let (path, query) = split_query(target);
-        let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
-        text.extend([&origin.scope, " ", path]);
-        let mut separator = "?";
-        // A bucket never sees the query.
-        let query = if origin.settings.s3_region.is_some() {
-            ""
-        } else {
-            query
-        };
-        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-            if !is_ignored(parameter, &origin.settings.ignore_query) {
-                text.extend([separator, parameter]);
-                separator = "&";
-            }
-        }
-        self.key_from(text)
-    }
-
-    pub(super) fn key_from(&self, text: String) -> CacheKey {
-        CacheKey {
-            id: self.store.id(&text),
-            text,
-        }
     }
 }
 
@@ -100,7 +99,7 @@ pub struct CacheRequest {
     pub key: CacheKey,
     /// The ranges that will be read. Empty for the whole object.
     pub ranges: Vec<RangeSpec>,
-    /// The origin has to see this very request and agree to it, whatever is cached.
+    /// The origin has to see this very request and authorize it, whatever is cached.
     pub needs_authorization: bool,
     /// How urgent its bytes are, on a link with a rate.
     pub claim: Option<Arc<Claim>>,

@@ -10,12 +10,13 @@ use tokio::sync::OnceCell;
 
 use super::expiring_flag::ExpiringFlag;
 use super::object::{Object, ObjectRecord, RetireReason};
-use super::{Cache, CacheKey};
+use super::{CacheKey, EvictionManager};
 use crate::ids::ObjectId;
 use crate::source::Error;
+use crate::store::Store;
 use crate::time::Time;
 
-/// A trip to the origin that has ended.
+/// A request to the origin that has ended.
 pub struct FinishedFetch {
     pub began: Time,
     pub ended: Time,
@@ -27,7 +28,7 @@ pub struct TableEntry {
     loaded: OnceCell<()>,
     pub object: RwLock<Option<Arc<Object>>>,
     /// Held by the one request that is asking the origin, so that the others can use its answer.
-    /// It has the last trip that was made in turn.
+    /// It has the last fetch that was made under this lock.
     pub turn: Arc<tokio::sync::Mutex<Option<FinishedFetch>>>,
     /// Replies could not be stored: to anonymous requests, and to those with credentials.
     pub uncacheable: [ExpiringFlag; 2],
@@ -84,14 +85,18 @@ pub struct ObjectTable {
     /// The order in which entries are considered for removal.
     clock: Mutex<VecDeque<ObjectId>>,
     limit: usize,
+    store: Arc<Store>,
+    eviction: Arc<EvictionManager>,
 }
 
 impl ObjectTable {
-    pub fn new(limit: usize) -> Self {
+    pub fn new(limit: usize, store: Arc<Store>, eviction: Arc<EvictionManager>) -> Self {
         Self {
             entries: DashMap::new(),
             clock: Mutex::default(),
             limit,
+            store,
+            eviction,
         }
     }
 
@@ -145,13 +150,11 @@ impl ObjectTable {
             }
         }
     }
-}
 
-impl Cache {
     /// The entry for `key`, with whatever the disk has for it. In the rare case that two keys
     /// share an id, its object may belong to the other.
-    pub(super) async fn entry(&self, key: &CacheKey) -> Result<Arc<TableEntry>, Error> {
-        let entry = self.table.get_or_insert(key);
+    pub async fn entry(&self, key: &CacheKey) -> Result<Arc<TableEntry>, Error> {
+        let entry = self.get_or_insert(key);
         if !entry.loaded.initialized() {
             Box::pin(entry.loaded.get_or_try_init(|| self.load(&entry))).await?;
         }
@@ -171,7 +174,7 @@ impl Cache {
         };
         *entry.object.write() = loaded.and_then(|(stored, description)| {
             let record: ObjectRecord = serde_json::from_slice(&description).ok()?;
-            let key = self.key_from(record.key.clone());
+            let key = CacheKey::from_text(&self.store, record.key.clone());
             Some(Arc::new(Object::new(
                 key,
                 stored,
@@ -183,8 +186,8 @@ impl Cache {
     }
 
     /// Makes the key of `object` lead to nothing, if it still leads there.
-    pub(super) fn supersede(&self, object: &Arc<Object>) {
-        if let Some(entry) = self.table.get(object.key.id) {
+    pub fn supersede(&self, object: &Arc<Object>) {
+        if let Some(entry) = self.get(object.key.id) {
             let mut current = entry.object.write();
             if let Some(old) = current.take_if(|current| Arc::ptr_eq(current, object)) {
                 self.retire(&entry, &old, RetireReason::Superseded);
@@ -193,7 +196,7 @@ impl Cache {
     }
 
     /// Call this with the entry's object locked, so that no successor is stored before it.
-    pub(super) fn retire(&self, entry: &Arc<TableEntry>, object: &Object, why: RetireReason) {
+    pub fn retire(&self, entry: &Arc<TableEntry>, object: &Object, why: RetireReason) {
         self.eviction.retire(object, why);
         // Until the head is deleted, only the entry keeps it from being loaded again.
         let entry = entry.clone();

@@ -9,9 +9,9 @@ use url::{Position, Url};
 
 use crate::admin::api::locate;
 use crate::config::Settings;
+use crate::gateway::sign_link;
 use crate::media::packed::folder_as_stream;
 use crate::origin::{Origins, Pacer};
-use crate::viewing::sign_link;
 
 #[derive(clap::Args)]
 pub struct Options {

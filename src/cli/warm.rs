@@ -5,7 +5,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::client::{self, AdminClient};
 use crate::admin::api::{WarmLine, WarmRequest};
-use crate::viewing::Warmed;
+use crate::ops::WarmProgress;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -52,7 +52,7 @@ async fn warm(client: &AdminClient, url: &str) -> anyhow::Result<u64> {
     loop {
         match lines.next().await? {
             WarmLine::Failed(failed) => bail!("{}", failed.error),
-            WarmLine::Progress(Warmed {
+            WarmLine::Progress(WarmProgress {
                 read,
                 cached: Some(cached),
                 ..
@@ -65,7 +65,7 @@ async fn warm(client: &AdminClient, url: &str) -> anyhow::Result<u64> {
                 );
                 return Ok(cached);
             }
-            WarmLine::Progress(Warmed { read, total, .. }) => {
+            WarmLine::Progress(WarmProgress { read, total, .. }) => {
                 bar.set_length(total.unwrap_or(read));
                 bar.set_position(read);
             }

@@ -17,8 +17,8 @@ use tracing_subscriber::{Layer, fmt};
 
 use super::access_log::{AccessLayer, LogFormat};
 use crate::config::{AccessLog, LogSettings};
-use crate::metrics::ACCESS_LOG;
-use crate::metrics::Metrics;
+use crate::fatal::exit_on_panic;
+use crate::metrics::{ACCESS_LOG, Metrics};
 
 const QUEUED_LINES: usize = 16_384;
 const QUEUED_BYTES: usize = 16 << 20;
@@ -113,7 +113,7 @@ impl Log {
         let writer = thread::Builder::new()
             .name("strata-log".into())
             .spawn(move || {
-                own.pour_into(stream);
+                exit_on_panic("the log's writer", || own.pour_into(stream));
                 drop(running);
             })?;
         self.0.push((queue.clone(), writer.thread().clone(), ended));

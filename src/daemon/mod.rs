@@ -18,13 +18,16 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{interval, timeout};
 
-use crate::admin::Admin;
+use crate::admin::{Admin, History};
 use crate::cache::Cache;
+use crate::catalog::manifest_lifetime;
 use crate::config::Settings;
+use crate::fatal::{exit_on_panic, spawn_vital};
 use crate::fleet::{self, Fleet};
+use crate::gateway::{Gateway, Services};
 use crate::metrics::Metrics;
+use crate::ops::{Housekeeper, Planner, Purger, Warmer};
 use crate::origin::{Origins, Pacer};
-use crate::viewing::Viewings;
 use crate::{http, rtsp};
 use reload::Reloader;
 use sockets::Sockets;
@@ -45,7 +48,8 @@ pub struct Daemon {
     pub admin_address: SocketAddr,
     pub rtsp_address: Option<SocketAddr>,
     pub admin: Arc<Admin>,
-    viewings: Arc<Viewings>,
+    services: Arc<Services>,
+    housekeeper: Housekeeper,
     draining: watch::Sender<bool>,
     drain_timeout: Duration,
     signals: [Signal; 2],
@@ -88,7 +92,12 @@ impl Daemon {
             fleet::client(&settings.fleet)?,
         );
         let sockets = Sockets::open(settings)?;
-        let cache = Arc::new(Cache::new(settings, budget.files(0), metrics.clone())?);
+        let cache = Arc::new(Cache::new(
+            settings,
+            budget.files(0),
+            manifest_lifetime,
+            metrics.clone(),
+        )?);
 
         let log = log::start(&settings.log, &metrics).context("cannot start logging")?;
         settings
@@ -101,41 +110,49 @@ impl Daemon {
                 budget.connections()
             );
         }
-        tokio::spawn(pacer.clone().run());
+        pacer.start();
 
-        let viewings = Arc::new(Viewings::new(
+        let services = Arc::new(Services::new(
             settings,
             cache,
             origins,
             pacer.clone(),
             metrics.clone(),
         ));
-        recover(&viewings).await;
+        let gateway = Arc::new(Gateway::new(services.clone()));
+        let (housekeeper, purger) = (Housekeeper::new(services.clone()), Purger::new(&services));
+        recover(&housekeeper, &services.cache).await;
 
         metrics.fleet_connected.set(-i64::from(redis.is_none()));
-        let fleet = redis.map(|client| Fleet::new(client, &settings.fleet, viewings.cache.name()));
+        let fleet = redis.map(|client| Fleet::new(client, &settings.fleet, services.cache.name()));
         if let Some(fleet) = &fleet {
             pacer.set_lease(pacer.wants().map(|_| Default::default()));
-            tokio::spawn(fleet.clone().keep_lease(pacer.clone(), metrics.clone()));
-            tokio::spawn(fleet.clone().follow_purges(viewings.clone()));
+            let lease = fleet.clone().keep_lease(pacer.clone(), metrics.clone());
+            spawn_vital("the fleet's lease on the link", lease);
+            spawn_vital(
+                "the fleet's purging",
+                fleet.clone().follow_purges(purger.clone()),
+            );
         }
-        tokio::spawn(viewings.clone().follow_plans());
+        if services.plan.is_enabled() {
+            let planner = Planner::new(settings.plan.clone(), gateway.clone(), services.clone());
+            spawn_vital("the planner", Arc::new(planner).run());
+        }
 
-        let (server, draining) = (
-            Arc::new(http::HttpServer::new(
-                rules,
-                viewings.clone(),
-                metrics.clone(),
-            )),
-            watch::Sender::new(false),
-        );
+        let server = Arc::new(http::HttpServer::new(
+            rules,
+            gateway.clone(),
+            metrics.clone(),
+        ));
+        let draining = watch::Sender::new(false);
         let (address, admin_address) = (sockets.http.local_addr()?, sockets.admin.local_addr()?);
         for (scheme, listener) in [("http", sockets.http)]
             .into_iter()
             .chain(sockets.https.map(|listener| ("https", listener)))
         {
             tracing::info!("listening on {scheme}://{}", listener.local_addr()?);
-            tokio::spawn(
+            spawn_vital(
+                "the HTTP listener",
                 server
                     .clone()
                     .serve(listener, scheme == "https", draining.subscribe()),
@@ -150,40 +167,50 @@ impl Daemon {
             let server = rtsp_server.insert(Arc::new(rtsp::RtspServer::new(
                 &settings.rtsp,
                 udp,
-                viewings.clone(),
+                gateway.clone(),
                 metrics.clone(),
             )));
-            tokio::spawn(server.clone().serve(listener, draining.subscribe()));
+            spawn_vital(
+                "the RTSP listener",
+                server.clone().serve(listener, draining.subscribe()),
+            );
         }
         let reloader = Reloader {
             first: settings.clone(),
             max_connections: budget.connections(),
             pacer,
-            viewings: viewings.clone(),
+            housekeeper: housekeeper.clone(),
             http: server.clone(),
             rtsp: rtsp_server,
         };
+        let history = Arc::new(History::default());
         let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
-            viewings: viewings.clone(),
-            metrics,
+            services: services.clone(),
+            housekeeper: housekeeper.clone(),
+            purger,
+            warmer: Warmer::new(gateway, services.clone()),
             draining: draining.clone(),
             subrequest: Box::new(move |peer, request| {
                 Box::pin(server.clone().answer_subrequest(peer, request))
             }),
             featured: Default::default(),
             fleet,
-            history: Default::default(),
+            history: history.clone(),
         });
-        tokio::spawn(run_housekeeping(admin.clone(), budget));
-        tokio::spawn(admin.clone().serve(sockets.admin));
+        spawn_vital(
+            "housekeeping",
+            run_housekeeping(housekeeper.clone(), services.clone(), history, budget),
+        );
+        spawn_vital("the admin listener", admin.clone().serve(sockets.admin));
         tracing::info!("admin on http://{admin_address}");
         Ok(Self {
             address,
             admin_address,
             rtsp_address,
             admin,
-            viewings,
+            services,
+            housekeeper,
             draining,
             drain_timeout: settings.drain_timeout,
             signals,
@@ -209,7 +236,7 @@ impl Daemon {
                     .collect::<Vec<_>>(),
             );
             let outcome = block_in_place(|| self.reloader.apply(&load()?));
-            self.admin
+            self.services
                 .metrics
                 .reload_failed
                 .set(outcome.is_err().into());
@@ -225,9 +252,9 @@ impl Daemon {
             _ = timeout(self.drain_timeout, self.draining.closed()) => {}
             () = stop_requested(&mut self.signals) => {}
         }
-        self.viewings.save();
+        self.housekeeper.save();
         if !matches!(
-            timeout(FLUSH_TIMEOUT, self.viewings.cache.eviction.flush()).await,
+            timeout(FLUSH_TIMEOUT, self.services.cache.eviction().flush()).await,
             Ok(Ok(()))
         ) {
             tracing::warn!("the newest blocks could not be written");
@@ -244,41 +271,47 @@ async fn stop_requested([terminate, interrupt]: &mut [Signal; 2]) {
     }
 }
 
-async fn recover(viewings: &Arc<Viewings>) {
-    let (own, (done, recovered)) = (viewings.clone(), oneshot::channel());
+async fn recover(housekeeper: &Housekeeper, cache: &Cache) {
+    let (housekeeper, (done, recovered)) = (housekeeper.clone(), oneshot::channel());
     std::thread::spawn(move || {
-        own.recover();
+        exit_on_panic("the scan of the cache folder", || housekeeper.recover());
         if done.send(()).is_err() {
             tracing::info!("the cache folder is scanned, and misses are stored");
         }
     });
     if timeout(RECOVERY_TIMEOUT, recovered).await.is_err() {
         tracing::info!("scanning the cache folder; hits are served meanwhile, and misses relayed");
-    } else if let Err(error) = viewings.cache.eviction.flush().await {
+    } else if let Err(error) = cache.eviction().flush().await {
         tracing::warn!("the cache may be larger than its size: {error}");
     }
 }
 
-async fn run_housekeeping(admin: Arc<Admin>, budget: descriptors::DescriptorBudget) {
+async fn run_housekeeping(
+    housekeeper: Housekeeper,
+    services: Arc<Services>,
+    history: Arc<History>,
+    budget: descriptors::DescriptorBudget,
+) {
     let mut ticks = interval(TICK);
     for count in (1..=TICKS_BETWEEN_SAVES).cycle() {
         ticks.tick().await;
 
-        let admin = admin.clone();
+        let (housekeeper, services, history) =
+            (housekeeper.clone(), services.clone(), history.clone());
         let chores = spawn_blocking(move || {
-            let viewers = admin.metrics.connections.get() + admin.metrics.rtsp_sessions.get();
-            admin
-                .viewings
-                .cache
-                .limit_files(budget.files(viewers as usize));
-            admin.viewings.tick();
-            admin.note_history();
+            let (cache, metrics) = (&services.cache, &services.metrics);
+
+            let viewers = metrics.connections.get() + metrics.rtsp_sessions.get();
+            cache.limit_files(budget.files(viewers as usize));
+            housekeeper.tick();
+            housekeeper.update_gauges();
+            history.record(metrics);
             if count % TICKS_BETWEEN_TRIMS == 0 {
-                admin.viewings.cache.sweep();
+                cache.sweep();
                 heap::trim();
             }
             if count == TICKS_BETWEEN_SAVES {
-                admin.viewings.save();
+                housekeeper.save();
             }
         });
         if let Err(error) = chores.await {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::config::Settings;
+use crate::ops::Housekeeper;
 use crate::origin::{Origins, Pacer};
-use crate::viewing::Viewings;
 use crate::{http, rtsp};
 
 /// The settings that take effect at once, besides `[[origins]]`. One that ends in a dot stands for
@@ -34,7 +34,7 @@ pub struct Reloader {
     pub first: Settings,
     pub max_connections: usize,
     pub pacer: Arc<Pacer>,
-    pub viewings: Arc<Viewings>,
+    pub housekeeper: Housekeeper,
     pub http: Arc<http::HttpServer>,
     pub rtsp: Option<Arc<rtsp::RtspServer>>,
 }
@@ -50,11 +50,11 @@ impl Reloader {
             Origins::new(settings, &self.pacer)?,
             http::HttpConfig::new(settings, self.max_connections)?,
         );
-        self.viewings.reload(settings, origins);
+        self.housekeeper.reload(settings, origins);
         self.http.rules.store(Arc::new(rules));
-        self.rtsp
-            .iter()
-            .for_each(|server| server.settings.store(Arc::new(settings.rtsp.clone())));
+        if let Some(server) = &self.rtsp {
+            server.settings.store(Arc::new(settings.rtsp.clone()));
+        }
 
         settings
             .warnings

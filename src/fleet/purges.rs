@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::Fleet;
-use crate::viewing::{Scope, Viewings};
+use crate::ops::{PurgeScope, Purger};
 
 /// So many purges are kept, in Redis and while it is away.
 const MAX_PURGES: usize = 100_000;
@@ -16,7 +16,7 @@ const PERIOD: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PurgeMessage {
-    pub scope: Scope,
+    pub scope: PurgeScope,
     pub host: Option<String>,
     pub target: String,
 }
@@ -52,17 +52,17 @@ impl Fleet {
     }
 
     /// Never returns.
-    pub async fn follow_purges(self: Arc<Self>, viewings: Arc<Viewings>) {
+    pub async fn follow_purges(self: Arc<Self>, purger: Purger) {
         loop {
             let _reported_with_the_lease = self
                 .send_purges()
                 .await
-                .and(self.apply_purges(&viewings).await);
+                .and(self.apply_purges(&purger).await);
             sleep(PERIOD).await;
         }
     }
 
-    async fn apply_purges(&self, viewings: &Viewings) -> anyhow::Result<()> {
+    async fn apply_purges(&self, purger: &Purger) -> anyhow::Result<()> {
         let read: Option<String> = self
             .ask(redis::cmd("HGET").arg(self.key("read")).arg(&self.node))
             .await?;
@@ -84,7 +84,7 @@ impl Fleet {
             }) = serde_json::from_str(&order)
                 .ok()
                 .filter(|_| node != self.node)
-                && let Err(error) = viewings.purge(scope, host.as_deref(), &target).await
+                && let Err(error) = purger.purge(scope, host.as_deref(), &target).await
             {
                 tracing::warn!("another node's purge of {target:?} is incomplete: {error}");
             }

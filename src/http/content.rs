@@ -8,8 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
 use super::body::Payload;
 use super::conditions;
+use crate::gateway::RequestContext;
 use crate::source::{CacheStatus, Chunk, Chunks, Error, RangeSpec, Source};
-use crate::viewing::Visit;
 
 static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
 
@@ -60,8 +60,11 @@ fn resolve(specs: &[RangeSpec], length: u64) -> Vec<Range<u64>> {
 
 /// Nothing is committed before the first bytes are in hand, so an error here can still be answered
 /// properly or retried.
-pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<PreparedResponse, Error> {
-    let (request, mut headers) = (&visit.ask().headers, source.headers());
+pub async fn prepare(
+    context: &RequestContext,
+    source: Box<dyn Source>,
+) -> Result<PreparedResponse, Error> {
+    let (request, mut headers) = (&context.incoming().headers, source.headers());
     let (status, size) = (source.status(), source.length());
     let bodiless = |status, headers| PreparedResponse {
         status,
@@ -77,17 +80,17 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<PreparedR
 
     let coding = headers.get(header::CONTENT_ENCODING);
     let takes_ranges = status == StatusCode::OK && coding.is_none_or(|coding| coding == "identity");
-    let is_ranged = takes_ranges && !visit.ranges().is_empty();
+    let is_ranged = takes_ranges && !context.ranges().is_empty();
     if takes_ranges {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }
-    if visit.ask().method == Method::HEAD {
+    if context.incoming().method == Method::HEAD {
         headers.extend(size.map(|size| (header::CONTENT_LENGTH, size.into())));
         return Ok(bodiless(status, headers));
     }
     // No range of empty content can be written down, but a suffix of it is no error.
     let is_empty_suffix = size == Some(0)
-        && visit
+        && context
             .ranges()
             .iter()
             .any(|spec| matches!(spec, RangeSpec::Suffix(1..)));
@@ -104,7 +107,7 @@ pub async fn prepare(visit: &Visit, source: Box<dyn Source>) -> Result<PreparedR
         });
     };
 
-    let ranges = resolve(visit.ranges(), length);
+    let ranges = resolve(context.ranges(), length);
     let cache_status = source.cache_status(&ranges);
     headers.remove(&CONTENT_MD5);
     let payload = match &ranges[..] {

@@ -19,9 +19,9 @@ use super::connection::HttpConnection;
 use super::content::{self, PreparedResponse};
 use super::record::RequestRecord;
 use super::{HttpServer, conditions, forwarded};
+use crate::gateway::{Answer, RequestContext, RequestError};
 use crate::origin::{self, ClientRequest, Reply, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
-use crate::viewing::{Answer, Denial, Visit};
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -42,9 +42,9 @@ pub async fn handle(
     let is_head = parts.method == Method::HEAD;
     let connection = &record.connection;
     let mut prepared = match accept(connection, client, parts) {
-        Ok(visit) => answer(&connection.server, visit, upload)
+        Ok(context) => answer(&connection.server, context, upload)
             .await
-            .unwrap_or_else(|denial| deny(&denial)),
+            .unwrap_or_else(|error| failure_response(&error)),
         Err(refusal) => *refusal,
     };
     record.note_response(
@@ -74,7 +74,7 @@ fn accept(
     connection: &HttpConnection,
     client: IpAddr,
     parts: Parts,
-) -> Result<Visit, Box<PreparedResponse>> {
+) -> Result<RequestContext, Box<PreparedResponse>> {
     let Parts {
         method,
         uri,
@@ -82,8 +82,9 @@ fn accept(
         ..
     } = parts;
     let limits = &connection.rules.limits;
-    let refuse =
-        |status, reason: &dyn Display| Err(Box::new(error(status, reason, Reason::Refused)));
+    let refuse = |status, reason: &dyn Display| {
+        Err(Box::new(error_response(status, reason, Reason::Refused)))
+    };
     let target = uri.path_and_query().map_or("", |target| target.as_str());
     let range = headers.get(header::RANGE).filter(|_| method == Method::GET);
     let ranges = range
@@ -146,36 +147,36 @@ fn accept(
     };
     connection
         .server
-        .viewings
-        .visit(incoming, client, ranges)
-        .map_err(|denial| Box::new(deny(&denial)))
+        .gateway
+        .route(incoming, client, ranges)
+        .map_err(|error| Box::new(failure_response(&error)))
 }
 
 async fn answer(
     server: &HttpServer,
-    mut visit: Visit,
+    mut context: RequestContext,
     upload: Incoming,
-) -> Result<PreparedResponse, Denial> {
-    let is_read = matches!(visit.ask().method, Method::GET | Method::HEAD);
+) -> Result<PreparedResponse, RequestError> {
+    let is_read = matches!(context.incoming().method, Method::GET | Method::HEAD);
     let mut upload = (!is_read && !upload.is_end_stream())
         .then(|| timed(upload, server.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = match is_read {
-            true => server.viewings.open(&visit).await?,
-            false => Box::pin(server.viewings.relay(&visit, upload.take())).await?,
+            true => server.gateway.open(&context).await?,
+            false => Box::pin(server.gateway.relay(&context, upload.take())).await?,
         };
         let source = match answer {
             Answer::Relayed(reply, cache_status) => return Ok(relay(*reply, cache_status)),
             Answer::Content(source) => source,
         };
-        let request = &visit.ask().headers;
-        let has_condition = !visit.ranges().is_empty() && request.contains_key(header::IF_RANGE);
+        let request = &context.incoming().headers;
+        let has_condition = !context.ranges().is_empty() && request.contains_key(header::IF_RANGE);
         if has_condition && !conditions::allows_range(request, &source.headers()) {
             // The cache has made sure only of the range.
-            visit = visit.without_ranges();
+            context = context.with_ranges(Vec::new());
             continue;
         }
-        match content::prepare(&visit, source).await {
+        match content::prepare(&context, source).await {
             Err(Error::Changed) => {}
             prepared => return Ok(prepared?),
         }
@@ -206,21 +207,21 @@ fn relay(reply: Reply, cache_status: CacheStatus) -> PreparedResponse {
     }
 }
 
-fn deny(denial: &Denial) -> PreparedResponse {
-    let Denial::Source(fault) = denial else {
-        let detail = if matches!(denial, Denial::NoRoom(_)) {
+fn failure_response(error: &RequestError) -> PreparedResponse {
+    let RequestError::Source(fault) = error else {
+        let detail = if matches!(error, RequestError::NoRoom(_)) {
             Reason::LinkFull
         } else {
             Reason::Refused
         };
-        return error(denial.status(), denial, detail);
+        return error_response(error.status(), error, detail);
     };
-    let mut prepared = error(denial.status(), fault, Reason::OriginError);
+    let mut prepared = error_response(error.status(), fault, Reason::OriginError);
     prepared.cache_status.forward = Some(Forward::Miss);
     prepared
 }
 
-fn error(status: StatusCode, reason: &dyn Display, detail: Reason) -> PreparedResponse {
+fn error_response(status: StatusCode, reason: &dyn Display, detail: Reason) -> PreparedResponse {
     let headers = [
         (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
         (header::CACHE_CONTROL, "no-store"),

@@ -53,7 +53,7 @@ impl HttpServer {
     ) {
         loop {
             let (stream, peer) = tokio::select! {
-                accepted = accept(&listener, || self.viewings.cache.shed_files()) => accepted,
+                accepted = accept(&listener, || self.gateway.shed_files()) => accepted,
                 _ = draining.changed() => return,
             };
             let peer = peer.ip().to_canonical();

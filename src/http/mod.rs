@@ -20,13 +20,13 @@ use ipnet::IpNet;
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::{LimitSettings, Settings};
+use crate::gateway::Gateway;
 use crate::limiter::ConnectionLimiter;
 use crate::metrics::Metrics;
-use crate::viewing::Viewings;
 
 /// What all connections of viewers share.
 pub struct HttpServer {
-    viewings: Arc<Viewings>,
+    gateway: Arc<Gateway>,
     pub rules: ArcSwap<HttpConfig>,
     limiter: Arc<ConnectionLimiter>,
     metrics: Arc<Metrics>,
@@ -65,9 +65,9 @@ impl HttpConfig {
 }
 
 impl HttpServer {
-    pub fn new(rules: HttpConfig, viewings: Arc<Viewings>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(rules: HttpConfig, gateway: Arc<Gateway>, metrics: Arc<Metrics>) -> Self {
         Self {
-            viewings,
+            gateway,
             rules: ArcSwap::from_pointee(rules),
             limiter: Arc::default(),
             metrics,

@@ -1,5 +1,7 @@
 //! What strata knows of media formats. Pure: bytes in, facts out.
 
+pub mod cmcd;
+pub mod cmsd;
 pub mod frames;
 mod kind;
 mod liveness;

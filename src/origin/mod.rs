@@ -30,7 +30,7 @@ pub use incoming::{ClientRequest, has_looped, remove_connection_options};
 pub use pacer::Pacer;
 pub use redirect::ResolvedRedirect;
 pub use reply::{Reply, ReplyBody};
-pub use route::Origins;
+pub use route::{Origins, SharedOrigins};
 
 /// One of the servers that stand for an origin.
 struct OriginAddress {

@@ -9,11 +9,14 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::config::Settings;
+use crate::fatal::{exit_on_panic, spawn_vital};
 use crate::link::lease::{LeaseRequest, RENEWAL};
-use crate::link::{Link, Ticket, TransferDemand};
+use crate::link::{Link, LinkReport, Ticket, TransferDemand, ViewingId};
 use crate::metrics::{self, Metrics};
 use crate::time::Time;
 use crate::units::Rate;
+
+const SCHEDULER: &str = "the link's scheduler";
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -52,19 +55,21 @@ pub struct Pacer {
     /// When it got a rate, if that was not from the start.
     limited_since: OnceLock<Time>,
     backlog: Notify,
+    last_id: AtomicU64,
     /// Notified when there may be more room on the link.
     pub room: Notify,
     pub(super) metrics: Arc<Metrics>,
 }
 
+/// Asks the other nodes of a fleet for so much of the link, until it is dropped.
 pub struct FleetRequest<'a>(&'a Pacer, Rate);
 
 impl Drop for FleetRequest<'_> {
     fn drop(&mut self) {
-        if let Some(mut state) = self.0.state.get().map(Mutex::lock) {
+        self.0.with_state(|state| {
             state.asked.0 -= self.1.0.min(u32::MAX.into());
             state.asked_since = Time::now();
-        }
+        });
     }
 }
 
@@ -83,6 +88,7 @@ impl Pacer {
             state: OnceLock::new(),
             limited_since: OnceLock::new(),
             backlog: Notify::new(),
+            last_id: AtomicU64::new(0),
             room: Notify::new(),
             metrics,
         };
@@ -125,17 +131,12 @@ impl Pacer {
 
     /// The whole link's rate, and what this node would like of it. `None` unless the rate is fixed.
     pub fn wants(&self) -> Option<(Rate, LeaseRequest)> {
-        let PacerState {
-            link,
-            asked,
-            asked_since,
-            waited_at,
-            ..
-        } = &*self.state.get()?.lock();
-        Some((
-            link.monitor.ceiling()?,
-            link.wants(*asked, *asked_since, Time::now() - *waited_at < 5 * RENEWAL),
-        ))
+        let request = self.with_state(|state| {
+            let is_busy = Time::now() - state.waited_at < 5 * RENEWAL;
+            let request = state.link.wants(state.asked, state.asked_since, is_busy);
+            Some((state.link.monitor.ceiling()?, request))
+        });
+        request.flatten()
     }
 
     pub fn set_lease(&self, lease: Option<Rate>) {
@@ -156,13 +157,15 @@ impl Pacer {
             self.with_link(|link| link.lease.is_some() && link.ledger.free() < Some(rate))
                 == Some(true)
         };
-        {
-            let mut state = self.state.get().filter(|_| is_short())?.lock();
+        if !is_short() {
+            return None;
+        }
+        self.with_state(|state| {
             if state.asked == Rate(0) {
                 state.asked_since = Time::now();
             }
             state.asked.0 += rate.0.min(u32::MAX.into());
-        }
+        });
         let (asking, deadline) = (
             FleetRequest(self, rate),
             tokio::time::Instant::now() + 6 * RENEWAL,
@@ -177,28 +180,43 @@ impl Pacer {
 
     /// `None` for an unlimited link.
     pub fn with_link<T>(&self, action: impl FnOnce(&mut Link) -> T) -> Option<T> {
-        self.state.get().map(|state| action(&mut state.lock().link))
+        self.with_state(|state| action(&mut state.link))
     }
 
-    /// Hands out turns and watches the link, for as long as the process lives.
-    pub async fn run(self: Arc<Self>) {
-        let state = loop {
-            match self.state.get() {
-                Some(state) => break state,
-                None => self.backlog.notified().await,
-            }
-        };
+    /// A panic under the lock may leave turns that are never granted, so it ends the process.
+    fn with_state<T>(&self, action: impl FnOnce(&mut PacerState) -> T) -> Option<T> {
+        let state = self.state.get()?;
+        Some(exit_on_panic(SCHEDULER, || action(&mut state.lock())))
+    }
+
+    /// `None` for an unlimited link.
+    pub fn report(&self) -> Option<LinkReport> {
+        self.with_link(|link| link.report())
+    }
+
+    /// An id under which to share the link. A request that is part of no viewing has its own.
+    pub fn next_id(&self) -> ViewingId {
+        ViewingId(self.last_id.fetch_add(1, Relaxed) + 1)
+    }
+
+    /// Starts the task that hands out turns and watches the link, for as long as the process lives.
+    pub fn start(self: &Arc<Self>) {
+        spawn_vital(SCHEDULER, self.clone().run());
+    }
+
+    async fn run(self: Arc<Self>) {
+        while !self.is_limited() {
+            self.backlog.notified().await;
+        }
         let mut next_tick = Time::now();
         loop {
             if Time::now() >= next_tick {
                 next_tick = Time::now() + TICK;
-                state.lock().link.tick(Time::now());
+                self.with_link(|link| link.tick(Time::now()));
                 self.room.notify_waiters();
             }
-            let next = state
-                .lock()
-                .dispatch()
-                .map_or(next_tick, |turn| turn.min(next_tick));
+            let next_turn = self.with_state(PacerState::dispatch).flatten();
+            let next = next_turn.map_or(next_tick, |turn| turn.min(next_tick));
             let _nobody_came =
                 tokio::time::timeout(next - Time::now(), self.backlog.notified()).await;
         }
@@ -226,21 +244,19 @@ impl Pacer {
         bytes: usize,
         demand: impl FnOnce() -> TransferDemand,
     ) -> usize {
-        let Some(state) = self.state.get() else {
+        if !self.is_limited() {
             return bytes;
-        };
+        }
         let (demand, (waiter, turn)) = (demand(), oneshot::channel());
-        let ticket = {
-            let mut state = state.lock();
+        let _ticket = self.with_state(|state| {
             let ticket = state.link.submit(demand, bytes);
             state.waiters.insert(ticket, waiter);
             if state.dispatch().is_some() {
                 state.waited_at = Time::now();
                 self.backlog.notify_one();
             }
-            ticket
-        };
-        let _withdrawal = TicketGuard(state, ticket);
+            TicketGuard(self, ticket)
+        });
         turn.await
             .expect("a waiter is dropped only when it is woken or withdrawn")
     }
@@ -264,12 +280,27 @@ impl Pacer {
 }
 
 /// Takes a ticket back if its transfer stops waiting.
-struct TicketGuard<'a>(&'a Mutex<PacerState>, Ticket);
+struct TicketGuard<'a>(&'a Pacer, Ticket);
 
 impl Drop for TicketGuard<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.lock();
-        state.waiters.remove(&self.1);
-        state.link.withdraw(self.1);
+        self.0.with_state(|state| {
+            state.waiters.remove(&self.1);
+            state.link.withdraw(self.1);
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fatal::assert_exits_over;
+
+    #[test]
+    fn a_panic_in_the_link_s_scheduler_ends_the_process() {
+        assert_exits_over("the link's scheduler", || {
+            let settings = Settings::from_flags(&[("link.rate", "1M".into())]).unwrap();
+            Pacer::new(&settings, Arc::default()).with_link(|_| panic!("a bug"));
+        });
     }
 }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -27,6 +28,9 @@ pub enum SetupError {
 
 /// The configured origins, the most specific first.
 pub struct Origins(Vec<Arc<Origin>>);
+
+/// The origins in force, which a reload replaces.
+pub type SharedOrigins = Arc<ArcSwap<Origins>>;
 
 impl Origins {
     pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {

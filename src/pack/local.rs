@@ -2,13 +2,16 @@
 
 use std::fs::{self, File};
 use std::io::{BufWriter, Read, Write};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use bytes::Bytes;
+use futures_util::FutureExt;
 
 use crate::media::Medium;
-use crate::media::mp4::{BoxHeader, Movie, Mp4Track, Sample};
+use crate::media::mp4::{BoxWalker, ByteSource, Movie, Mp4Track, Sample};
 use crate::media::packed::{Cut, MANIFEST_NAME, MAX_MANIFEST_SIZE, PackedManifest, PackedTitle};
 
 /// One track of an MP4 file that ffmpeg has written.
@@ -20,17 +23,18 @@ pub struct LocalTrack {
 impl LocalTrack {
     pub fn open(path: &Path, medium: Medium) -> anyhow::Result<Option<Self>> {
         let file = File::open(path)?;
-        let (mut offset, length) = (0, file.metadata()?.len());
-        let moov = loop {
-            let mut bytes = [0; BoxHeader::MAX_LENGTH as usize];
-            let count = file.read_at(&mut bytes, offset)?;
-            let header = BoxHeader::parse(&bytes[..count], length - offset)
-                .context("ffmpeg wrote no moov")?;
-            if &header.kind == b"moov" {
-                break read(&file, offset + header.length, header.size - header.length)?;
-            }
-            offset += header.size;
+        let mut bytes = LocalFile {
+            length: file.metadata()?.len(),
+            file: &file,
         };
+        let found = BoxWalker::at(0)
+            .find(&mut bytes, b"moov", usize::MAX)
+            .now_or_never();
+        let body = found
+            .expect("a local read never yields")?
+            .context("ffmpeg wrote no moov")?
+            .body;
+        let moov = read(&file, body.start, body.end - body.start)?;
         let track = Movie(&moov)
             .tracks()
             .find(|track| track.medium == medium && !track.samples.is_empty());
@@ -44,6 +48,23 @@ impl LocalTrack {
     pub fn sample(&self, number: usize) -> anyhow::Result<(Sample, Vec<u8>)> {
         let (sample, offset) = self.track.samples[number];
         Ok((sample, read(&self.file, offset, sample.size.into())?))
+    }
+}
+
+struct LocalFile<'a> {
+    file: &'a File,
+    length: u64,
+}
+
+impl ByteSource for LocalFile<'_> {
+    type Error = std::io::Error;
+
+    fn length(&self) -> u64 {
+        self.length
+    }
+
+    async fn read(&mut self, range: Range<u64>) -> std::io::Result<Bytes> {
+        read(self.file, range.start, range.end - range.start).map(Bytes::from)
     }
 }
 

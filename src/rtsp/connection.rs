@@ -15,12 +15,12 @@ use super::outbox::Outbox;
 use super::playout::{self, SessionHandle, SessionMessage};
 use super::request::{Location, METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
 use super::{RtspServer, sdp};
+use crate::gateway::FrameSource;
 use crate::media::rtp::control;
 use crate::media::rtsp::{self, Message, MessageError, WireItem};
 use crate::metrics::ACCESS_LOG;
 use crate::origin::ClientRequest;
 use crate::units::Rate;
-use crate::viewing::Film;
 
 /// The kernel holds no more than this that it has yet to send, so that a slow viewer shows at once.
 const UNSENT: u32 = 16 * 1024;
@@ -59,7 +59,7 @@ struct RtspConnection {
     peer: Peer,
     draining: watch::Receiver<bool>,
     /// What DESCRIBE opened, for the SETUP that follows, and whether it is for a native client.
-    described: Option<(Location, bool, Film)>,
+    described: Option<(Location, bool, FrameSource)>,
     /// What it said of the viewer's network.
     bandwidth: Option<Rate>,
     /// The sessions that have been used here.
@@ -200,17 +200,17 @@ impl RtspConnection {
         let unknown = || refuse(454, "there is no such session");
         let handle = match (request.command, known) {
             (RtspCommand::Describe, _) => {
-                let film = self.film(&request, self.ask(&request, message)).await?;
+                let frames = self.frames(&request, self.ask(&request, message)).await?;
                 let sdp = sdp::describe(
                     &request.location,
-                    &film.streams,
-                    film.duration,
+                    frames.streams(),
+                    frames.duration(),
                     request.is_native,
                 );
                 let response = response(200)
                     .with("Content-Base", request.location.url(None))
                     .with_body("application/sdp", sdp);
-                self.described = Some((request.location, request.is_native, film));
+                self.described = Some((request.location, request.is_native, frames));
                 return Ok(Some(response));
             }
             (_, Some(handle)) => handle,
@@ -227,11 +227,11 @@ impl RtspConnection {
                     return refuse(503, "there are too many sessions");
                 };
                 let incoming = self.ask(&request, message);
-                let mut film = self.film(&request, incoming.clone()).await?;
-                film.admit(request.bandwidth).await?;
+                let mut frames = self.frames(&request, incoming.clone()).await?;
+                frames.admit(request.bandwidth).await?;
                 playout::start(
                     self.server.clone(),
-                    film,
+                    frames,
                     incoming,
                     &request,
                     &self.peer,
@@ -255,20 +255,20 @@ impl RtspConnection {
     }
 
     /// The access rules are applied anew, even to what has been described.
-    async fn film(
+    async fn frames(
         &mut self,
         request: &RtspRequest,
         incoming: ClientRequest,
-    ) -> Result<Film, Refusal> {
-        let viewings = &self.server.viewings;
-        let visit = viewings.visit(incoming, self.peer.client(), Vec::new())?;
+    ) -> Result<FrameSource, Refusal> {
+        let gateway = &self.server.gateway;
+        let context = gateway.route(incoming, self.peer.client(), Vec::new())?;
         match self.described.take() {
-            Some((location, is_native, film))
+            Some((location, is_native, frames))
                 if location == request.location && is_native == request.is_native =>
             {
-                Ok(film)
+                Ok(frames)
             }
-            _ => Ok(viewings.open_film(visit, request.is_native).await?),
+            _ => Ok(gateway.open_frames(context, request.is_native).await?),
         }
     }
 

@@ -28,16 +28,17 @@ use tokio::sync::watch;
 
 use crate::accept::accept;
 use crate::config::RtspSettings;
+use crate::fatal::spawn_vital;
+use crate::gateway::Gateway;
 use crate::limiter::{ConnectionLimiter, ConnectionPermit};
 use crate::metrics::Metrics;
-use crate::viewing::Viewings;
 use playout::SessionHandle;
 
 pub use udp::Udp;
 
 pub struct RtspServer {
     pub settings: ArcSwap<RtspSettings>,
-    viewings: Arc<Viewings>,
+    gateway: Arc<Gateway>,
     metrics: Arc<Metrics>,
     udp: Udp,
     /// By their ids, each with the only address that may use it.
@@ -50,13 +51,13 @@ impl RtspServer {
     pub fn new(
         settings: &RtspSettings,
         udp: Udp,
-        viewings: Arc<Viewings>,
+        gateway: Arc<Gateway>,
         metrics: Arc<Metrics>,
     ) -> Self {
         let (sessions, session_limiter, connection_limiter) = Default::default();
         Self {
             settings: ArcSwap::from_pointee(settings.clone()),
-            viewings,
+            gateway,
             metrics,
             udp,
             sessions,
@@ -80,10 +81,10 @@ impl RtspServer {
         mut draining: watch::Receiver<bool>,
     ) {
         let own = self.clone();
-        tokio::spawn(async move { own.udp.receive().await });
+        spawn_vital("the RTCP receiver", async move { own.udp.receive().await });
         loop {
             let (socket, peer) = tokio::select! {
-                accepted = accept(&listener, || self.viewings.cache.shed_files()) => accepted,
+                accepted = accept(&listener, || self.gateway.shed_files()) => accepted,
                 _ = draining.wait_for(|is_draining| *is_draining) => return,
             };
             tokio::spawn(connection::serve(

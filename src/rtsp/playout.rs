@@ -1,4 +1,4 @@
-//! The task that runs one session: it reads the film, answers requests, and sends the packets.
+//! The task that runs one session: it reads the title's frames, answers requests, and sends the packets.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -20,6 +20,8 @@ use super::sender::{LossCounts, Sender};
 use super::session::{Route, RtspSession, SessionAction};
 use super::stream::{Packet, PacketKind};
 use super::udp::RtcpKey;
+use crate::demux::{BatchTarget, Batches, FrameSelection};
+use crate::gateway::{FrameSource, RequestError};
 use crate::limiter::ConnectionPermit;
 use crate::media::rtp::control::RtcpMessage;
 use crate::media::rtsp::{Message, put_packet};
@@ -27,7 +29,6 @@ use crate::metrics::Shortfall;
 use crate::origin::ClientRequest;
 use crate::target::path_of;
 use crate::time::Time;
-use crate::viewing::{Batches, Film, Selection, Steering};
 
 /// Fast forward shows at most one keyframe in so many real seconds.
 const TRICK_PLAY_INTERVAL: f64 = 0.2;
@@ -55,11 +56,11 @@ struct Playout {
     rtcp_keys: Vec<RtcpKey>,
     session: RtspSession,
     sender: Sender,
-    film: Film,
+    frames: FrameSource,
     /// The request that its access rules go by.
     incoming: ClientRequest,
     batches: Batches,
-    steering: Arc<Mutex<Steering>>,
+    batch_target: Arc<Mutex<BatchTarget>>,
     /// Where play goes on from.
     position: f64,
     packets: Vec<Packet>,
@@ -73,10 +74,10 @@ pub fn random_id() -> String {
     format!("{:016X}", u64::from_le_bytes(bytes.expose()))
 }
 
-/// Starts a session for a film that has been admitted. It holds the `permit` and `draining`.
+/// Starts a session for a title that has been admitted. It holds the `permit` and `draining`.
 pub fn start(
     server: Arc<RtspServer>,
-    film: Film,
+    frames: FrameSource,
     incoming: ClientRequest,
     request: &RtspRequest,
     peer: &Peer,
@@ -90,15 +91,15 @@ pub fn start(
     server.metrics.rtsp_sessions.inc();
     let playout = Playout {
         session: RtspSession::new(
-            film.streams.len(),
-            film.duration,
+            frames.streams().len(),
+            frames.duration(),
             server.settings.load().timeout,
             now,
         ),
         sender: Sender::new(
-            film.streams.clone(),
-            film.mode,
-            &film.rates,
+            frames.streams().to_vec(),
+            frames.mode(),
+            &frames.rates(),
             request.wants_repair,
             &server.settings.load(),
             fastrand::u32(..),
@@ -113,10 +114,10 @@ pub fn start(
         outbox: None,
         handle: handle.clone(),
         rtcp_keys: Vec::new(),
-        film,
+        frames,
         incoming,
         batches: stream::empty().boxed(),
-        steering: Arc::new(Mutex::new(Steering {
+        batch_target: Arc::new(Mutex::new(BatchTarget {
             layers: 1,
             due: None,
         })),
@@ -172,7 +173,7 @@ impl Playout {
 
     fn steer(&mut self, is_clock_running: bool) {
         let (layers, due) = self.sender.steer(Time::now());
-        *self.steering.lock() = Steering {
+        *self.batch_target.lock() = BatchTarget {
             layers,
             due: is_clock_running.then_some(due),
         };
@@ -193,11 +194,11 @@ impl Playout {
             let end = self
                 .session
                 .to
-                .filter(|to| self.film.duration.is_none_or(|duration| *to < duration));
+                .filter(|to| self.frames.duration().is_none_or(|duration| *to < duration));
             (self.position, self.batches) = (end.unwrap_or(0.0), stream::empty().boxed());
             // The end of a range is a pause (RFC 2326, section 10.5), and keeps the reservation.
             if end.is_none() {
-                self.film.rest();
+                self.frames.stop();
             }
         }
         self.flush().await;
@@ -335,7 +336,7 @@ impl Playout {
                 Ok(self.begin(play))
             }
             SessionAction::Resume(play) => {
-                self.film.resume(self.position);
+                self.frames.resume(self.position);
                 Ok(self.begin(play))
             }
             SessionAction::Nothing if request.command == RtspCommand::Options => {
@@ -397,22 +398,23 @@ impl Playout {
     async fn seek(&mut self, play: Play) -> Result<(), Refusal> {
         // As over HTTP, a link that has expired or been revoked starts nothing new.
         self.server
-            .viewings
-            .visit(self.incoming.clone(), self.incoming.peer, Vec::new())?;
+            .gateway
+            .route(self.incoming.clone(), self.incoming.peer, Vec::new())?;
         self.sender.clear();
         self.steer(false);
         let (wanted, trick_play) = (
             self.session.routes.iter().map(Option::is_some).collect(),
             (play.scale > 1.0).then_some(TRICK_PLAY_INTERVAL * play.scale),
         );
-        let selection = Selection {
+        let selection = FrameSelection {
             from: play.from.unwrap_or(self.position),
             wanted,
             trick_play,
-            steering: self.steering.clone(),
+            target: self.batch_target.clone(),
         };
-        (self.position, self.batches) = self.film.read(selection).await?;
-        self.sender.feed(self.batches.try_next().await?);
+        (self.position, self.batches) = self.frames.read(selection).await?;
+        self.sender
+            .feed(self.batches.try_next().await.map_err(RequestError::from)?);
         Ok(())
     }
 
@@ -439,7 +441,7 @@ impl Playout {
         let end = play
             .to
             .into_iter()
-            .chain(self.film.duration)
+            .chain(self.frames.duration())
             .reduce(f64::min)
             .map_or(String::new(), |end| {
                 format!("{:.3}", end.max(self.position))

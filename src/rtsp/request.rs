@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use crate::gateway::RequestError;
 use crate::media::packed::folder_as_stream;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
 use crate::target::path_of;
 use crate::units::Rate;
-use crate::viewing::Denial;
 
 pub const METHODS: &str =
     "OPTIONS, DESCRIBE, SETUP, PLAY, PAUSE, TEARDOWN, GET_PARAMETER, SET_PARAMETER";
@@ -102,18 +102,18 @@ impl From<Refusal> for Message {
     }
 }
 
-impl From<Denial> for Refusal {
-    fn from(denial: Denial) -> Self {
-        let status = match &denial {
-            Denial::NoRoom(_) | Denial::TooNarrow { .. } => 453,
-            Denial::Source(crate::source::Error::Status(status))
+impl From<RequestError> for Refusal {
+    fn from(error: RequestError) -> Self {
+        let status = match &error {
+            RequestError::NoRoom(_) | RequestError::TooNarrow { .. } => 453,
+            RequestError::Source(crate::source::Error::Status(status))
                 if matches!(status.as_u16(), 401 | 403 | 404 | 410) =>
             {
                 status.as_u16().max(403)
             }
-            _ => denial.status().as_u16(),
+            _ => error.status().as_u16(),
         };
-        Self(status, denial.to_string())
+        Self(status, error.to_string())
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{CacheStatus, Chunk, Chunks, Source};
 
@@ -13,6 +13,26 @@ pub struct Memory {
     pub headers: HeaderMap,
     pub bytes: Bytes,
     pub cache_status: CacheStatus,
+}
+
+impl Memory {
+    /// Content that was edited for one viewer must be neither cached nor taken for the origin's.
+    pub fn mark_as_personal(&mut self) {
+        for name in [
+            "etag",
+            "last-modified",
+            "expires",
+            "age",
+            "content-md5",
+            "repr-digest",
+            "surrogate-control",
+            "cdn-cache-control",
+        ] {
+            self.headers.remove(name);
+        }
+        self.headers
+            .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    }
 }
 
 impl Source for Memory {

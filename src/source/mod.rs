@@ -1,5 +1,6 @@
 //! What listeners read: content with a length, a validator and a stream of bytes for any range.
 
+mod chunk_reader;
 mod error;
 mod mapping;
 mod memory;
@@ -13,6 +14,7 @@ use bytes::{Buf, Bytes};
 use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode};
 
+pub use chunk_reader::ChunkReader;
 pub use error::Error;
 pub use mapping::{Extent, Mapping};
 pub use memory::Memory;

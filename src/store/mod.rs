@@ -151,12 +151,12 @@ impl Store {
     }
 
     /// The bytes last given to [`Self::write_state`], or none if they are damaged. Blocks.
-    pub fn note(&self, note: StateFile) -> Vec<u8> {
-        note.read(&self.disk.folder).unwrap_or_default()
+    pub fn read_state(&self, file: StateFile) -> Vec<u8> {
+        file.read(&self.disk.folder).unwrap_or_default()
     }
 
-    pub fn write_state(&self, note: StateFile, bytes: Vec<u8>) {
-        self.queue(WriteJob::State(note, bytes));
+    pub fn write_state(&self, file: StateFile, bytes: Vec<u8>) {
+        self.queue(WriteJob::State(file, bytes));
     }
 
     /// Stores a block, then tells `done` whether that worked.

@@ -123,3 +123,16 @@ async fn recovery_deletes_segments_of_other_versions_and_nothing_foreign() {
     assert_eq!(charges, [0, 1, 2, 3].map(|index| stored.charge(index)));
     assert_eq!((orphan.exists(), foreign.exists()), (false, true));
 }
+
+#[test]
+fn a_panic_in_the_writer_ends_the_process() {
+    crate::fatal::assert_exits_over("the store's writer", || {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path(), Geometry::new(BLOCK), 2, Arc::default()).unwrap();
+        store.after(move || {
+            drop(folder);
+            panic!("a bug")
+        });
+        std::thread::sleep(std::time::Duration::from_secs(60));
+    });
+}

@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 
 use super::head::{HeadFile, StateFile};
 use super::{Disk, StoredObject, folder, segment};
+use crate::fatal::exit_on_panic;
 use crate::geometry::Block;
 use crate::ids::{ObjectId, SegmentId, Version};
 
@@ -56,7 +57,7 @@ pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<WriteJob> {
     };
     let thread = thread::Builder::new().name("strata-writer".into());
     thread
-        .spawn(move || writer.run(&jobs))
+        .spawn(move || exit_on_panic("the store's writer", || writer.run(&jobs)))
         .expect("a thread can be started");
     sender
 }
@@ -113,7 +114,7 @@ impl Writer {
                 }
                 self.unsynced.insert(self.disk.folder.shard(object));
             }
-            WriteJob::State(note, bytes) => note.write(&self.disk.folder, &bytes)?,
+            WriteJob::State(file, bytes) => file.write(&self.disk.folder, &bytes)?,
             WriteJob::Call(done) => done(),
             WriteJob::Sync(done) => drop(done.send(self.sync())),
         }

@@ -1,6 +1,6 @@
 //! Puts the policy's verdicts into effect, and keeps its picture of the disk true.
 
-mod notes;
+mod recovery;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +10,6 @@ use bytes::Bytes;
 use crossbeam_queue::SegQueue;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Placement;
 use super::buffer::{BlockState, Buffer};
 use super::object::{Object, RetireReason};
 use crate::config::Settings;
@@ -20,8 +19,9 @@ use crate::metrics::{self, Metrics};
 use crate::policy::{
     self, CacheBudget, CacheVerdict, Keep, Policy, Purpose, Reach, ResidentSet, Segment,
 };
-use crate::store::{FIXED_OVERHEAD, Store};
+use crate::store::{FIXED_OVERHEAD, StateFile, Store};
 use crate::time::Time;
+use crate::title::Placement;
 
 /// News for the policy. Hits queue it rather than wait for the policy's lock.
 enum PolicyEvent {
@@ -50,14 +50,15 @@ pub struct EvictionManager {
     unsaved: AtomicBool,
 }
 
-fn room_for_titles(size: u64) -> u64 {
+/// The room of the largest state file, in a folder of `size`.
+fn largest_state(size: u64) -> u64 {
     (size / 256).min(64 << 20)
 }
 
-/// What is left for segments of a folder of `size`. Counts and demand have a quarter of the titles'
-/// room each, and one of the three is on disk twice for a moment.
+/// What is left for segments of a folder of `size`. Two state files have a quarter of the largest
+/// one's room each, and one of the three is on disk twice for a moment.
 fn capacity(size: u64) -> u64 {
-    size.saturating_sub(FIXED_OVERHEAD + room_for_titles(size) * 5 / 2)
+    size.saturating_sub(FIXED_OVERHEAD + largest_state(size) * 5 / 2)
 }
 
 impl EvictionManager {
@@ -114,6 +115,19 @@ impl EvictionManager {
     /// The bytes that the policy has to give.
     pub fn capacity(&self) -> u64 {
         capacity(self.size.load(Relaxed))
+    }
+
+    /// The most bytes that a state file may have.
+    pub(super) fn room_for(&self, file: StateFile) -> u64 {
+        let largest = largest_state(self.size.load(Relaxed));
+        match file {
+            StateFile::Titles => largest,
+            _ => largest / 4,
+        }
+    }
+
+    pub(super) fn buffer(&self) -> &Buffer {
+        &self.buffer
     }
 
     /// What has to go for a smaller size goes with the next ticks, as its viewings end.

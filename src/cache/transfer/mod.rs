@@ -49,79 +49,77 @@ impl CacheRequest {
     }
 }
 
-impl Cache {
-    /// Starts a fill of `blocks`. `fills` are those of `object`, locked.
-    pub(super) fn start_fill(
-        self: &Arc<Self>,
-        object: &Arc<Object>,
-        fills: &mut Vec<Arc<Fill>>,
-        request: &Arc<CacheRequest>,
-        blocks: Range<Block>,
-    ) -> FillLease {
-        let demand = blocks.end;
-        let blocks = if object.is_seekable() {
-            blocks
-        } else {
-            Block(0)..object.end()
-        };
-        let fill = Fill::new(blocks, demand, request.clone(), !object.is_seekable());
-        self.spawn(object, fills, &fill, None)
-    }
+/// Starts a fill of `blocks`. `fills` are those of `object`, locked.
+pub fn start_fill(
+    cache: &Arc<Cache>,
+    object: &Arc<Object>,
+    fills: &mut Vec<Arc<Fill>>,
+    request: &Arc<CacheRequest>,
+    blocks: Range<Block>,
+) -> FillLease {
+    let demand = blocks.end;
+    let blocks = if object.is_seekable() {
+        blocks
+    } else {
+        Block(0)..object.end()
+    };
+    let fill = Fill::new(blocks, demand, request.clone(), !object.is_seekable());
+    spawn(cache, object, fills, &fill, None)
+}
 
-    /// Makes a fill of a reply that has begun to arrive, unless it brings nothing new.
-    pub(super) fn adopt_transfer(
-        self: &Arc<Self>,
-        object: &Arc<Object>,
-        request: &Arc<CacheRequest>,
-        transfer: Transfer,
-        is_sole_source: bool,
-    ) -> Option<FillLease> {
-        let (geometry, portion) = (object.geometry(), transfer.portion);
-        let end = match portion.end {
-            Some(end) if portion.end != portion.total => geometry.block(end),
-            _ => object.end(),
-        };
-        let blocks = geometry.block_after(portion.start)..end;
-        let mut fills = object.fills.lock();
-        let is_known = |block| match is_sole_source {
-            true => object.stored.has(block),
-            false => self.is_cached_or_coming(object, &fills, block),
-        };
-        if blocks.start.until(blocks.end).all(is_known) {
-            transfer.reply.discard();
-            return None;
-        }
-        let demand = blocks.start + self.window(request, geometry, 0);
-        let fill = Fill::new(
-            blocks,
-            demand,
-            request.clone(),
-            is_sole_source || !object.is_seekable(),
-        );
-        Some(self.spawn(object, &mut fills, &fill, Some(transfer)))
+/// Makes a fill of a reply that has begun to arrive, unless it brings nothing new.
+pub fn adopt_transfer(
+    cache: &Arc<Cache>,
+    object: &Arc<Object>,
+    request: &Arc<CacheRequest>,
+    transfer: Transfer,
+    is_sole_source: bool,
+) -> Option<FillLease> {
+    let (geometry, portion) = (object.geometry(), transfer.portion);
+    let end = match portion.end {
+        Some(end) if portion.end != portion.total => geometry.block(end),
+        _ => object.end(),
+    };
+    let blocks = geometry.block_after(portion.start)..end;
+    let mut fills = object.fills.lock();
+    let is_known = |block| match is_sole_source {
+        true => object.stored.has(block),
+        false => object.has_or_expects(&fills, block),
+    };
+    if blocks.start.until(blocks.end).all(is_known) {
+        transfer.reply.discard();
+        return None;
     }
+    let demand = blocks.start + cache.window(request, geometry, 0);
+    let fill = Fill::new(
+        blocks,
+        demand,
+        request.clone(),
+        is_sole_source || !object.is_seekable(),
+    );
+    Some(spawn(cache, object, &mut fills, &fill, Some(transfer)))
+}
 
-    fn spawn(
-        self: &Arc<Self>,
-        object: &Arc<Object>,
-        fills: &mut Vec<Arc<Fill>>,
-        fill: &Arc<Fill>,
-        transfer: Option<Transfer>,
-    ) -> FillLease {
-        let lease = fill.lease();
-        fills.push(fill.clone());
-        self.metrics.fills.inc();
-        let task = FillTask {
-            cache: self.clone(),
-            object: object.clone(),
-            fill: fill.clone(),
-            failures: 0,
-            retry_after: None,
-            prepaid: AtomicU64::new(0),
-        };
-        tokio::spawn(task.run(transfer));
-        lease
-    }
+fn spawn(
+    cache: &Arc<Cache>,
+    object: &Arc<Object>,
+    fills: &mut Vec<Arc<Fill>>,
+    fill: &Arc<Fill>,
+    transfer: Option<Transfer>,
+) -> FillLease {
+    let lease = fill.lease();
+    fills.push(fill.clone());
+    cache.metrics.fills.inc();
+    let task = FillTask {
+        cache: cache.clone(),
+        object: object.clone(),
+        fill: fill.clone(),
+        failures: 0,
+        retry_after: None,
+        prepaid: AtomicU64::new(0),
+    };
+    tokio::spawn(task.run(transfer));
+    lease
 }
 
 struct FillTask {
@@ -150,7 +148,7 @@ impl FillTask {
                 .inspect(|entry| entry.indivisible.set(true));
         }
         if matches!(failure, Some(Error::Changed)) || object.length().is_none() {
-            self.cache.supersede(object);
+            self.cache.table.supersede(object);
         }
         self.close(&mut object.fills.lock(), failure);
         self.cache.metrics.fills.dec();
@@ -283,7 +281,7 @@ impl FillTask {
         // Those who are reading may finish, but nothing more is stored or shared.
         let asked = &self.fill.request.incoming.headers;
         if !reply.is_personal && storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
-            self.cache.supersede(&self.object);
+            self.cache.table.supersede(&self.object);
         }
         let same_length = portion
             .total

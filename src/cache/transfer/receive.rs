@@ -10,7 +10,7 @@ use http::StatusCode;
 use super::{FillTask, Transfer};
 use crate::cache::buffer::BlockState;
 use crate::geometry::Block;
-use crate::media::{ContentKind, Liveness};
+use crate::media::ContentKind;
 use crate::origin::{Claim, ReplyBody};
 use crate::source::Error;
 
@@ -134,19 +134,17 @@ impl FillTask {
         is_stored
     }
 
-    /// A manifest that came without a lifetime gets the one that its body calls for.
+    /// A reply that came without a lifetime gets the one that its body calls for, if any.
     fn learn_lifetime(&self, data: &[u8]) {
         let object = &self.object;
         let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
             return;
         };
         let kind = ContentKind::of(object.key.path(), &head.headers);
-        if kind.is_manifest() && object.status == StatusCode::OK {
-            let lifetime = match Liveness::of(kind, data, object.end() == Block(1)) {
-                Some(Liveness::Settled) => self.cache.lifetimes.media,
-                Some(Liveness::Live(lifetime)) => lifetime.min(self.cache.lifetimes.media),
-                None => return,
-            };
+        if object.status == StatusCode::OK
+            && let Some(lifetime) = (self.cache.body_lifetime)(kind, data, object.end() == Block(1))
+        {
+            let lifetime = lifetime.min(self.cache.lifetimes.media);
             object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
             self.cache.eviction.describe(object);
         }

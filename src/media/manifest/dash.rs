@@ -252,12 +252,12 @@ impl<'a> Representation<'a, '_> {
             time: 0,
         };
 
-        if let Some(header) = attribute("initialization") {
-            self.add_header(&template::expand(header, values)?)?;
-        } else if let Some(header) =
-            child("Initialization").and_then(|header| header.attribute("sourceURL"))
+        if let Some(init_segment) = attribute("initialization") {
+            self.add_init_segment(&template::expand(init_segment, values)?)?;
+        } else if let Some(init_segment) =
+            child("Initialization").and_then(|init_segment| init_segment.attribute("sourceURL"))
         {
-            self.add_header(header)?;
+            self.add_init_segment(init_segment)?;
         }
         let offset = number(attribute("presentationTimeOffset")).unwrap_or(0);
         let ticks = |time: Duration| (time.as_secs_f64() * f64::from(timescale)).round() as u64;
@@ -312,9 +312,9 @@ impl<'a> Representation<'a, '_> {
         Some(())
     }
 
-    fn add_header(&mut self, reference: &str) -> Option<()> {
+    fn add_init_segment(&mut self, reference: &str) -> Option<()> {
         self.track
-            .add_header(self.allowance.url(&self.base, reference)?);
+            .add_init_segment(self.allowance.url(&self.base, reference)?);
         Some(())
     }
 }

@@ -150,7 +150,9 @@ fn media(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Mani
             "#EXT-X-BYTERANGE" => {
                 size = Some(value.split('@').next()?.trim().parse::<u32>().ok()?.into())
             }
-            "#EXT-X-MAP" => rendition.add_header(allowance.url(base, attribute(value, "URI")?)?),
+            "#EXT-X-MAP" => {
+                rendition.add_init_segment(allowance.url(base, attribute(value, "URI")?)?)
+            }
             "#EXT-X-ENDLIST" => is_live = false,
             "#EXT-X-PLAYLIST-TYPE" if value.trim() == "VOD" => is_live = false,
             _ if line.starts_with('#') => {}

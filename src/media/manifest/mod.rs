@@ -53,7 +53,7 @@ pub struct Rendition {
     /// The HLS playlist that lists its parts, if this manifest does not.
     pub playlist: Option<Url>,
     /// Initialisation data.
-    pub headers: Vec<Url>,
+    pub init_segments: Vec<Url>,
     pub parts: Vec<ManifestPart>,
     /// The sizes and durations of its fragments, where the manifest gives byte ranges.
     pub intervals: Vec<(u64, Duration)>,
@@ -96,9 +96,9 @@ impl Rendition {
         Some(())
     }
 
-    fn add_header(&mut self, url: Url) {
-        if self.headers.last() != Some(&url) {
-            self.headers.push(url);
+    fn add_init_segment(&mut self, url: Url) {
+        if self.init_segments.last() != Some(&url) {
+            self.init_segments.push(url);
         }
     }
 }

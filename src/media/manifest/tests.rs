@@ -89,7 +89,10 @@ fn a_master_playlist_gives_a_ladder_and_its_audio() {
 fn byte_ranges_of_one_file_are_one_part() {
     let manifest = parse(ContentKind::Hls, PLAYLIST).unwrap();
     assert_eq!(parts(&manifest.renditions[0]), ["/t/all.mp4 4", "/ad.ts 4"]);
-    assert_eq!(manifest.renditions[0].headers[0].path(), "/t/init.mp4");
+    assert_eq!(
+        manifest.renditions[0].init_segments[0].path(),
+        "/t/init.mp4"
+    );
     assert!(!manifest.is_live);
     assert!(
         parse(ContentKind::Hls, PLAYLIST.replace("#EXT-X-ENDLIST", ""))
@@ -117,7 +120,7 @@ fn templates_timelines_lists_and_single_files_run_through_periods() {
         low.intervals,
         [100, 50].map(|size| (size, Duration::from_secs(2)))
     );
-    assert_eq!(high.headers[0].path(), "/t/d/hi.mp4");
+    assert_eq!(high.init_segments[0].path(), "/t/d/hi.mp4");
     assert_eq!(
         parts(audio),
         [

@@ -2,17 +2,26 @@
 //! recursion, and tables are read in place, so none can inflate memory.
 
 pub mod boxes;
+mod cursor;
 mod fragments;
+mod index;
 mod movie;
+mod probe;
+mod sample_refs;
 #[cfg(test)]
 mod tests;
 mod tracks;
+mod walk;
 mod write;
 
-pub use boxes::BoxHeader;
-pub use fragments::{Fragments, SeekPoint, indexed_seek_points, listed_seek_points};
+pub use cursor::SampleCursor;
+pub use fragments::{Fragments, indexed_seek_points, listed_seek_points};
+pub use index::{Mp4Index, Unplayable};
 pub use movie::{Movie, indexed_intervals};
+pub use probe::{Finding, ProbeStop, ProbedFile, probe};
+pub use sample_refs::SampleRef;
 pub use tracks::{Edit, Mp4Track, Sample, TrackFormat};
+pub use walk::{BoxWalker, ByteSource};
 pub use write::{
     SampleTable, file_header, file_header_length, fragment_header, initialization, visual_entry,
 };

@@ -1,5 +1,6 @@
 //! The readers against the demo's clip, whole and damaged.
 
+use super::boxes::BoxHeader;
 use super::boxes::find;
 use super::*;
 

@@ -12,6 +12,7 @@ mod name;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::time::Duration;
 
 pub use assembly::{Assembly, END_OF_IMAGE, Slice, superframe_end};
@@ -151,6 +152,11 @@ impl PackedTitle {
     /// Where a chunk starts in a layer's file.
     pub fn offset(&self, layer: usize, chunk: usize) -> u64 {
         self.offsets[layer][chunk]
+    }
+
+    /// The bytes of a layer's file that `chunks` take.
+    pub fn layer_range(&self, layer: usize, chunks: &Range<usize>) -> Range<u64> {
+        self.offset(layer, chunks.start)..self.offset(layer, chunks.end)
     }
 
     /// For each layer, its sizes and durations chunk by chunk.

@@ -1,0 +1,129 @@
+//! A request that has been routed and may proceed.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access;
+use crate::cache::CacheRequest;
+use crate::ids::TitleId;
+use crate::media::cmcd::Cmcd;
+use crate::origin::{ClientRequest, Priority};
+use crate::sessions::{SessionGuard, Sessions, ViewerId, Viewing};
+use crate::source::RangeSpec;
+use crate::title::ObjectRole;
+
+/// A viewing that asks for no more than this reserves nothing.
+const PROBE_SIZE: u64 = 64 * 1024;
+
+/// Who sent a request, and what they said of themselves.
+#[derive(Clone)]
+pub(super) struct Requester {
+    pub viewer: ViewerId,
+    /// The address behind any trusted proxies.
+    pub address: IpAddr,
+    pub cmcd: Cmcd,
+    /// The parameter with a signed link's token, if that came in the query.
+    pub token_parameter: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct RequestContext {
+    request: Arc<CacheRequest>,
+    requester: Requester,
+    role: Option<ObjectRole>,
+}
+
+impl RequestContext {
+    pub(super) fn new(
+        request: CacheRequest,
+        requester: Requester,
+        role: Option<ObjectRole>,
+    ) -> Self {
+        Self {
+            request: Arc::new(request),
+            requester,
+            role,
+        }
+    }
+
+    pub fn request(&self) -> &Arc<CacheRequest> {
+        &self.request
+    }
+
+    pub fn incoming(&self) -> &ClientRequest {
+        &self.request.incoming
+    }
+
+    pub fn ranges(&self) -> &[RangeSpec] {
+        &self.request.ranges
+    }
+
+    /// What a manifest has said that the object is.
+    pub fn role(&self) -> Option<&ObjectRole> {
+        self.role.as_ref()
+    }
+
+    /// The same request for other `ranges`. None means the whole content.
+    pub fn with_ranges(&self, ranges: Vec<RangeSpec>) -> Self {
+        self.with_request(CacheRequest {
+            ranges,
+            ..CacheRequest::clone(&self.request)
+        })
+    }
+
+    /// Another `request` on behalf of the same viewer.
+    pub(super) fn with_request(&self, request: CacheRequest) -> Self {
+        Self::new(request, self.requester.clone(), self.role.clone())
+    }
+
+    pub(super) fn requester(&self) -> &Requester {
+        &self.requester
+    }
+
+    /// How long the player has said that it can wait.
+    pub(super) fn slack(&self) -> Option<Duration> {
+        self.requester.cmcd.slack
+    }
+
+    /// Adds the request to its viewer's viewing of `title`.
+    pub(super) fn join(&self, sessions: &Arc<Sessions>, title: TitleId) -> SessionGuard {
+        sessions.join(self.requester.viewer, self.requester.address, title)
+    }
+
+    /// Whether the origin has yet to accept this request's credentials.
+    pub(super) fn needs_authorization(&self, viewing: Option<&Viewing>) -> bool {
+        access::credentials(&self.request).is_some_and(|credentials| {
+            viewing.is_none_or(|viewing| !viewing.is_authorized(credentials))
+        })
+    }
+
+    /// The origin has accepted this request's credentials.
+    pub(super) fn note_authorized(&self, viewing: &Viewing) {
+        if let Some(credentials) = access::credentials(&self.request) {
+            viewing.note_authorized(credentials);
+        }
+    }
+
+    /// Whether the viewing, with this request, has asked for no more than a look at the title.
+    pub(super) fn is_probe(&self, viewing: &Viewing, length: Option<u64>) -> bool {
+        if self.ranges().is_empty() {
+            return false;
+        }
+        let sizes = self.ranges().iter().map(|spec| match spec {
+            // An open range asks for all there is, however little that may be.
+            RangeSpec::Span { end: u64::MAX, .. } => u64::MAX,
+            _ => spec
+                .resolve(length.unwrap_or(u64::MAX))
+                .map_or(0, |range| range.end - range.start),
+        });
+        sizes.fold(viewing.delivered_bytes(), u64::saturating_add) <= PROBE_SIZE
+    }
+
+    /// Changes how the link's scheduler treats this request's bytes.
+    pub(super) fn set_priority(&self, viewing: &Viewing, priority: Priority) {
+        if let Some(claim) = &self.request.claim {
+            claim.set(viewing.id(), priority);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! The text that strata writes for a packed title: its HLS playlists, and `info.json`.
+
+use std::time::Duration;
+
+use super::request::PackedRequest;
+use crate::cache::CacheKey;
+use crate::gateway::error::RequestError;
+use crate::media::packed::{PackedInfo, QualitySelector};
+use crate::source::Memory;
+
+const PLAYLIST: &str = "application/vnd.apple.mpegurl";
+
+pub async fn master_playlist(request: PackedRequest<'_>) -> Result<Memory, RequestError> {
+    let (title, packed) = (request.title(), request.title().packed());
+    let mut hidden = Vec::new();
+    if let Some(session) = request.session {
+        let (rungs, (manifest, _)) = (1..=packed.rungs(), title.manifest_version());
+        let ladder = request.ladder(rungs.clone(), Duration::ZERO).await;
+        let (renditions, path) = (Vec::from_iter(rungs), request.folder.path());
+        let admission = &request.services.admission;
+        admission
+            .admit_to_ladder(session, &ladder, (manifest, &renditions), path)
+            .await?;
+        hidden = session.hidden_renditions(manifest);
+    }
+    let query = request.onward_query(QualitySelector::Best);
+    let text = packed.master_playlist(|layers| !hidden.contains(&layers), &query);
+    let mut content = request.opened.generated(PLAYLIST, text);
+    if !hidden.is_empty() {
+        content.mark_as_personal();
+    }
+    Ok(content)
+}
+
+pub async fn media_playlist(
+    request: PackedRequest<'_>,
+    layers: usize,
+) -> Result<Memory, RequestError> {
+    if let Some(session) = request.session {
+        let rung = request
+            .ladder(layers..=layers, Duration::ZERO)
+            .await
+            .remove(0);
+        request
+            .services
+            .admission
+            .admit(session, rung, request.folder.path())
+            .await?;
+    }
+    let query = request.onward_query(QualitySelector::Best);
+    let text = request.title().packed().media_playlist(layers, &query);
+    Ok(request.opened.generated(PLAYLIST, text))
+}
+
+pub async fn info(request: PackedRequest<'_>) -> Memory {
+    let (title, mut info) = (request.title(), PackedInfo::of(request.title().packed()));
+    let cached = async |key: &CacheKey| {
+        let ranges = request.services.cache.cached_ranges(key).await;
+        Some(
+            ranges
+                .iter()
+                .map(|range| [range.start, range.end])
+                .collect(),
+        )
+    };
+    for (layer, key) in info.layers.iter_mut().zip(title.layer_keys()) {
+        layer.cached = cached(key).await;
+    }
+    for (version, key) in info.versions.iter_mut().zip(title.version_keys()) {
+        version.cached = cached(key).await;
+    }
+    let json = serde_json::to_vec(&info).expect("it has only strings as keys");
+    let mut content = request.opened.generated("application/json", json);
+    content.mark_as_personal();
+    content
+}

@@ -1,0 +1,99 @@
+//! Serves a stream that is assembled from layers: admission for those that are missing, and then
+//! their files.
+
+use std::sync::Arc;
+
+use super::request::PackedRequest;
+use crate::gateway::cmsd;
+use crate::gateway::error::RequestError;
+use crate::gateway::fetch::Answer;
+use crate::gateway::metered::MeteredBody;
+use crate::layered::AssembledStream;
+use crate::media::Medium;
+use crate::media::cmsd::Cmsd;
+use crate::media::packed::{Assembly, Mode, QualitySelector};
+use crate::sessions::{AdmissionStep, ContentPlace, Meter};
+use crate::time::Time;
+use crate::units::Rate;
+
+/// Serves a whole stream, or with `part` one part of an HLS rung.
+pub async fn serve(
+    request: PackedRequest<'_>,
+    assembly: Arc<Assembly>,
+    selector: QualitySelector,
+    part: Option<usize>,
+) -> Result<Answer, RequestError> {
+    let PackedRequest {
+        services,
+        context,
+        opened,
+        ..
+    } = request;
+    let Some(session) = request.session else {
+        let stream = AssembledStream::new(opened, assembly, part, Vec::new());
+        return Ok(Answer::Content(Box::new(stream)));
+    };
+    request.name_viewing();
+    let (title, packed) = (request.title(), request.title().packed());
+    let (wanted, length) = (assembly.cut.files(), assembly.length());
+    let chunks = assembly.chunks_in(&context.request().span(Some(length)));
+    let position = packed.time(chunks.start);
+    let is_playing = !context.is_probe(session, Some(length));
+
+    let mut epoch = Time::now() - position;
+    if is_playing && services.pacer.is_limited() {
+        // A whole stream can be redirected to fewer layers. A part cannot.
+        let lowest = if part.is_some() { wanted } else { 1 };
+        let is_upgrade = part.is_none()
+            && session
+                .playing_layers()
+                .is_some_and(|playing| playing < wanted);
+        let step = if is_upgrade {
+            AdmissionStep::Upgrade
+        } else {
+            AdmissionStep::Admit
+        };
+        let playing = request.play(
+            session,
+            (lowest..=wanted, position),
+            step,
+            context.slack().is_some(),
+        );
+        let playback = playing.await?;
+        let granted = lowest + playback.rung;
+        if granted < wanted {
+            let lower = match packed.manifest.mode {
+                Mode::Fgs => QualitySelector::Rate(packed.rate(granted)),
+                _ => QualitySelector::Layers(granted),
+            };
+            return Ok(request.redirect(selector, lower));
+        }
+        epoch = playback.epoch;
+    }
+    let layers = request.open_layers(session, wanted, &chunks, epoch).await?;
+    if is_playing {
+        // Only now that the link has taken the layers, as Hartanto et al.'s first heuristic has it.
+        for version in title.take_replaced_versions() {
+            services.cache.discard(version).await;
+        }
+    }
+
+    let place = ContentPlace {
+        object: context.request().key.id,
+        medium: Medium::Video,
+        time: packed.time(assembly.chunks.start)..packed.time(assembly.chunks.end),
+        track_duration: packed.duration(),
+        is_part: part.is_some(),
+        is_last: part.is_none_or(|part| part + 1 == packed.parts()),
+        is_playing,
+    };
+    let bitrate = Rate::of(length, place.duration());
+    let content = Cmsd::media(Medium::Video, place.duration(), Some(bitrate), false);
+    let cmsd = cmsd::headers(&services.pacer, context, session, content);
+    let stream = AssembledStream::new(opened, assembly, part, layers);
+    Ok(Answer::Content(MeteredBody::boxed(
+        stream,
+        Meter::new(session.clone(), place),
+        cmsd,
+    )))
+}

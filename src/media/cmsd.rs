@@ -1,0 +1,92 @@
+//! What strata tells players in Common Media Server Data (CMSD, CTA-5006).
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::Medium;
+use crate::units::Rate;
+
+/// What strata knows of a response's content.
+#[derive(Clone, Copy)]
+pub struct Cmsd {
+    /// CMSD's letter for the type of object.
+    object_type: char,
+    duration: Option<Duration>,
+    bitrate: Option<Rate>,
+    is_live: bool,
+}
+
+/// What the link has for one viewer.
+#[derive(Clone, Copy)]
+pub struct LinkHeadroom {
+    /// What the viewer has reserved already, and what they could reserve beyond that.
+    pub granted: Rate,
+    pub free: Rate,
+    pub round_trip_ms: u64,
+}
+
+impl Cmsd {
+    pub fn manifest(is_live: bool) -> Self {
+        Self {
+            object_type: 'm',
+            duration: None,
+            bitrate: None,
+            is_live,
+        }
+    }
+
+    pub fn media(medium: Medium, duration: Duration, bitrate: Option<Rate>, is_live: bool) -> Self {
+        Self {
+            object_type: match medium {
+                Medium::Audio => 'a',
+                Medium::Video => 'v',
+                Medium::Other => 'o',
+            },
+            duration: Some(duration),
+            bitrate,
+            is_live,
+        }
+    }
+
+    /// With a `link`, the headers advise on the most that this viewer can take from the origin.
+    pub fn headers(self, link: Option<LinkHeadroom>) -> HeaderMap {
+        let header = |name, text: String| {
+            let value = HeaderValue::try_from(text).expect("the text is ASCII");
+            (HeaderName::from_static(name), value)
+        };
+        HeaderMap::from_iter([
+            header("cmsd-static", self.static_value()),
+            header("cmsd-dynamic", self.dynamic_value(link)),
+        ])
+    }
+
+    fn static_value(self) -> String {
+        let stream_type = if self.is_live { 'l' } else { 'v' };
+        let mut text = format!("ot={},st={stream_type}", self.object_type);
+        if let Some(duration) = self.duration {
+            text += &format!(",d={}", duration.as_millis());
+        }
+        if let Some(bitrate) = self.bitrate {
+            text += &format!(",br={}", bitrate.0 / 1000);
+        }
+        text
+    }
+
+    fn dynamic_value(self, link: Option<LinkHeadroom>) -> String {
+        let mut text = String::from("\"strata\"");
+        let Some(link) = link else {
+            return text;
+        };
+        text += &format!(";rtt={}", link.round_trip_ms);
+        // A viewing that needs nothing from the link is not held back by it.
+        if link.granted > Rate(0) {
+            let most = link.free + link.granted;
+            text += &format!(";etp={0};mb={0}", most.0 / 1000);
+            if self.bitrate > Some(most) {
+                text += ";du";
+            }
+        }
+        text
+    }
+}

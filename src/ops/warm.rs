@@ -1,0 +1,194 @@
+//! Fills the cache at an operator's request, with what the link has to spare.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use crate::cache::{Cache, CacheAnswer, CacheRequest, ObjectHandle};
+use crate::catalog::ManifestText;
+use crate::gateway::{Gateway, RequestError, Services};
+use crate::ids::TitleId;
+use crate::media::manifest::MAX_MANIFEST_SIZE;
+use crate::media::packed::folder_as_stream;
+use crate::named::Named;
+use crate::policy::Purpose;
+use crate::source::{Error, Source};
+use crate::title::Placement;
+
+/// How far warming has come, in bytes.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct WarmProgress {
+    pub read: u64,
+    /// An estimate, until the last of a title's objects has been opened.
+    pub total: Option<u64>,
+    /// What the cache holds of it. Set at the end.
+    pub cached: Option<u64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum WarmError {
+    #[error(transparent)]
+    Request(#[from] RequestError),
+    #[error(transparent)]
+    Source(#[from] Error),
+    #[error("the origin's reply may not be cached ({0})")]
+    Uncacheable(&'static str),
+    #[error("a live stream cannot be warmed")]
+    Live,
+    #[error("the cache folder cannot be written: {0}")]
+    Disk(#[from] std::io::Error),
+}
+
+/// Keeps a title from eviction, with the highest value that the policy knows.
+pub(super) struct WarmingGuard<'a>(&'a Cache, TitleId);
+
+impl<'a> WarmingGuard<'a> {
+    pub fn begin(cache: &'a Cache, title: TitleId) -> Self {
+        cache.eviction().begin(title, Purpose::Warming);
+        Self(cache, title)
+    }
+}
+
+impl Drop for WarmingGuard<'_> {
+    fn drop(&mut self) {
+        self.0.eviction().end(self.1);
+    }
+}
+
+/// Opens an object that has to be cacheable.
+pub(super) async fn open(
+    cache: &Arc<Cache>,
+    request: &Arc<CacheRequest>,
+) -> Result<ObjectHandle, WarmError> {
+    match cache.open(request).await? {
+        CacheAnswer::Found(object) if object.status() == StatusCode::OK => Ok(object),
+        CacheAnswer::Found(object) => Err(Error::Status(object.status()).into()),
+        CacheAnswer::Relayed(reply, status) if reply.status.is_success() => Err(
+            WarmError::Uncacheable(status.detail.map_or("", |reason| reason.name())),
+        ),
+        CacheAnswer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
+        CacheAnswer::NotCached => Err(RequestError::NotCached.into()),
+    }
+}
+
+/// An object that is yet to be warmed.
+enum PendingObject {
+    /// It is routed when its turn comes, since the manifests before it give it its role.
+    Target(Box<str>),
+    Layer(TitleId, Arc<CacheRequest>),
+}
+
+#[derive(Clone)]
+pub struct Warmer {
+    gateway: Arc<Gateway>,
+    services: Arc<Services>,
+}
+
+impl Warmer {
+    pub fn new(gateway: Arc<Gateway>, services: Arc<Services>) -> Self {
+        Self { gateway, services }
+    }
+
+    /// Reads `target` through the cache, and for a manifest all that it names, and reports along
+    /// the way.
+    pub async fn warm(
+        &self,
+        host: Option<&str>,
+        target: &str,
+        mut report: impl FnMut(WarmProgress),
+    ) -> Result<WarmProgress, WarmError> {
+        let Services { cache, catalog, .. } = &*self.services;
+        let mut pending = self.first_objects(host, target).await?;
+        let (mut guards, mut seen) = (HashMap::new(), HashSet::new());
+        let (mut read, mut cached, mut objects) = (0, 0, 0);
+        while let Some(next) = pending.pop_front() {
+            let (title, request) = match next {
+                PendingObject::Layer(title, request) => (title, request),
+                PendingObject::Target(target) => {
+                    let request = self
+                        .gateway
+                        .route_for_operator(host, &target)?
+                        .request()
+                        .clone();
+                    (catalog.title_of(request.key.id), request)
+                }
+            };
+            guards
+                .entry(title)
+                .or_insert_with(|| WarmingGuard::begin(cache, title));
+            let object = open(cache, &request).await?;
+            let (_pin, mut chunks) = (object.pin(), object.read(0..u64::MAX));
+            objects += 1;
+            let so_far = object.length().map(|length| read + length);
+            let total = so_far.map(|so_far| so_far + so_far / objects * pending.len() as u64);
+            while let Some(chunk) = chunks.try_next().await? {
+                read += chunk.len() as u64;
+                report(WarmProgress {
+                    read,
+                    total,
+                    cached: None,
+                });
+            }
+            for target in self.inspect(&request, &object).await? {
+                if seen.insert(target.clone()) {
+                    pending.push_back(PendingObject::Target(target));
+                }
+            }
+            cache.eviction().flush().await?;
+            cached += object.stored_bytes();
+        }
+        Ok(WarmProgress {
+            read,
+            total: Some(read),
+            cached: Some(cached),
+        })
+    }
+
+    /// The layers of a packed title, or else `target` itself.
+    async fn first_objects(
+        &self,
+        host: Option<&str>,
+        target: &str,
+    ) -> Result<VecDeque<PendingObject>, WarmError> {
+        let target = folder_as_stream(target);
+        let context = self.gateway.route_for_operator(host, &target)?;
+        Ok(match self.gateway.packed_files(&context).await? {
+            Some(files) => (files.layers.into_iter())
+                .map(|layer| PendingObject::Layer(files.title.id(), layer))
+                .collect(),
+            None => VecDeque::from([PendingObject::Target(target.into())]),
+        })
+    }
+
+    /// Finds out what a viewer's request would have, and returns the targets that the object names.
+    async fn inspect(
+        &self,
+        request: &CacheRequest,
+        object: &ObjectHandle,
+    ) -> Result<Vec<Box<str>>, WarmError> {
+        let length = object.length().unwrap_or(u64::MAX);
+        if !object.kind().is_manifest() || length > MAX_MANIFEST_SIZE as u64 {
+            let is_title_by_itself = request.placer.is_none();
+            if is_title_by_itself {
+                self.services.prober.probe_cached(object).await;
+            }
+            return Ok(Vec::new());
+        }
+        let text = ManifestText::new(request, object.kind(), object.bytes(0..length).await?, true);
+        let Some(presentation) = self.services.catalog.ingest(text).await else {
+            return Ok(Vec::new());
+        };
+        if presentation.is_live {
+            return Err(WarmError::Live);
+        }
+        object.place(Placement::preamble(presentation.title));
+        Ok(presentation
+            .members
+            .iter()
+            .map(|(_, target)| target.clone())
+            .collect())
+    }
+}

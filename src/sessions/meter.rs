@@ -1,0 +1,74 @@
+//! Tells a viewing of a response's bytes as they go out.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures_util::{Stream, StreamExt};
+
+use super::delivery::ContentPlace;
+use super::table::SessionGuard;
+use crate::cache::{ObjectHandle, WatchProgress};
+use crate::source::{Chunk, Chunks, Error};
+
+/// One response's link to its viewing.
+pub struct Meter {
+    session: SessionGuard,
+    place: ContentPlace,
+}
+
+impl Meter {
+    pub fn new(session: SessionGuard, place: ContentPlace) -> Arc<Self> {
+        Arc::new(Self { session, place })
+    }
+
+    pub fn place(&self) -> &ContentPlace {
+        &self.place
+    }
+
+    pub fn watch_progress(&self) -> &Arc<WatchProgress> {
+        self.session.watch_progress()
+    }
+
+    /// A read from `offset` begins, which draws on `objects`. Tells whether it goes on where the
+    /// viewing's last one stopped.
+    pub fn start_read(&self, objects: &[ObjectHandle], offset: u64) -> bool {
+        self.session.start_read(&self.place, objects, offset)
+    }
+
+    /// Counts `chunks` as they pass. They start at `offset` of `length` bytes.
+    pub fn count(self: &Arc<Self>, chunks: Chunks, offset: u64, length: Option<u64>) -> Chunks {
+        Box::pin(MeteredChunks {
+            chunks,
+            offset,
+            length,
+            meter: self.clone(),
+        })
+    }
+}
+
+struct MeteredChunks {
+    chunks: Chunks,
+    offset: u64,
+    length: Option<u64>,
+    meter: Arc<Meter>,
+}
+
+impl Stream for MeteredChunks {
+    type Item = Result<Chunk, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let next = ready!(self.chunks.poll_next_unpin(cx));
+        let start = self.offset;
+        match &next {
+            Some(Ok(chunk)) => self.offset += chunk.len() as u64,
+            None if self.length.is_none() => self.length = Some(start),
+            _ => return Poll::Ready(next),
+        }
+        let Meter { session, place } = &*self.meter;
+        if session.note_delivered(place, &(start..self.offset), self.length) {
+            session.finish();
+        }
+        Poll::Ready(next)
+    }
+}

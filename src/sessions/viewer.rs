@@ -1,0 +1,29 @@
+//! Tells viewers apart.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::LazyLock;
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::media::cmcd::Cmcd;
+
+static PLAYBACK_SESSION: HeaderName = HeaderName::from_static("x-playback-session-id");
+
+/// Keyed, so that nobody can compute the id of another viewer.
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+/// A hash of the player's session id where it sends one, and else of its address and user agent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ViewerId(u64);
+
+impl ViewerId {
+    pub fn of(headers: &HeaderMap, cmcd: &Cmcd, client: IpAddr) -> Self {
+        let stated = cmcd.session.as_ref().map(String::as_bytes);
+        let stated = stated.or(headers.get(&PLAYBACK_SESSION).map(HeaderValue::as_bytes));
+        Self(match stated {
+            Some(session) => HASHER.hash_one(session),
+            None => HASHER.hash_one((client, headers.get(header::USER_AGENT))),
+        })
+    }
+}

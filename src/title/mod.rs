@@ -1,0 +1,18 @@
+//! What a title consists of: its tracks, their parts or layers, and where each object lies in them.
+//!
+//! Pure: no clock, lock, socket or runtime. The few facts that viewers learn about a track, such as
+//! the sizes of its parts, are atomics, so that a hit can read them without waiting.
+
+mod builder;
+mod layers;
+mod parts;
+mod placement;
+mod presentation;
+mod track;
+
+pub use builder::{KnownTitles, TitleBuilder};
+pub use layers::{Layer, LayerStack};
+pub use parts::Part;
+pub use placement::{Placement, Placer};
+pub use presentation::{ObjectRole, Presentation};
+pub use track::{PartRef, Track};
