@@ -25,8 +25,8 @@ pub async fn measure(titles: &TitleSet, cores: Cores) -> Result<()> {
         figure(&info["layers"][1]["rate"])?,
         figure(&info["max_rate"])?,
     );
-    let nginx = Server::nginx(&titles.folder, cores).await?;
-    let mut strata = Server::strata(&nginx).await?;
+    let nginx = Server::nginx(&titles.folder, cores)?;
+    let mut strata = Server::strata(&nginx)?;
     let wait = async |strata: &Server, step: u32| {
         let rate = lowest * (highest / lowest).powf(f64::from(step) / f64::from(RATES));
         let (target, began) = (
@@ -46,7 +46,7 @@ pub async fn measure(titles: &TitleSet, cores: Cores) -> Result<()> {
         in_memory.push(wait(&strata, step).await?);
     }
     for restart in 1..=RESTARTS {
-        strata.restart().await?;
+        strata.restart()?;
         on_disk.push(wait(&strata, restart * RATES / RESTARTS).await?);
     }
 

@@ -2,6 +2,9 @@
 //!
 //! `cargo bench --features vp9 --bench layers`; docs/benchmarks.md has the method and the figures.
 
+#[path = "../../tests/common/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+mod common;
 #[path = "../peers/cores.rs"]
 mod cores;
 mod first_byte;
@@ -9,6 +12,8 @@ mod quality;
 mod servers;
 mod streams;
 mod titles;
+#[path = "../peers/usage.rs"]
+mod usage;
 
 use std::path::PathBuf;
 

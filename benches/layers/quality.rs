@@ -64,8 +64,8 @@ async fn judge(
 }
 
 pub async fn measure(titles: &TitleSet, cores: Cores) -> Result<()> {
-    let nginx = Server::nginx(&titles.folder, cores).await?;
-    let strata = Server::strata(&nginx).await?;
+    let nginx = Server::nginx(&titles.folder, cores)?;
+    let strata = Server::strata(&nginx)?;
     println!(
         "\nquality: {}\n  mode     layers   kbit/s    PSNR   version: kbit/s    PSNR  overhead",
         titles.clip.display()

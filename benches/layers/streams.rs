@@ -55,8 +55,8 @@ pub async fn measure(titles: &TitleSet, cores: Cores, viewers: u32) -> Result<()
         },
     )?;
     let root = tempfile::tempdir_in(&titles.folder)?;
-    let nginx = Server::nginx(root.path(), cores).await?;
-    let strata = Server::strata(&nginx).await?;
+    let nginx = Server::nginx(root.path(), cores)?;
+    let strata = Server::strata(&nginx)?;
     let (mut cut, mut plain) = (Vec::new(), Vec::new());
     for copy in 0..COPIES {
         std::os::unix::fs::symlink(

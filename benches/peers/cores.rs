@@ -1,10 +1,13 @@
 //! Keeps the server under test on one core and the benchmark itself on another.
 
-use std::process::{Child, Command};
+use std::path::Path;
+use std::process::{Command, Stdio};
 use std::{fmt, io};
 
 use anyhow::{Context, Result};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::common::Process;
 
 #[derive(Clone, Copy)]
 pub struct Cores {
@@ -26,11 +29,12 @@ impl Cores {
     }
 
     /// Starts `command` on the server's core, which it and its children inherit from this thread.
-    pub fn spawn_server(self, command: &mut Command) -> io::Result<Child> {
+    /// Its logs go to `folder`.
+    pub fn spawn_server(self, folder: &Path, command: &mut Command) -> io::Result<Process> {
         move_to(self.server)?;
-        let child = command.spawn();
+        let process = Process::spawn_logging_to(folder, command.stdin(Stdio::null()));
         move_to(self.load)?;
-        child
+        Ok(process)
     }
 }
 

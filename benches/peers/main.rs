@@ -2,11 +2,14 @@
 //!
 //! `cargo bench --bench peers [-- ROW...]`; docs/benchmarks.md has the method and the figures.
 
+#[path = "../../tests/common/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+mod common;
 mod content;
 mod cores;
 mod crowd;
 mod films;
-mod identity;
+
 mod link;
 mod load;
 mod objects;
@@ -19,7 +22,9 @@ mod server;
 mod sessions;
 mod soak;
 mod stalled;
+mod tls;
 mod turns;
+mod usage;
 mod viewer;
 
 use std::time::Duration;

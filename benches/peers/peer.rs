@@ -7,7 +7,7 @@ use std::{env, fmt, fs};
 
 use anyhow::{Context, Result};
 
-use crate::identity::Identity;
+use crate::common::Identity;
 
 /// As large as strata's default cache.
 const CACHE_MEBIBYTES: u64 = 10 << 10;
@@ -68,7 +68,7 @@ impl Peer {
         } = setup;
         let shown = |path: PathBuf| path.display().to_string();
         let (certificate, key) = identity
-            .map(|own| (shown(own.certificate()), shown(own.key())))
+            .map(|own| (own.certificate(), own.key()))
             .unwrap_or_default();
         let write = |name: &str, template: &str| {
             let text = template

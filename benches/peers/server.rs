@@ -1,29 +1,26 @@
 //! A running peer in a folder of its own, both gone when it is dropped.
 
 use std::fs::{self, File};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::thread;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use http_body_util::BodyExt;
 use rustix::fs::{Advice, fadvise};
-use rustix::process::{Pid, Signal, kill_process};
+
 use tempfile::TempDir;
 use tokio_rustls::TlsConnector;
 
+use crate::common::{Process, wait_for};
 use crate::cores::Cores;
-use crate::identity::Identity;
 use crate::peer::{Peer, Setup};
 use crate::viewer::Viewer;
+use crate::{tls, usage};
 
-/// How long a server may take to start or stop.
-const START_TIMEOUT: Duration = Duration::from_secs(20);
-const POLL: Duration = Duration::from_millis(10);
-const LOG: &str = "stderr.log";
+const POLL: Duration = Duration::from_millis(100);
 
 pub struct Server {
     pub peer: Peer,
@@ -31,7 +28,7 @@ pub struct Server {
     /// Just before its process was made.
     pub started: Instant,
     tls: Option<TlsConnector>,
-    process: Child,
+    process: Process,
     command: Command,
     cores: Cores,
     dir: TempDir,
@@ -53,50 +50,35 @@ impl Server {
     }
 
     pub fn start_with(peer: Peer, setup: Setup<'_>, cores: Cores) -> Result<Self> {
-        let tls = setup.identity.map(Identity::connector).transpose()?;
+        let tls = setup.identity.map(tls::connector).transpose()?;
         // Under target/, since /tmp may be a memory file system.
         let dir = TempDir::with_prefix_in(format!("{peer}-"), env!("CARGO_TARGET_TMPDIR"))?;
         // nginx cannot take port 0, so a free port is found for it.
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let mut command = peer.prepare(dir.path(), address, setup)?;
-        command
-            .stdin(Stdio::null())
-            .stdout(File::create(dir.path().join("stdout.log"))?)
-            .stderr(File::create(dir.path().join(LOG))?);
         let started = Instant::now();
-        let process = cores
-            .spawn_server(&mut command)
-            .with_context(|| format!("starting {peer}"))?;
-        Self {
+        let mut server = Self {
+            process: cores.spawn_server(dir.path(), &mut command)?,
             peer,
             address,
             started,
             tls,
-            process,
             command,
             cores,
             dir,
-        }
-        .listening()
+        };
+        server.process.await_listening(address);
+        Ok(server)
     }
 
     /// A new process on the same cache.
     pub fn restart(mut self) -> Result<Self> {
-        self.stop();
-        self.command
-            .stderr(File::create(self.dir.path().join(LOG))?);
+        self.process.stop();
         self.started = Instant::now();
-        self.process = self.cores.spawn_server(&mut self.command)?;
-        self.listening()
-    }
-
-    fn listening(mut self) -> Result<Self> {
-        while TcpStream::connect(self.address).is_err() {
-            if self.process.try_wait()?.is_some() || self.started.elapsed() > START_TIMEOUT {
-                bail!("{} did not start:\n{}", self.peer, self.log()?);
-            }
-            thread::sleep(POLL);
-        }
+        self.process = self
+            .cores
+            .spawn_server(self.dir.path(), &mut self.command)?;
+        self.process.await_listening(self.address);
         Ok(self)
     }
 
@@ -107,24 +89,10 @@ impl Server {
         }
     }
 
-    fn log(&self) -> Result<String> {
-        Ok(fs::read_to_string(self.dir.path().join(LOG))?)
-    }
-
     /// The address of strata's admin listener.
-    pub async fn admin(&self) -> Result<SocketAddr> {
-        loop {
-            let log = self.log()?;
-            let rest = log.split_once("admin on http://").unwrap_or_default().1;
-            if let Some((address, _)) = rest.split_once('\n') {
-                return Ok(address.parse()?);
-            }
-            ensure!(
-                self.started.elapsed() < START_TIMEOUT,
-                "no admin listener:\n{log}"
-            );
-            tokio::time::sleep(POLL).await;
-        }
+    pub fn admin(&self) -> Result<SocketAddr> {
+        let announced = || self.process.word_after("admin on http://");
+        Ok(wait_for("the admin listener", announced).parse()?)
     }
 
     /// Waits for one of strata's gauges.
@@ -132,14 +100,14 @@ impl Server {
         let deadline = Instant::now() + Duration::from_secs(1800);
         while self.metric(gauge).await? > 0 {
             ensure!(Instant::now() < deadline, "{gauge} never came down");
-            tokio::time::sleep(10 * POLL).await;
+            tokio::time::sleep(POLL).await;
         }
         Ok(())
     }
 
     /// The value of one of strata's series.
     pub async fn metric(&self, series: &str) -> Result<u64> {
-        let admin = self.admin().await?;
+        let admin = self.admin()?;
         let response = Viewer::connect(admin, 0)
             .await?
             .get("/metrics", None)
@@ -149,20 +117,6 @@ impl Server {
             .lines()
             .find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         Ok(value.with_context(|| format!("no {series}"))?.parse()?)
-    }
-
-    /// The server's process and its children.
-    fn processes(&self) -> Result<Vec<u32>> {
-        let root = self.process.id();
-        let parent = |pid: u32| {
-            let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-            stat.rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
-        };
-        let all = fs::read_dir("/proc")?
-            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-        Ok(all
-            .filter(|&pid| pid == root || parent(pid) == Some(root))
-            .collect())
     }
 
     /// Resident bytes that no file backs: the heap, with what the allocator wastes, and the stacks.
@@ -175,7 +129,7 @@ impl Server {
             let kibibytes = line.context("no RssAnon")?.trim_end_matches("kB").trim();
             Ok(kibibytes.parse::<u64>()? << 10)
         };
-        self.processes()?.into_iter().map(of).sum()
+        usage::family(self.process.id())?.into_iter().map(of).sum()
     }
 
     /// How many files it has open, and how many maps of cache files.
@@ -196,21 +150,7 @@ impl Server {
                 .filter(|target| target.to_string_lossy().starts_with("socket:"))
                 .count())
         };
-        self.processes()?.into_iter().map(of).sum()
-    }
-
-    fn stop(&mut self) {
-        let pid = Pid::from_child(&self.process);
-        let mut running = || matches!(self.process.try_wait(), Ok(None));
-        // SIGTERM first, since a killed nginx leaves its workers behind.
-        for signal in [Signal::TERM, Signal::KILL] {
-            let deadline = Instant::now() + START_TIMEOUT;
-            if running() && kill_process(pid, signal).is_ok() {
-                while running() && Instant::now() < deadline {
-                    thread::sleep(POLL);
-                }
-            }
-        }
+        usage::family(self.process.id())?.into_iter().map(of).sum()
     }
 
     /// Writes out dirty pages, so that the kernel does not do it during a measurement.
@@ -220,11 +160,7 @@ impl Server {
 
     /// User and system time so far, of all the server's threads and child processes.
     pub fn cpu_time(&self) -> Result<Duration> {
-        let of = |pid| {
-            let clock = nix::time::clock_getcpuclockid(nix::unistd::Pid::from_raw(pid as i32))?;
-            Ok(Duration::from(clock.now()?))
-        };
-        self.processes()?.into_iter().map(of).sum()
+        usage::cpu_time(self.process.id())
     }
 
     /// The bytes of disk that its folder takes, logs aside.
@@ -240,7 +176,7 @@ impl Server {
 
     /// A new process, whose files the page cache has forgotten.
     pub fn restart_cold(mut self) -> Result<Self> {
-        self.stop();
+        self.process.stop();
         self.flush()?;
         for path in files_under(self.dir.path())? {
             fadvise(File::open(path)?, 0, None, Advice::DontNeed)?;
@@ -262,6 +198,6 @@ fn files_under(dir: &Path) -> Result<Vec<PathBuf>> {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.stop();
+        self.process.stop();
     }
 }

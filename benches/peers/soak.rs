@@ -79,7 +79,7 @@ pub async fn run(row: &str, cores: Cores) -> Result<()> {
         server.wait_for_zero("strata_active_viewings").await?;
         note(&server, "  at rest").await?;
     }
-    let admin = format!("http://{}", server.admin().await?);
+    let admin = format!("http://{}", server.admin()?);
     let purged = Command::new(env!("CARGO_BIN_EXE_strata"))
         .args(["purge", "--prefix", "/", "--admin", &admin])
         .output()?;

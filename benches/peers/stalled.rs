@@ -44,11 +44,12 @@ pub async fn run(row: &str, are_cached: bool, cores: Cores) -> Result<()> {
     for count in CLIENTS {
         let server = Server::start(peer, origin.address, cores, flags)?;
         // A restart leaves no freed memory for the clients to use unseen.
-        let server = match are_cached {
-            true => load::warm_titles(&server, &origin, 0..TITLES)
+        let server = if are_cached {
+            load::warm_titles(&server, &origin, 0..TITLES)
                 .await
-                .and_then(|()| server.restart())?,
-            false => server,
+                .and_then(|()| server.restart())?
+        } else {
+            server
         };
         let before = server.heap()?;
         let clients: Vec<_> =

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use crate::Options;
+use crate::common::Identity;
 use crate::cores::Cores;
-use crate::identity::Identity;
 use crate::load::Load;
 use crate::origin::Origin;
 use crate::peer::{Peer, Setup};
@@ -15,9 +15,7 @@ use crate::server::Server;
 
 pub async fn run(row: &str, load: Load, cores: Cores, options: &Options) -> Result<()> {
     let origin = Origin::start_with(Load::site).await?;
-    let identity = matches!(load, Load::SecureRanges(_))
-        .then(Identity::make)
-        .transpose()?;
+    let identity = matches!(load, Load::SecureRanges(_)).then(|| Identity::of("DNS:localhost"));
     let setup = Setup {
         origin: origin.address,
         flags: &[],

@@ -120,12 +120,11 @@ impl Viewer {
                 response.status(),
                 response.headers().get(header::CONTENT_RANGE),
             );
-            let is_right = match is_ranged {
-                true => {
-                    status == StatusCode::PARTIAL_CONTENT
-                        && label.is_some_and(|label| *label == content_range(&range, Title::LENGTH))
-                }
-                false => status == StatusCode::OK,
+            let is_right = if is_ranged {
+                status == StatusCode::PARTIAL_CONTENT
+                    && label.is_some_and(|label| *label == content_range(&range, Title::LENGTH))
+            } else {
+                status == StatusCode::OK
             };
             ensure!(
                 is_right,

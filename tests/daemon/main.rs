@@ -6,6 +6,8 @@ mod admin;
 mod admission;
 mod chaos;
 mod commands;
+#[path = "../common/mod.rs"]
+mod common;
 mod conditionals;
 mod conformance;
 #[cfg(feature = "corpus")]

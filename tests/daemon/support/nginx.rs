@@ -1,12 +1,12 @@
 //! A real nginx that serves a folder, as the origin.
 
 use std::fs;
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::{Identity, Process, ReservedPort, command, wait_until};
+use super::{Identity, Process, ReservedPort, command};
 
 pub struct Nginx {
     port: ReservedPort,
@@ -40,10 +40,7 @@ impl Nginx {
                 .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
                 .arg(prefix.path()),
         );
-        wait_until("nginx listens", || {
-            process.assert_running();
-            TcpStream::connect(port.address()).is_ok()
-        });
+        process.await_listening(port.address());
         Self {
             port,
             _process: process,

@@ -257,8 +257,7 @@ impl Proxy {
     /// Sends SIGTERM and expects a clean exit.
     #[track_caller]
     pub fn stop(mut self) -> Setup {
-        self.terminate();
-        let status = self.process.wait();
+        let status = self.process.stop();
         assert!(status.success(), "{status}");
         self.setup
     }

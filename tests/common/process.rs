@@ -1,13 +1,15 @@
-//! A child process whose output can be read while it runs, and which never outlives its test.
+//! A child process whose output can be read while it runs, and which never outlives its owner.
 
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
-use super::wait_for;
+use super::{TIMEOUT, wait_for, wait_until};
 
 /// A command that inherits only the search path, so that neither `STRATA_*` nor `http_proxy`
 /// variables reach it.
@@ -29,8 +31,15 @@ pub struct Process {
 impl Process {
     #[track_caller]
     pub fn spawn(command: &mut Command) -> Self {
+        Self::spawn_logging_to(&env::temp_dir(), command)
+    }
+
+    /// Its output goes to two `.log` files in `folder`.
+    #[track_caller]
+    pub fn spawn_logging_to(folder: &Path, command: &mut Command) -> Self {
         let name = command.get_program().display().to_string();
-        let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
+        let [stdout, stderr] =
+            [(); 2].map(|()| NamedTempFile::with_suffix_in(".log", folder).unwrap());
         command
             .stdout(stdout.reopen().unwrap())
             .stderr(stderr.reopen().unwrap());
@@ -81,10 +90,24 @@ impl Process {
     pub fn announced(&mut self, marker: &str) -> String {
         wait_for(&format!("{marker:?} from {}", self.name), || {
             self.assert_running();
-            let log = self.stderr();
-            let (word, _) = log.split_once(marker)?.1.split_once(char::is_whitespace)?;
-            Some(word.to_owned())
+            self.word_after(marker)
         })
+    }
+
+    /// The word after `marker` on standard error, if that has been written.
+    pub fn word_after(&self, marker: &str) -> Option<String> {
+        let log = self.stderr();
+        let (word, _) = log.split_once(marker)?.1.split_once(char::is_whitespace)?;
+        Some(word.to_owned())
+    }
+
+    /// Waits until it accepts connections at `address`.
+    #[track_caller]
+    pub fn await_listening(&mut self, address: SocketAddr) {
+        wait_until(&format!("{} listens", self.name), || {
+            self.assert_running();
+            TcpStream::connect(address).is_ok()
+        });
     }
 
     pub fn id(&self) -> u32 {
@@ -110,6 +133,19 @@ impl Process {
         wait_for(&format!("{} to exit", self.name), || {
             self.child.try_wait().unwrap()
         })
+    }
+
+    /// Sends SIGTERM, so that it takes its own children along, and kills it if that does not end it.
+    pub fn stop(&mut self) -> ExitStatus {
+        if self.child.try_wait().unwrap().is_none() {
+            self.signal(Signal::TERM);
+        }
+        let deadline = Instant::now() + TIMEOUT;
+        while self.child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(5));
+        }
+        let _has_ended = self.child.kill();
+        self.child.wait().unwrap()
     }
 }
 
