@@ -1,11 +1,12 @@
 //! What a viewer gets when the link has no room: a lower quality, a place in the queue, or 503.
 
 use std::io::Write;
+use std::sync::Barrier;
 use std::thread;
 
 use serde_json::json;
 
-use crate::support::films::{Viewer, master, mpd, on_link};
+use crate::support::films::{PARTS, Viewer, master, mpd, on_link};
 use crate::support::{Origin, Proxy, Response, Setup};
 
 const LADDER: [usize; 3] = [500, 1000, 4000];
@@ -48,6 +49,29 @@ fn a_master_playlist_loses_the_renditions_that_do_not_fit_for_that_viewing_alone
     whole
         .assert_whole(master(&LADDER).as_bytes())
         .header("etag");
+}
+
+#[test]
+fn no_request_that_races_a_viewing_s_admission_sees_the_whole_ladder() {
+    let origin = Origin::start();
+    origin.put_hls("a", &LADDER);
+    let proxy = on_link(&origin).start();
+    crowd(&origin, &proxy);
+
+    for round in 0..20 {
+        let name = format!("viewer {round}");
+        let (viewer, start) = (proxy.viewer(&name, "a"), Barrier::new(8));
+        thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    start.wait();
+                    assert_edited(&viewer.arrive(), &master(&[500, 1000]));
+                });
+            }
+        });
+        viewer.switch(500, PARTS - 1);
+        proxy.wait_for_reserved(8000);
+    }
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! The readers against the demo's clip, whole and damaged.
 
+use futures_util::FutureExt;
+
 use super::boxes::BoxHeader;
 use super::boxes::find;
 use super::*;
@@ -58,4 +60,35 @@ fn damaged_tables_give_bounded_answers_or_none() {
         }
     }
     assert!(readable > 500, "{readable}");
+}
+
+impl ByteSource for &[u8] {
+    type Error = std::convert::Infallible;
+
+    fn length(&self) -> u64 {
+        self.len() as u64
+    }
+
+    async fn read(&mut self, range: std::ops::Range<u64>) -> Result<bytes::Bytes, Self::Error> {
+        Ok(self[range.start as usize..range.end as usize]
+            .to_vec()
+            .into())
+    }
+}
+
+#[test]
+fn the_walker_stops_where_a_file_ends_is_cut_off_or_is_no_mp4() {
+    let walk = |mut file: &[u8]| {
+        let mut walker = BoxWalker::at(0);
+        std::iter::from_fn(|| walker.next(&mut file).now_or_never().unwrap().unwrap())
+            .map(|found| (found.kind, found.body))
+            .collect::<Vec<_>>()
+    };
+    // A plain size, one of 64 bits, and one that reaches to the end of the file.
+    let file = b"\0\0\0\x09ftypA\0\0\0\x01mdat\0\0\0\0\0\0\0\x12BB\0\0\0\0moovCCC";
+
+    let boxes = [(*b"ftyp", 8..9), (*b"mdat", 25..27), (*b"moov", 35..38)];
+    assert_eq!(walk(file), boxes);
+    assert_eq!(walk(&file[..26]), boxes[..1]);
+    assert_eq!(walk(b"\0\0\0\x08html"), []);
 }
