@@ -255,9 +255,10 @@ impl Row<'_> {
     /// The cell with a point for its decimal mark, and no marks between groups of digits.
     fn plain(&self, column: &str) -> Result<String, Error> {
         let text = self.text(column)?;
-        let decimal = match text.contains(['.', ',']) {
-            true => decimal_mark(text).or_else(|| self.sheet.decimal()).ok_or_else(|| self.fault(column, "could have a decimal mark or a thousands mark; write it without the mark, or with more or fewer decimals"))?,
-            false => '.',
+        let decimal = if text.contains(['.', ',']) {
+            decimal_mark(text).or_else(|| self.sheet.decimal()).ok_or_else(|| self.fault(column, "could have a decimal mark or a thousands mark; write it without the mark, or with more or fewer decimals"))?
+        } else {
+            '.'
         };
         let is_group_mark = |c: char| c != decimal && matches!(c, '.' | ',' | '\'' | '’' | '_');
         let mut groups = text

@@ -107,10 +107,10 @@ impl OriginFetch<'_> {
             Some(Reason::Authorization) => {}
             _ => self.cache.table.supersede(object),
         }
-        let mut found = self.found(object.clone(), head, reply, Outcome::Revalidated);
-        found.status.detail = refusal;
-        found.leases = leases;
-        Some(CacheAnswer::Found(found))
+        let mut handle = self.handle_for(object.clone(), head, reply, Outcome::Revalidated);
+        handle.status.detail = refusal;
+        handle.leases = leases;
+        Some(CacheAnswer::Found(handle))
     }
 
     /// A manifest that is unchanged keeps the lifetime that its body showed.
@@ -185,17 +185,17 @@ impl OriginFetch<'_> {
         object.resolved.take_from(&self.resolved);
         self.cache.eviction.describe(&object);
 
-        let mut found = self.found(object, head, &reply, outcome);
+        let mut handle = self.handle_for(object, head, &reply, outcome);
         let is_sole_source = self.lookup.entry.indivisible.holds();
         let transfer = Transfer { reply, portion };
-        found.leases.extend(adopt_transfer(
+        handle.leases.extend(adopt_transfer(
             self.cache,
-            &found.object,
+            &handle.object,
             self.request,
             transfer,
             is_sole_source,
         ));
-        FetchStep::Answer(CacheAnswer::Found(found))
+        FetchStep::Answer(CacheAnswer::Found(handle))
     }
 
     /// Whether the whole blocks of `portion` hold all that the viewer wants.
@@ -223,20 +223,17 @@ impl OriginFetch<'_> {
             && portion
                 .total
                 .is_none_or(|total| total <= self.cache.eviction.largest_whole());
-        let mut placement = match self
-            .request
-            .placer
-            .as_ref()
-            .filter(|_| status == StatusCode::OK)
-        {
-            Some(placer) => placer.place(portion.total),
-            None => Placement::whole(
+        let mut placement = match &self.request.placer {
+            Some(placer) if status == StatusCode::OK => placer.place(portion.total),
+            _ => Placement::whole(
                 self.request.key.id.into(),
                 TrackId::default(),
                 Medium::of(key.path(), headers),
             ),
         };
-        placement.opening_from = is_unit.then_some(0).or(placement.opening_from);
+        if is_unit {
+            placement.opening_from = Some(0);
+        }
         let record = ObjectRecord {
             key: key.text().into(),
             status: status.as_u16(),
@@ -258,21 +255,21 @@ impl OriginFetch<'_> {
         ))
     }
 
-    fn found(
+    fn handle_for(
         &self,
         object: Arc<Object>,
         head: Arc<ResponseHead>,
         reply: &Reply,
         outcome: Outcome,
     ) -> ObjectHandle {
-        let mut found = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
-        found.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
-        found.cookies = reply
+        let mut handle = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
+        handle.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
+        handle.cookies = reply
             .headers
             .get_all(header::SET_COOKIE)
             .iter()
             .cloned()
             .collect();
-        found
+        handle
     }
 }

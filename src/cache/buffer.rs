@@ -144,7 +144,9 @@ impl Buffer {
     pub fn settle(&self, stored: &StoredObject, block: Block, is_written: bool) {
         self.change(|blocks| {
             let address = address(stored, block);
-            if let Some(data) = blocks.remove(address).filter(|_| !is_written) {
+            if let Some(data) = blocks.remove(address)
+                && !is_written
+            {
                 blocks.insert(address, data, BlockState::Unread);
             }
         });

@@ -40,10 +40,9 @@ impl ObjectHandle {
         head: Arc<ResponseHead>,
         leases: Vec<FillLease>,
     ) -> Self {
-        if let Some(placer) = request
-            .placer
-            .as_ref()
-            .filter(|_| object.status == StatusCode::OK && object.length().is_some())
+        if let Some(placer) = &request.placer
+            && object.status == StatusCode::OK
+            && object.length().is_some()
         {
             cache.eviction.place(&object, placer.place(object.length()));
         }
@@ -277,8 +276,8 @@ pub struct BufferPin {
 }
 
 impl BufferPin {
-    pub fn is_on(&self, found: &ObjectHandle) -> bool {
-        Arc::ptr_eq(&self.object, &found.object)
+    pub fn is_on(&self, handle: &ObjectHandle) -> bool {
+        Arc::ptr_eq(&self.object, &handle.object)
     }
 }
 

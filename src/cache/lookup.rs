@@ -38,10 +38,10 @@ impl Cache {
     pub async fn open(self: &Arc<Self>, request: &Arc<CacheRequest>) -> Result<CacheAnswer, Error> {
         let directives = Directives::of(&request.incoming.headers);
         match self.decide(request, &directives).await? {
-            Decision::Serve(found) if directives.only_if_cached && !found.has_all() => {
+            Decision::Serve(handle) if directives.only_if_cached && !handle.has_all() => {
                 Ok(CacheAnswer::NotCached)
             }
-            Decision::Serve(found) => Ok(CacheAnswer::Found(found)),
+            Decision::Serve(handle) => Ok(CacheAnswer::Found(handle)),
             Decision::Ask(_) if directives.only_if_cached => Ok(CacheAnswer::NotCached),
             Decision::Ask(_) if directives.no_store => {
                 Box::pin(self.relay(request, Forward::Bypass, None)).await
@@ -97,14 +97,14 @@ impl Cache {
                     Usability::Declined => (Forward::Request, Some(head)),
                     _ if request.needs_authorization => (Forward::Request, Some(head)),
                     Usability::Usable | Usability::Grace => {
-                        let mut found =
+                        let mut handle =
                             ObjectHandle::new(self, request, object.clone(), head, leases);
                         if standing == Usability::Grace {
-                            found.status = CacheStatus::new(Outcome::Stale)
+                            handle.status = CacheStatus::new(Outcome::Stale)
                                 .because(Some(Reason::StaleWhileRevalidate));
-                            self.revalidate_in_background(&found, entry);
+                            self.revalidate_in_background(&handle, entry);
                         }
-                        return Ok(Decision::Serve(found));
+                        return Ok(Decision::Serve(handle));
                     }
                 }
             }
@@ -143,7 +143,7 @@ impl Cache {
     }
 
     /// Waits for whoever is asking the origin already, and asks only if that did not help. Once a
-    /// whole trip has been made in vain, there is no more waiting.
+    /// whole fetch has been made in vain, there is no more waiting.
     async fn fetch_collapsed(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
@@ -151,20 +151,20 @@ impl Cache {
         mut lookup: Lookup,
     ) -> Result<CacheAnswer, Error> {
         let arrived = Time::now();
-        let mut turn = None;
-        while turn.is_none() && lookup.can_share(request) {
+        let mut fetch_lock = None;
+        while fetch_lock.is_none() && lookup.can_share(request) {
             let entry = lookup.entry.clone();
-            let guard = entry.turn.clone().lock_owned().await;
-            let found = match self.decide(request, directives).await? {
-                Decision::Serve(found) => Some(found),
+            let guard = entry.fetch_lock.clone().lock_owned().await;
+            let handle = match self.decide(request, directives).await? {
+                Decision::Serve(handle) => Some(handle),
                 Decision::Ask(again) => {
                     lookup = again;
                     self.confirmed_since(arrived, request, &lookup)
                 }
             };
-            if let Some(mut found) = found {
-                found.status.collapsed = true;
-                return Ok(CacheAnswer::Found(found));
+            if let Some(mut handle) = handle {
+                handle.status.collapsed = true;
+                return Ok(CacheAnswer::Found(handle));
             }
             match guard.as_ref().filter(|fetch| fetch.ended >= arrived) {
                 Some(FinishedFetch {
@@ -178,13 +178,13 @@ impl Cache {
                 Some(fetch) if fetch.began >= arrived => break,
                 _ => {}
             }
-            turn =
+            fetch_lock =
                 (Arc::ptr_eq(&entry, &lookup.entry) && lookup.can_share(request)).then_some(guard);
         }
         let began = Time::now();
         let result = OriginFetch::new(self, request, &lookup).run().await;
-        if let Some(mut turn) = turn {
-            *turn = Some(FinishedFetch {
+        if let Some(mut fetch_lock) = fetch_lock {
+            *fetch_lock = Some(FinishedFetch {
                 began,
                 ended: Time::now(),
                 failure: result.as_ref().err().cloned(),
@@ -194,7 +194,7 @@ impl Cache {
     }
 
     /// The stale object, if the origin was asked for it after the request `arrived`. Behind a slow
-    /// link a short lifetime is over on arrival, and a trip of its own would bring nothing newer.
+    /// link a short lifetime is over on arrival, and a fetch of its own would bring nothing newer.
     fn confirmed_since(
         self: &Arc<Self>,
         arrived: Time,
@@ -206,19 +206,19 @@ impl Cache {
             return None;
         }
         let leases = lease_sources(self, &object, request, lookup.entry.indivisible.holds())?;
-        let mut found = ObjectHandle::new(self, request, object, head, leases);
-        found.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
-        Some(found)
+        let mut handle = ObjectHandle::new(self, request, object, head, leases);
+        handle.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
+        Some(handle)
     }
 
-    fn revalidate_in_background(self: &Arc<Self>, found: &ObjectHandle, entry: Arc<TableEntry>) {
-        let Ok(turn) = entry.turn.clone().try_lock_owned() else {
+    fn revalidate_in_background(self: &Arc<Self>, handle: &ObjectHandle, entry: Arc<TableEntry>) {
+        let Ok(fetch_lock) = entry.fetch_lock.clone().try_lock_owned() else {
             return;
         };
-        let (cache, request) = (self.clone(), found.request.clone());
-        let (object, head) = (Some(found.object.clone()), Some(found.head.clone()));
+        let (cache, request) = (self.clone(), handle.request.clone());
+        let (object, head) = (Some(handle.object.clone()), Some(handle.head.clone()));
         let lookup = Lookup {
-            key: found.object.key.clone(),
+            key: handle.object.key.clone(),
             entry,
             object,
             head,
@@ -228,7 +228,7 @@ impl Cache {
             if let Err(error) = OriginFetch::new(&cache, &request, &lookup).run().await {
                 tracing::debug!("cannot revalidate {:?}: {error}", request.key.target());
             }
-            drop(turn);
+            drop(fetch_lock);
         });
     }
 
@@ -248,10 +248,10 @@ impl Cache {
         {
             return None;
         }
-        let mut found = ObjectHandle::new(self, request, object, head, Vec::new());
-        found.status = CacheStatus::forwarded(Outcome::Stale, lookup.why, status)
+        let mut handle = ObjectHandle::new(self, request, object, head, Vec::new());
+        handle.status = CacheStatus::forwarded(Outcome::Stale, lookup.why, status)
             .because(Some(Reason::StaleIfError));
-        Some(CacheAnswer::Found(found))
+        Some(CacheAnswer::Found(handle))
     }
 
     /// Passes a request on without looking at the cache. A change that succeeds invalidates its

@@ -78,9 +78,10 @@ impl<'a> OriginFetch<'a> {
     }
 
     pub async fn run(mut self) -> Result<CacheAnswer, Error> {
-        let mut query = match self.lookup.is_uncacheable(self.request) {
-            true => OriginQuery::Verbatim,
-            false => self.first_query(),
+        let mut query = if self.lookup.is_uncacheable(self.request) {
+            OriginQuery::Verbatim
+        } else {
+            self.first_query()
         };
         for _ in 0..MAX_QUERIES {
             let reply = self.send(query).await?;
@@ -265,9 +266,10 @@ impl<'a> OriginFetch<'a> {
         };
         // RFC 9111, section 4.3.4: it must speak of the stored version.
         let trusts_date = self.request.origin.settings.trust_length_and_date;
-        let name = match head.headers.contains_key(header::ETAG) && !trusts_date {
-            true => header::ETAG,
-            false => header::LAST_MODIFIED,
+        let name = if head.headers.contains_key(header::ETAG) && !trusts_date {
+            header::ETAG
+        } else {
+            header::LAST_MODIFIED
         };
         let opaque = |value: &HeaderValue| {
             value
@@ -327,11 +329,10 @@ impl<'a> OriginFetch<'a> {
         if reply.status.is_success() {
             self.lookup.set_uncacheable(self.request, true);
         }
-        if self.disproves_stored(reply.status) {
-            self.lookup
-                .object
-                .iter()
-                .for_each(|object| self.cache.table.supersede(object));
+        if self.disproves_stored(reply.status)
+            && let Some(object) = &self.lookup.object
+        {
+            self.cache.table.supersede(object);
         }
         let required = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
         let has_precondition = required

@@ -53,19 +53,19 @@ pub struct RangeReader {
 }
 
 impl RangeReader {
-    pub fn new(found: &ObjectHandle, range: Range<u64>, read_mode: ReadMode) -> Self {
+    pub fn new(handle: &ObjectHandle, range: Range<u64>, read_mode: ReadMode) -> Self {
         let prefetch_end = if let ReadMode::Viewer { prefetch_end, .. } = read_mode {
             prefetch_end
         } else {
             0
         };
         Self {
-            cache: found.cache.clone(),
-            object: found.object.clone(),
-            request: found.request.clone(),
-            limit: found.geometry().block_after(range.end.max(prefetch_end)),
+            cache: handle.cache.clone(),
+            object: handle.object.clone(),
+            request: handle.request.clone(),
+            limit: handle.geometry().block_after(range.end.max(prefetch_end)),
             planned_at: None,
-            leases: found.leases.clone(),
+            leases: handle.leases.clone(),
             is_cold: false,
             read_mode,
             range,
@@ -183,8 +183,8 @@ impl RangeReader {
         let failed = self.leases.iter().position(|lease| {
             matches!(lease.fill.offer(block, usize::MAX, 0), FillRead::Failed(_))
         });
-        if let Some(failed) =
-            failed.filter(|_| self.object.validator.is_none() || self.object.is_retired())
+        if let Some(failed) = failed
+            && (self.object.validator.is_none() || self.object.is_retired())
         {
             return Ok(Some(self.leases.swap_remove(failed)));
         }
@@ -264,10 +264,11 @@ impl RangeReader {
             let blocks = fill.blocks();
             let is_leased = || self.leases.iter().any(|own| Arc::ptr_eq(&own.fill, fill));
             block < blocks.end
-                && match fill.is_sole_source {
+                && if fill.is_sole_source {
                     // Even once it is past this range, what follows could not be had alone.
-                    true => blocks.start < limit || is_leased(),
-                    false => blocks.start < horizon,
+                    blocks.start < limit || is_leased()
+                } else {
+                    blocks.start < horizon
                 }
         };
         let leases = fills.iter().filter(is_needed).map(Fill::lease).collect();

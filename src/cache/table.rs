@@ -29,7 +29,7 @@ pub struct TableEntry {
     pub object: RwLock<Option<Arc<Object>>>,
     /// Held by the one request that is asking the origin, so that the others can use its answer.
     /// It has the last fetch that was made under this lock.
-    pub turn: Arc<tokio::sync::Mutex<Option<FinishedFetch>>>,
+    pub fetch_lock: Arc<tokio::sync::Mutex<Option<FinishedFetch>>>,
     /// Replies could not be stored: to anonymous requests, and to those with credentials.
     pub uncacheable: [ExpiringFlag; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.
@@ -47,7 +47,7 @@ impl TableEntry {
             key,
             loaded: OnceCell::new(),
             object: RwLock::default(),
-            turn: Arc::default(),
+            fetch_lock: Arc::default(),
             uncacheable: Default::default(),
             indivisible: ExpiringFlag::default(),
             rangeless: ExpiringFlag::default(),

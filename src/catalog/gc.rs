@@ -98,7 +98,9 @@ impl GarbageCollector {
     /// What is cached in the tracks of `presentation`, is named by no manifest, and waits for no
     /// viewing. A track whose parts are all at other hosts says nothing of what is cached.
     fn former_parts(&self, presentation: &Presentation) -> HashSet<ObjectId> {
-        let tracks: Vec<_> = (presentation.tracks.iter())
+        let tracks: Vec<_> = presentation
+            .tracks
+            .iter()
             .filter(|track| {
                 track
                     .part_list()

@@ -130,7 +130,8 @@ impl ManifestTable {
 
     /// Takes a pass over all manifests.
     fn filter(&self, is_wanted: impl Fn(&Presentation) -> bool) -> Vec<Arc<KnownManifest>> {
-        (self.manifests.iter())
+        self.manifests
+            .iter()
             .filter(|known| is_wanted(&known.presentation))
             .map(|known| known.clone())
             .collect()

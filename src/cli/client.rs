@@ -94,15 +94,16 @@ impl AdminClient {
             body: response.into_body(),
             unread: Vec::new(),
         };
-        match status.is_success() {
-            true => Ok(lines),
-            false => match lines.next::<ErrorBody>().await {
+        if status.is_success() {
+            Ok(lines)
+        } else {
+            match lines.next::<ErrorBody>().await {
                 Ok(failed) => bail!("{}", failed.error),
                 Err(_) => bail!(
                     "{} answered {status}; is it strata's admin listener?",
                     self.base
                 ),
-            },
+            }
         }
     }
 }

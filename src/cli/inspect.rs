@@ -56,9 +56,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             options.title.trim_end_matches(MANIFEST_NAME),
         ))?),
     };
-    match options.json {
-        true => super::say(serde_json::to_string_pretty(&info)?),
-        false => super::say(InfoTable(&info)),
+    if options.json {
+        super::say(serde_json::to_string_pretty(&info)?)
+    } else {
+        super::say(InfoTable(&info))
     }
     Ok(())
 }

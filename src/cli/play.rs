@@ -59,13 +59,15 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         None => options.url.clone(),
     };
     // One viewer for both programs, so that they make one viewing and get one quality.
-    let source = |tool: FfmpegCommand| match url.starts_with("http") {
-        true => tool
-            .arg("-user_agent")
-            .arg(format!("strata-play/{}", std::process::id()))
-            .arg("-i")
-            .arg(&url),
-        false => tool.input(url.as_ref()),
+    let source = |tool: FfmpegCommand| {
+        if url.starts_with("http") {
+            tool.arg("-user_agent")
+                .arg(format!("strata-play/{}", std::process::id()))
+                .arg("-i")
+                .arg(&url)
+        } else {
+            tool.input(url.as_ref())
+        }
     };
     let codecs = source(FfmpegCommand::new("ffprobe"))
         .words("-select_streams v -show_entries stream=codec_name,width -of csv=p=0")
@@ -155,9 +157,10 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
         .into_iter()
         .zip(tallies)
         .map(|(role, tally)| TrackSummary { role, tally });
-    match options.json {
-        true => super::say(serde_json::to_string_pretty(&tracks.collect::<Vec<_>>())?),
-        false => tracks.for_each(|TrackSummary { role, tally }| {
+    if options.json {
+        super::say(serde_json::to_string_pretty(&tracks.collect::<Vec<_>>())?)
+    } else {
+        tracks.for_each(|TrackSummary { role, tally }| {
             let name = match role {
                 StreamRole::Audio => "Sound",
                 StreamRole::Video => "Video",
@@ -167,7 +170,7 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
                 "{name}: {} of {} frames intact; {} packets lost, {} repaired",
                 tally.intact_frames, tally.frames, tally.lost_packets, tally.repaired_packets
             )
-        }),
+        })
     }
     Ok(())
 }

@@ -44,9 +44,10 @@ pub fn choose<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
         let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
         let nearest = nearest(text, names.iter().copied());
         let expected = format!("expected one of {}", names.join(", "));
-        match fold(text).is_empty() {
-            true => expected,
-            false => format!("{expected}; did you mean {nearest}?"),
+        if fold(text).is_empty() {
+            expected
+        } else {
+            format!("{expected}; did you mean {nearest}?")
         }
     })
 }

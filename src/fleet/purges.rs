@@ -23,19 +23,19 @@ pub struct PurgeMessage {
 
 impl Fleet {
     /// Tells whether Redis has it. If not, it is sent when Redis is back.
-    pub async fn announce(&self, order: PurgeMessage) -> bool {
+    pub async fn announce(&self, message: PurgeMessage) -> bool {
         let mut unsent = self.unsent.lock().await;
         let excess = (unsent.len() + 1).saturating_sub(MAX_PURGES);
         unsent.drain(..excess);
-        unsent.push_back(order);
+        unsent.push_back(message);
         drop(unsent);
         self.send_purges().await.is_ok()
     }
 
     async fn send_purges(&self) -> anyhow::Result<()> {
         let mut unsent = self.unsent.lock().await;
-        while let Some(order) = unsent.front() {
-            let entry = serde_json::to_string(order)?;
+        while let Some(message) = unsent.front() {
+            let entry = serde_json::to_string(message)?;
             self.ask::<String>(
                 redis::cmd("XADD")
                     .arg(self.key("purges"))
@@ -76,14 +76,13 @@ impl Fleet {
             )
             .await?;
         for entry in entries {
-            let (id, (node, order)): (String, (String, String)) = redis::from_redis_value(entry)?;
-            if let Some(PurgeMessage {
-                scope,
-                host,
-                target,
-            }) = serde_json::from_str(&order)
-                .ok()
-                .filter(|_| node != self.node)
+            let (id, (node, message)): (String, (String, String)) = redis::from_redis_value(entry)?;
+            if node != self.node
+                && let Ok(PurgeMessage {
+                    scope,
+                    host,
+                    target,
+                }) = serde_json::from_str(&message)
                 && let Err(error) = purger.purge(scope, host.as_deref(), &target).await
             {
                 tracing::warn!("another node's purge of {target:?} is incomplete: {error}");

@@ -73,7 +73,9 @@ pub async fn prepare(
         payload: Payload::default(),
         size,
     };
-    if let Some(status) = conditions::unmet(request, &headers).filter(|_| status.is_success()) {
+    if status.is_success()
+        && let Some(status) = conditions::unmet(request, &headers)
+    {
         headers.remove(header::CONTENT_TYPE);
         return Ok(bodiless(status, headers));
     }

@@ -161,9 +161,10 @@ async fn answer(
     let mut upload = (!is_read && !upload.is_end_stream())
         .then(|| timed(upload, server.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
-        let answer = match is_read {
-            true => server.gateway.open(&context).await?,
-            false => Box::pin(server.gateway.relay(&context, upload.take())).await?,
+        let answer = if is_read {
+            server.gateway.open(&context).await?
+        } else {
+            Box::pin(server.gateway.relay(&context, upload.take())).await?
         };
         let source = match answer {
             Answer::Relayed(reply, cache_status) => return Ok(relay(*reply, cache_status)),

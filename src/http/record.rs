@@ -120,9 +120,10 @@ impl Drop for RequestRecord {
         self.connection.note_progress();
         self.connection.responses.fetch_sub(1, Relaxed);
         let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
-        let client: &dyn Display = match self.client == self.connection.peer {
-            true => &self.connection.peer_text,
-            false => &self.client,
+        let client: &dyn Display = if self.client == self.connection.peer {
+            &self.connection.peer_text
+        } else {
+            &self.client
         };
         // Strings are recorded as strings, so both formats quote and escape what clients sent.
         tracing::info!(

@@ -76,7 +76,8 @@ impl AssembledStream {
             range.end.min(assembly.length()),
             assembly.header.len() as u64,
         );
-        let header = (assembly.header)
+        let header = assembly
+            .header
             .slice(range.start.min(header_end) as usize..end.min(header_end) as usize);
         let header = stream::iter((!header.is_empty()).then_some(Ok(Chunk::Memory(header))));
         let data = range.start.max(header_end)..end;

@@ -37,9 +37,12 @@ impl LeaseRequest {
     pub fn fair_part(self, others: &[Self], link: Rate, nodes: u32) -> Rate {
         let sum = |pick: &dyn Fn(&Self) -> f64| others.iter().map(pick).sum::<f64>() + pick(&self);
         let mut left = link.0 as f64 * ((others.len() + 1) as f64 / f64::from(nodes)).min(1.0);
-        let asked = |own: &Self, order| match own.asked_since.cmp(&self.asked_since) == order {
-            true => own.asked.0 as f64,
-            false => 0.0,
+        let asked = |own: &Self, order| {
+            if own.asked_since.cmp(&self.asked_since) == order {
+                own.asked.0 as f64
+            } else {
+                0.0
+            }
         };
         let claims: [&dyn Fn(&Self) -> f64; 5] = [
             &|own| own.promised.0 as f64,

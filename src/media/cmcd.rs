@@ -25,7 +25,9 @@ impl Cmcd {
             .iter()
             .filter(|(name, _)| name.as_str().starts_with("cmcd-"))
             .filter_map(|(_, value)| value.to_str().ok().map(String::from));
-        let in_query = (split_query(target).1.split('&'))
+        let in_query = split_query(target)
+            .1
+            .split('&')
             .filter_map(|parameter| parameter.strip_prefix("CMCD="))
             .map(|list| percent_decode_str(list).decode_utf8_lossy().into());
         let lists: Vec<String> = in_headers.chain(in_query).collect();

@@ -63,7 +63,9 @@ impl Purger {
 
     /// One for each origin that serves `host`.
     fn keys(&self, host: Option<&str>, target: &str) -> Vec<CacheKey> {
-        (self.origins.load().iter())
+        self.origins
+            .load()
+            .iter()
             .filter(|origin| host.is_none_or(|host| origin.serves_host(host)))
             .map(|origin| self.cache.key(origin, target))
             .collect()

@@ -47,9 +47,10 @@ impl Origin {
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
             let mapped = headers.get(&name).and_then(|location| {
                 let location = location.to_str().ok()?;
-                let url = match location.starts_with('/') {
-                    true => self.settings.url.join(location),
-                    false => Url::parse(location),
+                let url = if location.starts_with('/') {
+                    self.settings.url.join(location)
+                } else {
+                    Url::parse(location)
                 };
                 HeaderValue::try_from(self.viewer_target(&url.ok()?)?).ok()
             });

@@ -60,7 +60,8 @@ impl Origin {
             match self.send_elsewhere(method, &known.url, headers).await {
                 Ok(reply) if reply.status.is_success() => return Ok(known.restrict(reply)),
                 // A signed URL has expired, most likely.
-                other => other.into_iter().for_each(Reply::discard),
+                Ok(reply) => reply.discard(),
+                Err(_) => {}
             }
             *resolved.0.lock() = None;
         }

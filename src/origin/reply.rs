@@ -197,11 +197,12 @@ impl ReplyBody {
                 sender.note_failure();
             }
             let Some(frame) = frame? else {
-                return match self.distrusted_end == Some(self.offset) {
-                    true => Err(Error::BadReply(
+                return if self.distrusted_end == Some(self.offset) {
+                    Err(Error::BadReply(
                         "a 200 that may be only the range asked for",
-                    )),
-                    false => Ok(None),
+                    ))
+                } else {
+                    Ok(None)
                 };
             };
             self.unpaced = frame.into_data().unwrap_or_default();

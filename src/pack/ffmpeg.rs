@@ -136,8 +136,9 @@ impl FfmpegCommand {
             let done = line?
                 .strip_prefix("out_time_us=")
                 .and_then(|micros| micros.parse::<u64>().ok());
-            done.into_iter()
-                .for_each(|micros| progress.set_position(micros / 1000));
+            if let Some(micros) = done {
+                progress.set_position(micros / 1000);
+            }
         }
         running.finish()
     }

@@ -49,10 +49,9 @@ fn slices() -> Vec<Vec<Scan>> {
                 .map(|(first, last)| vec![scan(0, first, *last)]),
         );
         slices.extend((index > 0).then(Vec::new));
-        slices
-            .last_mut()
-            .into_iter()
-            .for_each(|last| last.extend([scan(1, 1, 63), scan(2, 1, 63)]));
+        if let Some(last) = slices.last_mut() {
+            last.extend([scan(1, 1, 63), scan(2, 1, 63)]);
+        }
     }
     slices
 }

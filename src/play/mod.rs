@@ -113,10 +113,9 @@ impl RtspClient {
                     .and_then(|source| u32::from_str_radix(source, 16).ok())
                     .context("the server named no source")?,
             );
-            parameter(transport, "server_port")
-                .and_then(pair)
-                .into_iter()
-                .for_each(|[_, port]| server.set_port(port));
+            if let Some([_, port]) = parameter(transport, "server_port").and_then(pair) {
+                server.set_port(port);
+            }
         }
         let duration = attributes("a=range:npt=0-").find_map(|end| end.parse().ok());
         Ok(Self {

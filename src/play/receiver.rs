@@ -125,9 +125,9 @@ impl Receiver {
             return;
         };
         if is_repair {
-            Repair::parse(payload)
-                .into_iter()
-                .for_each(|repair| track.repair(repair, now));
+            if let Some(repair) = Repair::parse(payload) {
+                track.repair(repair, now);
+            }
         } else if let Some(piece) = Piece::parse(payload) {
             let sequence = track.extend(header.sequence);
             track.received += u64::from(
@@ -189,9 +189,9 @@ impl Receiver {
             {
                 let piece = Piece::parse(packet.slice(HEADER_SIZE..));
                 track.next = sequence + 1;
-                piece
-                    .into_iter()
-                    .for_each(|piece| track.join(stream, &piece, &mut arrivals));
+                if let Some(piece) = piece {
+                    track.join(stream, &piece, &mut arrivals);
+                }
             }
             let oldest = track.next.saturating_sub(repair::SPAN.into());
             track.packets = track.packets.split_off(&oldest);

@@ -130,10 +130,9 @@ impl dyn Policy {
     ) -> T {
         let (mut change, mut result) = (Some(change), T::default());
         self.edit(title, &mut |resident| {
-            change
-                .take()
-                .into_iter()
-                .for_each(|change| result = change(resident))
+            if let Some(change) = change.take() {
+                result = change(resident);
+            }
         });
         result
     }

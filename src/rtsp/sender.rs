@@ -279,9 +279,9 @@ impl Sender {
             self.clock.epoch = self.clock.epoch + late;
             self.monitor.restart(now);
         }
-        backlog
-            .into_iter()
-            .for_each(|backlog| self.monitor.note_backlog(backlog, now));
+        if let Some(backlog) = backlog {
+            self.monitor.note_backlog(backlog, now);
+        }
         let is_over = self.has_all && self.ready.is_none() && self.samples.is_empty();
         if is_over && self.bye_at.is_none() {
             self.bye_at = Some(now + BYE_DELAY);

@@ -141,7 +141,9 @@ impl AdmissionControl {
     ) -> Result<(), Shortage> {
         let limit_ladder = |reservation: &mut ViewingReservation, fits: &[bool]| {
             let best = best_rung(fits).map(|rung| ladder[rung][0].playable().clone());
-            let renditions = (renditions.iter().zip(fits))
+            let renditions = renditions
+                .iter()
+                .zip(fits)
                 .filter(|(_, fits)| !**fits)
                 .map(|(rendition, _)| *rendition)
                 .collect();

@@ -141,7 +141,9 @@ impl Playhead {
         let audio = track
             .companion()
             .map(|audio| Playable::Parts(audio.clone(), None));
-        ([own].into_iter().chain(audio))
+        [own]
+            .into_iter()
+            .chain(audio)
             .map(|playable| Self::new(playable, position, slack))
             .collect()
     }

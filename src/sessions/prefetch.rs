@@ -138,14 +138,17 @@ impl Prefetcher {
         let round_trip = pacer
             .with_link(|link| link.round_trip())
             .unwrap_or_default();
-        let reach =
-            (current.bitrate()).map_or(WINDOW, |rate| rate.time_for(*read_ahead).max(WINDOW));
+        let reach = current
+            .bitrate()
+            .map_or(WINDOW, |rate| rate.time_for(*read_ahead).max(WINDOW));
         let parts = current.list.parts();
         let wanted = window_around(parts, current.index, position, round_trip + reach);
 
         let mut windows = self.windows.lock();
         let window = window_for(&mut windows, current);
-        (window.slots).retain(|(id, _)| parts[wanted.clone()].iter().any(|part| part.id == *id));
+        window
+            .slots
+            .retain(|(id, _)| parts[wanted.clone()].iter().any(|part| part.id == *id));
         // A part that is still waiting for the link is now the viewer's to fetch, with its tokens.
         let is_overtaken = |(id, slot): &(ObjectId, WindowSlot)| {
             *id == current.part().id && slot.is_waiting_for_link()
@@ -221,7 +224,8 @@ impl Prefetcher {
             }
             let mut _refund = None;
             if let Some(claim) = &request.claim {
-                (context.pacer)
+                context
+                    .pacer
                     .prepay(length, &shared.credit, || claim.demand(0))
                     .await;
                 claim.prepaid.store(shared.credit.swap(0, Relaxed), Relaxed);
@@ -232,7 +236,9 @@ impl Prefetcher {
             let object = match context.cache.open(&Arc::new(request)).await.ok()? {
                 CacheAnswer::Found(object) if object.status() == StatusCode::OK => object,
                 CacheAnswer::Relayed(reply, _) => {
-                    (shared.is_futile).fetch_or(!reply.status.is_server_error(), Relaxed);
+                    shared
+                        .is_futile
+                        .fetch_or(!reply.status.is_server_error(), Relaxed);
                     return None;
                 }
                 _ => return None,
@@ -257,10 +263,15 @@ fn window_around(
 ) -> RangeInclusive<usize> {
     // A short part is taken whole, and the next is wanted however long this one is.
     let horizon = parts[index].time.end.min(position + 2 * WINDOW) + lead;
-    let ahead = (parts[index + 1..].iter().take(MAX_PARTS))
+    let ahead = parts[index + 1..]
+        .iter()
+        .take(MAX_PARTS)
         .take_while(|part| part.time.start < horizon)
         .count();
-    let behind = (parts[..index].iter().rev().take(MAX_PARTS))
+    let behind = parts[..index]
+        .iter()
+        .rev()
+        .take(MAX_PARTS)
         .take_while(|part| part.time.end + KEEP_BEHIND > position)
         .count();
     index - behind..=index + ahead

@@ -94,7 +94,9 @@ impl ViewingReservation {
     }
 
     pub fn has_hidden_renditions(&self) -> bool {
-        (self.hidden.as_ref()).is_some_and(|hidden| !hidden.renditions.is_empty())
+        self.hidden
+            .as_ref()
+            .is_some_and(|hidden| !hidden.renditions.is_empty())
     }
 
     /// Replaces the playhead of the same medium, and returns the new one's epoch. `companions` will

@@ -106,8 +106,13 @@ impl Sessions {
     /// The place, in what this `viewer` is watching, of a part that is listed in several.
     pub fn own_place(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
         let recent = self.recent.get(&viewer).map(|recent| recent.clone());
-        let of_title = (self.viewings.get(&(viewer, latest.track.title))).map(|own| own.clone());
-        (recent.iter().flatten())
+        let of_title = self
+            .viewings
+            .get(&(viewer, latest.track.title))
+            .map(|own| own.clone());
+        recent
+            .iter()
+            .flatten()
             .filter_map(Weak::upgrade)
             .chain(of_title)
             .find_map(|viewing| viewing.find_part(latest.part().id))
@@ -115,7 +120,8 @@ impl Sessions {
 
     /// The viewings of `title` that are admitted or have begun to play. It takes a pass over all.
     pub fn playing(&self, title: TitleId) -> Vec<Weak<Viewing>> {
-        (self.viewings.iter())
+        self.viewings
+            .iter()
             .filter(|viewing| viewing.title() == title && viewing.is_playing())
             .map(|viewing| Arc::downgrade(&viewing))
             .collect()
@@ -159,8 +165,9 @@ impl SessionGuard {
         let (sessions, key) = (&self.sessions, (self.viewer, self.viewing.title()));
         let is_own = |_: &_, viewing: &_| Arc::ptr_eq(viewing, &self.viewing);
         if sessions.viewings.remove_if(&key, is_own).is_some() {
-            let _was_zero =
-                (sessions.count).fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+            let _was_zero = sessions
+                .count
+                .fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
         }
     }
 }

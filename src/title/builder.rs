@@ -275,7 +275,11 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
             return None;
         }
         // Of audio tracks with equal bitrates, players take the first.
-        let best = (self.tracks.iter().flatten().rev())
+        let best = self
+            .tracks
+            .iter()
+            .flatten()
+            .rev()
             .filter(|track| track.medium == Medium::Audio)
             .max_by_key(|audio| audio.declared)?;
         Some(Companion {

@@ -146,7 +146,10 @@ impl Track {
     /// Where it lists the part `object`; of several places, the nearest to `position`.
     pub fn find(self: &Arc<Self>, object: ObjectId, position: Duration) -> Option<PartRef> {
         let list = self.part_list()?;
-        let (index, _) = (list.parts().iter().enumerate())
+        let (index, _) = list
+            .parts()
+            .iter()
+            .enumerate()
             .filter(|(_, part)| part.id == object)
             .min_by_key(|(_, part)| part.time.start.abs_diff(position))?;
         Some(PartRef {

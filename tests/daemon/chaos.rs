@@ -197,9 +197,10 @@ fn damage_in_place(rng: &mut Rng, proxy: &Proxy) {
         };
         let length = file.metadata().unwrap().len();
         let offset = rng.u64(..=length.saturating_sub(3));
-        match rng.bool() {
-            true => file.set_len(offset).unwrap(),
-            false => file.write_all_at(b"rot", offset).unwrap(),
+        if rng.bool() {
+            file.set_len(offset).unwrap()
+        } else {
+            file.write_all_at(b"rot", offset).unwrap()
         }
     }
 }

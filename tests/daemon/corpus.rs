@@ -100,9 +100,10 @@ fn with_host(text: &str, authority: &str) -> String {
     let first = pieces.next().unwrap().to_owned();
     pieces.fold(first, |text, piece| {
         let rest = piece.trim_start_matches(|c: char| c.is_alphanumeric() || ".:-".contains(c));
-        match piece[..piece.len() - rest.len()].contains(['.', ':']) {
-            true => format!("{text}//{authority}{rest}"),
-            false => format!("{text}//{piece}"),
+        if piece[..piece.len() - rest.len()].contains(['.', ':']) {
+            format!("{text}//{authority}{rest}")
+        } else {
+            format!("{text}//{piece}")
         }
     })
 }

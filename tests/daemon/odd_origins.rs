@@ -235,9 +235,10 @@ fn an_origin_that_ignores_ranges_is_read_once_from_the_start() {
         let film = origin.put("/v.mp4", 10 * MIB);
         origin.script(move |exchange| {
             exchange.answer_as_if(None);
-            match is_chunked {
-                true => exchange.send_chunked(),
-                false => exchange.send(),
+            if is_chunked {
+                exchange.send_chunked()
+            } else {
+                exchange.send()
             }
         });
         let proxy = Proxy::before(&origin.url()).start();

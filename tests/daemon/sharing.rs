@@ -242,9 +242,10 @@ fn a_stale_copy_stands_in_for_a_failed_origin_only_where_that_is_allowed() {
         for answers in [true, false] {
             origin.script(move |exchange| {
                 exchange.reply = Reply::new(502, "down");
-                match answers {
-                    true => exchange.send(),
-                    false => exchange.hang_up(),
+                if answers {
+                    exchange.send()
+                } else {
+                    exchange.hang_up()
                 }
             });
             let response = proxy.get("/v.mp4").send();

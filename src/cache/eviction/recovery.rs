@@ -22,10 +22,10 @@ impl EvictionManager {
         self.store.recover(|found| {
             let Ok(ObjectRecord { placement, .. }) = serde_json::from_slice(&found.description)
             else {
-                return found
-                    .segments
-                    .iter()
-                    .for_each(|(id, _)| self.store.evict(*id));
+                for (id, _) in found.segments {
+                    self.store.evict(id);
+                }
+                return;
             };
             // A title that is not in the saved counts came after them.
             let last = last_viewings

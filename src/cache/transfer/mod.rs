@@ -82,9 +82,12 @@ pub fn adopt_transfer(
     };
     let blocks = geometry.block_after(portion.start)..end;
     let mut fills = object.fills.lock();
-    let is_known = |block| match is_sole_source {
-        true => object.stored.has(block),
-        false => object.has_or_expects(&fills, block),
+    let is_known = |block| {
+        if is_sole_source {
+            object.stored.has(block)
+        } else {
+            object.has_or_expects(&fills, block)
+        }
     };
     if blocks.start.until(blocks.end).all(is_known) {
         transfer.reply.discard();

@@ -57,8 +57,9 @@ pub async fn serve(request: PackedRequest<'_>, number: usize) -> Result<Answer, 
         ..
     } = request;
     let (title, versions) = (request.title(), &request.title().packed().manifest.versions);
-    let version =
-        (versions.get(number - 1)).ok_or_else(|| PackedError::beyond("version", versions.len()))?;
+    let version = versions
+        .get(number - 1)
+        .ok_or_else(|| PackedError::beyond("version", versions.len()))?;
     let is_passing = is_planned_as_layers(request) != Some(false)
         && !quality::keeps_versions(services.preference, title.relative_size());
     let mut file_request = folder.version_request(title, number - 1, is_passing, Priority::Unknown);

@@ -42,9 +42,10 @@ pub fn parse(text: &str, url: &Url, allowance: &mut RemainingLimits) -> Option<M
     if lines(text).next()?.0 != "#EXTM3U" || text.contains("#EXT-X-DEFINE") {
         return None;
     }
-    match lines(text).any(|(line, _)| line.starts_with("#EXT-X-STREAM-INF:")) {
-        true => master(text, url, allowance),
-        false => media(text, url, allowance),
+    if lines(text).any(|(line, _)| line.starts_with("#EXT-X-STREAM-INF:")) {
+        master(text, url, allowance)
+    } else {
+        media(text, url, allowance)
     }
 }
 

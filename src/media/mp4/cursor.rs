@@ -73,7 +73,8 @@ impl SampleCursor {
 
     /// When the earliest queued sample is decoded.
     pub fn next_time(&self) -> Option<f64> {
-        (self.queues.iter())
+        self.queues
+            .iter()
             .filter_map(|queue| Some(queue.samples.front()?.stamp.decode))
             .reduce(f64::min)
     }
@@ -107,7 +108,9 @@ impl SampleCursor {
         from: f64,
         seek_point: Option<SeekPoint>,
     ) -> Self {
-        let keyframe = (index.tracks[lead].samples.iter())
+        let keyframe = index.tracks[lead]
+            .samples
+            .iter()
             .rfind(|sample| is_keyframe_by(sample, from))
             .map_or(f64::MIN, |sample| sample.stamp.decode);
         let queues = index.tracks.iter().enumerate().map(|(stream, track)| {

@@ -56,9 +56,9 @@ impl Mp4Index {
             .await?;
         let moov = moov.ok_or(Unplayable("it is not a complete MP4 file"))?;
         let (moov_end, body) = (moov.body.end, read_bounded(file, moov.body).await?);
-        let mut index = (file
+        let mut index = file
             .compute(move || Self::of(&Movie(&body), moov_end, max_samples))
-            .await)
+            .await
             .ok_or(Unplayable("its index cannot be read"))?
             .ok_or(Unplayable(
                 "it lists more frames than it has bytes, or than rtsp.index_memory holds",
@@ -128,7 +128,10 @@ impl Mp4Index {
         moof: FileBox,
     ) -> Result<Option<Vec<TrackRun>>, F::Error> {
         let body = read_bounded(file, moof.body).await?;
-        Ok((self.fragments.as_ref()).and_then(|fragments| fragments.read(&body, moof.offset)))
+        Ok(self
+            .fragments
+            .as_ref()
+            .and_then(|fragments| fragments.read(&body, moof.offset)))
     }
 
     fn of(movie: &Movie<'_>, moov_end: u64, max_samples: u64) -> Option<Self> {
@@ -143,7 +146,8 @@ impl Mp4Index {
             moov_end,
             seek_points: Vec::new(),
         };
-        let supported = (movie.tracks())
+        let supported = movie
+            .tracks()
             .filter(|track| Codec::of(&track.format).is_some())
             .filter(|track| movie.is_fragmented() || !track.samples.is_empty())
             .filter_map(|track| Some((StreamRole::of(track.medium)?, track)));

@@ -182,9 +182,10 @@ impl SampleTable<'_> {
                 )
             });
             out.plain(b"minf", |out| {
-                match is_video {
-                    true => out.full(b"vmhd", 0, 1, |out| out.put_u64(0)),
-                    false => out.full(b"smhd", 0, 0, |out| out.put_u32(0)),
+                if is_video {
+                    out.full(b"vmhd", 0, 1, |out| out.put_u64(0))
+                } else {
+                    out.full(b"smhd", 0, 0, |out| out.put_u32(0))
                 }
                 // One reference, to this very file.
                 out.plain(b"dinf", |out| {

@@ -233,7 +233,9 @@ impl StoredObject {
     pub(super) fn note_block(&self, place: BlockLocation) {
         if let Some(slot) = self.slots.write().get_mut(&place.segment.index) {
             slot.present |= place.bit();
-            slot.open.iter().for_each(|open| open.note_write());
+            if let Some(open) = &slot.open {
+                open.note_write();
+            }
         }
     }
 
