@@ -19,6 +19,7 @@ mod fills;
 mod fleet;
 mod full_link;
 mod hints;
+mod layout;
 mod lifecycle;
 mod limits;
 mod link;
