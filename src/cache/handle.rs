@@ -180,12 +180,11 @@ impl ObjectHandle {
 
     /// Whether nothing that its request wants has to cross the link.
     pub(super) fn has_all(&self) -> bool {
+        if !self.request.wants_body() {
+            return true;
+        }
         let length = self.length().unwrap_or(u64::MAX);
-        let specs = self
-            .request
-            .specs()
-            .iter()
-            .filter(|_| self.request.wants_body());
+        let specs = self.request.specs().iter();
         specs.filter_map(|spec| spec.resolve(length)).all(|range| {
             let blocks = self.blocks(&range);
             self.count(&blocks) == blocks.end - blocks.start

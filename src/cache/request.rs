@@ -136,7 +136,10 @@ impl CacheRequest {
 
     /// The smallest range that covers all that will be read from an object of `length` bytes.
     pub fn span(&self, length: Option<u64>) -> Range<u64> {
-        let specs = self.specs().iter().filter(|_| self.wants_body());
+        if !self.wants_body() {
+            return 0..0;
+        }
+        let specs = self.specs().iter();
         let ranges = specs.filter_map(|spec| spec.resolve(length.unwrap_or(u64::MAX)));
         ranges
             .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))

@@ -54,9 +54,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let is_folder = path_of(&options.url)
         .trim_end_matches('/')
         .ends_with(".strata");
-    let url = match folder_url(&options.url).filter(|_| is_folder) {
-        Some(folder) => file_url(&folder?, &PackedResource::Stream.to_string()).into(),
-        None => options.url.clone(),
+    let url = match folder_url(&options.url) {
+        Some(folder) if is_folder => file_url(&folder?, &PackedResource::Stream.to_string()).into(),
+        _ => options.url.clone(),
     };
     // One viewer for both programs, so that they make one viewing and get one quality.
     let source = |tool: FfmpegCommand| {

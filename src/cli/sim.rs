@@ -173,7 +173,12 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             warmup,
         })
         .collect();
-    for factor in SWEEP.into_iter().filter(|_| options.svg.is_some()) {
+    let sweep = if options.svg.is_some() {
+        &SWEEP[..]
+    } else {
+        &[]
+    };
+    for factor in sweep {
         runs.extend_from_within(..sim_policies.len());
         let size = Size((settings.cache.size.0 as f64 * factor) as u64);
         runs.iter_mut()

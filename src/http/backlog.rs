@@ -10,5 +10,8 @@ pub fn of(stream: &TcpStream) -> Option<usize> {
     let mut count: libc::c_int = 0;
     // SAFETY: the descriptor is open, and this request writes one `int` through the pointer.
     let failed = unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) } != 0;
-    usize::try_from(count).ok().filter(|_| !failed)
+    if failed {
+        return None;
+    }
+    usize::try_from(count).ok()
 }

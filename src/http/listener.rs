@@ -63,10 +63,12 @@ impl HttpServer {
                         let _already_closed =
                             SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_IN_A_CROWD);
                     }
-                    let (tls, draining) = (
-                        self.rules.load().tls.clone().filter(|_| is_tls),
-                        draining.clone(),
-                    );
+                    let tls = if is_tls {
+                        self.rules.load().tls.clone()
+                    } else {
+                        None
+                    };
+                    let draining = draining.clone();
                     let server = self.clone();
                     server.metrics.connections.inc();
                     tokio::spawn(async move {

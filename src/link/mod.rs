@@ -101,13 +101,12 @@ impl Link {
     }
 
     fn own_part(&self, whole: Option<Rate>) -> Option<Rate> {
+        if self.is_unlimited {
+            return None;
+        }
         // With no rate at all, a turn would never end.
         let lease = self.lease.map(|lease| lease.max(LEAST_LEASE));
-        whole
-            .into_iter()
-            .chain(lease)
-            .min()
-            .filter(|_| !self.is_unlimited)
+        whole.into_iter().chain(lease).min()
     }
 
     fn capacity(&self) -> Option<Rate> {

@@ -198,9 +198,8 @@ impl LinkScheduler {
             self.link.spend(bytes, pace, BURST, now);
         }
         if !(tier == ServiceTier::Guaranteed && ledger.spend(&demand.viewings, bytes, now)) {
-            if let Some(half) = self
-                .minimum(demand.service)
-                .filter(|_| tier == ServiceTier::Guaranteed)
+            if tier == ServiceTier::Guaranteed
+                && let Some(half) = self.minimum(demand.service)
             {
                 self.minimums[half].spend(bytes, self.half_minimum, MINIMUM_BURST, now);
             }

@@ -42,11 +42,10 @@ impl Liveness {
         if tag("#EXT-X-PART-INF").is_some() {
             return Some(Self::Live(Duration::ZERO));
         }
-        let target: u32 = tag("#EXT-X-TARGETDURATION:")
-            .filter(|_| is_whole)?
-            .trim()
-            .parse()
-            .ok()?;
+        if !is_whole {
+            return None;
+        }
+        let target: u32 = tag("#EXT-X-TARGETDURATION:")?.trim().parse().ok()?;
         Some(Self::Live(Duration::from_secs(target.into()) / 2))
     }
 

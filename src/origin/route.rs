@@ -89,8 +89,11 @@ impl Origins {
 impl Origin {
     pub fn serves_host(&self, host: &str) -> bool {
         self.settings.host.as_deref().is_none_or(|own| {
-            let name = host.rsplit_once(':').filter(|_| !host.ends_with(']'));
-            let name = name.map_or(host, |(name, _)| name).trim_end_matches('.');
+            let name = match host.rsplit_once(':') {
+                Some((name, _port)) if !host.ends_with(']') => name,
+                _ => host,
+            };
+            let name = name.trim_end_matches('.');
             own.eq_ignore_ascii_case(name) || own.eq_ignore_ascii_case(host)
         })
     }
@@ -103,9 +106,10 @@ impl Origin {
 
     /// A viewer's target without the prefix that is not passed on.
     pub(super) fn unprefixed<'a>(&self, target: &'a str) -> &'a str {
-        let rest = after_prefix(target, &self.settings.prefix);
-        rest.filter(|_| self.settings.strip_prefix)
-            .unwrap_or(target)
+        if !self.settings.strip_prefix {
+            return target;
+        }
+        after_prefix(target, &self.settings.prefix).unwrap_or(target)
     }
 }
 

@@ -170,11 +170,11 @@ fn decode(work: &JobContext<'_>, path: &Path, step: &str) -> anyhow::Result<Vec<
         .spawn()?;
     for line in (&mut running.output).lines() {
         let line = line?;
-        hashes.extend(
-            line.rsplit_once(',')
-                .filter(|_| !line.starts_with('#'))
-                .map(|(_, hash)| xxh3_64(hash.as_bytes())),
-        );
+        if !line.starts_with('#')
+            && let Some((_, hash)) = line.rsplit_once(',')
+        {
+            hashes.push(xxh3_64(hash.as_bytes()));
+        }
         progress
             .set_position((hashes.len() as f64 / work.input.frames_per_second() * 1000.0) as u64);
     }

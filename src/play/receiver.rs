@@ -90,12 +90,16 @@ impl Receiver {
     }
 
     pub fn take(&mut self, is_control: bool, packet: &Bytes, now: Time) {
-        for news in is_control
-            .then(|| control::parse(packet))
-            .flatten()
-            .unwrap_or_default()
-        {
-            match news {
+        if is_control {
+            self.take_rtcp(packet, now);
+        } else {
+            self.take_rtp(packet, now);
+        }
+    }
+
+    fn take_rtcp(&mut self, packet: &Bytes, now: Time) {
+        for message in control::parse(packet).unwrap_or_default() {
+            match message {
                 RtcpMessage::Sent(source, time) => self
                     .tracks
                     .iter_mut()
@@ -107,7 +111,10 @@ impl Receiver {
                 RtcpMessage::Reception(_) => {}
             }
         }
-        let Some(header) = RtpHeader::parse(packet).filter(|_| !is_control) else {
+    }
+
+    fn take_rtp(&mut self, packet: &Bytes, now: Time) {
+        let Some(header) = RtpHeader::parse(packet) else {
             return;
         };
         let (is_repair, payload) = (

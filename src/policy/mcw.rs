@@ -139,8 +139,10 @@ impl Mcw {
             };
         let frequency =
             TENDENCY_SECONDS / (TENDENCY_SECONDS + histories[&unit].mean_interval_at(now));
-        let behind = (0..=unit.stretch().min(3 * TENDENCY_STRETCHES as u32))
-            .filter(|_| segment.medium != Medium::Other);
+        if segment.medium == Medium::Other {
+            return priority * ((1.0 - BETA) * frequency);
+        }
+        let behind = 0..=unit.stretch().min(3 * TENDENCY_STRETCHES as u32);
         let tendencies = behind.filter_map(|distance| {
             let access = histories.get(&Unit::new(
                 unit.title,
@@ -296,11 +298,8 @@ impl Policy for Mcw {
             return;
         }
         let earlier = self.ranking.valuation.units.get(&unit);
-        if let Some(segment) = self
-            .ranking
-            .segments(unit)
-            .first()
-            .filter(|_| earlier.is_some())
+        if earlier.is_some()
+            && let Some(segment) = self.ranking.segments(unit).first()
         {
             self.classes[segment.medium as usize].hit_bytes += reach.bytes;
         }

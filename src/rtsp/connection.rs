@@ -159,12 +159,12 @@ impl RtspConnection {
         self.sessions.retain(|session| !session.is_closed());
         match item {
             WireItem::Packet(_, packet) => {
-                for (session, news) in self
+                for (session, reports) in self
                     .sessions
                     .iter()
                     .filter_map(|session| Some((session, control::parse(&packet)?)))
                 {
-                    let _too_many_or_too_late = session.try_send(SessionMessage::Control(news));
+                    let _too_many_or_too_late = session.try_send(SessionMessage::Control(reports));
                 }
             }
             // Strata asks nothing of clients, so a response answers nothing.
@@ -187,9 +187,10 @@ impl RtspConnection {
     async fn answer(&mut self, message: &Message) -> Result<Option<Message>, Refusal> {
         let mut request = RtspRequest::parse(message, self.peer.client())?;
         request.bandwidth = request.bandwidth.or(self.bandwidth);
-        self.bandwidth = request
-            .bandwidth
-            .filter(|_| request.command == RtspCommand::Describe);
+        self.bandwidth = match request.command {
+            RtspCommand::Describe => request.bandwidth,
+            _ => None,
+        };
         let known = request.session.as_ref().and_then(|id| {
             self.server
                 .sessions

@@ -153,9 +153,9 @@ impl Playout {
                     let batch = batch.inspect_err(|error| self.note_cut(error));
                     self.sender.feed(batch.unwrap_or(None));
                 }
-                Some(messages) = messages.recv() => {
-                    is_steered &= !matches!(messages, SessionMessage::Request(..));
-                    if !self.read(messages).await {
+                Some(message) = messages.recv() => {
+                    is_steered &= !matches!(message, SessionMessage::Request(..));
+                    if !self.handle(message).await {
                         return;
                     }
                 }
@@ -246,10 +246,11 @@ impl Playout {
             }
         }
         self.packets.clear();
-        self.outbox
-            .iter()
-            .filter(|_| !interleaved.is_empty())
-            .for_each(|outbox| outbox.send(interleaved.clone().freeze()));
+        if let Some(outbox) = &self.outbox
+            && !interleaved.is_empty()
+        {
+            outbox.send(interleaved.clone().freeze());
+        }
         let LossCounts {
             reported,
             layers_for_viewer,
@@ -273,23 +274,26 @@ impl Playout {
     }
 
     /// Tells whether the session goes on.
-    async fn read(&mut self, messages: SessionMessage) -> bool {
-        match messages {
+    async fn handle(&mut self, message: SessionMessage) -> bool {
+        match message {
             SessionMessage::Closed(outbox) => {
                 self.outbox.as_ref().is_none_or(|own| !own.is(&outbox))
             }
-            SessionMessage::Control(news) => {
+            SessionMessage::Control(reports) => {
                 self.session.hear(Time::now());
                 // TCP loses nothing, and its backlog says more than a report could.
-                for news in news.into_iter().filter(|_| self.outbox.is_none()) {
-                    if let RtcpMessage::Reception(reception) = news {
+                if self.outbox.is_some() {
+                    return true;
+                }
+                for report in reports {
+                    if let RtcpMessage::Reception(reception) = report {
                         self.sender.note_reception(reception, Time::now());
                     }
                 }
                 true
             }
-            SessionMessage::Request(letter, done) => {
-                let (request, message, peer) = *letter;
+            SessionMessage::Request(received, done) => {
+                let (request, message, peer) = *received;
                 let response = self.answer(&request, &peer).await;
                 let goes_on = request.command != RtspCommand::Teardown
                     && self.sender.rtp_streams.iter().any(Option::is_some);

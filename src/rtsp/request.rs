@@ -120,11 +120,11 @@ impl From<RequestError> for Refusal {
 impl Location {
     /// With the track, if the URL names one.
     fn parse(url: &str) -> Option<(Self, Option<usize>)> {
-        let rest = url
-            .get(7..)
-            .filter(|_| url[..7].eq_ignore_ascii_case("rtsp://"))?
-            .split('#')
-            .next()?;
+        let (scheme, rest) = url.split_at_checked("rtsp://".len())?;
+        if !scheme.eq_ignore_ascii_case("rtsp://") {
+            return None;
+        }
+        let rest = rest.split('#').next()?;
         let (authority, target) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let (mut target, mut track) = (utf8_percent_encode(target, UNSAFE).to_string(), None);
         // Some clients put the track after the query.

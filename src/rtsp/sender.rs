@@ -178,9 +178,12 @@ impl Sender {
     }
 
     fn rate(&self) -> Option<f64> {
-        self.monitor
-            .rate()
-            .filter(|_| self.settings.adapt)
+        let measured = if self.settings.adapt {
+            self.monitor.rate()
+        } else {
+            None
+        };
+        measured
             .into_iter()
             .chain(self.bandwidth.map(|rate| rate.0 as f64))
             .reduce(f64::min)

@@ -143,7 +143,7 @@ fn damaged_messages_and_reports_are_read_or_refused() {
             );
         }
         outcomes[usize::from(parse(&inputs[0]).is_some_and(|request| request.is_ok()))] += 1;
-        assert!(control::parse(&inputs[1]).is_none_or(|news| news.len() <= 4));
+        assert!(control::parse(&inputs[1]).is_none_or(|reports| reports.len() <= 4));
     }
     assert!(outcomes.iter().all(|count| *count > 2000), "{outcomes:?}");
 }
@@ -283,10 +283,10 @@ fn play(
         }
         if step % 250 == 0 {
             receiver.release(now);
-            for news in
+            for report in
                 control::parse(&control::receiver_report(2, &receiver.receptions(now))).unwrap()
             {
-                let RtcpMessage::Reception(reception) = news else {
+                let RtcpMessage::Reception(reception) = report else {
                     unreachable!()
                 };
                 sender.note_reception(reception, now);

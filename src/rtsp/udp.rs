@@ -46,10 +46,10 @@ impl Udp {
         let attempt = || {
             let rtp = open((address, port).into())?;
             let own = rtp.0.local_addr()?.port();
-            let next = own
-                .checked_add(1)
-                .filter(|_| port != 0 || own % 2 == 0)
-                .ok_or(io::ErrorKind::AddrInUse)?;
+            if port == 0 && own % 2 == 1 {
+                return Err(io::ErrorKind::AddrInUse.into());
+            }
+            let next = own.checked_add(1).ok_or(io::ErrorKind::AddrInUse)?;
             Ok(Self {
                 sockets: [rtp, open((address, next).into())?],
                 port: own,
@@ -108,13 +108,13 @@ impl Udp {
                 Ok(received) = self.sockets[1].0.recv_from(&mut packet) => received,
                 _ = self.sockets[0].0.recv(&mut ignored) => continue,
             };
-            let (Some(news), address) =
+            let (Some(reports), address) =
                 (control::parse(&packet[..length]), from.ip().to_canonical())
             else {
                 continue;
             };
-            let sources = news.iter().filter_map(|news| {
-                if let RtcpMessage::Reception(own) = news {
+            let sources = reports.iter().filter_map(|report| {
+                if let RtcpMessage::Reception(own) = report {
                     Some(RtcpKey::Source(address, own.source))
                 } else {
                     None
@@ -124,7 +124,7 @@ impl Udp {
                 .chain([RtcpKey::Port(address, from.port())])
                 .find_map(|rtcp_key| self.rtcp_keys.get(&rtcp_key).map(|handle| handle.clone()));
             let _too_many_or_too_late =
-                handle.map(|handle| handle.try_send(SessionMessage::Control(news)));
+                handle.map(|handle| handle.try_send(SessionMessage::Control(reports)));
         }
     }
 }

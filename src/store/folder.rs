@@ -66,11 +66,10 @@ pub enum FileName {
 impl FileName {
     pub fn parse(name: &str) -> Option<Self> {
         let (object, rest) = name.split_once('.')?;
-        let object = ObjectId(
-            u64::from_str_radix(object, 16)
-                .ok()
-                .filter(|_| object.len() == 16)?,
-        );
+        if object.len() != 16 {
+            return None;
+        }
+        let object = ObjectId(u64::from_str_radix(object, 16).ok()?);
         if rest == "head" {
             return Some(Self::Head(object));
         }

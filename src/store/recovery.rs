@@ -99,7 +99,10 @@ fn recover_object(disk: &Disk, files: &[SegmentId]) -> Option<Recovered> {
         }
     }
     disk.index.lock().extend(segments.iter().map(|(id, _)| *id));
-    let head = head.filter(|_| !segments.is_empty())?;
+    if segments.is_empty() {
+        return None;
+    }
+    let head = head?;
     Some(Recovered {
         geometry: head.geometry,
         length: head.length,

@@ -162,11 +162,8 @@ fn packed(input: &[u8]) {
     };
     // Few changes to an index would get past these sums.
     for (number, (layer, pieces)) in manifest.layers.iter_mut().zip(&index.pieces).enumerate() {
-        let audio = index
-            .audio
-            .iter()
-            .map(|sample| sample.size)
-            .filter(|_| number == 0);
+        let audio = if number == 0 { &index.audio[..] } else { &[] };
+        let audio = audio.iter().map(|sample| sample.size);
         layer.file.size = pieces.iter().copied().chain(audio).map(u64::from).sum();
     }
     let Ok(title) = PackedTitle::new(manifest, index) else {

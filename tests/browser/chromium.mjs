@@ -11,7 +11,7 @@ export const require = createRequire(import.meta.url);
 export const orders = JSON.parse(process.argv[2]);
 
 /** How long anything may take before it counts as never. */
-export const PATIENCE = 60_000;
+export const TIMEOUT = 60_000;
 
 const FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --autoplay-policy=no-user-gesture-required";
 
@@ -26,7 +26,7 @@ export async function withPage(sites, story, options = {}) {
   });
   try {
     const context = await browser.newContext(options);
-    context.setDefaultTimeout(PATIENCE);
+    context.setDefaultTimeout(TIMEOUT);
     const [faults, origins] = [[], sites.map((site) => new URL(site).origin)];
     context.on("weberror", (fault) => faults.push(String(fault.error())));
     context.on("console", (line) => line.text().includes("Content Security Policy") && faults.push(line.text()));
@@ -42,7 +42,7 @@ export async function withPage(sites, story, options = {}) {
 
 /** Polls until what `probe` gives is `wanted`, and returns that. */
 export async function until(what, probe, wanted = Boolean) {
-  for (const deadline = Date.now() + PATIENCE; ; await new Promise((resolve) => setTimeout(resolve, 50))) {
+  for (const deadline = Date.now() + TIMEOUT; ; await new Promise((resolve) => setTimeout(resolve, 50))) {
     const found = await probe();
     if (wanted(found)) return found;
     assert(Date.now() < deadline, `gave up waiting until ${what}; last saw ${JSON.stringify(found)}`);

@@ -60,7 +60,7 @@ class Player {
    * The parameter for the slider's position, and its rate.
    * @returns {[string, number]}
    */
-  #wish() {
+  #qualityParameter() {
     const [{ layers, max_rate: most }, stop] = [this.now, slider.valueAsNumber];
     if (!this.isFgs || stop === 0) return [`layers=${stop + 1}`, layers[stop].rate];
     const rate = Math.round(layers[1].rate * (most / layers[1].rate) ** ((stop - 1) / (STOPS - 1)));
@@ -80,7 +80,7 @@ class Player {
     write("enhanced", count > 1 ? "With bitplanes" : "No bitplanes");
     write("layers", this.isFgs ? slices : `${width}×${height}, ${Math.round(frames / seconds)} fps`);
     write("url", this.title.name + url.slice(url.indexOf("/stream.mp4")));
-    const isLowered = url !== this.title.url("stream.mp4", this.#wish()[0]) && rate < 0.98 * this.asked;
+    const isLowered = url !== this.title.url("stream.mp4", this.#qualityParameter()[0]) && rate < 0.98 * this.asked;
     write("notice", isLowered ? `The link has no room for ${formatRate(this.asked)}. This is the most that fits.` : "");
     slider.ariaValueText = formatRate(rate);
   }
@@ -103,8 +103,8 @@ class Player {
    */
   async choose() {
     const choice = (this.#choices += 1);
-    const [wish, rate] = this.#wish();
-    const [url, info] = [this.title.url("stream.mp4", wish), await this.title.info()];
+    const [parameter, rate] = this.#qualityParameter();
+    const [url, info] = [this.title.url("stream.mp4", parameter), await this.title.info()];
     if (choice !== this.#choices) return;
     [this.before, this.now, this.asked] = [info, info, rate];
     show("fault", false);

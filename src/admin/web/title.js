@@ -31,11 +31,11 @@ export class Title {
 
   /**
    * @param {string} name
-   * @param {string[]} wishes
+   * @param {string[]} extraParameters
    * @returns {string}
    */
-  url(name, ...wishes) {
-    const query = [...this.parameters, ...wishes].join("&");
+  url(name, ...extraParameters) {
+    const query = [...this.parameters, ...extraParameters].join("&");
     return this.base + name + (query && `?${query}`);
   }
 

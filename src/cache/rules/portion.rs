@@ -25,9 +25,10 @@ fn number(digits: &str) -> Option<u64> {
 /// The two sides of the slash in `Content-Range`.
 fn content_range(headers: &HeaderMap) -> Option<(&str, &str)> {
     let (unit, rest) = text(headers, header::CONTENT_RANGE)?.split_once([' ', '='])?;
-    rest.trim()
-        .split_once('/')
-        .filter(|_| unit.eq_ignore_ascii_case("bytes"))
+    if !unit.eq_ignore_ascii_case("bytes") {
+        return None;
+    }
+    rest.trim().split_once('/')
 }
 
 /// The length that a 416 names.

@@ -58,7 +58,10 @@ impl Movie<'_> {
 
     /// The bytes of all tracks in each second of play.
     pub fn intervals(&self) -> Option<Vec<(u64, Duration)>> {
-        let total = self.duration().filter(|_| !self.is_fragmented())?;
+        if self.is_fragmented() {
+            return None;
+        }
+        let total = self.duration()?;
         let mut seconds = vec![0; total.as_secs().max(1) as usize];
         let (last, mut budget) = (seconds.len() - 1, MAX_SAMPLES);
         for media in self.media() {

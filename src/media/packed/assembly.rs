@@ -285,7 +285,10 @@ impl Assembly {
                 )));
             }
         }
-        for frame in (from.frame..to.frame).filter(|_| self.cut.layers > own) {
+        if self.cut.layers <= own {
+            return slices.slices;
+        }
+        for frame in from.frame..to.frame {
             let taken = title.picture_layers(self.cut, self.selection, frame);
             for (layer, size) in (own..).zip(title.pieces(own..self.cut.files(), frame)) {
                 if taken.contains(&layer) {

@@ -131,14 +131,12 @@ impl PackedTitle {
     /// When a chunk is played.
     pub fn time(&self, chunk: usize) -> Duration {
         let start = self.starts[chunk];
-        let audio = self
-            .manifest
-            .audio
-            .as_ref()
-            .filter(|_| start.frame == self.frames());
-        let audio = audio.map_or(0.0, |audio| {
-            start.audio_ticks as f64 / f64::from(audio.format.timescale)
-        });
+        let audio = match &self.manifest.audio {
+            Some(audio) if start.frame == self.frames() => {
+                start.audio_ticks as f64 / f64::from(audio.format.timescale)
+            }
+            _ => 0.0,
+        };
         let video = start.video_ticks as f64 / f64::from(self.manifest.layers[0].format.timescale);
         // Audio that outlasts the picture by a hair does not make the title longer.
         Duration::try_from_secs_f64(if audio > video * 1.01 { audio } else { video })

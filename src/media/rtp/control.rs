@@ -118,7 +118,7 @@ pub fn receiver_report(source: u32, receptions: &[(Reception, f64)]) -> Bytes {
 
 /// What a compound packet says. `None` if it is not RTCP.
 pub fn parse(mut bytes: &[u8]) -> Option<Vec<RtcpMessage>> {
-    let mut news = Vec::new();
+    let mut messages = Vec::new();
     loop {
         let (first, kind) = (
             bytes.try_get_u8().ok().filter(|first| first >> 6 == 2)?,
@@ -133,12 +133,12 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<RtcpMessage>> {
             SENDER_REPORT | RECEIVER_REPORT => {
                 let source = body.try_get_u32().ok()?;
                 if kind == SENDER_REPORT {
-                    news.push(RtcpMessage::Sent(
+                    messages.push(RtcpMessage::Sent(
                         source,
                         (body.split_off(..20)?.get_u64() >> 16) as u32,
                     ));
                 }
-                news.extend(body.get(..24 * count)?.chunks(24).map(|mut block| {
+                messages.extend(body.get(..24 * count)?.chunks(24).map(|mut block| {
                     let [
                         source,
                         losses,
@@ -156,7 +156,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<RtcpMessage>> {
                     })
                 }));
             }
-            BYE => news.extend(
+            BYE => messages.extend(
                 body.chunks_exact(4)
                     .take(count)
                     .map(|mut source| RtcpMessage::Bye(source.get_u32())),
@@ -164,7 +164,7 @@ pub fn parse(mut bytes: &[u8]) -> Option<Vec<RtcpMessage>> {
             _ => {}
         }
         if bytes.is_empty() {
-            return Some(news);
+            return Some(messages);
         }
     }
 }

@@ -68,11 +68,10 @@ impl Codec {
                 for _ in 0..record.try_get_u8().ok()? {
                     let (kind, count) =
                         (record.try_get_u8().ok()? & 0x3f, record.try_get_u16().ok()?);
-                    parameter_sets.extend(
-                        take_units(&mut record, count.into())?
-                            .into_iter()
-                            .filter(|_| (32..=34).contains(&kind)),
-                    );
+                    let units = take_units(&mut record, count.into())?;
+                    if (32..=34).contains(&kind) {
+                        parameter_sets.extend(units);
+                    }
                 }
                 Some(Self::Nal {
                     is_hevc: true,
@@ -207,7 +206,8 @@ impl Codec {
                     }
                 };
                 // Not every receiver takes the parameter sets from the SDP.
-                let sets = parameter_sets.iter().filter(|_| is_key).map(Vec::as_slice);
+                let sets = if is_key { &parameter_sets[..] } else { &[] };
+                let sets = sets.iter().map(Vec::as_slice);
                 units
                     .next_if(is_delimiter)
                     .into_iter()

@@ -269,10 +269,10 @@ impl StoredObject {
     /// The head to write, if the disk lacks the present one, and whether it replaces another.
     pub(super) fn take_unwritten_head(&self) -> Option<(HeadFile, bool)> {
         let mut described = self.described.lock();
-        let description = described
-            .description
-            .clone()
-            .filter(|_| !described.current)?;
+        if described.current {
+            return None;
+        }
+        let description = described.description.clone()?;
         let head = HeadFile {
             version: self.version,
             geometry: self.geometry,
