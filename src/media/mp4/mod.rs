@@ -15,6 +15,7 @@ mod walk;
 mod write;
 
 pub use cursor::SampleCursor;
+#[cfg(feature = "workbench")]
 pub use fragments::{Fragments, indexed_seek_points, listed_seek_points};
 pub use index::{Mp4Index, Unplayable};
 pub use movie::{Movie, indexed_intervals};
