@@ -92,7 +92,7 @@ impl OriginFetch<'_> {
             self.cache,
             object,
             self.request,
-            self.lookup.entry.indivisible.holds(),
+            self.lookup.entry.unmergeable.holds(),
         )?;
         let headers = old.updated(&reply.headers);
         let head = self.inherit(self.head(object.status, headers.clone(), reply), object);
@@ -137,7 +137,7 @@ impl OriginFetch<'_> {
         self.lookup.set_uncacheable(self.request, false);
         let validator = self.validator(status, &reply.headers);
         if validator.is_none() && !self.suffices(portion) {
-            self.lookup.entry.indivisible.set(true);
+            self.lookup.entry.unmergeable.set(true);
             let span = self.span_query(portion.total);
             return ask_again(
                 reply,
@@ -186,7 +186,7 @@ impl OriginFetch<'_> {
         self.cache.eviction.describe(&object);
 
         let mut handle = self.handle_for(object, head, &reply, outcome);
-        let is_sole_source = self.lookup.entry.indivisible.holds();
+        let is_sole_source = self.lookup.entry.unmergeable.holds();
         let transfer = Transfer { reply, portion };
         handle.leases.extend(adopt_transfer(
             self.cache,

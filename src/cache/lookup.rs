@@ -82,7 +82,7 @@ impl Cache {
         let head = object.as_ref().and_then(|object| object.head_for(headers));
         let leases = object
             .as_ref()
-            .and_then(|object| lease_sources(self, object, request, entry.indivisible.holds()));
+            .and_then(|object| lease_sources(self, object, request, entry.unmergeable.holds()));
         let (why, head) = match (&object, head, leases) {
             (None, ..) if variant.is_none() => (Forward::UriMiss, None),
             (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
@@ -205,7 +205,7 @@ impl Cache {
         if head.asked_at < arrived || request.needs_authorization || !lookup.can_share(request) {
             return None;
         }
-        let leases = lease_sources(self, &object, request, lookup.entry.indivisible.holds())?;
+        let leases = lease_sources(self, &object, request, lookup.entry.unmergeable.holds())?;
         let mut handle = ObjectHandle::new(self, request, object, head, leases);
         handle.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
         Some(handle)

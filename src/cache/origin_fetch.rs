@@ -34,7 +34,7 @@ pub(super) enum OriginQuery {
 }
 
 /// Asks for next to nothing, to learn the headers and the length.
-const PROBE: OriginQuery = OriginQuery::Range { start: 0, end: 1 };
+const FIRST_BYTE: OriginQuery = OriginQuery::Range { start: 0, end: 1 };
 
 pub(super) enum FetchStep {
     Answer(CacheAnswer),
@@ -110,14 +110,14 @@ impl<'a> OriginFetch<'a> {
         let length = known.and_then(|object| object.length());
         if self.lookup.entry.rangeless.holds() {
             return OriginQuery::Whole;
-        } else if self.lookup.entry.indivisible.holds() {
+        } else if self.lookup.entry.unmergeable.holds() {
             return self.span_query(length);
         }
         let geometry = self.geometry();
         // Only the headers are in doubt; the object probably has its blocks, or knows how to.
         let is_large = length.is_some_and(|length| length > geometry.block_size());
         if is_large && known.is_some_and(|object| object.is_seekable()) {
-            return PROBE;
+            return FIRST_BYTE;
         }
         match self.request.specs()[0] {
             RangeSpec::Span { start, end } if self.request.wants_body() && start < MAX_LENGTH => {
@@ -130,7 +130,7 @@ impl<'a> OriginFetch<'a> {
                     end: geometry.offset(end),
                 }
             }
-            _ => PROBE,
+            _ => FIRST_BYTE,
         }
     }
 
@@ -139,7 +139,7 @@ impl<'a> OriginFetch<'a> {
         let geometry = self.geometry();
         let span = self.request.span(length);
         if span.is_empty() || span.start >= MAX_LENGTH {
-            return PROBE;
+            return FIRST_BYTE;
         }
         let blocks = geometry.blocks(&span);
         let end =
@@ -385,7 +385,7 @@ fn after_unsatisfiable(start: u64, end: u64, length: Option<u64>) -> OriginQuery
             start,
             end: u64::MAX,
         },
-        _ if start > 0 => PROBE,
+        _ if start > 0 => FIRST_BYTE,
         _ => OriginQuery::Whole,
     }
 }

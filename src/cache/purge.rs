@@ -36,7 +36,7 @@ impl Cache {
         let entry = self.table.entry(key).await?;
         let mut current = entry.object.write();
         entry.purges.fetch_add(1, Relaxed);
-        entry.indivisible.set(false);
+        entry.unmergeable.set(false);
         let Some(object) = current.take() else {
             return Ok(Purged::default());
         };

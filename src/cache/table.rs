@@ -33,7 +33,7 @@ pub struct TableEntry {
     /// Replies could not be stored: to anonymous requests, and to those with credentials.
     pub uncacheable: [ExpiringFlag; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.
-    pub indivisible: ExpiringFlag,
+    pub unmergeable: ExpiringFlag,
     /// A range got a 200 without a length, which is safe to believe only if none is asked for.
     pub rangeless: ExpiringFlag,
     /// Counts purges, so that a reply asked for before one is not stored after it.
@@ -49,7 +49,7 @@ impl TableEntry {
             object: RwLock::default(),
             fetch_lock: Arc::default(),
             uncacheable: Default::default(),
-            indivisible: ExpiringFlag::default(),
+            unmergeable: ExpiringFlag::default(),
             rangeless: ExpiringFlag::default(),
             purges: AtomicU64::new(0),
             used: AtomicBool::new(false),
@@ -65,7 +65,7 @@ impl TableEntry {
         let mut flags = self
             .uncacheable
             .iter()
-            .chain([&self.indivisible, &self.rangeless]);
+            .chain([&self.unmergeable, &self.rangeless]);
         self.object.read().is_none() && !flags.any(ExpiringFlag::holds)
     }
 

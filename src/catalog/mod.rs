@@ -66,13 +66,13 @@ impl Catalog {
     }
 
     /// What an object is to its title. A part may be listed in several places, as an advert is;
-    /// then `own_place` is given the latest of them, and may name the viewer's own.
+    /// then `viewers_part` is given the latest of them, and may name the viewer's own.
     pub fn role(
         &self,
         object: ObjectId,
-        own_place: impl FnOnce(&PartRef) -> Option<PartRef>,
+        viewers_part: impl FnOnce(&PartRef) -> Option<PartRef>,
     ) -> Option<ObjectRole> {
-        self.table.role_for_viewer(object, own_place)
+        self.table.role_for_viewer(object, viewers_part)
     }
 
     /// The title that an object belongs to. One that no manifest names is a title by itself.

@@ -95,12 +95,12 @@ impl ManifestTable {
     pub fn role_for_viewer(
         &self,
         object: ObjectId,
-        own_place: impl FnOnce(&PartRef) -> Option<PartRef>,
+        viewers_part: impl FnOnce(&PartRef) -> Option<PartRef>,
     ) -> Option<ObjectRole> {
         let entry = self.entry(object)?;
         Some(match entry.role {
             ObjectRole::Part(latest) if entry.is_ambiguous => {
-                ObjectRole::Part(own_place(&latest).unwrap_or(latest))
+                ObjectRole::Part(viewers_part(&latest).unwrap_or(latest))
             }
             role => role,
         })

@@ -111,7 +111,7 @@ async fn negotiate(
     presentation.touch(Time::roughly_now());
     let session = context.join(&services.sessions, presentation.title);
     context.note_authorized(&session);
-    if services.admission.is_due(&session) {
+    if services.admission.needs_decision(&session) {
         admit(services, context, &session, &presentation).await?;
     }
     session.note_manifest(&presentation.tracks);

@@ -216,7 +216,7 @@ async fn play_part(
     };
     let rung = Playhead::for_track(track, file, position, context.slack().unwrap_or_default());
     let can_admit = track.medium != Medium::Other
-        && services.admission.is_due(viewing)
+        && services.admission.needs_decision(viewing)
         && Box::pin(bitrate::is_need_known(
             &services.cache,
             context.request(),

@@ -94,7 +94,7 @@ fn route(
     } = services;
     let key = cache.key(&origin, &incoming.target);
     let role = catalog.role(key.id, |latest| {
-        sessions.own_place(requester.viewer, latest)
+        sessions.viewers_part(requester.viewer, latest)
     });
     let claim = pacer.is_limited().then(|| {
         let priority = initial_priority(services, incoming.path(), role.as_ref());

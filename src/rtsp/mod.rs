@@ -4,8 +4,8 @@
 //! (`playout`). The rest is pure: `session` knows what may follow what, `sender` turns frames into
 //! packets on time, `monitor` finds what the viewer's network carries, and `scheduler` shares that.
 
+mod bandwidth;
 mod connection;
-mod monitor;
 mod outbox;
 mod playout;
 pub mod request;

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::monitor::BandwidthEstimator;
+use super::bandwidth::BandwidthEstimator;
 use super::scheduler::{LayerScheduler, PacketClass, Protection};
 use super::stream::{Packet, PacketKind, RtpStream};
 use crate::config::RtspSettings;

@@ -86,7 +86,7 @@ impl AdmissionControl {
     }
 
     /// Whether there is a link to be admitted to, and the viewing has not been decided on.
-    pub fn is_due(&self, viewing: &Viewing) -> bool {
+    pub fn needs_decision(&self, viewing: &Viewing) -> bool {
         self.pacer.is_limited() && viewing.admission_state() == AdmissionState::Undecided
     }
 
@@ -98,7 +98,7 @@ impl AdmissionControl {
         mut request: PlayRequest<'_>,
     ) -> Result<Playback, Shortage> {
         let best = match request.admission {
-            AdmissionStep::Admit if self.is_due(viewing) => {
+            AdmissionStep::Admit if self.needs_decision(viewing) => {
                 // Boxed, so that the requests of an admitted viewing do not carry this future around.
                 Box::pin(self.decide(viewing, &request.ladder, request.path, |_, _| {})).await?
             }
@@ -170,7 +170,7 @@ impl AdmissionControl {
         on_admitted: impl FnOnce(&mut ViewingReservation, &[bool]),
     ) -> Result<Option<usize>, Shortage> {
         let _alone = viewing.lock_admission().await;
-        if ladder.is_empty() || !self.is_due(viewing) {
+        if ladder.is_empty() || !self.needs_decision(viewing) {
             return Ok(None);
         }
         if self.pacer.predates_limit(viewing.began()) {

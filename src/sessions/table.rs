@@ -104,7 +104,7 @@ impl Sessions {
     }
 
     /// The place, in what this `viewer` is watching, of a part that is listed in several.
-    pub fn own_place(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
+    pub fn viewers_part(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
         let recent = self.recent.get(&viewer).map(|recent| recent.clone());
         let of_title = self
             .viewings

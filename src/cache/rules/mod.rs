@@ -2,7 +2,7 @@
 
 mod directives;
 mod freshness;
-mod portion;
+mod reply_range;
 mod storable;
 mod validator;
 mod vary;
@@ -14,7 +14,7 @@ use http::header::{self, AsHeaderName};
 
 pub use directives::Directives;
 pub use freshness::{Freshness, Lifetimes, Usability};
-pub use portion::{ReplyRange, unsatisfied_length};
+pub use reply_range::{ReplyRange, unsatisfied_length};
 pub use storable::storable;
 pub use validator::Validator;
 pub use vary::VarySelector;

@@ -148,7 +148,7 @@ impl FillTask {
             self.cache
                 .table
                 .get(object.key.id)
-                .inspect(|entry| entry.indivisible.set(true));
+                .inspect(|entry| entry.unmergeable.set(true));
         }
         if matches!(failure, Some(Error::Changed)) || object.length().is_none() {
             self.cache.table.supersede(object);

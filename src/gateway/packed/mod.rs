@@ -20,7 +20,7 @@ use crate::media::packed::{PackedResource, QualitySelector, split_target};
 use crate::origin::Priority;
 use crate::time::Time;
 
-pub use request::{Opening, PackedRequest, PackedTarget};
+pub use request::{OpenOutcome, PackedRequest, PackedTarget};
 
 /// A fault that took longer to show is an origin that is too slow, and is not waited for twice.
 const RETRY_WITHIN: Duration = Duration::from_secs(10);
@@ -36,11 +36,11 @@ pub async fn serve(
     let is_viewing = context.incoming().method == Method::GET && resource != PackedResource::Info;
     let session = is_viewing.then(|| context.join(&services.sessions, target.title_id()));
     let attempt = async || match target.open(services, session.as_deref()).await? {
-        Opening::Title(opened) => {
+        OpenOutcome::Title(opened) => {
             let request = PackedRequest::new(services, context, &target, &opened, session.as_ref());
             answer(request, resource, selector).await
         }
-        Opening::Refused(answer) => Ok(answer),
+        OpenOutcome::Refused(answer) => Ok(answer),
     };
     let began = Time::now();
     let answer = attempt().await;

@@ -31,13 +31,13 @@ pub struct PackedTarget {
     manifest: RequestContext,
 }
 
-pub enum Opening {
+pub enum OpenOutcome {
     Title(OpenedTitle),
     /// The origin's answer, which does not show the manifest.
     Refused(Answer),
 }
 
-impl Opening {
+impl OpenOutcome {
     /// For callers that cannot pass the origin's answer on.
     pub fn into_title(self) -> Result<OpenedTitle, RequestError> {
         match self {
@@ -78,9 +78,9 @@ impl PackedTarget {
         &self,
         services: &Services,
         viewing: Option<&Viewing>,
-    ) -> Result<Opening, RequestError> {
+    ) -> Result<OpenOutcome, RequestError> {
         match fetch(&services.cache, &self.manifest, viewing).await? {
-            Fetched::Object(manifest) => Ok(Opening::Title(
+            Fetched::Object(manifest) => Ok(OpenOutcome::Title(
                 services.library.open(&self.folder, manifest).await?,
             )),
             Fetched::Other(answer) if answer.status().is_success() => {
@@ -89,7 +89,7 @@ impl PackedTarget {
             Fetched::Other(answer) if answer.status().is_redirection() => {
                 Err(PackedError::damaged("the origin redirects its manifest elsewhere").into())
             }
-            Fetched::Other(answer) => Ok(Opening::Refused(answer)),
+            Fetched::Other(answer) => Ok(OpenOutcome::Refused(answer)),
         }
     }
 }

@@ -85,7 +85,7 @@ pub fn friendly_rate(loss: f64, round_trip: f64) -> f64 {
 }
 
 impl BandwidthEstimator {
-    /// A viewer who reports often can be `careful`: begin a little above the `floor`, and climb.
+    /// With `is_careful`, for a viewer who reports often, it begins just above `floor` and climbs.
     /// Others get all at once.
     pub fn new(floor: f64, ceiling: f64, is_careful: bool, now: Time) -> Self {
         let (rate, loss) = if is_careful {
