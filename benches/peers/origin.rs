@@ -2,8 +2,9 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -29,6 +30,9 @@ type OriginState = Arc<dyn Fn(&str) -> Option<File> + Send + Sync>;
 pub struct Origin {
     pub address: SocketAddr,
     requests: Arc<AtomicU64>,
+    /// Once this is set, every answer waits so long.
+    #[allow(dead_code, reason = "only the audiences benchmark sets it")]
+    pub delay: Arc<OnceLock<Duration>>,
     /// Stops listening when dropped.
     _accepting: JoinSet<()>,
 }
@@ -46,11 +50,17 @@ impl Origin {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         let address = listener.local_addr()?;
         let requests = Arc::default();
-        let _accepting =
-            JoinSet::from_iter([accept(listener, Arc::new(site), Arc::clone(&requests))]);
+        let delay = Arc::default();
+        let _accepting = JoinSet::from_iter([accept(
+            listener,
+            Arc::new(site),
+            Arc::clone(&requests),
+            Arc::clone(&delay),
+        )]);
         Ok(Self {
             address,
             requests,
+            delay,
             _accepting,
         })
     }
@@ -60,13 +70,24 @@ impl Origin {
     }
 }
 
-async fn accept(listener: TcpListener, site: OriginState, requests: Arc<AtomicU64>) {
+async fn accept(
+    listener: TcpListener,
+    site: OriginState,
+    requests: Arc<AtomicU64>,
+    delay: Arc<OnceLock<Duration>>,
+) {
     while let Ok((socket, _)) = listener.accept().await {
         socket.set_nodelay(true).ok();
-        let (site, requests) = (site.clone(), requests.clone());
+        let (site, requests, delay) = (site.clone(), requests.clone(), delay.clone());
         let service = service_fn(move |request| {
             requests.fetch_add(1, Ordering::Relaxed);
-            std::future::ready(answer(&request, &site))
+            let (response, delay) = (answer(&request, &site), delay.get().copied());
+            async move {
+                if let Some(delay) = delay {
+                    tokio::time::sleep(delay).await;
+                }
+                response
+            }
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
     }
@@ -104,6 +125,7 @@ fn reply(
         .header(header::CACHE_CONTROL, "max-age=86400")
         .header(header::ETAG, "\"1\"")
         .header(header::LAST_MODIFIED, "Mon, 01 Jan 2024 00:00:00 GMT")
+        .header(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")
         .header(header::ACCEPT_RANGES, "bytes");
     match requested_range(request, length) {
         Some(range) => response

@@ -15,15 +15,20 @@ export const TIMEOUT = 60_000;
 
 const FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --autoplay-policy=no-user-gesture-required";
 
-/** Runs `story` with a page, and fails if a page threw or asked anything of a site but `sites`. */
-export async function withPage(sites, story, options = {}) {
+/** Starts a headless Chromium, which the caller closes. */
+export function launch() {
   const executablePath = process.env.PATH.split(":").map((folder) => `${folder}/chromium`).find(existsSync);
   assert(executablePath, "chromium is not on the PATH; tests/run installs it");
-  const browser = await require("playwright-core").chromium.launch({
+  return require("playwright-core").chromium.launch({
     executablePath,
     args: FLAGS.split(" "),
     chromiumSandbox: process.getuid() !== 0,
   });
+}
+
+/** Runs `story` with a page, and fails if a page threw or asked anything of a site but `sites`. */
+export async function withPage(sites, story, options = {}) {
+  const browser = await launch();
   try {
     const context = await browser.newContext(options);
     context.setDefaultTimeout(TIMEOUT);
