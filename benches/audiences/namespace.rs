@@ -33,13 +33,20 @@ pub fn set_up() -> Result<()> {
         iproute("ip", "-oneline link show up")?.is_empty(),
         "this network namespace is in use, so it will not be shaped; leave out --in-namespace"
     );
-    // Segmentation offload would queue 64 KiB as one packet, which is more than a slow link's queue.
-    iproute("ip", "link set lo up mtu 1500 gso_max_segs 1")?;
+    iproute("ip", "link set lo up mtu 1500")?;
     // With no default class, HTB sends unclassified packets straight on, through its direct queue.
     iproute(
         "tc",
         "qdisc add dev lo root handle 1: htb direct_qlen 100000",
     )?;
+    Ok(())
+}
+
+/// Segmentation offload makes warming a cache much faster. It must be off in a run, since it
+/// queues 64 KiB as one packet, which can be more than a slow link's whole queue.
+pub fn set_offload(is_on: bool) -> Result<()> {
+    let segments = if is_on { u16::MAX } else { 1 };
+    iproute("ip", &format!("link set lo gso_max_segs {segments}"))?;
     Ok(())
 }
 

@@ -50,11 +50,14 @@ pub struct Request {
     path: String,
     range: Option<String>,
     status: Option<u16>,
+    /// Of the body, as far as it came.
+    bytes: u64,
     /// Seconds until the head of the response.
     first_byte: Option<f64>,
     /// Seconds until it ended, or until the viewer left.
     duration: f64,
-    /// `complete`, `aborted` by the player, `failed`, or still `open` when the viewer left.
+    /// `complete`, `aborted` by the player, `failed`, still `open` when the viewer left, or
+    /// `blocked` by the browser because the response did not allow the page's origin.
     outcome: String,
 }
 
@@ -75,7 +78,7 @@ pub struct Players {
 
 impl Players {
     /// Sends the same audience to each cache. Returns once every player is loaded.
-    pub fn start(visits: &[Visit], caches: &[SocketAddr]) -> Result<Self> {
+    pub fn start(visits: &[Visit], caches: &[SocketAddr], records_requests: bool) -> Result<Self> {
         let mut orders = Vec::<Value>::new();
         for cache in caches {
             orders.extend(visits.iter().map(|visit| {
@@ -85,6 +88,7 @@ impl Players {
                     "userAgent": format!("viewer/{}", visit.number),
                     "arrives": visit.arrives,
                     "leaves": visit.leaves,
+                    "recordsRequests": records_requests,
                 })
             }));
         }

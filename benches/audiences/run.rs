@@ -13,6 +13,7 @@ use crate::audience::{self, Visit};
 use crate::cache::Cache;
 use crate::ladder::Ladder;
 use crate::link::Link;
+use crate::namespace;
 use crate::options::Options;
 use crate::origin::Origin;
 use crate::peer::Peer;
@@ -66,12 +67,14 @@ impl<'a> Run<'a> {
         peers: &[Peer],
         timeline: &mut Timeline,
     ) -> Result<Vec<(Peer, Summary)>> {
+        namespace::set_offload(true)?;
         let mut stacks = Vec::new();
         for &peer in peers {
             stacks.push(self.set_up(peer).await?);
         }
+        namespace::set_offload(false)?;
         let addresses: Vec<_> = stacks.iter().map(|stack| stack.cache.address).collect();
-        let players = Players::start(&self.visits, &addresses)?;
+        let players = Players::start(&self.visits, &addresses, self.options.timeline.is_some())?;
 
         sleep_until(players.start).await;
         let cpu_before = CpuTime::now()?;

@@ -8,8 +8,8 @@ import { fileURLToPath } from "node:url";
 import { launch } from "../../../tests/browser/chromium.mjs";
 
 /** @import { AddressInfo } from "node:net" */
-/** @import { Browser, Page, Request as PageRequest } from "playwright-core" */
-/** @import { Order, Outcome, Request, Viewer } from "./drive.mjs" */
+/** @import { Browser, CDPSession } from "playwright-core" */
+/** @import { Order, Request, Viewer } from "./drive.mjs" */
 
 /** @type {Record<string, string | undefined>} */
 const LIBRARIES = {
@@ -56,7 +56,7 @@ async function prepare(browser, site, order) {
   const library = LIBRARIES[order.player];
   if (library) await page.addScriptTag({ path: `${process.env.NODE_PATH}/${library}` });
   await page.addScriptTag({ path: fileURLToPath(new URL("page.js", import.meta.url)) });
-  const requests = recordRequests(page);
+  const requests = order.recordsRequests ? await recordRequests(await context.newCDPSession(page)) : new Map();
   return {
     arrive: () => page.evaluate(({ player, url }) => window.viewer.arrive(player, url), order),
     async leave() {
@@ -70,35 +70,62 @@ async function prepare(browser, site, order) {
 }
 
 /**
- * Fills the map that it returns as the page makes requests.
- * @param {Page} page
+ * Fills the map that it returns as the page makes requests. Playwright's own events would leave out
+ * how many bytes came, and the status of a response that the browser blocks.
+ * @param {CDPSession} session
  */
-function recordRequests(page) {
-  /** @type {Map<PageRequest, Request>} */
+async function recordRequests(session) {
+  /** @type {Map<string, Request>} */
   const requests = new Map();
-  page.on("request", (request) => {
-    const { protocol, pathname } = new URL(request.url());
-    if (protocol !== "http:") return;
-    requests.set(request, { at: Date.now(), path: pathname, range: request.headers().range, outcome: "open" });
-  });
-  page.on("response", (response) => {
-    const record = requests.get(response.request());
-    if (!record) return;
-    // Chromium's own times are better than those at which its events get here.
-    const { startTime, responseStart } = response.request().timing();
-    if (responseStart >= 0) record.at = startTime;
-    record.answered = responseStart >= 0 ? startTime + responseStart : Date.now();
-    record.status = response.status();
-  });
+  /** @type {Map<string, number>} */
+  const lengths = new Map();
+  /** @type {Map<string, number>} */
+  const statuses = new Map();
+  // Events are stamped in seconds on a clock of Chromium's own.
+  let epoch = 0;
+  const time = (/** @type {number} */ timestamp) => (epoch + timestamp) * 1000;
 
-  const end = (/** @type {PageRequest} */ request, /** @type {Outcome} */ outcome) => {
-    const record = requests.get(request);
+  session.on("Network.requestWillBeSent", ({ requestId, request, timestamp, wallTime }) => {
+    const { protocol, pathname } = new URL(request.url);
+    if (protocol !== "http:") return;
+    epoch = wallTime - timestamp;
+    requests.set(requestId, { at: time(timestamp), path: pathname, range: request.headers.Range, bytes: 0, outcome: "open" });
+  });
+  // This one comes from another process, so it may overtake the rest or trail them.
+  session.on("Network.responseReceivedExtraInfo", ({ requestId, statusCode }) => {
+    statuses.set(requestId, statusCode);
+    const record = requests.get(requestId);
+    if (record) record.status = statusCode;
+  });
+  session.on("Network.responseReceived", ({ requestId, response, timestamp }) => {
+    const record = requests.get(requestId);
     if (!record) return;
-    const { startTime, responseEnd } = request.timing();
-    record.ended = outcome === "complete" && responseEnd >= 0 ? startTime + responseEnd : Date.now();
-    record.outcome = outcome;
-  };
-  page.on("requestfinished", (request) => end(request, "complete"));
-  page.on("requestfailed", (request) => end(request, request.failure()?.errorText === "net::ERR_ABORTED" ? "aborted" : "failed"));
+    const { timing, status, headers } = response;
+    record.answered = timing ? time(timing.requestTime) + timing.receiveHeadersEnd : time(timestamp);
+    record.status = status;
+    lengths.set(requestId, Number(headers["Content-Length"] ?? headers["content-length"]));
+  });
+  session.on("Network.dataReceived", ({ requestId, dataLength }) => {
+    const record = requests.get(requestId);
+    if (record) record.bytes += dataLength;
+  });
+  session.on("Network.loadingFinished", ({ requestId, timestamp }) => {
+    const record = requests.get(requestId);
+    if (!record) return;
+    record.ended = time(timestamp);
+    record.outcome = "complete";
+  });
+  session.on("Network.loadingFailed", ({ requestId, timestamp, canceled, corsErrorStatus }) => {
+    const record = requests.get(requestId);
+    if (!record) return;
+    record.ended = time(timestamp);
+    record.status ??= statuses.get(requestId);
+    // Chromium calls some fetches cancelled that Shaka has read to their end.
+    if (record.bytes === lengths.get(requestId)) record.outcome = "complete";
+    else if (corsErrorStatus) record.outcome = "blocked";
+    else record.outcome = canceled ? "aborted" : "failed";
+  });
+  // No copies of the bodies are kept.
+  await session.send("Network.enable", { maxTotalBufferSize: 0, maxResourceBufferSize: 0 });
   return requests;
 }

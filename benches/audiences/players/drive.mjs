@@ -10,11 +10,11 @@ import { prepareMpv } from "./mpv.mjs";
 
 /**
  * `arrives` and `leaves` are seconds from the start. Other times are as `Date.now()` gives them.
- * @typedef {{ player: string, url: string, userAgent: string, arrives: number, leaves: number }} Order
+ * @typedef {{ player: string, url: string, userAgent: string, arrives: number, leaves: number, recordsRequests: boolean }} Order
  * @typedef {{ at: number, played: number, height: number, buffer: number }} Reading
  * @typedef {{ arrived: number, readings: Reading[], error?: string }} Log
- * @typedef {"complete" | "aborted" | "failed" | "open"} Outcome
- * @typedef {{ at: number, path: string, range?: string, status?: number, answered?: number, ended?: number, outcome: Outcome }} Request
+ * @typedef {"complete" | "aborted" | "failed" | "blocked" | "open"} Outcome
+ * @typedef {{ at: number, path: string, range?: string, status?: number, bytes: number, answered?: number, ended?: number, outcome: Outcome }} Request
  * @typedef {{ arrive: () => Promise<void>, leave: () => Promise<Log & { requests: Request[] }> }} Viewer
  */
 

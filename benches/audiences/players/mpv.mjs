@@ -91,7 +91,7 @@ async function startRelay(cache) {
   const server = createServer((incoming, outgoing) => {
     const { method, headers, url: path = "/" } = incoming;
     /** @type {Request} */
-    const record = { at: Date.now(), path, range: headers.range, outcome: "open" };
+    const record = { at: Date.now(), path, range: headers.range, bytes: 0, outcome: "open" };
     requests.push(record);
     const breakOff = () => {
       if (record.outcome === "open") record.outcome = "failed";
@@ -102,6 +102,7 @@ async function startRelay(cache) {
       record.answered = Date.now();
       record.status = response.statusCode;
       outgoing.writeHead(response.statusCode ?? 502, response.headers).flushHeaders();
+      response.on("data", (chunk) => (record.bytes += chunk.length));
       response.on("error", breakOff).pipe(outgoing);
     });
     onward.on("error", breakOff).end();
