@@ -15,13 +15,16 @@ export const TIMEOUT = 60_000;
 
 const FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --autoplay-policy=no-user-gesture-required";
 
-/** Starts a headless Chromium, which the caller closes. */
-export function launch() {
+/**
+ * Starts a headless Chromium, which the caller closes.
+ * @param {string[]} moreFlags
+ */
+export function launch(moreFlags = []) {
   const executablePath = process.env.PATH.split(":").map((folder) => `${folder}/chromium`).find(existsSync);
   assert(executablePath, "chromium is not on the PATH; tests/run installs it");
   return require("playwright-core").chromium.launch({
     executablePath,
-    args: FLAGS.split(" "),
+    args: [...FLAGS.split(" "), ...moreFlags],
     chromiumSandbox: process.getuid() !== 0,
   });
 }

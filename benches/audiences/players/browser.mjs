@@ -21,6 +21,9 @@ const LIBRARIES = {
 /** Larger than the top rung, so that no player has a reason to stay below that, yet cheap to draw. */
 const VIEWPORT = { width: 160, height: 90 };
 
+/** Each context would load two pages for its address bar, which triples the time to set it up. */
+const UNUSED_FEATURES = "WebUIOmniboxPopup,WebUIOmniboxAimPopup,WebUIOmniboxFullPopup,AimEnabled,SpareRendererForSitePerProcess";
+
 const PAGE = `<!doctype html><link rel="icon" href="data:,"><body style="margin: 0">
 <video muted width="${VIEWPORT.width}" height="${VIEWPORT.height}" style="display: block"></video>`;
 
@@ -30,7 +33,7 @@ export async function openBrowser() {
   await once(server.listen(0, "127.0.0.1"), "listening");
   const site = `http://127.0.0.1:${/** @type {AddressInfo} */ (server.address()).port}/`;
   /** @type {Browser} */
-  const browser = await launch();
+  const browser = await launch([`--disable-features=${UNUSED_FEATURES}`]);
   return {
     prepare: (/** @type {Order} */ order) => prepare(browser, site, order),
     async close() {
