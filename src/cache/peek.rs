@@ -71,14 +71,23 @@ impl ObjectHandle {
 
     /// Whether [`Self::bytes`] would cost the link nothing more, and take next to no time.
     pub fn is_available(&self, range: &Range<u64>) -> bool {
+        if range.end <= HEAD_SIZE {
+            return self.is_expected(range);
+        }
+        let blocks = self.geometry().blocks(range);
+        (blocks.start.until(blocks.end)).all(|block| self.object.has(block))
+    }
+
+    /// Whether the origin is believed to send a range by itself.
+    pub fn is_seekable(&self) -> bool {
+        self.object.is_seekable()
+    }
+
+    /// Whether all of `range` is here, or will be brought by a fill that is running.
+    pub fn is_expected(&self, range: &Range<u64>) -> bool {
         let fills = self.object.fills.lock();
         let blocks = self.geometry().blocks(range);
-        let mut blocks = blocks.start.until(blocks.end);
-        if range.end <= HEAD_SIZE {
-            blocks.all(|block| self.object.has_or_expects(&fills, block))
-        } else {
-            blocks.all(|block| self.object.has(block))
-        }
+        (blocks.start.until(blocks.end)).all(|block| self.object.has_or_expects(&fills, block))
     }
 
     /// The bytes of `range`, straight from the origin. A whole block would be too much to take

@@ -1,6 +1,6 @@
 //! Looks into cached media: the frames of a title for RTSP, and the timing of a file for admission.
 //!
-//! The parsing is in `media::mp4` and `media::packed`. This module gives it bytes from the cache.
+//! The parsing is in `media`. This module gives it bytes from the cache.
 
 mod batches;
 mod file;
@@ -8,6 +8,7 @@ mod indexes;
 mod layers;
 mod mp4;
 mod probe;
+mod probed_object;
 
 pub use batches::{BatchTarget, Batches, DemuxError, FrameSelection};
 pub use file::CachedFile;

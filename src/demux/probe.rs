@@ -1,51 +1,52 @@
-//! Probes cached MP4 files for their timing, and remembers which are still worth probing.
+//! Probes cached media files for their timing, and remembers which are still worth probing.
 
-use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::header;
 use tokio::runtime::Handle;
-use tokio::task::spawn_blocking;
 
+use super::probed_object::{ProbeMode, ProbedObject};
 use crate::cache::ObjectHandle;
 use crate::config::Settings;
 use crate::ids::{ObjectId, Version};
-use crate::link::effective_rate;
-use crate::media::mp4::{self, ByteSource, Finding, ProbeStop, ProbedFile};
-use crate::media::{ContentKind, Medium, Timing, has_extension};
+use crate::media::{ContentKind, Medium, ProbeStop, Timing, container, has_extension};
 use crate::source::Source;
 use crate::time::Time;
-use crate::title::Placement;
-use crate::units::Rate;
 
 /// How long to leave an object alone after its timing could not be found out.
 const RETRY_PERIOD: Duration = Duration::from_millis(500);
 
-/// How much is asked of the origin to see one box's header, since its body is often wanted next.
-const LEAST_FETCH: u64 = 8 * 1024;
+/// These are parts of a manifest, even if each is a whole MP4 file.
+const FRAGMENT_EXTENSIONS: [&str; 3] = ["cmfa", "cmfv", "m4s"];
 
-/// When an object may next be probed.
-struct ProbeSchedule(AtomicU64);
+/// From this length on, a file is probed although neither its name nor its type says media.
+const LEAST_UNTYPED_LENGTH: u64 = 1 << 20;
+
+struct ProbeSchedule {
+    /// When the object may next be probed.
+    next: AtomicU64,
+    /// A task is waiting for a fill to bring the bytes that a probe needs.
+    is_followed: AtomicBool,
+}
 
 impl ProbeSchedule {
     const NEVER: u64 = u64::MAX;
 
     fn is_done(&self) -> bool {
-        self.0.load(Relaxed) == Self::NEVER
+        self.next.load(Relaxed) == Self::NEVER
     }
 
     fn finish(&self) {
-        self.0.store(Self::NEVER, Relaxed);
+        self.next.store(Self::NEVER, Relaxed);
     }
 
     /// True for one caller in each [`RETRY_PERIOD`].
     fn take_turn(&self) -> bool {
         let now = Time::now();
         let postpone = |next| (next <= now.0).then_some((now + RETRY_PERIOD).0);
-        self.0.fetch_update(Relaxed, Relaxed, postpone).is_ok()
+        self.next.fetch_update(Relaxed, Relaxed, postpone).is_ok()
     }
 }
 
@@ -70,15 +71,33 @@ impl Prober {
 
     /// Probes an object and waits for the result, at the cost of a few small requests to the origin.
     pub async fn probe_with_fetches(&self, object: &ObjectHandle) {
-        if let Some(schedule) = self.pending(object) {
-            Box::pin(probe(object, &schedule, true, self.loss)).await;
+        let Some(schedule) = self.pending(object) else {
+            return;
+        };
+        let outcome = Box::pin(probe(object, &schedule, ProbeMode::Fetch, self.loss)).await;
+        if outcome == Err(ProbeStop::Unreachable) && !object.is_seekable() {
+            self.follow(object, schedule);
         }
+    }
+
+    /// Probes an object as it passes on its way to a viewer. The cache may not keep the bytes that
+    /// tell its timing, and no later request could fetch them alone.
+    fn follow(&self, object: &ObjectHandle, schedule: Arc<ProbeSchedule>) {
+        if schedule.is_followed.swap(true, Relaxed) {
+            return;
+        }
+        let (object, loss) = (object.detached(), self.loss);
+        self.runtime.spawn(async move {
+            let _pin = object.pin();
+            let _is_in_schedule = probe(&object, &schedule, ProbeMode::Follow, loss).await;
+            schedule.is_followed.store(false, Relaxed);
+        });
     }
 
     /// Probes what the cache has of an object, and waits for the result.
     pub async fn probe_cached(&self, object: &ObjectHandle) {
         if let Some(schedule) = self.pending(object) {
-            probe(object, &schedule, false, self.loss).await;
+            let _is_in_schedule = probe(object, &schedule, ProbeMode::Cached, self.loss).await;
         }
     }
 
@@ -89,7 +108,7 @@ impl Prober {
         {
             let (object, loss) = (object.detached(), self.loss);
             self.runtime
-                .spawn(async move { probe(&object, &schedule, false, loss).await });
+                .spawn(async move { probe(&object, &schedule, ProbeMode::Cached, loss).await });
         }
     }
 
@@ -103,12 +122,15 @@ impl Prober {
     fn pending(&self, object: &ObjectHandle) -> Option<Arc<ProbeSchedule>> {
         let schedule = self.schedules.get(&object.version_id()).unwrap_or_else(|| {
             let is_known = object.timing().is_some_and(|timing| timing.is_exact);
-            let next = if is_known || !may_be_mp4(object) {
+            let next = if is_known || !may_have_timing(object) {
                 ProbeSchedule::NEVER
             } else {
                 0
             };
-            let schedule = Arc::new(ProbeSchedule(AtomicU64::new(next)));
+            let schedule = Arc::new(ProbeSchedule {
+                next: AtomicU64::new(next),
+                is_followed: AtomicBool::new(false),
+            });
             self.schedules.insert(object.version_id(), schedule.clone());
             schedule
         });
@@ -116,97 +138,30 @@ impl Prober {
     }
 }
 
-fn may_be_mp4(object: &ObjectHandle) -> bool {
-    let path = object.key().path();
-    let is_unnamed = ContentKind::of_path(path) == ContentKind::Other
-        && object.placement().medium != Medium::Other;
-    let is_named = has_extension(path, &["mp4", "m4v", "m4a", "mov", "3gp"]);
-    (is_named || is_unnamed)
-        && object.length().is_some()
-        && !object.headers().contains_key(header::CONTENT_ENCODING)
-}
-
-async fn probe(object: &ObjectHandle, schedule: &ProbeSchedule, may_fetch: bool, loss: f64) {
-    let mut file = ProbedObject {
-        object,
-        may_fetch,
-        loss,
-        fetched: (0, Bytes::new()),
+/// The first bytes decide what a file is. This only spares those that are plainly something else.
+fn may_have_timing(object: &ObjectHandle) -> bool {
+    let (path, Some(length)) = (object.key().path(), object.length()) else {
+        return false;
     };
-    match mp4::probe(&mut file).await {
-        Ok(()) | Err(ProbeStop::GiveUp) => schedule.finish(),
-        Err(ProbeStop::RetryLater) => {}
-    }
+    let is_candidate = match (ContentKind::of_path(path), Medium::of_path(path)) {
+        // Pictures, subtitles, and the files of a packed title.
+        (ContentKind::Media, Medium::Other) => false,
+        (ContentKind::Media, _) => !has_extension(path, &FRAGMENT_EXTENSIONS),
+        _ if object.placement().medium != Medium::Other => true,
+        _ => object.kind() == ContentKind::Other && length >= LEAST_UNTYPED_LENGTH,
+    };
+    is_candidate && !object.headers().contains_key(header::CONTENT_ENCODING)
 }
 
-struct ProbedObject<'a> {
-    object: &'a ObjectHandle,
-    may_fetch: bool,
+async fn probe(
+    object: &ObjectHandle,
+    schedule: &ProbeSchedule,
+    mode: ProbeMode,
     loss: f64,
-    /// The offset and the bytes of the last fetch.
-    fetched: (u64, Bytes),
-}
-
-impl ByteSource for ProbedObject<'_> {
-    type Error = ProbeStop;
-
-    fn length(&self) -> u64 {
-        self.object.length().unwrap_or(0)
+) -> Result<(), ProbeStop> {
+    let outcome = container::probe(&mut ProbedObject::new(object, mode, loss)).await;
+    if matches!(outcome, Ok(()) | Err(ProbeStop::GiveUp)) {
+        schedule.finish();
     }
-
-    async fn read(&mut self, range: Range<u64>) -> Result<Bytes, ProbeStop> {
-        if range.is_empty() {
-            return Ok(Bytes::new());
-        }
-        if self.object.is_available(&range) {
-            return self
-                .object
-                .bytes(range)
-                .await
-                .map_err(|_| ProbeStop::RetryLater);
-        }
-        let (start, bytes) = &self.fetched;
-        if range.start < *start || range.end > start + bytes.len() as u64 {
-            if !self.may_fetch {
-                return Err(ProbeStop::RetryLater);
-            }
-            let end = range.end.max(range.start + LEAST_FETCH).min(self.length());
-            let bytes = self.object.peek(range.start..end).await;
-            self.fetched = (range.start, bytes.ok_or(ProbeStop::RetryLater)?);
-        }
-        let (start, bytes) = &self.fetched;
-        Ok(bytes.slice((range.start - start) as usize..(range.end - start) as usize))
-    }
-
-    async fn compute<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> Option<T> {
-        spawn_blocking(work).await.ok()
-    }
-}
-
-impl ProbedFile for ProbedObject<'_> {
-    fn is_available(&self, range: &Range<u64>) -> bool {
-        self.object.is_available(range)
-    }
-
-    fn effective_rate(&self, intervals: &[(u64, Duration)]) -> Option<Rate> {
-        effective_rate(intervals, self.loss)
-    }
-
-    fn report(&self, finding: Finding) {
-        let (object, placement) = (self.object, self.object.placement());
-        match finding {
-            Finding::TrailingIndex(offset) => object.place(Placement {
-                opening_from: Some(offset),
-                ..placement
-            }),
-            Finding::AudioOnly => object.place(Placement {
-                medium: Medium::Audio,
-                ..placement
-            }),
-            Finding::Timing(timing) => object.set_timing(timing),
-        }
-    }
+    outcome
 }

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::units::Rate;
 
-pub(super) const AUDIO_EXTENSIONS: [&str; 11] = [
-    "aac", "ac3", "cmfa", "ec3", "flac", "m4a", "mp3", "oga", "ogg", "opus", "wav",
+pub(super) const AUDIO_EXTENSIONS: [&str; 13] = [
+    "aac", "ac3", "cmfa", "ec3", "flac", "m4a", "mka", "mp3", "oga", "ogg", "opus", "wav", "weba",
 ];
 pub(super) const VIDEO_EXTENSIONS: [&str; 15] = [
     "3gp", "avi", "cmfv", "flv", "m2ts", "m4s", "m4v", "mkv", "mov", "mp4", "mpeg", "mpg", "ogv",
@@ -89,6 +89,6 @@ pub struct Timing {
     pub duration: Duration,
     /// The rate to reserve for it.
     pub rate: Rate,
-    /// Whether that is worked out from its sample sizes, and not guessed from its mean.
+    /// Whether that is the best that the file can tell, and not a guess until more of it is cached.
     pub is_exact: bool,
 }

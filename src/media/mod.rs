@@ -2,6 +2,7 @@
 
 pub mod cmcd;
 pub mod cmsd;
+pub mod container;
 pub mod frames;
 mod kind;
 mod liveness;
@@ -9,9 +10,11 @@ pub mod manifest;
 mod medium;
 pub mod mp4;
 pub mod packed;
+mod probed;
 pub mod rtp;
 pub mod rtsp;
 
 pub use kind::ContentKind;
 pub use liveness::Liveness;
 pub use medium::{Medium, Timing, has_extension};
+pub use probed::{Finding, ProbeStop, ProbedFile};

@@ -11,6 +11,7 @@ use crate::cache::rules::{
     self, Directives, Freshness, Lifetimes, ReplyRange, Validator, VarySelector,
 };
 use crate::config::PolicyName;
+use crate::media::container::memory::MemoryFile;
 use crate::media::frames::Stamp;
 use crate::media::mp4::{self, Fragments, Movie, TrackFormat};
 use crate::media::packed::{self, FrameIndex, PackedInfo, PackedTitle, QualitySelector};
@@ -26,10 +27,11 @@ use crate::units::Rate;
 type Parser = (&'static str, fn(&[u8]));
 
 /// By the names of their folders in `tests/fuzz/inputs`.
-pub const ALL: [Parser; 8] = [
+pub const ALL: [Parser; 9] = [
     ("ranges", ranges),
     ("headers", headers),
     ("mp4", mp4),
+    ("containers", containers),
     ("manifests", manifests),
     ("packed", packed),
     ("store", store),
@@ -138,6 +140,16 @@ fn mp4(input: &[u8]) {
         mp4::indexed_intervals(find(b"sidx")),
         mp4::indexed_seek_points(find(b"sidx"), 1000),
     ));
+}
+
+/// A whole file, and the same bytes repeated to a film's length, with and without ranges.
+fn containers(input: &[u8]) {
+    for length in [input.len() as u64, 1 << 20, 1 << 30] {
+        for reach in [u64::MAX, 1 << 19] {
+            let file = MemoryFile::probed(input, length, reach);
+            black_box((file.timing.get(), file.is_audio_only.get()));
+        }
+    }
 }
 
 fn manifests(input: &[u8]) {

@@ -10,6 +10,7 @@ mod commands;
 mod common;
 mod conditionals;
 mod conformance;
+mod containers;
 #[cfg(feature = "corpus")]
 mod corpus;
 mod dashboard;

@@ -19,7 +19,7 @@ pub use cursor::SampleCursor;
 pub use fragments::{Fragments, indexed_seek_points, listed_seek_points};
 pub use index::{Mp4Index, Unplayable};
 pub use movie::{Movie, indexed_intervals};
-pub use probe::{Finding, ProbeStop, ProbedFile, probe};
+pub use probe::probe;
 pub use sample_refs::SampleRef;
 pub use tracks::{Edit, Mp4Track, Sample, TrackFormat};
 pub use walk::{BoxWalker, ByteSource};

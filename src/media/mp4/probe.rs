@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::movie::{Movie, indexed_intervals};
-use super::walk::{BoxWalker, ByteSource};
-use crate::media::Timing;
+use super::walk::BoxWalker;
+use crate::media::{Finding, ProbeStop, ProbedFile, Timing};
 use crate::units::Rate;
 
 const MAX_BOXES: usize = 32;
@@ -15,33 +15,6 @@ const MAX_MOOV_SIZE: u64 = 64 << 20;
 /// [`GUESSED_BURSTINESS`] stands in until the player has brought the box into the cache.
 const MAX_FETCHED_SIZE: u64 = 128 * 1024;
 const GUESSED_BURSTINESS: f64 = 1.25;
-
-/// Why a probe stopped before it had the file's timing.
-pub enum ProbeStop {
-    /// The bytes that it needs next are not here yet.
-    RetryLater,
-    /// There is nothing more to find out.
-    GiveUp,
-}
-
-pub enum Finding {
-    /// The index follows the media data, from this offset on.
-    TrailingIndex(u64),
-    AudioOnly,
-    Timing(Timing),
-}
-
-/// A file that is being probed.
-pub trait ProbedFile: ByteSource<Error = ProbeStop> {
-    /// Whether reading `range` would cost the link nothing.
-    fn is_available(&self, range: &Range<u64>) -> bool;
-
-    /// The bitrate to reserve for consecutive `intervals`, each a size and a duration.
-    fn effective_rate(&self, intervals: &[(u64, Duration)]) -> Option<Rate>;
-
-    /// Told of each finding at once, since the probe may stop after it.
-    fn report(&self, finding: Finding);
-}
 
 /// What `moov` says of where the samples are listed.
 enum Layout {
