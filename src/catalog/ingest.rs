@@ -5,6 +5,7 @@ use std::sync::Arc;
 use url::{Position, Url};
 
 use super::gc::GarbageCollector;
+use super::side_tracks::is_i_frame_playlist;
 use super::table::{KnownManifest, ManifestTable, ManifestText};
 use crate::cache::Cache;
 use crate::ids::{ObjectId, TitleId, TrackId};
@@ -76,9 +77,11 @@ impl Ingester {
             self.table.remove(id);
             return None;
         };
+        let is_i_frame_playlist = is_i_frame_playlist(text.kind, &manifest);
         let view = CatalogView {
             ingester: self,
             text,
+            is_i_frame_playlist,
         };
         let builder = TitleBuilder::new(
             &view,
@@ -99,6 +102,7 @@ impl Ingester {
         let known = KnownManifest {
             text: text.clone(),
             presentation: presentation.clone(),
+            is_i_frame_playlist,
         };
         let unlisted = self.table.insert(known, roles);
         if presentation.is_live {
@@ -128,6 +132,7 @@ impl Ingester {
 struct CatalogView<'a> {
     ingester: &'a Ingester,
     text: &'a ManifestText,
+    is_i_frame_playlist: bool,
 }
 
 impl KnownTitles for CatalogView<'_> {
@@ -160,6 +165,10 @@ impl KnownTitles for CatalogView<'_> {
     }
 
     fn listed(&self, part: ObjectId) -> Option<(PartRef, Arc<Presentation>)> {
+        // It would pass for a copy of the video's playlist, at the bitrate of the I-frames alone.
+        if self.is_i_frame_playlist {
+            return None;
+        }
         self.ingester.table.listed(part)
     }
 

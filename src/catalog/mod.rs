@@ -7,6 +7,7 @@ mod gc;
 mod ingest;
 mod lifetime;
 mod persist;
+mod side_tracks;
 mod table;
 
 use std::collections::HashSet;

@@ -29,7 +29,8 @@ struct SavedManifest {
 }
 
 impl SavedManifest {
-    fn of(KnownManifest { text, presentation }: &KnownManifest, table: &ManifestTable) -> Self {
+    fn of(known: &KnownManifest, table: &ManifestTable) -> Self {
+        let (text, presentation) = (&known.text, &known.presentation);
         let tracks = || presentation.tracks.iter();
         let first_role = presentation
             .members

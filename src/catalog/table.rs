@@ -8,9 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use dashmap::DashMap;
 
+use super::side_tracks::{defer_to_title, drop_outranked, is_side_role};
 use crate::cache::{CacheKey, CacheRequest};
 use crate::ids::{ObjectId, TitleId};
-use crate::media::ContentKind;
+use crate::media::{ContentKind, Medium};
 use crate::origin::Origin;
 use crate::time::Time;
 use crate::title::{ObjectRole, PartRef, Presentation};
@@ -47,6 +48,7 @@ impl ManifestText {
 pub struct KnownManifest {
     pub text: ManifestText,
     pub presentation: Arc<Presentation>,
+    pub is_i_frame_playlist: bool,
 }
 
 impl KnownManifest {
@@ -100,19 +102,25 @@ impl ManifestTable {
         let entry = self.entry(object)?;
         Some(match entry.role {
             ObjectRole::Part(latest) if entry.is_ambiguous => {
-                ObjectRole::Part(viewers_part(&latest).unwrap_or(latest))
+                // The viewer was offered the I-frame playlist too, but is not watching that.
+                let own = viewers_part(&latest).filter(|own| {
+                    own.track.medium != Medium::Other || latest.track.medium == Medium::Other
+                });
+                ObjectRole::Part(own.unwrap_or(latest))
             }
             role => role,
         })
     }
 
-    /// Where a part is listed, and by which manifest.
+    /// Where a part is listed, and by which manifest. An I-frame playlist does not count, since
+    /// one with the very same parts is still no copy of it.
     pub fn listed(&self, object: ObjectId) -> Option<(PartRef, Arc<Presentation>)> {
         let entry = self.entry(object)?;
         let ObjectRole::Part(part) = entry.role else {
             return None;
         };
-        Some((part, self.get(entry.owner)?.presentation.clone()))
+        let owner = self.get(entry.owner)?;
+        (!owner.is_i_frame_playlist).then(|| (part, owner.presentation.clone()))
     }
 
     pub fn get(&self, manifest: ObjectId) -> Option<Arc<KnownManifest>> {
@@ -120,11 +128,14 @@ impl ManifestTable {
     }
 
     /// What is known of this very `text`. `None` too if its members' entries are gone, because
-    /// another manifest named them later and has been removed.
+    /// another manifest named them later and has been removed, or have gone to an I-frame playlist since.
     pub fn unchanged(&self, text: &ManifestText) -> Option<Arc<Presentation>> {
         let known = self.get(text.key.id)?;
         let last = known.presentation.members.last();
-        let has_entries = last.is_none_or(|(id, _)| self.entries.contains_key(id));
+        let has_entries = last.is_none_or(|(id, _)| {
+            let owner = self.entry(*id).and_then(|entry| self.get(entry.owner));
+            owner.is_some_and(|owner| known.is_i_frame_playlist || !owner.is_i_frame_playlist)
+        });
         (known.text.bytes == text.bytes && has_entries).then(|| known.presentation.clone())
     }
 
@@ -175,11 +186,12 @@ impl ManifestTable {
     pub fn insert(
         &self,
         known: KnownManifest,
-        roles: Vec<(ObjectId, ObjectRole)>,
+        mut roles: Vec<(ObjectId, ObjectRole)>,
     ) -> Vec<Box<str>> {
         let id = known.presentation.manifest;
         let mut named: Vec<ObjectId> = roles.iter().map(|(object, _)| *object).collect();
         named.sort_unstable();
+        self.give_way(&known.presentation, &mut roles);
         // The new roles go in first, so that no request finds a part of the title unknown.
         for (object, role) in roles {
             self.set_role(object, role, id);
@@ -207,12 +219,32 @@ impl ManifestTable {
         self.unlink(&known, |_| true)
     }
 
+    /// Leaves a manifest's side tracks only those `roles` that no audio or video has a claim to.
+    fn give_way(&self, presentation: &Presentation, roles: &mut Vec<(ObjectId, ObjectRole)>) {
+        let has_side_role = |roles: &[_]| roles.iter().any(|(_, role)| is_side_role(role));
+        if !has_side_role(roles) {
+            return;
+        }
+        drop_outranked(roles, |object| {
+            self.entries.get(&object).is_some_and(|entry| {
+                entry.owner != presentation.manifest && !is_side_role(&entry.role)
+            })
+        });
+        if has_side_role(roles) {
+            let mut others = self.presentations_of(presentation.title);
+            others.retain(|other| other.manifest != presentation.manifest);
+            defer_to_title(roles, &others);
+        }
+    }
+
     fn set_role(&self, object: ObjectId, role: ObjectRole, owner: ObjectId) {
         let is_ambiguous = self
             .entries
             .get(&object)
             .is_some_and(|old| match (&old.role, &role) {
-                (ObjectRole::Part(earlier), ObjectRole::Part(part)) => {
+                (ObjectRole::Part(earlier), ObjectRole::Part(part))
+                    if is_side_role(&old.role) == is_side_role(&role) =>
+                {
                     old.is_ambiguous || !earlier.is_at_place_of(part)
                 }
                 _ => false,

@@ -46,4 +46,5 @@ mod streaming;
 mod support;
 mod titles;
 mod tls;
+mod trick_play;
 mod versions;
