@@ -3,17 +3,17 @@
 
 use std::sync::Arc;
 
-use http::header;
+use http::{HeaderMap, Method, header};
 use url::Url;
 
 use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::Object;
-use super::origin_fetch::OriginFetch;
+use super::origin_fetch::{OriginFetch, range_header};
 use super::rules::{Directives, Usability, storable};
 use super::table::{FinishedFetch, TableEntry};
 use super::{Cache, CacheAnswer, CacheKey, CacheRequest, ObjectHandle};
-use crate::origin::Upload;
+use crate::origin::{ResolvedRedirect, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 use crate::time::Time;
 
@@ -51,6 +51,27 @@ impl Cache {
                 Box::pin(self.fetch_collapsed(request, &directives, lookup)).await
             }
         }
+    }
+
+    /// The headers that a GET would be answered with: the stored ones, or else those of the first
+    /// byte. A HEAD would not do, since an origin's CORS rules may tell the methods apart.
+    pub async fn headers_for(self: &Arc<Self>, request: &CacheRequest) -> Result<HeaderMap, Error> {
+        let mut bodiless = request.clone();
+        bodiless.incoming.method = Method::HEAD;
+        let directives = Directives::of(&HeaderMap::new());
+        if let Decision::Serve(handle) = self.decide(&Arc::new(bodiless), &directives).await? {
+            return Ok(handle.head.headers.clone());
+        }
+        let (target, mut headers) = (&request.incoming.target, request.incoming.plain_headers());
+        headers.insert(header::RANGE, range_header(0, 1));
+        let resolved = ResolvedRedirect::default();
+        let reading = request
+            .origin
+            .read(&Method::GET, target, &headers, &resolved);
+        let mut reply = reading.await?;
+        let headers = std::mem::take(&mut reply.headers);
+        reply.discard();
+        Ok(headers)
     }
 
     async fn decide(

@@ -8,6 +8,7 @@ mod access;
 mod bitrate;
 mod cmsd;
 mod context;
+mod cors;
 mod demand;
 mod error;
 mod fetch;
@@ -23,7 +24,7 @@ mod services;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::Method;
+use http::{HeaderMap, Method};
 
 use crate::media::ContentKind;
 use crate::media::packed::split_target;
@@ -103,6 +104,12 @@ impl Gateway {
             }
             Fetched::Other(answer) => Ok(answer),
         }
+    }
+
+    /// The CORS headers by which the origin would let this request's web page read its reply. They
+    /// cost the link at most a request for one byte.
+    pub async fn cors_grant(&self, context: &RequestContext) -> HeaderMap {
+        cors::grant(&self.services, context).await
     }
 
     /// Passes on a request without looking at the cache.

@@ -18,7 +18,7 @@ use super::body::{Payload, ResponseBody};
 use super::connection::HttpConnection;
 use super::content::{self, PreparedResponse};
 use super::record::RequestRecord;
-use super::{HttpServer, conditions, forwarded};
+use super::{HttpServer, conditions, cors, forwarded};
 use crate::gateway::{Answer, RequestContext, RequestError};
 use crate::origin::{self, ClientRequest, Reply, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
@@ -162,7 +162,12 @@ async fn answer(
         .then(|| timed(upload, server.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = if is_read {
-            server.gateway.open(&context).await?
+            match server.gateway.open(&context).await {
+                Err(error @ RequestError::NoRoom(_)) => {
+                    return Ok(Box::pin(refusal_response(server, &context, &error)).await);
+                }
+                answer => answer?,
+            }
         } else {
             Box::pin(server.gateway.relay(&context, upload.take())).await?
         };
@@ -179,7 +184,11 @@ async fn answer(
         }
         match content::prepare(&context, source).await {
             Err(Error::Changed) => {}
-            prepared => return Ok(prepared?),
+            prepared => {
+                let mut prepared = prepared?;
+                cors::expose_cmsd(&mut prepared.headers);
+                return Ok(prepared);
+            }
         }
     }
     Err(Error::Changed.into())
@@ -206,6 +215,18 @@ fn relay(reply: Reply, cache_status: CacheStatus) -> PreparedResponse {
         payload,
         size: None,
     }
+}
+
+/// Without the origin's CORS headers, a web player would see only a network error.
+async fn refusal_response(
+    server: &HttpServer,
+    context: &RequestContext,
+    error: &RequestError,
+) -> PreparedResponse {
+    let mut prepared = failure_response(error);
+    let grant = server.gateway.cors_grant(context).await;
+    cors::share_refusal(&mut prepared.headers, grant);
+    prepared
 }
 
 fn failure_response(error: &RequestError) -> PreparedResponse {

@@ -5,6 +5,7 @@ mod body;
 mod conditions;
 mod connection;
 mod content;
+mod cors;
 mod forwarded;
 mod handler;
 mod listener;

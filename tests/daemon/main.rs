@@ -13,6 +13,7 @@ mod conformance;
 mod containers;
 #[cfg(feature = "corpus")]
 mod corpus;
+mod cors;
 mod dashboard;
 mod deploy;
 mod disks;
