@@ -1,4 +1,4 @@
-// ESLint's recommended rules, for the pages' scripts and the browser tests.
+// ESLint's recommended rules, for the pages' scripts, the browser tests and the benchmarks' players.
 
 import { createRequire } from "node:module";
 
@@ -8,5 +8,5 @@ const globals = require("globals");
 export default [
   require("@eslint/js").configs.recommended,
   { languageOptions: { globals: globals.browser }, rules: { eqeqeq: "error", "prefer-const": ["error", { destructuring: "all" }] } },
-  { files: ["tests/**"], languageOptions: { globals: globals.node } },
+  { files: ["tests/**", "benches/**/*.mjs"], languageOptions: { globals: globals.node } },
 ];
