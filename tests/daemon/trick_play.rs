@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::films::{HLS, PARTS, master, mpd, on_link};
+use crate::support::films::{HLS, PARTS, master, mpd, on_link, playlist};
 use crate::support::{Origin, Proxy};
 
 const MASTER: &str = "master.m3u8";
@@ -125,4 +125,19 @@ fn a_trick_mode_set_takes_no_parts_from_the_video() {
 
     read(&proxy, &["manifest.mpd?copy"]);
     assert_plays_video(&proxy, 20);
+}
+
+#[test]
+fn an_i_frame_playlist_without_its_master_takes_no_parts_from_the_video() {
+    for order in [[VIDEO, I_FRAMES], [I_FRAMES, VIDEO]] {
+        let origin = origin_with_i_frames();
+        let sized = "#EXTINF:10,\n#EXT-X-BYTERANGE:7500000@0\n";
+        let text = playlist(PARTS, 10).replace("#EXTINF:10,\n", sized);
+        origin.put_text(&format!("/a/{VIDEO}"), HLS, &text);
+        let proxy = on_link(&origin).start();
+
+        read(&proxy, &order);
+
+        assert_plays_video(&proxy, 10);
+    }
 }

@@ -154,6 +154,7 @@ fn media(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Mani
             "#EXT-X-MAP" => {
                 rendition.add_init_segment(allowance.url(base, attribute(value, "URI")?)?)
             }
+            "#EXT-X-I-FRAMES-ONLY" => rendition.medium = Medium::Other,
             "#EXT-X-ENDLIST" => is_live = false,
             "#EXT-X-PLAYLIST-TYPE" if value.trim() == "VOD" => is_live = false,
             _ if line.starts_with('#') => {}
