@@ -14,6 +14,9 @@
   // With only a loopback interface Chromium says that it is offline, and players then wait to retry.
   Object.defineProperty(navigator, "onLine", { value: true });
 
+  // A busy machine drops a frame now and then. At four frames a second, two make Shaka ban its rung.
+  video.getVideoPlaybackQuality = () => ({ creationTime: 0, corruptedVideoFrames: 0, droppedVideoFrames: 0, totalVideoFrames: 0 });
+
   /** @param {TimeRanges} ranges */
   const spans = (ranges) => Array.from({ length: ranges.length }, (_, index) => [ranges.start(index), ranges.end(index)]);
 
