@@ -41,6 +41,7 @@ mod target;
 mod time;
 mod title;
 mod units;
+mod viewing;
 #[cfg(feature = "workbench")]
 #[doc(hidden)]
 pub mod workbench;

@@ -3,7 +3,9 @@
 use std::marker::PhantomData;
 
 use prometheus::core::Collector;
-use prometheus::{Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
+use prometheus::{
+    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts,
+};
 use prometheus::{Registry, TextEncoder};
 
 use crate::named::{Named, named};
@@ -20,6 +22,8 @@ named! {
         Refused = "refused",
         /// Too large for the whole link, and served from what is left over.
         Download = "download",
+        /// Admitted in the middle of its title, whether or not there was room.
+        Resumed = "resumed",
     }
 }
 
@@ -72,11 +76,21 @@ metrics! {
     active_viewings: IntGauge = "strata_active_viewings",
         "Viewings that have not ended.";
     admissions: By<Verdict> = "strata_admissions_total",
-        "Viewings that were admitted to the link, lowered, queued, refused, or served as a download.";
+        "Viewings that were admitted to the link, lowered, queued, refused, served as a download, or resumed in mid-title.";
     reservations: IntGauge = "strata_reservations",
         "Reservations on the link. Viewings that share fills share one.";
     queued: IntGauge = "strata_queued_viewings",
         "Viewings that wait for room on the link.";
+    viewing_floor: ByViewing = "strata_viewing_floor_bytes_per_second",
+        "What a viewing needs reserved, for each of the 500 oldest that are admitted.";
+    viewing_target_rung: ByViewing = "strata_viewing_target_rung",
+        "Its target among the rungs that it is shown, from 0 for the lowest.";
+    viewing_target: ByViewing = "strata_viewing_target_bytes_per_second",
+        "The bitrate of that rung.";
+    viewing_buffer: ByViewing = "strata_viewing_buffer_seconds",
+        "How much its player is estimated to have buffered.";
+    paced_responses: IntCounter = "strata_paced_responses_total",
+        "Parts that were sent slowly, to keep a player on its target rung.";
     prefetched_parts: IntCounter = "strata_prefetched_parts_total",
         "HLS and DASH parts fetched ahead of a viewer.";
     manifests: IntGauge = "strata_manifests",
@@ -169,6 +183,19 @@ impl<L: Named> By<L> {
     }
 }
 
+/// A gauge for each viewing, labelled with its id.
+pub struct ByViewing(GaugeVec);
+
+impl ByViewing {
+    /// Shows these viewings, and no others.
+    pub fn replace(&self, values: impl Iterator<Item = (u64, f64)>) {
+        self.0.reset();
+        for (viewing, value) in values {
+            self.0.with_label_values(&[viewing.to_string()]).set(value);
+        }
+    }
+}
+
 trait Define {
     fn define(options: Opts, registry: &Registry) -> Self;
 }
@@ -208,6 +235,12 @@ impl Define for Gauge {
     }
 }
 
+impl Define for ByViewing {
+    fn define(options: Opts, registry: &Registry) -> Self {
+        Self(register(GaugeVec::new(options, &["viewing"]), registry))
+    }
+}
+
 impl<L: Named> Define for By<L> {
     fn define(options: Opts, registry: &Registry) -> Self {
         let counters = register(
@@ -231,7 +264,16 @@ mod tests {
     #[test]
     fn the_reference_is_current() {
         let mut table = String::from("| Metric | Type | Meaning |\n|---|---|---|\n");
-        for family in Metrics::default().registry.gather() {
+        let metrics = Metrics::default();
+        for gauge in [
+            &metrics.viewing_floor,
+            &metrics.viewing_target_rung,
+            &metrics.viewing_target,
+            &metrics.viewing_buffer,
+        ] {
+            gauge.replace([(1, 0.0)].into_iter());
+        }
+        for family in metrics.registry.gather() {
             let labels = family.get_metric()[0].get_label().first();
             let labels = labels.map_or(String::new(), |label| format!("{{{}}}", label.name()));
             let kind = format!("{:?}", family.get_field_type()).to_lowercase();

@@ -160,6 +160,8 @@ impl Admin {
         match (request.method(), request.uri().path()) {
             (&Method::GET | &Method::HEAD, "/metrics") => {
                 self.housekeeper.update_gauges();
+                let services = &self.services;
+                viewings::measure(&services.sessions, &services.pacer, &services.metrics);
                 Ok(text(
                     StatusCode::OK,
                     "text/plain; version=0.0.4; charset=utf-8",

@@ -3,10 +3,13 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use http::StatusCode;
+
 use super::object::Object;
 use super::{Cache, CacheKey};
 use crate::geometry::Block;
 use crate::ids::ObjectId;
+use crate::title::Placer;
 
 impl Cache {
     /// Whether all of an object is known to be on disk, without a look at the disk.
@@ -53,6 +56,19 @@ impl Cache {
         gaps.map(|gap| std::mem::replace(&mut start, gap.end)..gap.start)
             .filter(|range| !range.is_empty())
             .collect()
+    }
+
+    /// Gives the object under `key` the place that `placer` knows for it. Tells whether it is all stored.
+    pub async fn refile(&self, key: &CacheKey, placer: &impl Placer) -> bool {
+        let entry = self.table.entry(key).await;
+        let Some(object) = entry.ok().and_then(|entry| entry.current()) else {
+            return false;
+        };
+        if object.status != StatusCode::OK || object.length().is_none() {
+            return false;
+        }
+        self.eviction.place(&object, placer.place(object.length()));
+        self.is_whole(key.id)
     }
 
     /// Blocks on their way to the disk count only if they complete the object.

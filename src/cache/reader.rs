@@ -238,15 +238,16 @@ impl RangeReader {
     /// half. Waiting for that half to open is what merges blocks into few requests.
     fn read_ahead(&mut self, block: Block) {
         let (cache, object) = (&self.cache, &self.object);
-        let window = cache.window(
-            &self.request,
-            object.geometry(),
-            if let ReadMode::Viewer { window, .. } = self.read_mode {
-                window
-            } else {
-                0
-            },
-        );
+        let at_least = match &self.read_mode {
+            ReadMode::Viewer {
+                window,
+                watch_progress: Some(progress),
+                ..
+            } => progress.deepen(*window),
+            ReadMode::Viewer { window, .. } => *window,
+            ReadMode::Internal => 0,
+        };
+        let window = cache.window(&self.request, object.geometry(), at_least);
         let limit = self.limit.min(object.end());
         let horizon = limit.min(block + window);
         if !self.is_cold && object.stored.count(block..horizon) == horizon - block {

@@ -11,7 +11,7 @@ use super::{read_file, say, write_file};
 use crate::config::{LinkRate, Settings};
 use crate::plot;
 use crate::sim::generate::WorkloadName;
-use crate::sim::{self, ReplayResults, Run, SimPolicy, Workload, papers, trace};
+use crate::sim::{self, ReplayResults, Reservations, Run, SimPolicy, Workload, papers, trace};
 use crate::units::Size;
 
 /// The sizes that a plot adds, as multiples of the one given.
@@ -48,6 +48,9 @@ pub struct Options {
     /// What a viewing that does not fit gets: negotiate, queue or refuse
     #[arg(long, value_name = "NAME")]
     when_full: Option<String>,
+    /// What a viewing reserves [default: fixed for a built-in workload, floor for a trace]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    reservations: Option<Reservations>,
     /// arrival, resource or revenue
     #[arg(long, value_name = "NAME")]
     queue_order: Option<String>,
@@ -164,6 +167,10 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     } else {
         &options.policy
     };
+    let reservations = options.reservations.unwrap_or(match options.workload {
+        Some(_) => Reservations::Fixed,
+        None => Reservations::Floor,
+    });
     let mut runs: Vec<_> = sim_policies
         .iter()
         .map(|&sim_policy| Run {
@@ -171,6 +178,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             settings: settings.clone(),
             sim_policy,
             warmup,
+            reservations,
         })
         .collect();
     let sweep = if options.svg.is_some() {

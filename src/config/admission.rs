@@ -12,6 +12,9 @@ section! {
         /// What a viewing that does not fit gets: `negotiate` (a lower quality, else 503), `queue`
         /// or `refuse`.
         when_full: WhenFull = "negotiate";
+        /// Whether the parts of HLS and DASH titles are sent slowly enough to keep players on the
+        /// quality that the link has room for. Only with a link rate and `when_full = "negotiate"`.
+        pacing: bool = "true";
         /// Who is first in the queue: by `arrival`, `resource` (the lowest rate) or `revenue`.
         queue_order: QueueOrder = "arrival";
         /// The most viewings in the queue.
@@ -23,7 +26,7 @@ section! {
         revenue: Vec<Revenue>;
         /// The share of the link that only viewings which the cache partly supplies may reserve.
         trunk: Share = "0%";
-        /// The last share of a busy link, which is negotiated only for the lowest rungs of ladders.
+        /// The last share of a busy link, which goes only to the lowest rungs of ladders.
         ladder_headroom: Share = "5%";
         /// The share that nobody can reserve, so that content with no known rate always moves.
         minimum_share: Share = "2%";

@@ -26,6 +26,9 @@ const CHUNKS_AHEAD: usize = 16;
 const START_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
+/// How many layers the viewer's share of the link carries at the moment, if not all.
+pub type LayerLimit = Box<dyn Fn() -> Option<usize> + Send + Sync>;
+
 struct LayerFile {
     object: ObjectHandle,
     /// At most one, which ends with the demuxer.
@@ -39,6 +42,7 @@ pub struct LayerDemuxer {
     streams: Vec<ElementaryStream>,
     selection: FrameSelection,
     progress: Arc<WatchProgress>,
+    limit: LayerLimit,
     /// Reads on, and so has the cache fetch ahead. Trick play has none.
     base: Option<ChunkReader>,
     layers: Vec<LayerFile>,
@@ -67,6 +71,7 @@ impl LayerDemuxer {
         selection: FrameSelection,
         (layers, base): (Vec<ObjectHandle>, Chunks),
         progress: Arc<WatchProgress>,
+        limit: LayerLimit,
     ) -> Self {
         let (chunk, start) = Self::start_for(&title, selection.from);
         let layers = layers.into_iter().map(|object| LayerFile {
@@ -84,6 +89,7 @@ impl LayerDemuxer {
             streams,
             selection,
             progress,
+            limit,
             chunk,
             start,
             shown: f64::MIN,
@@ -140,7 +146,9 @@ impl LayerDemuxer {
             return try_join_all((0..wanted).map(|layer| self.read(layer, chunk))).await;
         }
         let due = target.due.unwrap_or(Time::now() + START_TIMEOUT);
-        for layer in 1..wanted {
+        // Beyond the limit, a layer is sent only where it is here already.
+        let fetched = wanted.min((self.limit)().unwrap_or(wanted));
+        for layer in 1..fetched {
             self.fetch_ahead(layer, chunk, due);
         }
         let (mut layers, size) = (Vec::with_capacity(wanted), self.range(0, chunk, 1).count());
@@ -148,7 +156,7 @@ impl LayerDemuxer {
             layers.push(base.take(size).await?);
         }
         for layer in 1..wanted {
-            while self.is_missing(layer, chunk) && Time::now() < due {
+            while layer < fetched && self.is_missing(layer, chunk) && Time::now() < due {
                 sleep(POLL).await;
             }
             if self.is_missing(layer, chunk) {

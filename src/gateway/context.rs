@@ -9,12 +9,16 @@ use crate::cache::CacheRequest;
 use crate::ids::TitleId;
 use crate::media::cmcd::Cmcd;
 use crate::origin::{ClientRequest, Priority};
-use crate::sessions::{SessionGuard, Sessions, ViewerId, Viewing};
+use crate::sessions::{AdmissionStep, SessionGuard, Sessions, ViewerId, Viewing};
 use crate::source::RangeSpec;
 use crate::title::ObjectRole;
+use crate::viewing::Player;
 
 /// A viewing that asks for no more than this reserves nothing.
 const PROBE_SIZE: u64 = 64 * 1024;
+
+/// A player reads its index and this much at most before its first picture.
+const OPENING: Duration = Duration::from_secs(10);
 
 /// Who sent a request, and what they said of themselves.
 #[derive(Clone)]
@@ -118,6 +122,27 @@ impl RequestContext {
                 .map_or(0, |range| range.end - range.start),
         });
         sizes.fold(viewing.delivered_bytes(), u64::saturating_add) <= PROBE_SIZE
+    }
+
+    /// Whether a request for `position` of a file comes from somebody who has begun to watch it. A
+    /// newcomer starts with its first bytes.
+    pub(super) fn is_in_mid_title(&self, viewing: &Viewing, position: Duration) -> bool {
+        let skips_start = || self.request.span(None).start >= PROBE_SIZE;
+        position >= OPENING
+            || !position.is_zero() && skips_start() && viewing.delivered_bytes() == 0
+    }
+
+    pub(super) fn player(&self) -> Player {
+        Player::of(&self.incoming().headers, self.requester.cmcd.is_present)
+    }
+
+    /// What to ask of the link for this viewer, should their viewing be undecided.
+    pub(super) fn admission_step(&self, is_in_mid_title: bool) -> AdmissionStep {
+        if is_in_mid_title {
+            AdmissionStep::Resume(self.player())
+        } else {
+            AdmissionStep::Admit(self.player())
+        }
     }
 
     /// Changes how the link's scheduler treats this request's bytes.

@@ -1,6 +1,7 @@
 //! Requests for manifests: strata reads them, admits their viewers, and leaves out the renditions
 //! that do not fit.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use http::{HeaderValue, StatusCode, header};
@@ -8,6 +9,7 @@ use http::{HeaderValue, StatusCode, header};
 use super::context::RequestContext;
 use super::error::RequestError;
 use super::fetch::{Answer, relay};
+use super::refile::refile;
 use super::services::Services;
 use super::{bitrate, cmsd};
 use crate::cache::ObjectHandle;
@@ -16,12 +18,17 @@ use crate::media::cmsd::Cmsd;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
-use crate::sessions::{Playhead, Viewing};
+use crate::sessions::{IfFull, Playable, SessionGuard};
 use crate::source::{CacheStatus, Memory, Source};
 use crate::time::Time;
-use crate::title::{PartRef, Placement, Presentation};
+use crate::title::{ObjectRole, PartRef, Placement, Presentation, Rung};
+use crate::viewing::{Applicant, Choice};
 
 const MAX_LENGTH: u64 = MAX_MANIFEST_SIZE as u64;
+
+/// With free room of between so many times a stated bitrate, it is worth finding the true mean. With
+/// less, even half of it would not fit. With more, the viewer's own requests will show it in time.
+const WORTH_SAMPLING: Range<f64> = 0.4..5.0;
 
 pub async fn serve_cached(
     services: &Services,
@@ -111,6 +118,9 @@ async fn negotiate(
     presentation.touch(Time::roughly_now());
     let session = context.join(&services.sessions, presentation.title);
     context.note_authorized(&session);
+    if context.role().is_none() && !presentation.is_live {
+        session.note_opened();
+    }
     if services.admission.needs_decision(&session) {
         admit(services, context, &session, &presentation).await?;
     }
@@ -133,48 +143,77 @@ async fn negotiate(
 async fn admit(
     services: &Services,
     context: &RequestContext,
-    viewing: &Viewing,
+    session: &SessionGuard,
     presentation: &Presentation,
 ) -> Result<(), RequestError> {
-    let rungs: Vec<_> = presentation
+    let rungs: Vec<&Rung> = presentation
         .ladder
         .iter()
         .filter(|rung| rung.track.medium != Medium::Other)
         .collect();
-    let mut ladder: Vec<_> = rungs
-        .iter()
-        .map(|rung| Playhead::for_track(&rung.track, None, Duration::ZERO, Duration::ZERO))
-        .collect();
+    let applicant = Applicant {
+        ladder: Vec::from_iter(rungs.iter().map(|rung| Playable::of_track(&rung.track))),
+        choice: Choice::Player,
+        player: context.player(),
+        position: Duration::ZERO,
+        is_time_shifted: false,
+    };
+    refile(&services.cache, context.request(), &rungs).await;
+    let (admission, mut path) = (&services.admission, context.incoming().path());
     if let [only] = rungs[..]
         && let Some(list) = only.track.part_list()
-        && !list.parts().is_empty()
+        && let Some(last) = list.parts().len().checked_sub(1)
     {
         let first = PartRef {
             track: only.track.clone(),
-            index: if list.is_live() {
-                list.parts().len() - 1
-            } else {
-                0
-            },
+            index: if list.is_live() { last } else { 0 },
             list,
         };
-        let rung = ladder.remove(0);
-        if bitrate::is_need_known(&services.cache, context.request(), &first, &rung[0]).await {
-            services
-                .admission
-                .admit(viewing, rung, &only.track.name)
-                .await?;
+        let place = (&applicant.ladder[0], Duration::ZERO);
+        if !bitrate::is_need_known(&services.cache, context.request(), &first, place).await {
+            return Ok(());
         }
-    } else if rungs.iter().all(|rung| rung.track.rate().is_some()) {
-        let renditions: Vec<_> = rungs.iter().map(|rung| rung.rendition).collect();
-        let (manifest, path) = (
-            (presentation.manifest, &renditions[..]),
-            context.incoming().path(),
-        );
-        services
-            .admission
-            .admit_to_ladder(viewing, &ladder, manifest, path)
-            .await?;
+        path = &only.track.name;
+    } else if rungs.is_empty() || rungs.iter().any(|rung| rung.track.rate().is_none()) {
+        return Ok(());
     }
+
+    let floor = &rungs[if admission.may_lower() {
+        0
+    } else {
+        rungs.len() - 1
+    }]
+    .track;
+    if floor.may_be_overstated()
+        && let Some((need, room)) = admission.need_and_room(session, &applicant)
+        && WORTH_SAMPLING.contains(&(room.0 as f64 / need.0 as f64))
+    {
+        bitrate::sample_rung(services, context.request(), presentation, floor).await;
+    }
+    let renditions: Vec<_> = rungs.iter().map(|rung| rung.rendition).collect();
+    let (if_full, manifest) = (
+        if_full(context, presentation),
+        Some((presentation.manifest, &renditions[..])),
+    );
+    admission
+        .admit(session, applicant, if_full, path, manifest)
+        .await?;
     Ok(())
+}
+
+/// Some manifests are also fetched in the middle of a title, by a viewer whose viewing has been lost.
+fn if_full(context: &RequestContext, presentation: &Presentation) -> IfFull {
+    let incoming = context.incoming();
+    let has_seen_it = incoming.target.contains("_HLS_")
+        || incoming.headers.contains_key(header::IF_NONE_MATCH)
+        || incoming.headers.contains_key(header::IF_MODIFIED_SINCE);
+    let is_playing = context.slack().is_some_and(|slack| !slack.is_zero());
+    if is_playing || presentation.is_live && has_seen_it {
+        IfFull::Resume
+    } else if matches!(context.role(), Some(ObjectRole::Playlist(_))) {
+        // A newcomer would have come through its master.
+        IfFull::Postpone
+    } else {
+        IfFull::Refuse
+    }
 }

@@ -34,9 +34,11 @@ impl ViewerContent for ObjectHandle {
                 .block(range.end.saturating_sub(1))
                 .segment()
                 .saturating_add(1);
-            prefetch_end = geometry
-                .offset(segment_blocks(next).end)
-                .max(range.end.saturating_add(window));
+            prefetch_end = geometry.offset(segment_blocks(next).end).max(
+                range
+                    .end
+                    .saturating_add(meter.watch_progress().deepen(window)),
+            );
         }
         let mode = ReadMode::Viewer {
             prefetch_end,

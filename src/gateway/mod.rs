@@ -1,7 +1,7 @@
 //! The way in for every listener: routing, access rules, and a handler for each kind of content.
 //!
 //! [`Gateway::route`] turns a request into a [`RequestContext`]. [`Gateway::open`] answers that as
-//! a manifest (`manifests`), a part or a plain file (`media`), or a stream of a packed title
+//! a manifest (`manifests`), a part (`parts`), a plain file (`files`), or a stream of a packed title
 //! (`packed`). [`Gateway::open_frames`] answers it as frames, for RTSP (`frames`).
 
 mod access;
@@ -12,12 +12,14 @@ mod cors;
 mod demand;
 mod error;
 mod fetch;
+mod files;
 mod frames;
 mod manifests;
-mod media;
 mod metered;
 mod packed;
+mod parts;
 mod plan;
+mod refile;
 mod router;
 mod services;
 
@@ -83,7 +85,7 @@ impl Gateway {
             return Ok(fetch(&services.cache, context, None).await?.into());
         }
         if let Some(ObjectRole::Part(part)) = context.role() {
-            return Box::pin(media::serve_part(services, context, part)).await;
+            return Box::pin(parts::serve(services, context, part)).await;
         }
 
         let session = self.join_viewing(context);
@@ -93,7 +95,7 @@ impl Gateway {
             }
             Fetched::Object(object) => match session {
                 Some(session) if context.role().is_none() => Ok(Answer::Content(
-                    media::serve_file(services, context, object, session).await?,
+                    files::serve(services, context, object, session).await?,
                 )),
                 _ => Ok(Answer::Content(Box::new(object))),
             },

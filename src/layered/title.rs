@@ -58,11 +58,17 @@ impl LayeredTitle {
                 object: layer_keys[index].id,
                 mean_rate: Rate::of(layers[index].file.size, packed.duration()),
                 effective_rate: effective_rate(&intervals, loss).unwrap_or_default(),
+                peak_rate: if index < packed.rungs() {
+                    packed.peak_rate(index + 1)
+                } else {
+                    Rate(0)
+                },
             });
         Self {
             stack: Arc::new(LayerStack {
                 title: manifest.0.into(),
                 layers: stack.collect(),
+                rungs: packed.rungs(),
             }),
             layer_keys,
             version_keys: versions

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::WINDOW;
+use super::{DEEPEST_BUFFER, WINDOW};
 use crate::units::Rate;
 
 /// Bursts are looked for over so many consecutive intervals.
@@ -43,6 +43,13 @@ pub fn effective_rate(intervals: &[(u64, Duration)], loss: f64) -> Option<Rate> 
     };
     let rate = SCALES.into_iter().map(at_scale).fold(mean, f64::max);
     Some(Rate((rate * 8.0).round() as u64))
+}
+
+/// What to reserve for a stream with this `mean` and this `effective` bitrate. The margin above the
+/// mean falls in proportion to the buffer, and strata can keep a deeper one than [`WINDOW`].
+pub fn floor_rate(mean: Rate, effective: Rate) -> Rate {
+    let margin = (effective - mean).scaled(WINDOW.div_duration_f64(DEEPEST_BUFFER));
+    mean.min(effective) + margin
 }
 
 #[cfg(test)]

@@ -1,4 +1,5 @@
-//! The knapsack: which viewings hold how much of the link (Kangasharju et al., sections 2, 4 and 6).
+//! The knapsack: which viewings hold how much of the link for their floors
+//! (Kangasharju et al., sections 2, 4 and 6).
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -6,58 +7,17 @@ use std::time::Duration;
 
 use super::Admission;
 use super::bucket::TokenBucket;
+use super::need::{Need, Offer};
 use crate::config::AdmissionSettings;
 use crate::ids::{TitleId, TrackId};
 use crate::time::Time;
 use crate::units::Rate;
-
-/// Viewers of a track who are no further apart than this read the same fills.
-const SHARING_DISTANCE: Duration = Duration::from_secs(4);
-
-/// A viewing that needs less than this share of its rate from the link counts as partly cached.
-const PARTLY_CACHED: f64 = 0.8;
 
 /// How much of an unused reservation can be made up later.
 const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct ViewingId(pub u64);
-
-/// What a viewing needs from the link for one track.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Need {
-    pub title: TitleId,
-    pub track: TrackId,
-    /// When the viewer would have been at the track's start. It stays put while they play.
-    /// `None` if nobody else could use their fills.
-    pub epoch: Option<Time>,
-    pub rate: Rate,
-}
-
-/// One quality in which a title could be played.
-#[derive(Clone, Debug, Default)]
-pub struct Offer {
-    pub needs: Vec<Need>,
-    /// The cache supplies a good part of it, which entitles it to the trunk.
-    pub is_partly_cached: bool,
-}
-
-impl Offer {
-    /// From each track's need, and its rate if nothing were cached.
-    pub fn new(tracks: impl IntoIterator<Item = (Need, Rate)>) -> Self {
-        let (mut needs, full_rates): (Vec<Need>, Vec<Rate>) = tracks.into_iter().unzip();
-        needs.retain(|need| need.rate > Rate(0));
-        let needed: Rate = needs.iter().map(|need| need.rate).sum();
-        Self {
-            needs,
-            is_partly_cached: needed < full_rates.into_iter().sum::<Rate>().scaled(PARTLY_CACHED),
-        }
-    }
-
-    pub fn rate(&self) -> Rate {
-        self.needs.iter().map(|need| need.rate).sum()
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct AdmissionRequest {
@@ -76,26 +36,23 @@ pub enum Shortage {
     Address,
 }
 
-/// A part of the link, held by the viewings that are at about one place in one track.
+/// A part of the link, held by viewings that need the same bytes of one track. It lasts for as long
+/// as any of them does, so it passes from a leader to those who follow.
 struct Reservation {
-    epoch: Option<Time>,
-    members: Vec<(ViewingId, Rate)>,
+    members: Vec<(ViewingId, Need)>,
     granted: Rate,
     bucket: TokenBucket,
 }
 
 impl Reservation {
     fn wanted(&self) -> Rate {
-        self.members
-            .iter()
-            .map(|(_, rate)| *rate)
-            .max()
-            .unwrap_or(Rate(0))
+        let rates = self.members.iter().map(|(_, need)| need.rate);
+        rates.max().unwrap_or_default()
     }
 
-    fn is_near(&self, epoch: Option<Time>) -> bool {
-        let both = self.epoch.zip(epoch);
-        both.is_some_and(|(own, other)| (own - other).max(other - own) <= SHARING_DISTANCE)
+    fn serves(&self, need: &Need) -> bool {
+        let mut members = self.members.iter();
+        members.any(|(_, other)| other.shares_with(need))
     }
 }
 
@@ -151,6 +108,16 @@ impl Ledger {
         self.reservations.len()
     }
 
+    /// How many viewings hold a reservation.
+    pub fn holders(&self) -> usize {
+        self.holders.len()
+    }
+
+    /// The title that a viewing holds a reservation for.
+    pub fn title_of(&self, viewing: ViewingId) -> Option<TitleId> {
+        self.slots(viewing).first().map(|(title, ..)| *title)
+    }
+
     pub fn reserved(&self) -> Rate {
         self.reserved
     }
@@ -175,13 +142,8 @@ impl Ledger {
             .sum()
     }
 
-    /// An application that does not have its turn gets only what costs the link nothing.
-    pub fn apply(
-        &mut self,
-        request: &AdmissionRequest,
-        may_lower: bool,
-        has_turn: bool,
-    ) -> Admission {
+    /// Which offers would fit. One that does not have its turn fits only if it costs nothing.
+    pub fn assess(&self, request: &AdmissionRequest, may_lower: bool, has_turn: bool) -> Admission {
         let offers = &request.offers;
         let is_possible = |offer: &Offer| {
             self.whole
@@ -212,20 +174,15 @@ impl Ledger {
         if !may_lower {
             fits = vec![fits[best_possible]; fits.len()];
         }
-        let allowed = offers[..=best_possible]
-            .iter()
-            .zip(&fits)
-            .filter(|(_, fits)| **fits);
-        // A player may pick any that it is shown, so the reservation must cover the dearest.
-        let Some((dearest, _)) = allowed.max_by_key(|(offer, _)| offer.rate()) else {
-            return Admission::Refused(shortage);
-        };
-        self.update(request.viewing, request.client, &dearest.needs);
-        Admission::Admitted(fits)
+        if fits.contains(&true) {
+            Admission::Admitted(fits)
+        } else {
+            Admission::Refused(shortage)
+        }
     }
 
     /// What an offer would add to the reservations that it can share.
-    fn cost(&self, offer: &Offer) -> Rate {
+    pub fn cost(&self, offer: &Offer) -> Rate {
         let shared = |need| {
             self.near(need)
                 .map_or(Rate(0), |slot| self.reservations[&slot].granted)
@@ -260,7 +217,7 @@ impl Ledger {
             .reservations
             .range((need.title, need.track, 0)..=(need.title, need.track, u64::MAX));
         same_track
-            .find(|(_, reservation)| reservation.is_near(need.epoch))
+            .find(|(_, reservation)| reservation.serves(need))
             .map(|(slot, _)| *slot)
     }
 
@@ -276,7 +233,6 @@ impl Ledger {
             });
             // The bucket carries over, so that switching back and forth earns no credit.
             let fresh = Reservation {
-                epoch: need.epoch,
                 members: Vec::new(),
                 granted: Rate(0),
                 bucket,
@@ -285,9 +241,11 @@ impl Ledger {
                 .entry(slot)
                 .or_insert(fresh)
                 .members
-                .push((viewing, need.rate));
+                .push((viewing, *need));
             own = own - self.settle(slot, own);
-            slots.push(slot);
+            if !slots.contains(&slot) {
+                slots.push(slot);
+            }
         }
         if !slots.is_empty() {
             *self.by_client.entry(client).or_default() += 1;

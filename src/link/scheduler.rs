@@ -4,11 +4,12 @@
 //!
 //! 1. reservations and the guaranteed minimum, up to their rates, earliest deadline first;
 //! 2. bytes that are due within about a round trip, and text that has waited long enough;
-//! 3. read-ahead and downloads, in proportion to rate times media priority, which satisfies all
-//!    viewers of one medium equally (equations 14 to 20);
+//! 3. read-ahead and downloads, in proportion to rate times media priority (equations 14 to 20),
+//!    with a stream counting for more the less of it is buffered;
 //! 4. warming.
 //!
-//! The link is never idle while anybody waits.
+//! The link is never idle while anybody waits. But a real link is shared by connection, not by
+//! deadline. So while enough transfers keep it busy, requests that are yet to be sent get no turns.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -28,6 +29,9 @@ const BURST: Duration = Duration::from_millis(50);
 
 /// Bytes of a stream are urgent when they are due within a round trip and this much.
 const MARGIN: Duration = Duration::from_secs(2);
+
+/// Read-ahead for a viewer who has this much buffered has its plain weight.
+const USUAL_BUFFER: Duration = Duration::from_secs(20);
 
 /// How much of the guaranteed minimum can be saved up, so that a manifest need not trickle.
 const MINIMUM_BURST: Duration = Duration::from_secs(5);
@@ -52,6 +56,28 @@ pub struct TransferDemand {
     pub viewings: Vec<ViewingId>,
     /// Its claim on what the reservations leave.
     pub weight: f64,
+    /// It asks for no turn before this, because its only reader is being paced.
+    pub not_before: Time,
+    /// The turn is for a request that has not been sent yet.
+    pub is_unsent: bool,
+}
+
+impl TransferDemand {
+    pub(super) fn is_urgent(&self, round_trip: Duration, now: Time) -> bool {
+        match self.service {
+            Service::Stream(due) => due <= now + round_trip + MARGIN,
+            Service::Small(due) => due <= now,
+            Service::Download | Service::Warming => false,
+        }
+    }
+
+    fn weight_at(&self, now: Time) -> f64 {
+        let Service::Stream(due) = self.service else {
+            return self.weight;
+        };
+        let scarcity = USUAL_BUFFER.div_duration_f64(due - now).clamp(0.33, 4.0);
+        self.weight * scarcity.powi(2)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -110,18 +136,22 @@ impl LinkScheduler {
         self.waiting.remove(&ticket);
     }
 
+    /// The turns that begin now, and whether any transfer is left waiting for the link to be free.
     pub fn dispatch(
         &mut self,
         ledger: &mut Ledger,
         round_trip: Duration,
+        is_held_back: impl Fn(&TransferDemand, &Ledger) -> bool,
         now: Time,
-    ) -> (Vec<Grant>, Option<Time>) {
+    ) -> (Vec<Grant>, bool) {
         let mut grants = Vec::new();
         if self.link.is_free(now) {
+            let waiting = self.waiting.iter();
+            let ready = waiting.filter(|(_, (demand, _))| !is_held_back(demand, ledger));
             let rank = |(ticket, (demand, _)): (&Ticket, &(TransferDemand, usize))| {
                 (self.rank(demand, ledger, round_trip, now), *ticket)
             };
-            let mut order: Vec<_> = self.waiting.iter().map(rank).collect();
+            let mut order: Vec<_> = ready.map(rank).collect();
             order.sort_unstable();
             for ((tier, ..), ticket) in order {
                 if !self.link.is_free(now) {
@@ -130,10 +160,22 @@ impl LinkScheduler {
                 grants.extend(self.grant(ticket, tier, ledger, now));
             }
         }
+        let mut waiting = self.waiting.values();
         (
             grants,
-            (!self.waiting.is_empty()).then_some(self.link.free_at),
+            waiting.any(|(demand, _)| !is_held_back(demand, ledger)),
         )
+    }
+
+    /// When to dispatch again, if anybody waits.
+    pub fn next_turn(&self, now: Time) -> Option<Time> {
+        let is_held_back = self.link.is_free(now);
+        let next = if is_held_back {
+            now + TURN
+        } else {
+            self.link.free_at
+        };
+        (!self.waiting.is_empty()).then_some(next)
     }
 
     /// Lower goes first. Within a tier comes the deadline where it counts, then fairness.
@@ -154,8 +196,7 @@ impl LinkScheduler {
         let tier = match demand.service {
             Service::Warming => ServiceTier::Idle,
             _ if has_minimum || ledger.has_credit(&demand.viewings, now) => ServiceTier::Guaranteed,
-            Service::Stream(due) if due <= now + round_trip + MARGIN => ServiceTier::Urgent,
-            Service::Small(due) if due <= now => ServiceTier::Urgent,
+            _ if demand.is_urgent(round_trip, now) => ServiceTier::Urgent,
             _ => ServiceTier::Shared,
         };
         // Being long overdue earns nothing more than being due, or one laggard would take it all.
@@ -207,7 +248,7 @@ impl LinkScheduler {
             if tier >= ServiceTier::Shared {
                 self.virtual_time = start;
             }
-            let finish = start + bytes as f64 / demand.weight.max(1.0);
+            let finish = start + bytes as f64 / demand.weight_at(now).max(1.0);
             self.served
                 .extend(demand.viewings.first().map(|viewing| (*viewing, finish)));
         }

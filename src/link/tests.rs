@@ -25,7 +25,10 @@ fn need(title: u64, rate: u64) -> Need {
     Need {
         title: TitleId(title),
         track: TrackId(rate as u32),
-        epoch: Some(START),
+        run: Some(Run {
+            start: Duration::ZERO,
+            end: Duration::ZERO,
+        }),
         rate: Rate(rate),
     }
 }
@@ -45,9 +48,19 @@ fn request(viewing: u64, title: u64, ladder: &[u64]) -> AdmissionRequest {
     }
 }
 
+/// Reserves the best offer that fits.
+fn apply(link: &mut Link, request: &AdmissionRequest) -> Admission {
+    let admission = link.assess(request, true);
+    if let Admission::Admitted(fits) = &admission {
+        let best = fits.iter().rposition(|fits| *fits).unwrap();
+        link.admit(request, &request.offers[best].needs, START);
+    }
+    admission
+}
+
 /// The rate of the best rung that a viewer of a title of their own is shown.
 fn best(link: &mut Link, viewing: u64, ladder: &[u64]) -> Option<u64> {
-    let Admission::Admitted(fits) = link.apply(&request(viewing, viewing, ladder), true) else {
+    let Admission::Admitted(fits) = apply(link, &request(viewing, viewing, ladder)) else {
         return None;
     };
     Some(ladder[fits.iter().rposition(|fits| *fits)?])
@@ -75,11 +88,11 @@ fn cached_shared_and_oversized_viewings_are_never_refused() {
     assert_eq!(best(&mut link, 2, &[2 * MBIT]), None);
     assert_eq!(best(&mut link, 3, &[0]), Some(0));
     assert_eq!(
-        link.apply(&request(4, 4, &[4 * MBIT]), true),
+        apply(&mut link, &request(4, 4, &[4 * MBIT])),
         Admission::TooLarge
     );
     assert_eq!(
-        link.apply(&request(5, 1, &[2 * MBIT]), true),
+        apply(&mut link, &request(5, 1, &[2 * MBIT])),
         Admission::Admitted(vec![true])
     );
     link.ledger.release(ViewingId(1));
@@ -116,7 +129,7 @@ fn the_trunk_is_for_partly_cached_viewings() {
     );
     let mut partly = request(3, 3, &[3 * MBIT]);
     partly.offers[0].is_partly_cached = true;
-    assert_eq!(link.apply(&partly, true), Admission::Admitted(vec![true]));
+    assert_eq!(apply(&mut link, &partly), Admission::Admitted(vec![true]));
 }
 
 #[test]
@@ -124,7 +137,7 @@ fn one_address_holds_only_so_many_reservations() {
     let mut link = link("10M", &[("admission.per_address", "1")]);
     best(&mut link, 1, &[MBIT]);
     assert_eq!(
-        link.apply(&request(2, 2, &[MBIT]), true),
+        apply(&mut link, &request(2, 2, &[MBIT])),
         Admission::Refused(Shortage::Address)
     );
     assert_eq!(best(&mut link, 3, &[0]), Some(0));
@@ -165,7 +178,7 @@ fn random_use_never_overbooks_and_leaves_nothing_behind() {
         };
         let before = had_some(&link);
         match random.u8(..3) {
-            0 => drop(link.apply(&request(viewing, title, &[rate]), true)),
+            0 => drop(apply(&mut link, &request(viewing, title, &[rate]))),
             1 => link.ledger.update(
                 ViewingId(viewing),
                 Ipv4Addr::LOCALHOST.into(),
@@ -200,6 +213,8 @@ fn rates(link: &mut Link, transfers: &[Greedy]) -> Vec<f64> {
                 service: service(now),
                 viewings: vec![ViewingId(index as u64)],
                 weight,
+                not_before: Time(0),
+                is_unsent: false,
             };
             waiting.insert(link.submit(demand, 65_536), index);
         }
@@ -265,24 +280,54 @@ fn text_goes_before_read_ahead_once_it_has_waited_long_enough() {
     );
 }
 
-/// Lets a network of `real` Mbit/s carry all that the pace allows, for so many half seconds.
-fn saturate(link: &mut Link, real: u64, samples: u32, now: &mut Time) {
+#[test]
+fn spare_capacity_goes_to_whoever_has_least_buffered() {
+    let near: Greedy = (|now| Service::Stream(now + Duration::from_secs(10)), 1e6);
+    let rates = rates(&mut link("10M", &[]), &[near, (FAR_AHEAD, 1e6)]);
+    assert!(rates[0] > 9.5, "{rates:?}");
+}
+
+/// So many titles have a stream that starts or stops waiting for the network.
+fn note_waits(link: &mut Link, titles: u64, is_waiting: bool, now: Time) {
+    for subject in 0..titles {
+        let is_stream = true;
+        link.monitor
+            .note_socket_wait(Waiter { subject, is_stream }, is_waiting, now);
+    }
+}
+
+#[test]
+fn no_request_is_sent_ahead_into_a_congested_network() {
+    let mut link = link("10M", &[]);
+    let demand = TransferDemand {
+        service: FAR_AHEAD(START),
+        viewings: Vec::new(),
+        weight: 1.0,
+        not_before: Time(0),
+        is_unsent: true,
+    };
+    link.submit(demand, 1000);
+    note_waits(&mut link, 3, true, START);
+    let (grants, next) = link.dispatch(START);
+    assert!(grants.is_empty() && next > Some(START));
+
+    note_waits(&mut link, 1, false, START);
+    assert_eq!(link.dispatch(START).0.len(), 1);
+}
+
+/// Lets a network of `real` Mbit/s carry all that the pace allows of so many `titles`, for so many
+/// half seconds.
+fn saturate(link: &mut Link, (real, titles): (u64, u64), samples: u32, now: &mut Time) {
     for _ in 0..samples {
         let pace = link.monitor.pace().unwrap_or(Rate(u64::MAX));
-        let is_starved = Rate(real * MBIT) < pace;
-        if is_starved {
-            link.monitor.note_socket_wait(true, true, *now);
-        }
+        let waiting = if Rate(real * MBIT) < pace { titles } else { 0 };
         let half_second = Duration::from_millis(500);
-        link.monitor.note_grants(
-            pace.min(Rate(real * MBIT)).bytes_in(half_second) as usize,
-            !is_starved,
-            *now,
-        );
+        note_waits(link, waiting, true, *now);
+        link.monitor.note_backlog(waiting == 0, *now);
+        link.monitor
+            .note_bytes(pace.min(Rate(real * MBIT)).bytes_in(half_second));
         *now = *now + half_second;
-        if is_starved {
-            link.monitor.note_socket_wait(false, true, *now);
-        }
+        note_waits(link, waiting, false, *now);
         link.tick(*now);
     }
 }
@@ -290,7 +335,7 @@ fn saturate(link: &mut Link, real: u64, samples: u32, now: &mut Time) {
 #[test]
 fn admission_follows_a_link_that_shrinks_and_recovers() {
     let (mut link, mut now) = (link("16M", &[]), START);
-    saturate(&mut link, 5, 40, &mut now);
+    saturate(&mut link, (5, 2), 40, &mut now);
     assert_eq!(link.report().capacity, Some(5 * MBIT));
     assert_eq!(
         (0..8)
@@ -298,16 +343,50 @@ fn admission_follows_a_link_that_shrinks_and_recovers() {
             .count(),
         2
     );
-    saturate(&mut link, 100, 30, &mut now);
+    saturate(&mut link, (100, 2), 30, &mut now);
     assert_eq!(link.report().capacity, Some(16 * MBIT));
 }
 
 #[test]
-fn auto_admits_everyone_until_it_has_measured() {
+fn a_dip_lowers_targets_at_once_and_admission_only_if_it_lasts() {
+    let (mut link, mut now) = (link("auto", &[]), START);
+    saturate(&mut link, (16, 2), 8, &mut now);
+    saturate(&mut link, (2, 2), 30, &mut now);
+    let report = link.report();
+    assert!(
+        report.estimate < Some(3 * MBIT) && report.capacity == Some(16 * MBIT),
+        "{report:?}"
+    );
+
+    saturate(&mut link, (2, 2), 120, &mut now);
+    assert!(link.report().capacity < Some(2_100_000));
+}
+
+#[test]
+fn auto_goes_by_what_it_has_measured_or_else_by_what_it_remembers() {
     let (mut link, mut now) = (link("auto", &[]), START);
     assert!(best(&mut link, 1, &[50 * MBIT]).is_some());
-    saturate(&mut link, 51, 4, &mut now);
+    link.monitor.remember(Rate(100 * MBIT), now);
+    assert_eq!(link.report().capacity, Some(100 * MBIT));
+    saturate(&mut link, (51, 2), 4, &mut now);
     assert_eq!(best(&mut link, 2, &[2 * MBIT]), None);
+}
+
+#[test]
+fn one_slow_title_is_not_taken_for_a_slow_link() {
+    let (mut link, mut now) = (link("16M", &[]), START);
+    saturate(&mut link, (1, 1), 40, &mut now);
+    assert_eq!(link.report().estimate, None);
+}
+
+#[test]
+fn a_starved_cpu_is_not_taken_for_a_slow_link() {
+    let (mut link, mut now) = (link("16M", &[]), START);
+    for _ in 0..40 {
+        link.monitor.note_lateness(Duration::from_millis(150));
+        saturate(&mut link, (1, 2), 1, &mut now);
+    }
+    assert_eq!(link.report().estimate, None);
 }
 
 #[test]
@@ -315,10 +394,9 @@ fn a_link_that_is_nearly_always_busy_is_not_taken_for_a_slow_one() {
     let (mut link, mut now) = (link("16M", &[]), START);
     for _ in 0..20 {
         let busy = Duration::from_millis(430);
-        link.monitor.note_socket_wait(true, true, now);
-        link.monitor
-            .note_grants(Rate(16 * MBIT).bytes_in(busy) as usize, false, now);
-        link.monitor.note_socket_wait(false, true, now + busy);
+        note_waits(&mut link, 2, true, now);
+        link.monitor.note_bytes(Rate(16 * MBIT).bytes_in(busy));
+        note_waits(&mut link, 2, false, now + busy);
         now = now + Duration::from_millis(500);
         link.tick(now);
     }
@@ -326,12 +404,16 @@ fn a_link_that_is_nearly_always_busy_is_not_taken_for_a_slow_one() {
 }
 
 #[test]
-fn a_download_that_trickles_does_not_slow_the_link_for_those_who_hold_it() {
+fn downloads_that_trickle_do_not_slow_the_link_for_those_who_hold_it() {
     let (mut link, mut now) = (link("16M", &[]), START);
     assert!(best(&mut link, 1, &[8 * MBIT]).is_some());
-    link.monitor.note_socket_wait(true, false, now);
+    for subject in [7, 8] {
+        let is_stream = false;
+        link.monitor
+            .note_socket_wait(Waiter { subject, is_stream }, true, now);
+    }
     for _ in 0..20 {
-        link.monitor.note_grants(10_000, false, now);
+        link.monitor.note_bytes(10_000);
         now = now + Duration::from_millis(500);
         link.tick(now);
     }

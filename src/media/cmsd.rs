@@ -20,10 +20,15 @@ pub struct Cmsd {
 /// What the link has for one viewer.
 #[derive(Clone, Copy)]
 pub struct LinkHeadroom {
-    /// What the viewer has reserved already, and what they could reserve beyond that.
-    pub granted: Rate,
-    pub free: Rate,
-    pub round_trip_ms: u64,
+    pub round_trip: Duration,
+    /// A viewing that needs nothing from the link gets none.
+    pub advice: Option<Advice>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Advice {
+    pub throughput: Rate,
+    pub max_bitrate: Rate,
 }
 
 impl Cmsd {
@@ -78,12 +83,12 @@ impl Cmsd {
         let Some(link) = link else {
             return text;
         };
-        text += &format!(";rtt={}", link.round_trip_ms);
-        // A viewing that needs nothing from the link is not held back by it.
-        if link.granted > Rate(0) {
-            let most = link.free + link.granted;
-            text += &format!(";etp={0};mb={0}", most.0 / 1000);
-            if self.bitrate > Some(most) {
+        text += &format!(";rtt={}", link.round_trip.as_millis());
+        if let Some(advice) = link.advice {
+            // Rounded up, since a player leaves out every rendition above it.
+            let max_bitrate = advice.max_bitrate.0.div_ceil(1000);
+            text += &format!(";etp={};mb={max_bitrate}", advice.throughput.0 / 1000);
+            if self.bitrate > Some(advice.throughput) {
                 text += ";du";
             }
         }

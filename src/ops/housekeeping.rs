@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::link_memory;
 use crate::config::Settings;
 use crate::gateway::Services;
 use crate::metrics;
@@ -23,8 +24,10 @@ impl Housekeeper {
             cache,
             catalog,
             demand,
+            pacer,
             ..
         } = &*self.services;
+        link_memory::load(cache, pacer);
         catalog.load();
         demand.load(cache);
         cache.eviction().recover();
@@ -36,19 +39,20 @@ impl Housekeeper {
             cache,
             catalog,
             demand,
+            pacer,
             ..
         } = &*self.services;
         cache.eviction().save_popularity();
         catalog.save();
         demand.save(cache);
+        link_memory::save(cache, pacer);
     }
 
     /// Ends the viewings that have timed out, reviews the others, and drops what nobody needs.
     pub fn tick(&self) {
         let services = &self.services;
-        for viewing in services.sessions.expire() {
-            viewing.review();
-            for file in viewing.playing_files() {
+        for viewing in services.sessions.review() {
+            if let Some(file) = viewing.playing_file() {
                 services.prober.probe_in_background(&file);
             }
         }

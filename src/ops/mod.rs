@@ -2,6 +2,7 @@
 //! and housekeeping.
 
 mod housekeeping;
+mod link_memory;
 mod planner;
 mod purge;
 mod warm;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -37,6 +38,8 @@ pub enum Priority {
 
 pub struct Claim {
     priority: Mutex<(ViewingId, Priority)>,
+    /// When the object's first byte may be fetched, and the rate at which the rest may follow.
+    limit: Mutex<Option<(Time, Rate)>>,
     /// Bytes whose turns were taken before the request was made, and that no reply has used.
     pub prepaid: AtomicU64,
 }
@@ -45,6 +48,7 @@ impl Claim {
     pub fn new(viewing: ViewingId, priority: Priority) -> Arc<Self> {
         Arc::new(Self {
             priority: Mutex::new((viewing, priority)),
+            limit: Mutex::default(),
             prepaid: AtomicU64::new(0),
         })
     }
@@ -58,6 +62,12 @@ impl Claim {
 
     pub fn set(&self, viewing: ViewingId, priority: Priority) {
         *self.priority.lock() = (viewing, priority);
+    }
+
+    /// Fetches the bytes from `offset` on no faster than `rate`, but for a `lead`, unless somebody
+    /// else wants them too.
+    pub fn limit_to(&self, rate: Rate, offset: u64, lead: Duration) {
+        *self.limit.lock() = Some((Time::now() - lead - rate.time_for(offset), rate));
     }
 
     /// What the claim asks for the object's byte at `offset`.
@@ -79,10 +89,13 @@ impl Claim {
             }
             Priority::Warming => (Service::Warming, NOMINAL_WEIGHT),
         };
+        let limit = *self.limit.lock();
         TransferDemand {
             service,
             viewings: vec![viewing],
             weight,
+            not_before: limit.map_or(Time(0), |(start, rate)| start + rate.time_for(offset)),
+            is_unsent: false,
         }
     }
 
@@ -97,6 +110,7 @@ impl Claim {
         });
         let joint = demands.into_iter().reduce(|mut joint, other| {
             joint.viewings.extend(other.viewings);
+            joint.not_before = joint.not_before.min(other.not_before);
             joint
         });
         // Strata's own odds and ends are small.
@@ -104,6 +118,8 @@ impl Claim {
             service: Service::Small(Time(0)),
             viewings: Vec::new(),
             weight: NOMINAL_WEIGHT,
+            not_before: Time(0),
+            is_unsent: false,
         })
     }
 }

@@ -18,7 +18,7 @@ use crate::units::Rate;
 
 const SCHEDULER: &str = "the link's scheduler";
 
-const TICK: Duration = Duration::from_millis(250);
+const TICK: Duration = Duration::from_millis(100);
 
 /// About how much of a reply crosses the link before anybody reads it, into the buffers of the
 /// kernel and of the HTTP client.
@@ -31,6 +31,8 @@ struct PacerState {
     asked_since: Time,
     /// When a transfer last had to wait.
     waited_at: Time,
+    /// The bytes from origins that the monitor has been told of.
+    received: u64,
     waiters: HashMap<Ticket, oneshot::Sender<usize>>,
 }
 
@@ -105,6 +107,7 @@ impl Pacer {
                     asked: Rate(0),
                     asked_since: Time(0),
                     waited_at: Time(0),
+                    received: self.metrics.origin_bytes.get(),
                     waiters: HashMap::new(),
                 }))
                 .is_ok()
@@ -211,8 +214,8 @@ impl Pacer {
         let mut next_tick = Time::now();
         loop {
             if Time::now() >= next_tick {
+                self.tick(Time::now() - next_tick);
                 next_tick = Time::now() + TICK;
-                self.with_link(|link| link.tick(Time::now()));
                 self.room.notify_waiters();
             }
             let next_turn = self.with_state(PacerState::dispatch).flatten();
@@ -220,6 +223,16 @@ impl Pacer {
             let _nobody_came =
                 tokio::time::timeout(next - Time::now(), self.backlog.notified()).await;
         }
+    }
+
+    fn tick(&self, lateness: Duration) {
+        let received = self.metrics.origin_bytes.get();
+        self.with_state(|state| {
+            let bytes = received - std::mem::replace(&mut state.received, received);
+            state.link.monitor.note_bytes(bytes);
+            state.link.monitor.note_lateness(lateness);
+            state.link.tick(Time::now());
+        });
     }
 
     /// Brings the link's gauges up to date.
@@ -248,6 +261,9 @@ impl Pacer {
             return bytes;
         }
         let (demand, (waiter, turn)) = (demand(), oneshot::channel());
+        if demand.not_before > Time::now() {
+            tokio::time::sleep(demand.not_before - Time::now()).await;
+        }
         let _ticket = self.with_state(|state| {
             let ticket = state.link.submit(demand, bytes);
             state.waiters.insert(ticket, waiter);
@@ -265,17 +281,28 @@ impl Pacer {
     /// `paid`, until that covers what would cross the link unread. Read-ahead does this, since it
     /// would otherwise take its share of the real link before the scheduler had a say.
     pub async fn prepay(&self, length: u64, paid: &AtomicU64, demand: impl Fn() -> TransferDemand) {
+        let demand = || TransferDemand {
+            is_unsent: true,
+            ..demand()
+        };
         while let rest @ 1.. = length.min(UNREAD).saturating_sub(paid.load(Relaxed)) {
             paid.fetch_add(self.take(rest as usize, &demand).await as u64, Relaxed);
         }
     }
 
     /// Tells the monitor that a transfer waits for the network, until the result is dropped.
-    pub(super) fn wait_for_socket(&self, is_stream: bool) -> WaitGuard<'_, impl FnMut(&mut Link)> {
-        self.with_link(|link| link.monitor.note_socket_wait(true, is_stream, Time::now()));
-        WaitGuard(self, move |link: &mut Link| {
-            link.monitor.note_socket_wait(false, is_stream, Time::now())
-        })
+    pub(super) fn wait_for_socket(
+        &self,
+        demand: &TransferDemand,
+    ) -> Option<WaitGuard<'_, impl FnMut(&mut Link) + use<>>> {
+        let waiter = self.with_link(|link| {
+            let waiter = link.waiter(demand);
+            link.monitor.note_socket_wait(waiter, true, Time::now());
+            waiter
+        })?;
+        Some(WaitGuard(self, move |link: &mut Link| {
+            link.monitor.note_socket_wait(waiter, false, Time::now())
+        }))
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::client::root_cause;
 use super::health::Health;
 use super::{Claim, Pacer, incoming};
-use crate::link::{Service, TransferDemand};
+use crate::link::TransferDemand;
 use crate::source::Error;
 use crate::time::Time;
 
@@ -156,9 +156,7 @@ impl ReplyBody {
         demand: impl Fn() -> TransferDemand,
     ) -> Option<hyper::Result<Frame<Bytes>>> {
         if self.pacer.is_limited() && self.incoming.size_hint().exact().is_some() {
-            let _waiting = self
-                .pacer
-                .wait_for_socket(matches!(demand().service, Service::Stream(_)));
+            let _waiting = self.pacer.wait_for_socket(&demand());
             if let Ok(frame) = timeout_at(since + LONGEST_LINK_WAIT, self.incoming.frame()).await {
                 return frame;
             }

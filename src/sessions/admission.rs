@@ -1,23 +1,27 @@
 //! Admits viewings to the link, and moves them along their titles.
-//!
-//! A *rung* here is the playheads that one quality needs: that of its own track, and then that of
-//! any audio which goes with it. A *ladder* is rungs from the lowest quality to the highest.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::playhead::{Playhead, offer};
-use super::reservation::{AdmissionState, HiddenRenditions, ViewingReservation};
-use super::viewing::Viewing;
+use super::playable::Playable;
+use super::table::SessionGuard;
+use super::viewing::{HiddenRenditions, Playback, Viewing};
 use crate::cache::Cache;
 use crate::config::{AdmissionSettings, WhenFull};
 use crate::ids::ObjectId;
-use crate::link::{Admission, AdmissionRequest, Shortage, ViewingId};
-use crate::metrics::{Metrics, Verdict};
+use crate::link::{Link, Shortage, ViewingId};
+use crate::metrics::{self, Metrics};
 use crate::origin::Pacer;
 use crate::time::Time;
 use crate::units::Rate;
+use crate::viewing::{
+    AdmissionState, Applicant, Application, Choice, Player, Rendition, Request, Verdict,
+};
+
+/// How long a newcomer waits for `auto` to measure the link. Players give up after eight seconds.
+const MEASURING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What to ask of the link before a viewer plays.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,32 +29,33 @@ pub enum AdmissionStep {
     /// Nothing, as for subtitles, or while the bitrate is unknown.
     Skip,
     /// Admission, unless the viewing has been decided on.
-    Admit,
+    Admit(Player),
+    /// The same for a viewer in the middle of the title, who is never refused.
+    Resume(Player),
     /// More than the viewing has been admitted to. It is never refused for that.
     Upgrade,
 }
 
 /// A viewer asks for media.
 pub struct PlayRequest<'a> {
-    /// The qualities that would do, at the place asked for.
-    pub ladder: Vec<Vec<Playhead>>,
+    pub request: Request<Playable>,
+    /// Lower qualities that strata may pick instead, from the lowest up.
+    pub lower: Vec<Playable>,
+    pub choice: Choice,
     pub admission: AdmissionStep,
     /// The title's path, which sets its revenue in the queue.
     pub path: &'a str,
-    /// Whether the playheads' clock comes from the player's own word.
-    pub has_stated_slack: bool,
-    /// Whether the place is far behind the edge of a live track.
-    pub is_time_shifted: bool,
 }
 
-/// What a [`PlayRequest`] gets.
-pub struct Playback {
-    /// The rung to play, as an index into the ladder.
-    pub rung: usize,
-    /// When the track's start was or would have been played.
-    pub epoch: Time,
-    /// The title is too large for the link, and gets only what is left over.
-    pub is_download: bool,
+/// What becomes of a viewing that does not fit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfFull {
+    /// It is queued or refused, by `admission.when_full`.
+    Refuse,
+    /// It stays undecided, and its first request for media settles the matter.
+    Postpone,
+    /// It is admitted all the same.
+    Resume,
 }
 
 pub struct AdmissionControl {
@@ -90,181 +95,204 @@ impl AdmissionControl {
         self.pacer.is_limited() && viewing.admission_state() == AdmissionState::Undecided
     }
 
-    /// Admits the viewing if need be, and moves its playhead and its reservation to the best rung
-    /// that fits. Every request for media, of any kind and protocol, comes through here.
-    pub async fn play(
+    /// The least that `applicant` needs, and what is free, if the link's capacity is known.
+    pub fn need_and_room(
         &self,
         viewing: &Viewing,
-        mut request: PlayRequest<'_>,
+        applicant: &Applicant<Playable>,
+    ) -> Option<(Rate, Rate)> {
+        let need = self.application(viewing, applicant).least_rate();
+        Some((need, self.pacer.with_link(|link| link.ledger.free())??))
+    }
+
+    /// Admits the viewing if need be, and moves its playhead. Every request for media, of any kind
+    /// and protocol, comes through here. The playhead has an open request until `session` is dropped.
+    pub async fn play(
+        &self,
+        session: &SessionGuard,
+        mut play: PlayRequest<'_>,
     ) -> Result<Playback, Shortage> {
-        let best = match request.admission {
-            AdmissionStep::Admit if self.needs_decision(viewing) => {
+        let best = match play.admission {
+            AdmissionStep::Admit(player) | AdmissionStep::Resume(player)
+                if self.needs_decision(session) =>
+            {
                 // Boxed, so that the requests of an admitted viewing do not carry this future around.
-                Box::pin(self.decide(viewing, &request.ladder, request.path, |_, _| {})).await?
+                Box::pin(self.admit_to_play(session, &play, player)).await?
             }
-            AdmissionStep::Upgrade => self.upgrade(viewing, &request.ladder),
-            AdmissionStep::Admit | AdmissionStep::Skip => None,
+            AdmissionStep::Upgrade => self.upgrade(session, play.applicant(Player::Unknown)),
+            _ => None,
         };
         // With no verdict, or as a download, the viewer gets the quality that they asked for.
-        let rung = best.unwrap_or(request.ladder.len() - 1);
-        let mut playheads = request.ladder.swap_remove(rung).into_iter();
-        let mut own = playheads.next().expect("a rung has a playhead");
-        own.set_time_shifted(request.is_time_shifted);
-        let mut reservation = viewing.reservation();
+        let lowered_to = best.filter(|rung| *rung < play.lower.len());
+        if let Some(rung) = lowered_to {
+            play.request.rendition = play.lower[rung].clone();
+        }
+        let (playback, is_short) = session.play(play.request, play.choice);
+        if is_short {
+            session.take_floors_of_earlier_titles();
+        }
         Ok(Playback {
-            rung,
-            epoch: reservation.advance(own, playheads, request.has_stated_slack),
-            is_download: reservation.state() == AdmissionState::Download,
+            lowered_to,
+            ..playback
         })
     }
 
-    /// Admits a viewing that has asked for the playlist of one rung.
+    async fn admit_to_play(
+        &self,
+        session: &SessionGuard,
+        play: &PlayRequest<'_>,
+        player: Player,
+    ) -> Result<Option<usize>, Shortage> {
+        let mut applicant = play.applicant(player);
+        if play.admission == AdmissionStep::Admit(player) {
+            return self
+                .admit(session, applicant, IfFull::Refuse, play.path, None)
+                .await;
+        }
+        let ladder = play.request.rendition.ladder();
+        if play.choice == Choice::Player && !ladder.is_empty() {
+            applicant.ladder = ladder;
+        }
+        self.admit(session, applicant, IfFull::Resume, play.path, None)
+            .await
+    }
+
+    /// Decides on a viewing if that is due, and returns the best rung that it may play. If it has
+    /// asked for a `manifest`, that comes with the number of each rung's rendition, as
+    /// [`Viewing::hidden_renditions`] returns them.
     pub async fn admit(
         &self,
-        viewing: &Viewing,
-        rung: Vec<Playhead>,
+        session: &SessionGuard,
+        applicant: Applicant<Playable>,
+        if_full: IfFull,
         path: &str,
-    ) -> Result<(), Shortage> {
-        self.decide(viewing, &[rung], path, |_, _| {})
-            .await
-            .map(drop)
-    }
-
-    /// Admits a viewing that has asked for a `manifest` with several rungs, and hides those that do
-    /// not fit. `renditions` gives each rung the number that [`Viewing::hidden_renditions`] returns.
-    pub async fn admit_to_ladder(
-        &self,
-        viewing: &Viewing,
-        ladder: &[Vec<Playhead>],
-        (manifest, renditions): (ObjectId, &[usize]),
-        path: &str,
-    ) -> Result<(), Shortage> {
-        let limit_ladder = |reservation: &mut ViewingReservation, fits: &[bool]| {
-            let best = best_rung(fits).map(|rung| ladder[rung][0].playable().clone());
-            let renditions = renditions
-                .iter()
-                .zip(fits)
-                .filter(|(_, fits)| !**fits)
-                .map(|(rendition, _)| *rendition)
-                .collect();
-            reservation.limit_ladder(
-                best,
-                HiddenRenditions {
-                    manifest,
-                    renditions,
-                },
-            );
+        manifest: Option<(ObjectId, &[usize])>,
+    ) -> Result<Option<usize>, Shortage> {
+        let _alone = session.lock_admission().await;
+        if applicant.ladder.is_empty() || !self.needs_decision(session) {
+            return Ok(None);
+        }
+        // A viewing that began on an unlimited link was promised all of it.
+        if if_full == IfFull::Resume || self.pacer.predates_limit(session.began()) {
+            self.resume(session, &applicant);
+            return Ok(None);
+        }
+        let verdict = self.decide(session, &applicant, if_full, path).await;
+        let (counted, best) = match &verdict {
+            Verdict::Refused(_) if if_full == IfFull::Postpone => return Ok(None),
+            Verdict::Refused(shortage) => {
+                self.count(metrics::Verdict::Refused);
+                return Err(*shortage);
+            }
+            Verdict::Download => (metrics::Verdict::Download, None),
+            Verdict::Admitted(admitted) if admitted.shown.contains(&false) => {
+                (metrics::Verdict::Lowered, Some(admitted.best()))
+            }
+            Verdict::Admitted(admitted) => (metrics::Verdict::Admitted, Some(admitted.best())),
         };
-        self.decide(viewing, ladder, path, limit_ladder)
-            .await
-            .map(drop)
+        self.count(counted);
+        let hidden = match (&verdict, manifest) {
+            (Verdict::Admitted(admitted), Some((manifest, renditions))) => {
+                Some(HiddenRenditions::new(manifest, renditions, &admitted.shown))
+            }
+            _ => None,
+        };
+        session.settle(applicant, &verdict, hidden);
+        session.list_among_viewers();
+        Ok(best)
     }
 
-    /// Decides on a viewing if that is due, and returns the best rung that it was admitted to.
-    /// `on_admitted` learns which rungs fit, under the same lock that publishes the verdict.
+    /// It gets what is free now, and the rest of its floor before any newcomer.
+    fn resume(&self, session: &SessionGuard, applicant: &Applicant<Playable>) {
+        let application = self.application(session, applicant);
+        match self.with_link(|link| application.decide(link, Time::now())) {
+            Verdict::Download | Verdict::Refused(Shortage::Address) => {
+                self.count(metrics::Verdict::Download);
+                session.settle(applicant.clone(), &Verdict::Download, None);
+            }
+            Verdict::Admitted(_) | Verdict::Refused(Shortage::Link) => {
+                self.count(metrics::Verdict::Resumed);
+                session.readmit(applicant.player);
+                session.list_among_viewers();
+            }
+        }
+    }
+
     async fn decide(
         &self,
-        viewing: &Viewing,
-        ladder: &[Vec<Playhead>],
+        session: &SessionGuard,
+        applicant: &Applicant<Playable>,
+        if_full: IfFull,
         path: &str,
-        on_admitted: impl FnOnce(&mut ViewingReservation, &[bool]),
-    ) -> Result<Option<usize>, Shortage> {
-        let _alone = viewing.lock_admission().await;
-        if ladder.is_empty() || !self.needs_decision(viewing) {
-            return Ok(None);
+    ) -> Verdict {
+        let application = self.application(session, applicant);
+        let best = applicant.ladder.last().map(Rendition::bitrate);
+        let has_room = self.with_link(|link| {
+            application.fits_in_full(link) && link.has_spare(best.unwrap_or_default())
+        });
+        if !has_room {
+            session.take_floors_of_earlier_titles();
         }
-        if self.pacer.predates_limit(viewing.began()) {
-            // It was promised the whole link, so it is not turned away now, and reserves what there is.
-            let mut reservation = viewing.reservation();
-            reservation.set_state(AdmissionState::Admitted);
-            reservation.update();
-            return Ok(None);
-        }
-        let highest_rate = || {
-            let rates = ladder.iter().map(|rung| offer(rung, &self.cache).rate());
-            rates.max().unwrap_or_default()
-        };
-        let _fleet_request = self.pacer.ask_fleet(highest_rate).await;
-        let mut admission = self.apply(viewing, ladder);
-        if admission == Admission::Refused(Shortage::Link)
-            && self.settings.when_full == WhenFull::Queue
-        {
-            admission = self.wait_in_queue(viewing, ladder, path).await;
-        }
+        let _fleet_request = self.pacer.ask_fleet(|| application.highest_rate()).await;
 
-        match admission {
-            Admission::Admitted(fits) => {
-                self.count(if fits.contains(&false) {
-                    Verdict::Lowered
-                } else {
-                    Verdict::Admitted
-                });
-                let mut reservation = viewing.reservation();
-                reservation.set_state(AdmissionState::Admitted);
-                on_admitted(&mut reservation, &fits);
-                Ok(best_rung(&fits))
+        let deadline = Instant::now() + MEASURING_TIMEOUT;
+        let verdict = loop {
+            let room = self.pacer.room.notified();
+            let application = self.application(session, applicant);
+            let verdict = self.with_link(|link| {
+                let now = Time::now();
+                let waits = application.is_premature(link, now) && Instant::now() < deadline;
+                (!waits).then(|| application.decide(link, now))
+            });
+            match verdict {
+                Some(verdict) => break verdict,
+                None => drop(timeout_at(deadline, room).await),
             }
-            Admission::TooLarge => {
-                self.count(Verdict::Download);
-                viewing.reservation().set_state(AdmissionState::Download);
-                Ok(None)
-            }
-            Admission::Refused(shortage) => {
-                self.count(Verdict::Refused);
-                Err(shortage)
-            }
+        };
+        let may_queue = if_full == IfFull::Refuse && self.settings.when_full == WhenFull::Queue;
+        if verdict == Verdict::Refused(Shortage::Link) && may_queue {
+            let rate = application.highest_rate();
+            return self.wait_in_queue(session, applicant, rate, path).await;
         }
+        verdict
     }
 
     /// The best rung that an admitted viewing can get now. `None` leaves it to best effort.
-    fn upgrade(&self, viewing: &Viewing, ladder: &[Vec<Playhead>]) -> Option<usize> {
+    fn upgrade(&self, viewing: &Viewing, applicant: Applicant<Playable>) -> Option<usize> {
         if viewing.admission_state() != AdmissionState::Admitted {
             return None;
         }
-        match self.apply(viewing, ladder) {
-            Admission::Admitted(fits) => best_rung(&fits),
-            _ => None,
-        }
-    }
-
-    fn apply(&self, viewing: &Viewing, ladder: &[Vec<Playhead>]) -> Admission {
-        let request = AdmissionRequest {
-            viewing: viewing.id(),
-            client: viewing.client(),
-            offers: ladder.iter().map(|rung| offer(rung, &self.cache)).collect(),
+        let application = self.application(viewing, &applicant);
+        let verdict = self.with_link(|link| application.decide(link, Time::now()));
+        let Verdict::Admitted(admitted) = &verdict else {
+            return None;
         };
-        self.pacer
-            .with_link(|link| link.apply(&request, self.may_lower()))
-            .unwrap_or(Admission::TooLarge)
+        viewing.settle(applicant, &verdict, None);
+        Some(admitted.best())
     }
 
     async fn wait_in_queue(
         &self,
         viewing: &Viewing,
-        ladder: &[Vec<Playhead>],
+        applicant: &Applicant<Playable>,
+        rate: Rate,
         path: &str,
-    ) -> Admission {
-        const REFUSAL: Admission = Admission::Refused(Shortage::Link);
+    ) -> Verdict {
+        const REFUSAL: Verdict = Verdict::Refused(Shortage::Link);
         let (id, revenue) = (viewing.id(), self.revenue_of(path));
-        let rate = ladder
-            .last()
-            .map_or(Rate(0), |top| offer(top, &self.cache).rate());
-        if self
-            .pacer
-            .with_link(|link| link.queue.join(id, rate, revenue))
-            != Some(true)
-        {
+        if !self.with_link(|link| link.queue.join(id, rate, revenue)) {
             return REFUSAL;
         }
-        self.count(Verdict::Queued);
+        self.count(metrics::Verdict::Queued);
         let _place = QueuePlace(&self.pacer, id);
         let deadline = Instant::now() + self.settings.queue_timeout;
         loop {
             let room = self.pacer.room.notified();
-            if self.pacer.with_link(|link| link.queue.is_next(id)) == Some(true) {
-                let admission = self.apply(viewing, ladder);
-                if admission != REFUSAL {
-                    return admission;
+            if self.with_link(|link| link.queue.is_next(id)) {
+                let application = self.application(viewing, applicant);
+                let verdict = self.with_link(|link| application.decide(link, Time::now()));
+                if verdict != REFUSAL {
+                    return verdict;
                 }
             }
             if timeout_at(deadline, room).await.is_err() {
@@ -273,13 +301,33 @@ impl AdmissionControl {
         }
     }
 
-    fn count(&self, verdict: Verdict) {
+    fn application(&self, viewing: &Viewing, applicant: &Applicant<Playable>) -> Application {
+        let applying = (viewing.id(), viewing.client());
+        let driver = viewing.driver();
+        driver.apply(applying, applicant, &*self.cache, Time::now())
+    }
+
+    fn with_link<T>(&self, action: impl FnOnce(&mut Link) -> T) -> T {
+        let outcome = self.pacer.with_link(action);
+        outcome.expect("only a link with a rate is applied to, and it never loses that")
+    }
+
+    fn count(&self, verdict: metrics::Verdict) {
         self.metrics.admissions.of(verdict).inc();
     }
 }
 
-fn best_rung(fits: &[bool]) -> Option<usize> {
-    fits.iter().rposition(|fits| *fits)
+impl PlayRequest<'_> {
+    fn applicant(&self, player: Player) -> Applicant<Playable> {
+        let ladder = self.lower.iter().chain([&self.request.rendition]);
+        Applicant {
+            ladder: ladder.cloned().collect(),
+            choice: self.choice,
+            player,
+            position: self.request.position,
+            is_time_shifted: self.request.is_time_shifted,
+        }
+    }
 }
 
 /// A place in the queue, given up when its request ends.

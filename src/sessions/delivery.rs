@@ -7,6 +7,9 @@ use crate::cache::{BufferPin, ObjectHandle};
 use crate::ids::ObjectId;
 use crate::media::Medium;
 
+/// A longer part, or a longer range of one, is read as a file is.
+pub const LONGEST_PART: Duration = Duration::from_secs(30);
+
 /// The place of a response's content in its track.
 pub struct ContentPlace {
     pub object: ObjectId,
@@ -35,6 +38,11 @@ impl ContentPlace {
             is_last: true,
             is_playing: true,
         }
+    }
+
+    /// Whether it is a part that is short enough for players to fetch in one request.
+    pub fn is_whole_part(&self) -> bool {
+        self.is_part && self.duration() <= LONGEST_PART
     }
 
     pub fn duration(&self) -> Duration {

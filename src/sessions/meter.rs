@@ -1,25 +1,32 @@
-//! Tells a viewing of a response's bytes as they go out.
+//! Paces a response's bytes, and tells its viewing of them as they go out.
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use futures_util::{Stream, StreamExt};
 
 use super::delivery::ContentPlace;
+use super::pacing::paced;
 use super::table::SessionGuard;
 use crate::cache::{ObjectHandle, WatchProgress};
 use crate::source::{Chunk, Chunks, Error};
+use crate::units::Rate;
 
 /// One response's link to its viewing.
 pub struct Meter {
     session: SessionGuard,
     place: ContentPlace,
+    pace: Option<Rate>,
 }
 
 impl Meter {
-    pub fn new(session: SessionGuard, place: ContentPlace) -> Arc<Self> {
-        Arc::new(Self { session, place })
+    pub fn new(session: SessionGuard, place: ContentPlace, pace: Option<Rate>) -> Arc<Self> {
+        Arc::new(Self {
+            session,
+            place,
+            pace,
+        })
     }
 
     pub fn place(&self) -> &ContentPlace {
@@ -39,7 +46,10 @@ impl Meter {
     /// Counts `chunks` as they pass. They start at `offset` of `length` bytes.
     pub fn count(self: &Arc<Self>, chunks: Chunks, offset: u64, length: Option<u64>) -> Chunks {
         Box::pin(MeteredChunks {
-            chunks,
+            chunks: match self.pace {
+                Some(rate) => paced(chunks, rate),
+                None => chunks,
+            },
             offset,
             length,
             meter: self.clone(),
@@ -58,15 +68,24 @@ impl Stream for MeteredChunks {
     type Item = Result<Chunk, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let next = ready!(self.chunks.poll_next_unpin(cx));
+        let Poll::Ready(next) = self.chunks.poll_next_unpin(cx) else {
+            let session = &self.meter.session;
+            session.note_waiting(session.playhead());
+            return Poll::Pending;
+        };
         let start = self.offset;
         match &next {
             Some(Ok(chunk)) => self.offset += chunk.len() as u64,
             None if self.length.is_none() => self.length = Some(start),
             _ => return Poll::Ready(next),
         }
-        let Meter { session, place } = &*self.meter;
-        if session.note_delivered(place, &(start..self.offset), self.length) {
+        let Meter { session, place, .. } = &*self.meter;
+        if session.note_delivered(
+            session.playhead(),
+            place,
+            &(start..self.offset),
+            self.length,
+        ) {
             session.finish();
         }
         Poll::Ready(next)

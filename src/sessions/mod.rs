@@ -1,27 +1,30 @@
 //! Viewings: who is watching what, whether the link has room for them, and what to fetch next.
 //!
 //! [`Sessions`] groups requests into viewings. [`AdmissionControl`] admits them and moves their
-//! playheads, and a [`Meter`] tells them of the bytes that go out.
+//! playheads, and a [`Meter`] paces the bytes that go out and tells them of those. The decisions are
+//! made in [`crate::viewing`].
 
 mod admission;
 mod context;
 mod delivery;
 mod demand;
+mod driver;
 mod meter;
-mod playhead;
+mod pacing;
+mod playable;
 mod prefetch;
-mod reservation;
+mod snapshot;
 mod table;
+mod untimed;
 mod viewer;
 mod viewing;
 
-pub use admission::{AdmissionControl, AdmissionStep, PlayRequest, Playback};
-pub use delivery::ContentPlace;
+pub use admission::{AdmissionControl, AdmissionStep, IfFull, PlayRequest};
+pub use delivery::{ContentPlace, LONGEST_PART};
 pub use demand::{DemandLog, DemandSource};
 pub use meter::Meter;
-pub use playhead::{Playable, Playhead};
+pub use playable::Playable;
 pub use prefetch::{part_priority, part_request};
-pub use reservation::AdmissionState;
 pub use table::{SessionGuard, Sessions};
 pub use viewer::ViewerId;
-pub use viewing::Viewing;
+pub use viewing::{Playback, Viewing};

@@ -1,6 +1,6 @@
 //! Fetches the parts of a track that a viewer will ask for next.
 
-use std::ops::RangeInclusive;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,19 +9,30 @@ use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 
 use super::context::SessionContext;
+use super::delivery::LONGEST_PART;
+use super::playable::Playable;
 use crate::cache::{BufferPin, Cache, CacheAnswer, CacheRequest, ObjectHandle};
-use crate::ids::{ObjectId, TrackId};
+use crate::ids::ObjectId;
 use crate::link::{ViewingId, WINDOW};
 use crate::media::Medium;
 use crate::origin::{Claim, Priority};
 use crate::source::Source;
 use crate::time::Time;
 use crate::title::{Part, PartRef};
+use crate::units::Rate;
+use crate::viewing::{PlayheadId, Playheads, Prefetch};
 
 /// The window reaches no more parts than this in either direction, however short they are.
 const MAX_PARTS: usize = 16;
+
+/// It reaches this many ahead where the viewing's share of the link sets its depth.
+const MAX_BUDGETED_PARTS: usize = 64;
+
+/// The default of `cache.read_ahead`. A larger one holds under a link rate too.
+const USUAL_READ_AHEAD: u64 = 4 << 20;
 
 /// How many parts are fetched at once. Enough to hide the round trip.
 const AT_ONCE: usize = 4;
@@ -73,26 +84,21 @@ impl Drop for Refund<'_> {
     }
 }
 
-/// The sliding window of one viewer in one track.
+/// The sliding window of one playhead.
 struct PrefetchWindow {
-    medium: Medium,
-    track: TrackId,
+    playhead: PlayheadId,
     slots: Vec<(ObjectId, WindowSlot)>,
     /// Closes when the latest part has been requested, so that parts go in order.
     latest: Option<oneshot::Receiver<()>>,
     shared: Arc<WindowShared>,
 }
 
-/// The window for the track of `part`. That of another rendition of the same medium is dropped.
-fn window_for<'a>(windows: &'a mut Vec<PrefetchWindow>, part: &PartRef) -> &'a mut PrefetchWindow {
-    let (medium, track) = (part.track.medium, part.track.id);
-    windows.retain(|other| other.medium != medium || other.track == track);
-    if let Some(at) = windows.iter().position(|other| other.track == track) {
+fn window_for(windows: &mut Vec<PrefetchWindow>, playhead: PlayheadId) -> &mut PrefetchWindow {
+    if let Some(at) = windows.iter().position(|other| other.playhead == playhead) {
         return &mut windows[at];
     }
     windows.push_mut(PrefetchWindow {
-        medium,
-        track,
+        playhead,
         slots: Vec::new(),
         latest: None,
         shared: Arc::new(WindowShared {
@@ -103,7 +109,7 @@ fn window_for<'a>(windows: &'a mut Vec<PrefetchWindow>, part: &PartRef) -> &'a m
     })
 }
 
-/// One viewing's windows, one for each medium. Its fetches stop when it is dropped.
+/// One viewing's windows, one for each playhead. Its fetches stop when it is dropped.
 pub struct Prefetcher {
     viewing: ViewingId,
     windows: Mutex<Vec<PrefetchWindow>>,
@@ -119,36 +125,58 @@ impl Prefetcher {
         }
     }
 
-    /// Slides the window to the parts after `current`, which the viewer reads from `position`.
-    /// `epoch` is when the track's start is due, and `request` lends its headers.
+    /// Drops the windows of the playheads that have gone to sleep.
+    pub(super) fn keep_only(&self, playheads: &Playheads<Playable>) {
+        let is_awake = |id| playheads.awake().any(|playhead| playhead.id() == id);
+        self.windows
+            .lock()
+            .retain(|window| is_awake(window.playhead));
+    }
+
+    /// Slides a playhead's window on from `current`, which the viewer reads from `position`. `epoch`
+    /// is when the track's start is due, and `request` lends its headers. Without a `plan`, the
+    /// window covers the usual read-ahead of the same rendition. Tells whether `current` is
+    /// cached or has been asked for already.
     pub fn slide(
         &self,
-        request: &CacheRequest,
-        current: &PartRef,
-        position: Duration,
+        (playhead, request): (PlayheadId, &CacheRequest),
+        (current, position): (&PartRef, Duration),
         epoch: Time,
-    ) {
+        plan: Option<Prefetch<Playable>>,
+    ) -> bool {
         let SessionContext {
             cache,
             pacer,
             read_ahead,
             ..
         } = &*self.context;
-        // What is due within a round trip is the viewer's own request; the window starts after it.
-        let round_trip = pacer
-            .with_link(|link| link.round_trip())
-            .unwrap_or_default();
         let reach = current
             .bitrate()
             .map_or(WINDOW, |rate| rate.time_for(*read_ahead).max(WINDOW));
-        let parts = current.list.parts();
-        let wanted = window_around(parts, current.index, position, round_trip + reach);
+        let (first, count) = match plan {
+            Some(plan) => self.planned_parts(current, &plan, reach),
+            None => {
+                // A short part is taken whole, and the next is wanted however long this one is.
+                let horizon = current.part().time.end.min(position + 2 * WINDOW) + reach;
+                let first = current.at(current.index + 1);
+                let count = count_until(&first, horizon).min(MAX_PARTS);
+                (first, count)
+            }
+        };
+        let wanted = first.index..first.index + count;
 
         let mut windows = self.windows.lock();
-        let window = window_for(&mut windows, current);
-        window
-            .slots
-            .retain(|(id, _)| parts[wanted.clone()].iter().any(|part| part.id == *id));
+        let window = window_for(&mut windows, playhead);
+        window.slots.retain(|(id, slot)| {
+            let is_in = |part: &PartRef, indexes: Range<usize>| {
+                part.list.parts()[indexes].iter().any(|part| part.id == *id)
+            };
+            // What has been paid for stays while the viewer may yet come to it.
+            let is_near = |part| is_in(part, neighbours(part, position));
+            is_in(&first, wanted.clone())
+                || *id == current.part().id
+                || !slot.is_waiting_for_link() && (is_near(current) || is_near(&first))
+        });
         // A part that is still waiting for the link is now the viewer's to fetch, with its tokens.
         let is_overtaken = |(id, slot): &(ObjectId, WindowSlot)| {
             *id == current.part().id && slot.is_waiting_for_link()
@@ -161,19 +189,16 @@ impl Prefetcher {
                     .store(window.shared.credit.swap(0, Relaxed), Relaxed);
             }
         }
+        let is_requested = is_cached(cache, current.part())
+            || window.slots.iter().any(|(id, _)| *id == current.part().id);
         if window.shared.is_futile.load(Relaxed) || current.list.lists_future_parts() {
-            return;
+            return is_requested;
         }
-        for (index, part) in parts
-            .iter()
-            .enumerate()
-            .take(wanted.end() + 1)
-            .skip(current.index + 1)
-        {
+        for (index, part) in wanted.clone().zip(&first.list.parts()[wanted]) {
             if is_cached(cache, part) || window.slots.iter().any(|(id, _)| *id == part.id) {
                 continue;
             }
-            let next = current.at(index);
+            let next = first.at(index);
             let mut request = part_request(cache, request, &next, Method::GET);
             if pacer.is_limited() {
                 request.claim = Some(Claim::new(self.viewing, part_priority(&next, epoch)));
@@ -183,15 +208,67 @@ impl Prefetcher {
             let slot = self.spawn_fetch(request, length, limit, window);
             window.slots.push((part.id, slot));
         }
+        is_requested
+    }
+
+    /// If the viewer's own `request` for `part` will go to the origin, lets more urgent ones go first,
+    /// for at most `slack`. Players leave the wait for a first byte out of their throughput.
+    pub async fn await_turn(&self, request: &CacheRequest, part: &PartRef, slack: Duration) {
+        let SessionContext { cache, pacer, .. } = &*self.context;
+        let (Some(claim), Some(bitrate)) = (&request.claim, part.bitrate()) else {
+            return;
+        };
+        let is_stored = !cache.cached_ranges(&request.key).await.is_empty();
+        if !is_stored && cache.gaps(request.key.id).is_none() {
+            let length = bitrate.bytes_in(part.part().duration());
+            let paying = pacer.prepay(length, &claim.prepaid, || claim.demand(0));
+            let _goes_anyway = timeout(slack, paying).await;
+        }
+    }
+
+    /// The first part that `plan` covers, and how many it does.
+    fn planned_parts(
+        &self,
+        current: &PartRef,
+        plan: &Prefetch<Playable>,
+        reach: Duration,
+    ) -> (PartRef, usize) {
+        let mut first = current.at(current.index + 1);
+        if let Playable::Parts(track, _) = &plan.rendition
+            && track.id != current.track.id
+        {
+            // Times in two live lists need not agree, and a playlist may not have been seen.
+            let Some(list) = track.part_list().filter(|list| !list.is_live()) else {
+                return (first, 0);
+            };
+            let is_before = |part: &Part| part.time.start + part.duration() / 2 < plan.time.start;
+            first = PartRef {
+                track: track.clone(),
+                index: list.parts().partition_point(is_before),
+                list,
+            };
+        }
+        let (context, reached) = (&self.context, current.part().time.end);
+        let mut horizon = plan.time.end;
+        if context.read_ahead > USUAL_READ_AHEAD {
+            horizon = horizon.max(plan.time.start + reach);
+        }
+        if !is_cached(&context.cache, current.part()) {
+            // The policy may be refusing these parts, and then all windows must fit in memory.
+            let affordable = plan.load.max(Rate(1)).time_for(context.memory / 2);
+            horizon = horizon.min(reached + affordable.max(WINDOW));
+        }
+        let count = count_until(&first, horizon).min(MAX_BUDGETED_PARTS);
+        (first, count)
     }
 
     /// Keeps the part that the viewer is reading in memory while it is in their window.
-    pub fn pin(&self, part: &PartRef, object: &ObjectHandle) {
+    pub fn pin(&self, playhead: PlayheadId, part: &PartRef, object: &ObjectHandle) {
         if is_cached(&self.context.cache, part.part()) {
             return;
         }
         let mut windows = self.windows.lock();
-        let slots = &mut window_for(&mut windows, part).slots;
+        let slots = &mut window_for(&mut windows, playhead).slots;
         // A prefetch of it goes on until the viewer's read has taken over its fill.
         let is_pinned = |(id, slot): &(ObjectId, WindowSlot)| {
             *id == part.part().id && matches!(slot, WindowSlot::Pinned { .. })
@@ -254,27 +331,22 @@ impl Prefetcher {
     }
 }
 
-/// The indexes of the parts to keep, for a viewer at `position` in the part at `index`.
-fn window_around(
-    parts: &[Part],
-    index: usize,
-    position: Duration,
-    lead: Duration,
-) -> RangeInclusive<usize> {
-    // A short part is taken whole, and the next is wanted however long this one is.
-    let horizon = parts[index].time.end.min(position + 2 * WINDOW) + lead;
-    let ahead = parts[index + 1..]
-        .iter()
-        .take(MAX_PARTS)
-        .take_while(|part| part.time.start < horizon)
-        .count();
-    let behind = parts[..index]
+/// How many parts from `first` on start before `horizon`.
+fn count_until(first: &PartRef, horizon: Duration) -> usize {
+    let parts = &first.list.parts()[first.index..];
+    parts.partition_point(|part| part.time.start < horizon)
+}
+
+/// The indexes around `part` that are worth keeping in memory, for a viewer at `position`.
+fn neighbours(part: &PartRef, position: Duration) -> Range<usize> {
+    let parts = part.list.parts();
+    let behind = parts[..part.index]
         .iter()
         .rev()
         .take(MAX_PARTS)
         .take_while(|part| part.time.end + KEEP_BEHIND > position)
         .count();
-    index - behind..=index + ahead
+    part.index - behind..parts.len().min(part.index + MAX_BUDGETED_PARTS)
 }
 
 fn is_cached(cache: &Cache, part: &Part) -> bool {
@@ -300,7 +372,12 @@ pub fn part_request(
 
 /// The priority of a part's bytes, for a viewer whose track starts at `epoch`.
 pub fn part_priority(part: &PartRef, epoch: Time) -> Priority {
-    let epoch = epoch + part.part().time.start;
+    let (time, duration) = (&part.part().time, part.part().duration());
+    let mut epoch = epoch + time.start;
+    if duration <= LONGEST_PART {
+        // A player needs all of a part before it can play any.
+        epoch = epoch - duration;
+    }
     match (part.track.medium, part.bitrate()) {
         (Medium::Other, _) | (_, None) => Priority::Small(epoch),
         (medium, Some(rate)) => Priority::Stream {

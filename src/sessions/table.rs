@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -11,8 +11,9 @@ use dashmap::mapref::entry::Entry;
 
 use super::context::SessionContext;
 use super::demand::DemandLog;
-use super::viewer::ViewerId;
-use super::viewing::Viewing;
+use super::playable::Playable;
+use super::viewer::{ViewerId, ViewerKey};
+use super::viewing::{Playback, Viewing};
 use crate::cache::Cache;
 use crate::config::Settings;
 use crate::ids::TitleId;
@@ -20,6 +21,7 @@ use crate::metrics::Metrics;
 use crate::origin::Pacer;
 use crate::time::Time;
 use crate::title::{PartRef, Track};
+use crate::viewing::{Choice, Pace, PlayheadId, Request, Rules};
 
 /// Beyond this many, a viewing lasts for one request only.
 const MAX_VIEWINGS: usize = 100_000;
@@ -27,11 +29,14 @@ const MAX_VIEWINGS: usize = 100_000;
 /// How many of a viewer's viewings are searched for a part that several titles list.
 const MAX_RECENT: usize = 8;
 
+/// Titles that one device has played side by side for longer than this are not one person's.
+const OVERLAP: Duration = Duration::from_millis(800);
+
 /// The viewings that a further request would continue.
 pub struct Sessions {
-    viewings: DashMap<(ViewerId, TitleId), Arc<Viewing>>,
-    /// Each viewer's viewings that began with a manifest, the latest first.
-    recent: DashMap<ViewerId, Vec<Weak<Viewing>>>,
+    viewings: DashMap<(ViewerKey, TitleId), Arc<Viewing>>,
+    /// Each viewer's viewings that began with a manifest or were admitted, the latest first.
+    recent: DashMap<ViewerKey, Vec<Weak<Viewing>>>,
     count: AtomicUsize,
     /// How long a viewing lasts without a request.
     idle_timeout: Duration,
@@ -51,7 +56,9 @@ impl Sessions {
             pacer,
             demand,
             metrics,
+            rules: Rules::new(settings),
             read_ahead: settings.cache.read_ahead.0,
+            memory: settings.cache.memory.0,
         };
         Self {
             viewings: DashMap::new(),
@@ -74,10 +81,11 @@ impl Sessions {
         title: TitleId,
     ) -> SessionGuard {
         let cutoff = Time::now() - self.idle_timeout;
-        let entry = self.viewings.entry((viewer, title));
+        let key = self.key_for(viewer, title);
+        let entry = self.viewings.entry((key, title));
         let viewing = match &entry {
             Entry::Occupied(known) if !known.get().is_over(cutoff) => {
-                known.get().open_request();
+                known.get().open_request(None);
                 known.get().clone()
             }
             _ => {
@@ -91,31 +99,47 @@ impl Sessions {
         };
         SessionGuard {
             sessions: self.clone(),
-            viewer,
+            viewer: ViewerId { key, ..viewer },
             viewing,
+            playhead: AtomicU32::new(0),
         }
+    }
+
+    /// Some players send their session id with parts but not with manifests. Their viewing stays
+    /// filed under their device.
+    fn key_for(&self, viewer: ViewerId, title: TitleId) -> ViewerKey {
+        if viewer.key == viewer.device || self.viewings.contains_key(&(viewer.key, title)) {
+            return viewer.key;
+        }
+        match self.viewings.get(&(viewer.device, title)) {
+            Some(viewing) if viewing.claim(viewer.key) => viewer.device,
+            _ => viewer.key,
+        }
+    }
+
+    fn recent_of(&self, key: ViewerKey) -> Vec<Arc<Viewing>> {
+        let recent = self.recent.get(&key).map(|recent| recent.clone());
+        recent.iter().flatten().filter_map(Weak::upgrade).collect()
     }
 
     /// Restarts the idle timeout of the `viewer`'s viewing of `title`, if there is one.
     pub fn keep_alive(&self, viewer: ViewerId, title: TitleId) {
-        if let Some(viewing) = self.viewings.get(&(viewer, title)) {
+        let key = self.key_for(viewer, title);
+        if let Some(viewing) = self.viewings.get(&(key, title)) {
             viewing.keep_alive();
         }
     }
 
     /// The place, in what this `viewer` is watching, of a part that is listed in several.
     pub fn viewers_part(&self, viewer: ViewerId, latest: &PartRef) -> Option<PartRef> {
-        let recent = self.recent.get(&viewer).map(|recent| recent.clone());
-        let of_title = self
-            .viewings
-            .get(&(viewer, latest.track.title))
-            .map(|own| own.clone());
-        recent
-            .iter()
-            .flatten()
-            .filter_map(Weak::upgrade)
-            .chain(of_title)
-            .find_map(|viewing| viewing.find_part(latest.part().id))
+        let mut recent = self.recent_of(viewer.key);
+        if recent.is_empty() {
+            recent = self.recent_of(viewer.device);
+        }
+        let of_title = self.viewings.get(&(viewer.key, latest.track.title));
+        recent.extend(of_title.map(|own| own.clone()));
+        let mut viewings = recent.iter();
+        viewings.find_map(|viewing| viewing.find_part(latest.part().id))
     }
 
     /// The viewings of `title` that are admitted or have begun to play. It takes a pass over all.
@@ -125,6 +149,20 @@ impl Sessions {
             .filter(|viewing| viewing.title() == title && viewing.is_playing())
             .map(|viewing| Arc::downgrade(&viewing))
             .collect()
+    }
+
+    /// Reviews every viewing, shares the link among them anew, and returns them. Called every second.
+    pub fn review(&self) -> Vec<Arc<Viewing>> {
+        let viewings = self.expire();
+        for viewing in &viewings {
+            viewing.review();
+        }
+        if self.context.pacer.with_link(|link| link.share()).is_some() {
+            for viewing in &viewings {
+                viewing.driver().refresh(Time::now());
+            }
+        }
+        viewings
     }
 
     /// Ends the viewings that have timed out, and returns the others.
@@ -148,21 +186,73 @@ pub struct SessionGuard {
     sessions: Arc<Sessions>,
     viewer: ViewerId,
     viewing: Arc<Viewing>,
+    /// The playhead that the request has moved, or zero.
+    playhead: AtomicU32,
 }
 
 impl SessionGuard {
     /// The viewing has been given a manifest with these `tracks`.
     pub fn note_manifest(&self, tracks: &[Arc<Track>]) {
         if self.viewing.note_offered(tracks) {
-            let mut recent = self.sessions.recent.entry(self.viewer).or_default();
-            recent.insert(0, Arc::downgrade(&self.viewing));
-            recent.truncate(MAX_RECENT);
+            self.list_under(self.viewer.key);
+        }
+    }
+
+    pub fn playhead(&self) -> Option<PlayheadId> {
+        Some(PlayheadId(self.playhead.load(Relaxed))).filter(|id| id.0 != 0)
+    }
+
+    /// How to send the `size` bytes that the request has asked for. `None` is at once.
+    pub fn pace(&self, size: u64) -> Option<Pace> {
+        let context = &self.sessions.context;
+        if !context.pacer.is_limited() {
+            return None;
+        }
+        let pace = self.driver().pace(self.playhead()?, size, Time::now())?;
+        context.metrics.paced_responses.inc();
+        Some(pace)
+    }
+
+    /// Also tells whether the link has just granted the viewing less than its floor.
+    pub(super) fn play(&self, request: Request<Playable>, choice: Choice) -> (Playback, bool) {
+        let (id, playback, is_short) = self.open_playhead(request, choice, self.playhead());
+        self.playhead.store(id.0, Relaxed);
+        (playback, is_short)
+    }
+
+    /// Lets a later title of the same device find the viewing.
+    pub(super) fn list_among_viewers(&self) {
+        self.list_under(self.viewer.device);
+    }
+
+    fn list_under(&self, key: ViewerKey) {
+        let own = Arc::downgrade(&self.viewing);
+        let mut recent = self.sessions.recent.entry(key).or_default();
+        recent.retain(|other| !other.ptr_eq(&own));
+        recent.insert(0, own);
+        recent.truncate(MAX_RECENT);
+    }
+
+    /// Takes the device's other viewings for titles that one person has left, and has them give up
+    /// their floors. Not if it has played two side by side, as a room of identical laptops does.
+    pub(super) fn take_floors_of_earlier_titles(&self) {
+        let viewings = self.sessions.recent_of(self.viewer.device);
+        let mut spans: Vec<_> = viewings.iter().map(|viewing| viewing.activity()).collect();
+        spans.sort_by_key(|span| span.start);
+        let is_room = spans.iter().enumerate().any(|(index, earlier)| {
+            let mut later = spans[index + 1..].iter();
+            later.any(|later| later.end.min(earlier.end) - later.start > OVERLAP)
+        });
+        for viewing in viewings {
+            if !is_room && !Arc::ptr_eq(&viewing, &self.viewing) {
+                viewing.give_way();
+            }
         }
     }
 
     /// The title has been watched to its end. The viewer's next request begins a new viewing.
     pub fn finish(&self) {
-        let (sessions, key) = (&self.sessions, (self.viewer, self.viewing.title()));
+        let (sessions, key) = (&self.sessions, (self.viewer.key, self.viewing.title()));
         let is_own = |_: &_, viewing: &_| Arc::ptr_eq(viewing, &self.viewing);
         if sessions.viewings.remove_if(&key, is_own).is_some() {
             let _was_zero = sessions
@@ -182,17 +272,18 @@ impl Deref for SessionGuard {
 
 impl Clone for SessionGuard {
     fn clone(&self) -> Self {
-        self.viewing.open_request();
+        self.viewing.open_request(self.playhead());
         Self {
             sessions: self.sessions.clone(),
             viewer: self.viewer,
             viewing: self.viewing.clone(),
+            playhead: AtomicU32::new(self.playhead.load(Relaxed)),
         }
     }
 }
 
 impl Drop for SessionGuard {
     fn drop(&mut self) {
-        self.viewing.close_request();
+        self.viewing.close_request(self.playhead());
     }
 }

@@ -13,17 +13,25 @@ static PLAYBACK_SESSION: HeaderName = HeaderName::from_static("x-playback-sessio
 /// Keyed, so that nobody can compute the id of another viewer.
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
-/// A hash of the player's session id where it sends one, and else of its address and user agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ViewerId(u64);
+pub struct ViewerKey(u64);
+
+#[derive(Clone, Copy, Debug)]
+pub struct ViewerId {
+    /// A hash of the address and the user agent.
+    pub(super) device: ViewerKey,
+    /// A hash of the player's session id where it sends one, and else the same as `device`.
+    pub(super) key: ViewerKey,
+}
 
 impl ViewerId {
     pub fn of(headers: &HeaderMap, cmcd: &Cmcd, client: IpAddr) -> Self {
         let stated = cmcd.session.as_ref().map(String::as_bytes);
         let stated = stated.or(headers.get(&PLAYBACK_SESSION).map(HeaderValue::as_bytes));
-        Self(match stated {
-            Some(session) => HASHER.hash_one(session),
-            None => HASHER.hash_one((client, headers.get(header::USER_AGENT))),
-        })
+        let device = ViewerKey(HASHER.hash_one((client, headers.get(header::USER_AGENT))));
+        Self {
+            device,
+            key: stated.map_or(device, |session| ViewerKey(HASHER.hash_one(session))),
+        }
     }
 }

@@ -10,17 +10,24 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::context::SessionContext;
 use super::delivery::{ContentPlace, Delivery};
-use super::playhead::{Playable, Playhead};
+use super::driver::Driver;
+use super::playable::Playable;
 use super::prefetch::Prefetcher;
-use super::reservation::{AdmissionState, ViewingReservation};
+use super::snapshot::{self, ViewingSnapshot};
+use super::untimed::UntimedFile;
+use super::viewer::ViewerKey;
 use crate::cache::{ObjectHandle, WatchProgress};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::ViewingId;
 use crate::media::Medium;
+use crate::media::cmsd::LinkHeadroom;
 use crate::media::packed::QualitySelector;
 use crate::policy::Purpose;
 use crate::time::Time;
 use crate::title::{PartRef, Track};
+use crate::viewing::{
+    AdmissionState, Applicant, Choice, Player, Playhead, PlayheadId, Prefetch, Request, Verdict,
+};
 
 const MAX_AUTHORIZATIONS: usize = 16;
 const MAX_REDIRECTS: usize = 16;
@@ -40,16 +47,41 @@ struct ViewingState {
     /// The streams of a packed title that it has been redirected from, and where to.
     redirects: Vec<(QualitySelector, QualitySelector)>,
     delivery: Delivery,
-    reservation: ViewingReservation,
+    driver: Driver,
+    hidden: Option<HiddenRenditions>,
+    untimed: Option<UntimedFile>,
+    /// The session id that its requests for media carry, if its manifests came without one.
+    claimed_by: Option<ViewerKey>,
+    /// From when the viewer last opened the title to their latest request for media.
+    activity: Range<Time>,
 }
 
-/// A viewing at one moment, for reports.
-pub struct ViewingSnapshot {
-    pub name: Arc<str>,
-    pub delivered_bytes: u64,
-    pub admission: AdmissionState,
-    pub has_hidden_renditions: bool,
-    pub playheads: Vec<Playhead>,
+/// The renditions of one manifest that a viewing is not shown. They stay the same while it lasts.
+pub struct HiddenRenditions {
+    manifest: ObjectId,
+    renditions: Vec<usize>,
+}
+
+impl HiddenRenditions {
+    pub(super) fn new(manifest: ObjectId, renditions: &[usize], shown: &[bool]) -> Self {
+        let hidden = renditions.iter().zip(shown).filter(|(_, shown)| !**shown);
+        Self {
+            manifest,
+            renditions: hidden.map(|(rendition, _)| *rendition).collect(),
+        }
+    }
+}
+
+/// What a request for media gets.
+pub struct Playback {
+    /// Which of the lower qualities to play, if not the one that was asked for.
+    pub lowered_to: Option<usize>,
+    /// When the track's start was or would have been played.
+    pub epoch: Time,
+    /// The title is too large for the link, and gets only what is left over.
+    pub is_download: bool,
+    /// What to fetch ahead, if the viewing is admitted to a link with a rate.
+    pub prefetch: Option<Prefetch<Playable>>,
 }
 
 /// While it exists, nothing of its title is evicted, and the link holds its reservation.
@@ -70,7 +102,7 @@ impl Viewing {
     /// It starts with one open request.
     pub(super) fn begin(title: TitleId, client: IpAddr, context: &Arc<SessionContext>) -> Self {
         context.cache.eviction().begin(title, Purpose::Viewing);
-        let id = context.pacer.next_id();
+        let (id, began) = (context.pacer.next_id(), Time::now());
         let state = ViewingState {
             open_requests: 1,
             last_seen: Time::default(),
@@ -80,13 +112,17 @@ impl Viewing {
             authorizations: VecDeque::new(),
             redirects: Vec::new(),
             delivery: Delivery::default(),
-            reservation: ViewingReservation::new(id, client, context.clone()),
+            driver: Driver::new(id, client, context.clone()),
+            hidden: None,
+            untimed: None,
+            claimed_by: None,
+            activity: began..began,
         };
         Self {
             id,
             title,
             client,
-            began: Time::now(),
+            began,
             applying: tokio::sync::Mutex::default(),
             state: Mutex::new(state),
             prefetcher: Prefetcher::new(id, context.clone()),
@@ -123,13 +159,15 @@ impl Viewing {
     /// `None` until it has a name.
     pub fn snapshot(&self) -> Option<ViewingSnapshot> {
         let state = self.state.lock();
-        Some(ViewingSnapshot {
-            name: state.name.clone()?,
-            delivered_bytes: state.delivery.bytes(),
-            admission: state.reservation.state(),
-            has_hidden_renditions: state.reservation.has_hidden_renditions(),
-            playheads: state.reservation.playheads().to_vec(),
-        })
+        let (name, bytes) = (state.name.clone()?, state.delivery.bytes());
+        let mut snapshot = ViewingSnapshot::new(name, bytes, &state.driver);
+        snapshot.is_lowered |= state.hidden.iter().any(|own| !own.renditions.is_empty());
+        Some(snapshot)
+    }
+
+    /// What to tell the player of the link.
+    pub fn headroom(&self) -> Option<LinkHeadroom> {
+        snapshot::headroom(&self.driver())
     }
 
     pub fn delivered_bytes(&self) -> u64 {
@@ -173,71 +211,182 @@ impl Viewing {
     }
 
     pub fn admission_state(&self) -> AdmissionState {
-        self.reservation().state()
-    }
-
-    /// Whether it needs anything from the link, or may come to.
-    pub fn needs_link(&self) -> bool {
-        self.reservation().is_active()
+        self.driver().state()
     }
 
     pub fn hidden_renditions(&self, manifest: ObjectId) -> Vec<usize> {
-        self.reservation().hidden_renditions(manifest)
+        match &self.state.lock().hidden {
+            Some(hidden) if hidden.manifest == manifest => hidden.renditions.clone(),
+            _ => Vec::new(),
+        }
     }
 
     pub fn has_playhead(&self) -> bool {
-        !self.reservation().playheads().is_empty()
+        self.driver().playheads().latest_of_any().is_some()
     }
 
-    /// How many layers it is playing, if its title is packed.
+    /// How many layers it has last asked for, if its title is packed.
     pub fn playing_layers(&self) -> Option<usize> {
-        let reservation = self.reservation();
-        reservation
-            .playheads()
-            .iter()
-            .find_map(|playhead| match playhead.playable() {
-                Playable::Layers(_, count) => Some(*count),
-                _ => None,
-            })
+        match self.driver().playheads().latest_of_any()?.rendition() {
+            Playable::Layers(_, count) => Some(*count),
+            _ => None,
+        }
     }
 
-    /// The plain files that it is playing.
-    pub fn playing_files(&self) -> Vec<Arc<ObjectHandle>> {
-        let reservation = self.reservation();
-        let files =
-            reservation
-                .playheads()
-                .iter()
-                .filter_map(|playhead| match playhead.playable() {
-                    Playable::File(file) => Some(file.clone()),
-                    _ => None,
-                });
-        files.collect()
+    /// How many layers its share of the link carries, if that is fewer than it could have.
+    pub fn layer_limit(&self) -> Option<usize> {
+        match self.driver().limit(Time::now())? {
+            Playable::Layers(_, count) => Some(*count),
+            _ => None,
+        }
+    }
+
+    /// The plain file that it is playing.
+    pub fn playing_file(&self) -> Option<Arc<ObjectHandle>> {
+        let state = self.state.lock();
+        match state
+            .driver
+            .playheads()
+            .latest_of_any()
+            .map(Playhead::rendition)
+        {
+            Some(Playable::File(file, _)) => Some(file.clone()),
+            _ => Some(state.untimed.as_ref()?.file().clone()),
+        }
+    }
+
+    /// It plays a `file` of unknown bitrate, and will reserve what it is seen to consume.
+    pub fn play_untimed(&self, file: &ObjectHandle) {
+        let untimed = &mut self.state.lock().untimed;
+        untimed.get_or_insert_with(|| UntimedFile::new(file.detached()));
+    }
+
+    /// The viewer has opened the title, perhaps again.
+    pub fn note_opened(&self) {
+        self.state.lock().activity = Time::now()..Time::now();
     }
 
     /// Works out anew what it needs from the link, because something about its title has changed.
     pub fn update_reservation(&self) {
-        self.reservation().update();
-    }
-
-    /// Lets its reservation shrink by what the cache has gained. Called now and then.
-    pub fn review(&self) {
-        self.reservation().review();
+        self.drive(|driver, _| driver.on_title_change());
     }
 
     /// Play has ended, and needs nothing from the link until it starts again.
     pub fn stop(&self) {
-        self.reservation().stop();
+        self.drive(|driver, _| driver.on_stop());
     }
 
-    /// Play goes on from `position` after a pause, and so falls behind those whose fills it shared.
+    /// Play goes on from `position` after a pause.
     pub fn resume_at(&self, position: Duration) {
-        self.reservation().resume_at(position);
+        self.drive(|driver, now| driver.on_resume(position, now));
+    }
+
+    /// Lets its bid follow the viewer, the cache and the clock. Called every second.
+    pub(super) fn review(&self) {
+        let ViewingState {
+            driver, untimed, ..
+        } = &mut *self.state.lock();
+        let now = Time::now();
+        if let Some(request) = untimed.as_mut().and_then(UntimedFile::take_request) {
+            if driver.state() == AdmissionState::Undecided {
+                driver.on_return(Player::Unknown);
+            }
+            let playhead = driver.on_request(request, now);
+            driver.on_close(playhead, now);
+        }
+        driver.on_tick(now);
+        driver.sync(now);
+        self.watch_progress.set_read_ahead(driver.read_ahead(now));
+        self.prefetcher.keep_only(driver.playheads());
+    }
+
+    /// Tells the machine of an event, and the link of what follows from that.
+    fn drive(&self, event: impl FnOnce(&mut Driver, Time)) {
+        let (mut driver, now) = (self.driver(), Time::now());
+        event(&mut driver, now);
+        driver.sync(now);
+        self.prefetcher.keep_only(driver.playheads());
     }
 
     /// Locks the viewing.
-    pub(super) fn reservation(&self) -> MappedMutexGuard<'_, ViewingReservation> {
-        MutexGuard::map(self.state.lock(), |state| &mut state.reservation)
+    pub(super) fn driver(&self) -> MappedMutexGuard<'_, Driver> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.driver)
+    }
+
+    /// Publishes a verdict and the renditions that it hides under one lock, so that no request sees
+    /// the one without the other.
+    pub(super) fn settle(
+        &self,
+        applicant: Applicant<Playable>,
+        verdict: &Verdict,
+        hidden: Option<HiddenRenditions>,
+    ) {
+        let (mut state, now) = (self.state.lock(), Time::now());
+        state.hidden = hidden.or(state.hidden.take());
+        state.driver.on_verdict(applicant, verdict, now);
+        state.driver.sync(now);
+    }
+
+    /// Admits a viewer who is in the middle of the title. Their next request says what they need.
+    pub(super) fn readmit(&self, player: Player) {
+        self.driver().on_return(player);
+    }
+
+    /// Moves the nearest playhead to `request`, and leaves a request open on it. `replaced` is closed.
+    /// Also tells whether the link has just granted it less than its floor.
+    pub(super) fn open_playhead(
+        &self,
+        request: Request<Playable>,
+        choice: Choice,
+        replaced: Option<PlayheadId>,
+    ) -> (PlayheadId, Playback, bool) {
+        let (mut state, now) = (self.state.lock(), Time::now());
+        (state.activity.end, state.untimed) = (now, None);
+        let driver = &mut state.driver;
+        if let Some(replaced) = replaced {
+            driver.on_close(replaced, now);
+        }
+        let is_admitted = driver.state() == AdmissionState::Admitted;
+        if is_admitted
+            && choice != Choice::Continuous
+            && !driver.is_on_ladder(&request.rendition, choice)
+        {
+            let ladder = request.rendition.ladder();
+            if !ladder.is_empty() {
+                driver.set_ladder(ladder, choice);
+            }
+        }
+        let id = driver.on_request(request, now);
+        let is_short = driver.sync(now);
+        self.prefetcher.keep_only(driver.playheads());
+        let playback = Playback {
+            lowered_to: None,
+            epoch: driver.playheads().get(id).map_or(now, Playhead::epoch),
+            is_download: driver.state() == AdmissionState::Download,
+            prefetch: driver.prefetch(id, now),
+        };
+        (id, playback, is_short)
+    }
+
+    /// Lets a session id continue a viewing whose manifests came without one. Only the first can,
+    /// and only before any media has been played without one.
+    pub(super) fn claim(&self, session: ViewerKey) -> bool {
+        let mut state = self.state.lock();
+        if state.claimed_by.is_none() && !state.delivery.has_started() {
+            state.claimed_by = Some(session);
+        }
+        state.claimed_by == Some(session)
+    }
+
+    pub(super) fn activity(&self) -> Range<Time> {
+        self.state.lock().activity.clone()
+    }
+
+    /// Gives up its floor for another title of its viewer, unless it has a request open.
+    pub(super) fn give_way(&self) {
+        if self.state.lock().open_requests == 0 {
+            self.stop();
+        }
     }
 
     /// Waits until no other request of this viewing is applying for admission.
@@ -249,14 +398,22 @@ impl Viewing {
         self.title
     }
 
-    pub(super) fn open_request(&self) {
-        self.state.lock().open_requests += 1;
+    pub(super) fn open_request(&self, playhead: Option<PlayheadId>) {
+        let mut state = self.state.lock();
+        state.open_requests += 1;
+        if let Some(playhead) = playhead {
+            state.driver.on_open(playhead, Time::now());
+        }
     }
 
-    pub(super) fn close_request(&self) {
-        let mut state = self.state.lock();
+    pub(super) fn close_request(&self, playhead: Option<PlayheadId>) {
+        let (mut state, now) = (self.state.lock(), Time::now());
         state.open_requests -= 1;
-        state.last_seen = Time::now();
+        state.last_seen = now;
+        if let Some(playhead) = playhead {
+            state.driver.on_close(playhead, now);
+            state.driver.sync(now);
+        }
     }
 
     pub(super) fn keep_alive(&self) {
@@ -271,7 +428,7 @@ impl Viewing {
 
     pub(super) fn is_playing(&self) -> bool {
         let state = self.state.lock();
-        state.delivery.has_started() || state.reservation.state() == AdmissionState::Admitted
+        state.delivery.has_started() || state.driver.state() == AdmissionState::Admitted
     }
 
     /// It has been given a manifest with these `tracks`. Tells whether that is its first.
@@ -288,15 +445,16 @@ impl Viewing {
     /// Where its tracks list the part `object`: one that it plays, or else one that it was offered.
     pub(super) fn find_part(&self, object: ObjectId) -> Option<PartRef> {
         let state = self.state.lock();
-        let playheads = state.reservation.playheads();
-        for playhead in playheads {
-            if let Playable::Parts(track, _) = playhead.playable()
+        let playheads = state.driver.playheads();
+        for playhead in playheads.awake().rev() {
+            if let Playable::Parts(track, _) = playhead.rendition()
                 && let Some(part) = track.find(object, playhead.position())
             {
                 return Some(part);
             }
         }
-        let position = playheads.first().map_or(Duration::ZERO, Playhead::position);
+        let position = playheads.latest_of_any();
+        let position = position.map_or(Duration::ZERO, Playhead::position);
         state
             .offered
             .iter()
@@ -321,23 +479,54 @@ impl Viewing {
         delivery.start_read(place, objects, offset)
     }
 
+    /// A response has nothing to send for the moment.
+    pub(super) fn note_waiting(&self, playhead: Option<PlayheadId>) {
+        let mut state = self.state.lock();
+        if let Some(playhead) = playhead {
+            state.driver.on_waiting(playhead);
+        } else if let Some(untimed) = &mut state.untimed {
+            untimed.note_waiting(Time::now());
+        }
+    }
+
     /// `bytes` of content of `length` bytes have gone to the viewer. Tells whether the title has
     /// now been watched to its end.
     pub(super) fn note_delivered(
         &self,
+        playhead: Option<PlayheadId>,
         place: &ContentPlace,
         bytes: &Range<u64>,
         length: Option<u64>,
     ) -> bool {
-        let mut state = self.state.lock();
-        let (position, is_track_end) = state.delivery.add(place, bytes, length);
-        if place.is_playing || is_track_end {
-            state
-                .reservation
-                .move_playhead(place.medium, position, is_track_end);
+        let ViewingState {
+            delivery,
+            driver,
+            untimed,
+            ..
+        } = &mut *self.state.lock();
+        let (position, is_track_end) = delivery.add(place, bytes, length);
+        if let (None, Some(untimed)) = (playhead, untimed) {
+            untimed.note_delivered(bytes.end - bytes.start, bytes.end, Time::now());
+        }
+        let playhead = match playhead {
+            Some(playhead) if place.is_playing => Some(playhead),
+            // Even a look at the last bytes ends the track, once most of it has been read.
+            _ if is_track_end => driver.playheads().latest(place.medium).map(Playhead::id),
+            _ => None,
+        };
+        if let Some(playhead) = playhead {
+            // A player starts on a part only when it has all of it.
+            let playable = if place.is_whole_part() {
+                place.time.start
+            } else {
+                position
+            };
+            let now = Time::now();
+            driver.on_delivered(playhead, (position, playable), is_track_end, now);
+            driver.sync(now);
         }
         let is_subtitle = place.is_part && place.medium == Medium::Other;
-        is_track_end && !is_subtitle && state.reservation.has_reached_end()
+        is_track_end && !is_subtitle && driver.playheads().have_reached_end()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Replays traffic against the daemon's own policies, planners and link, on a virtual clock.
+//! Replays traffic against the daemon's own policies, planners, viewings and link, on a virtual clock.
 
 mod caches;
 mod catalogs;
@@ -8,6 +8,7 @@ mod logs;
 pub mod papers;
 mod planning;
 mod replay;
+mod rungs;
 mod slices;
 #[cfg(test)]
 mod tests;
@@ -29,6 +30,7 @@ use replay::Replay;
 use slices::{Lru2, Replacement, S3Fifo, SliceLru, Sliced};
 
 pub use replay::ReplayResults;
+pub use rungs::Reservations;
 pub use workload::Workload;
 
 /// One of strata's policies, or a general cache to compare them with.
@@ -104,6 +106,7 @@ pub struct Run<'a> {
     pub sim_policy: SimPolicy,
     /// How many requests are left out of the figures.
     pub warmup: usize,
+    pub reservations: Reservations,
 }
 
 impl<'a> Run<'a> {
@@ -120,7 +123,15 @@ impl<'a> Run<'a> {
             SimPolicy::S3Fifo => self.sliced::<S3Fifo>()?,
             SimPolicy::Lru2 => self.sliced::<Lru2>()?,
         };
-        Ok(Replay::new(self.workload, &self.settings, &mut *cache, self.warmup).run(progress))
+        let (warmup, reservations) = (self.warmup, self.reservations);
+        let replay = Replay::new(
+            self.workload,
+            &self.settings,
+            &mut *cache,
+            warmup,
+            reservations,
+        );
+        Ok(replay.run(progress))
     }
 
     fn segmented(&self, name: PolicyName) -> Segmented {

@@ -2,24 +2,29 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::Serialize;
 
+use super::Reservations;
 use super::caches::{Cost, SimCache, TrackKey, span};
+use super::rungs::{self, SimRung, SimView};
 use super::workload::{SimRequest, Workload};
 use crate::config::{Settings, WhenFull};
-use crate::ids::{TitleId, TrackId};
-use crate::link::{
-    Admission, AdmissionRequest, Link, Need, Offer, ViewingId, WINDOW, missing_share,
-};
+use crate::link::{Link, ViewingId};
 use crate::media::Medium;
-use crate::plan::Allocation;
 use crate::policy::Reached;
-use crate::policy::quality::{self, Choice, Situation};
 use crate::time::Time;
 use crate::units::Rate;
+use crate::viewing::{Applicant, Choice, Player, Request, Rules, Verdict, ViewingMachine};
+
+/// A viewing whose layers follow its share of the link is served this much play at a time.
+const STEP: Duration = Duration::from_secs(60);
+
+/// The link is shared out anew at most this often.
+const SHARING_PERIOD: Duration = Duration::from_secs(10);
 
 /// What came of the requests after the warm-up. Ratios of nothing are zero.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -56,23 +61,27 @@ struct ReplayCounters {
     full_revenue: f64,
 }
 
-/// The tracks that a viewing plays.
-#[derive(Clone)]
-struct SimRung {
-    tracks: Range<usize>,
-    layers: usize,
-    /// They are streamed, but not cached.
-    is_passing: bool,
-}
-
 struct SimViewing {
     title: u32,
     viewer: Option<u32>,
     /// `None` if it was refused. Its requests are then dropped for as long as they keep coming.
     rung: Option<SimRung>,
+    /// Only if its layers follow its share of the link. Then `rung` is the most that it may have.
+    machine: Option<Box<ViewingMachine<SimRung>>>,
+    /// The request that it is in the middle of, and the bytes of that which are still to be served.
+    rest: Option<(usize, Range<u64>)>,
+    /// The revenue of each step so far, times its bytes.
+    earned: f64,
+    is_lowered: bool,
     reached: Reached,
     delivered: u64,
     ends_at: Time,
+}
+
+/// What an admitted viewing starts with.
+struct Admitted {
+    rung: SimRung,
+    machine: Option<Box<ViewingMachine<SimRung>>>,
 }
 
 pub struct Replay<'a> {
@@ -80,10 +89,13 @@ pub struct Replay<'a> {
     settings: &'a Settings,
     cache: &'a mut dyn SimCache,
     link: Option<Link>,
+    reservations: Reservations,
+    shared_at: Time,
     warmup: usize,
     /// Each known by the number of its first request.
     viewings: HashMap<usize, SimViewing>,
     by_viewer: HashMap<(u32, u32), usize>,
+    /// When viewings end, take their next steps, or give up their places in the queue.
     endings: BinaryHeap<Reverse<(Time, usize)>>,
     /// The requests in the link's queue, by arrival.
     waiting: VecDeque<usize>,
@@ -98,6 +110,7 @@ impl<'a> Replay<'a> {
         settings: &'a Settings,
         cache: &'a mut dyn SimCache,
         warmup: usize,
+        reservations: Reservations,
     ) -> Self {
         let (viewings, by_viewer, endings, waiting, tallies) = Default::default();
         let link = Link::new(settings.link.rate, &settings.admission, Time(0));
@@ -106,6 +119,8 @@ impl<'a> Replay<'a> {
             settings,
             cache,
             link,
+            reservations,
+            shared_at: Time(0),
             warmup,
             viewings,
             by_viewer,
@@ -190,34 +205,47 @@ impl<'a> Replay<'a> {
             if self.waiting.contains(&id) {
                 self.leave_queue(id);
                 self.start(id, None, time);
-            } else if self
-                .viewings
-                .get(&id)
-                .is_some_and(|viewing| viewing.ends_at == time)
-                && let Some(viewing) = self.viewings.remove(&id)
+            } else if let Some(viewing) = self.viewings.get_mut(&id)
+                && viewing.ends_at == time
             {
-                viewing
-                    .viewer
-                    .inspect(|viewer| _ = self.by_viewer.remove(&(*viewer, viewing.title)));
-                let share =
-                    viewing.delivered as f64 / self.place(viewing.title, 0).size().max(1) as f64;
-                viewing
-                    .rung
-                    .inspect(|_| self.cache.end(viewing.title, share));
-                self.link
-                    .iter_mut()
-                    .for_each(|link| link.ledger.release(ViewingId(id as u64)));
+                match viewing.rest.take() {
+                    Some((number, bytes)) => self.step(id, number, bytes, time),
+                    None => self.end(id),
+                }
             }
             while let Some(&next) = self.waiting.iter().find(|id| {
                 self.link
                     .iter()
                     .any(|link| link.queue.is_next(ViewingId(**id as u64)))
-            }) && let Some(rung) = self.apply(next, time).0
+            }) && let Some(admitted) = self.apply(next, time).0
             {
                 self.leave_queue(next);
-                self.start(next, Some(rung), time);
+                self.start(next, Some(admitted), time);
             }
         }
+    }
+
+    fn end(&mut self, id: usize) {
+        let Some(viewing) = self.viewings.remove(&id) else {
+            return;
+        };
+        if let Some(viewer) = viewing.viewer {
+            self.by_viewer.remove(&(viewer, viewing.title));
+        }
+        if let Some(link) = &mut self.link {
+            link.release(ViewingId(id as u64));
+        }
+        let (Some(rung), place) = (&viewing.rung, self.place(viewing.title, 0)) else {
+            return;
+        };
+        let share = viewing.delivered as f64 / place.size().max(1) as f64;
+        self.cache.end(viewing.title, share);
+        let tally = self.tally(id);
+        tally.lowered += u64::from(viewing.is_lowered);
+        tally.revenue += match viewing.machine {
+            Some(_) if viewing.delivered > 0 => viewing.earned / viewing.delivered as f64,
+            _ => place.title.revenue(rung.layers),
+        };
     }
 
     fn leave_queue(&mut self, id: usize) {
@@ -234,162 +262,76 @@ impl<'a> Replay<'a> {
             .title
             .revenue(request.layers.into());
         self.tally(number).fetched += self.cache.note_request(request);
-        let (rung, offer) = self.apply(number, request.time);
-        let may_wait = rung.is_none() && admission.when_full == WhenFull::Queue;
+        let (admitted, rate) = self.apply(number, request.time);
+        let may_wait = admitted.is_none() && admission.when_full == WhenFull::Queue;
         if may_wait
-            && self.link.as_mut().is_some_and(|link| {
-                link.queue
-                    .join(ViewingId(number as u64), offer.rate(), revenue)
-            })
+            && self
+                .link
+                .as_mut()
+                .is_some_and(|link| link.queue.join(ViewingId(number as u64), rate, revenue))
         {
             self.waiting.push_back(number);
             self.endings
                 .push(Reverse((request.time + admission.queue_timeout, number)));
             self.tally(number).queued += 1;
         } else {
-            self.start(number, rung, request.time);
+            self.start(number, admitted, request.time);
         }
     }
 
-    /// The layers that a request may fall back on, and then the layers or the version that it wants.
-    fn ladder(&mut self, request: &SimRequest) -> Vec<SimRung> {
-        let (title, wanted) = (
-            self.place(request.title, 0).title,
-            usize::from(request.layers),
-        );
-        let allocation = self.cache.allocation(request.title);
-        let is_capped = |layers: usize| {
-            allocation.and_then(Allocation::cap).is_some_and(|cap| {
-                title.layers[..layers]
-                    .iter()
-                    .map(|layer| layer.rate)
-                    .sum::<Rate>()
-                    > cap
-            })
-        };
-        let wanted = (2..=wanted)
-            .rev()
-            .find(|layers| !is_capped(*layers))
-            .unwrap_or(1);
-        let mut ladder: Vec<_> = (1..=wanted)
-            .map(|layers| SimRung {
-                tracks: 0..layers,
-                layers,
-                is_passing: false,
-            })
-            .collect();
-        if title.versions.is_empty() {
-            return ladder;
-        }
-        let (versions, own) = (
-            title.layers.len()..title.tracks(),
-            title.layers.len() + wanted - 1,
-        );
-        let is_cached = |track| {
-            self.cache
-                .gaps(self.place(request.title, track), &(0..1))
-                .is_empty()
-        };
-        let size = |tracks: Range<usize>| {
-            tracks
-                .map(|track| title.track(track).size as f64)
-                .sum::<f64>()
-        };
-        let situation = Situation {
-            has_cached_layers: is_cached(0),
-            has_version: is_cached(own),
-            is_planned_as_layers: allocation.and_then(Allocation::prefers_layers),
-            has_other_version: versions
-                .clone()
-                .any(|track| track != own && is_cached(track)),
-            was_asked_before: self.was_asked[request.title as usize],
-            relative_size: size(0..title.layers.len()) / size(versions.clone()),
-        };
-        let choice = quality::choose(self.settings.viewing.prefer, situation);
-        self.was_asked[request.title as usize] = choice == Choice::PassingVersion;
-        match choice {
-            Choice::Layers => {}
-            Choice::LayersInstead => {
-                versions.for_each(|track| self.cache.discard(self.place(request.title, track)))
-            }
-            _ => {
-                ladder[wanted - 1] = SimRung {
-                    tracks: own..own + 1,
-                    layers: wanted,
-                    is_passing: choice == Choice::PassingVersion,
-                }
-            }
-        }
-        ladder
-    }
-
-    /// The rung that the link has room for, and what the highest would need.
-    fn apply(&mut self, number: usize, now: Time) -> (Option<SimRung>, Offer) {
+    /// What the link has room for, and what the highest rung would need.
+    fn apply(&mut self, number: usize, now: Time) -> (Option<Admitted>, Rate) {
         let request = self.request(number);
-        let mut ladder = self.ladder(request);
-        if self.link.is_none() {
-            return (ladder.pop(), Offer::default());
+        let (place, was_asked) = (
+            self.place(request.title, 0),
+            &mut self.was_asked[request.title as usize],
+        );
+        let mut ladder = rungs::ladder(self.cache, place, request, self.settings, was_asked);
+        let fixed = |rung| Admitted {
+            rung,
+            machine: None,
+        };
+        let Some(link) = &mut self.link else {
+            return (ladder.pop().map(fixed), Rate(0));
+        };
+        // Nothing can be taken from a version, or from a single layer.
+        let has_layers = ladder.len() > 1 && ladder.iter().all(SimRung::is_layers);
+        let applicant = Applicant {
+            choice: if has_layers && self.reservations == Reservations::Floor {
+                Choice::Continuous
+            } else {
+                Choice::Once
+            },
+            player: Player::Unknown,
+            position: rungs::position(place, request.bytes.start),
+            is_time_shifted: false,
+            ladder,
+        };
+        let mut machine = Box::new(ViewingMachine::new(Rules::new(self.settings)));
+        let view = SimView::new(&*self.cache, self.workload, self.reservations);
+        let application = machine.apply(applying(number), &applicant, &view, now);
+        let verdict = application.decide(link, now);
+        let rung = match &verdict {
+            Verdict::Admitted(admitted) => admitted.best(),
+            Verdict::Download => applicant.ladder.len() - 1,
+            Verdict::Refused(_) => return (None, application.highest_rate()),
+        };
+        let mut admitted = fixed(applicant.ladder[rung].clone());
+        if applicant.choice == Choice::Continuous && verdict != Verdict::Download {
+            machine.on_verdict(applicant, &verdict, now);
+            admitted.machine = Some(machine);
+        } else if self.reservations == Reservations::Floor {
+            // It is never moved, but what it takes is not there to be shared.
+            machine.on_verdict(applicant, &verdict, now);
+            if let Some(bid) = machine.poll_bid(&view, now) {
+                link.update(applying(number).0, applying(number).1, bid);
+            }
         }
-        let offers = ladder
-            .iter()
-            .map(|rung| self.offer(request, rung, now))
-            .collect();
-        // Each viewer has an address of their own.
-        let mut admission_request = AdmissionRequest {
-            viewing: ViewingId(number as u64),
-            client: Ipv4Addr::from_bits(number as u32).into(),
-            offers,
-        };
-        let may_lower = self.settings.admission.when_full == WhenFull::Negotiate;
-        let rung = match self
-            .link
-            .as_mut()
-            .map(|link| link.apply(&admission_request, may_lower))
-        {
-            Some(Admission::Admitted(fits)) => fits.iter().rposition(|fits| *fits).map(|best| {
-                // It plays that one alone, which may need less than a rung below it.
-                self.link.iter_mut().for_each(|link| {
-                    link.ledger.update(
-                        admission_request.viewing,
-                        admission_request.client,
-                        &admission_request.offers[best].needs,
-                    )
-                });
-                ladder.swap_remove(best)
-            }),
-            Some(Admission::TooLarge) => ladder.pop(),
-            _ => None,
-        };
-        (rung, admission_request.offers.pop().unwrap_or_default())
+        (Some(admitted), application.highest_rate())
     }
 
-    fn offer(&self, request: &SimRequest, rung: &SimRung, now: Time) -> Offer {
-        let tracks = rung.tracks.clone().map(|track| {
-            let place = self.place(request.title, track);
-            let (position, rate) = (
-                place.title.scale(&request.bytes, track).start,
-                place.title.track(track).rate,
-            );
-            let share = missing_share(
-                self.cache.gaps(place, &(position..place.size())),
-                position,
-                rate.bytes_in(WINDOW),
-            );
-            let epoch = now - rate.time_for(position);
-            (
-                Need {
-                    title: TitleId(request.title.into()),
-                    track: TrackId(track as u32),
-                    epoch: Some(epoch),
-                    rate: rate.scaled(share),
-                },
-                rate,
-            )
-        });
-        Offer::new(tracks)
-    }
-
-    fn start(&mut self, number: usize, rung: Option<SimRung>, now: Time) {
+    fn start(&mut self, number: usize, admitted: Option<Admitted>, now: Time) {
+        let (rung, machine) = admitted.map(|own| (own.rung, own.machine)).unzip();
         let request = self.request(number);
         let (title, opening) = (
             self.place(request.title, 0).title,
@@ -410,12 +352,7 @@ impl<'a> Replay<'a> {
         let tally = self.tally(number);
         tally.viewings += 1;
         tally.refused += u64::from(rung.is_none());
-        tally.lowered += u64::from(
-            rung.as_ref()
-                .is_some_and(|rung| rung.layers < request.layers.into()),
-        );
         tally.delayed += u64::from(is_delayed);
-        tally.revenue += rung.as_ref().map_or(0.0, |rung| title.revenue(rung.layers));
         tally.full_revenue += title.revenue(request.layers.into());
 
         rung.iter()
@@ -430,7 +367,11 @@ impl<'a> Replay<'a> {
             SimViewing {
                 title: request.title,
                 viewer: request.viewer,
+                is_lowered: rung.iter().any(|rung| rung.layers < request.layers.into()),
                 rung,
+                machine: machine.flatten(),
+                rest: None,
+                earned: 0.0,
                 reached: Reached::default(),
                 delivered: 0,
                 ends_at: now,
@@ -439,57 +380,104 @@ impl<'a> Replay<'a> {
         self.serve(number, number, now);
     }
 
-    /// Serves a request as part of a viewing, which then lasts while it plays, and a silence more
-    /// unless it is finished.
+    /// Serves a request as part of a viewing.
     fn serve(&mut self, id: usize, number: usize, now: Time) {
-        let (request, title) = (
-            self.request(number),
-            self.place(self.request(number).title, 0).title,
-        );
+        while let Some((earlier, bytes)) =
+            self.viewings.get_mut(&id).and_then(|own| own.rest.take())
+        {
+            self.step(id, earlier, bytes, now);
+        }
+        self.step(id, number, self.request(number).bytes.clone(), now);
+    }
+
+    /// Serves the `bytes` of a request, or the next step of them. The viewing then lasts while they
+    /// play, and a silence more unless it is finished.
+    fn step(&mut self, id: usize, number: usize, mut bytes: Range<u64>, now: Time) {
+        let (request, rung) = (self.request(number), self.rung_for(id, bytes.start, now));
+        let (place, whole) = (self.place(request.title, 0), &request.bytes);
         let Some(viewing) = self.viewings.get_mut(&id) else {
             return;
         };
-        let tally = &mut self.tallies[usize::from(number >= self.warmup)];
-        for (track, is_passing) in viewing
-            .rung
-            .iter()
-            .flat_map(|rung| rung.tracks.clone().map(|track| (track, rung.is_passing)))
-        {
-            let (place, bytes) = (
-                TrackKey {
-                    id: request.title,
-                    title,
-                    track,
-                },
-                title.scale(&request.bytes, track),
-            );
-            let length = bytes.end - bytes.start;
-            let cost = if is_passing {
-                Cost {
-                    hit: 0,
-                    fetched: length,
-                }
-            } else {
-                self.cache.read(place, &bytes, &mut viewing.reached, now)
-            };
-            let (bytes, hit) = tally.bytes.entry(title.medium).or_default();
-            (*bytes, *hit) = (bytes.saturating_add(length), hit.saturating_add(cost.hit));
-            tally.fetched = tally.fetched.saturating_add(cost.fetched);
+        let share = (bytes.end - bytes.start) as f64 / (whole.end - whole.start).max(1) as f64;
+        let mut duration = request.duration;
+        if bytes != *whole {
+            duration = duration.mul_f64(share);
         }
-        viewing.delivered = viewing
-            .delivered
-            .saturating_add(request.bytes.end - request.bytes.start);
-        let size = title.layers[0].size;
+        if viewing.machine.is_some() && duration > STEP {
+            let length = (bytes.end - bytes.start) as f64 * STEP.div_duration_f64(duration);
+            let end = bytes.start + length.ceil() as u64;
+            viewing.rest = Some((number, end.min(bytes.end)..bytes.end));
+            (bytes.end, duration) = (end.min(bytes.end), STEP);
+        }
+
+        let tally = &mut self.tallies[usize::from(number >= self.warmup)];
+        if let Some(rung) = &rung {
+            viewing.is_lowered |= viewing.rung.iter().any(|most| rung.layers < most.layers);
+            viewing.earned += place.title.revenue(rung.layers) * (bytes.end - bytes.start) as f64;
+            for track in rung.tracks.clone() {
+                let (place, bytes) = (
+                    TrackKey { track, ..place },
+                    place.title.scale(&bytes, track),
+                );
+                let length = bytes.end - bytes.start;
+                let cost = if rung.is_passing {
+                    Cost {
+                        hit: 0,
+                        fetched: length,
+                    }
+                } else {
+                    self.cache.read(place, &bytes, &mut viewing.reached, now)
+                };
+                let (bytes, hit) = tally.bytes.entry(place.title.medium).or_default();
+                (*bytes, *hit) = (bytes.saturating_add(length), hit.saturating_add(cost.hit));
+                tally.fetched = tally.fetched.saturating_add(cost.fetched);
+            }
+        }
+        viewing.delivered = viewing.delivered.saturating_add(bytes.end - bytes.start);
+        let size = place.size();
         let is_finished =
-            request.viewer.is_none() || request.bytes.end == size && viewing.delivered >= size / 2;
-        viewing.ends_at = if is_finished {
-            now + request.duration
+            request.viewer.is_none() || bytes.end == size && viewing.delivered >= size / 2;
+        viewing.ends_at = if is_finished || viewing.rest.is_some() {
+            now + duration
         } else {
-            now + request.duration.max(self.settings.viewing.silence)
+            now + duration.max(self.settings.viewing.silence)
         };
         if is_finished && let Some(viewer) = viewing.viewer.take() {
             self.by_viewer.remove(&(viewer, request.title));
         }
         self.endings.push(Reverse((viewing.ends_at, id)));
     }
+
+    /// The layers in which a viewing plays on from `offset`. `None` if it was refused.
+    fn rung_for(&mut self, id: usize, offset: u64, now: Time) -> Option<SimRung> {
+        let place = self.place(self.viewings.get(&id)?.title, 0);
+        let viewing = self.viewings.get_mut(&id)?;
+        let (Some(machine), Some(link)) = (&mut viewing.machine, &mut self.link) else {
+            return viewing.rung.clone();
+        };
+        let request = Request {
+            length: STEP,
+            ..Request::at(viewing.rung.clone()?, rungs::position(place, offset))
+        };
+        let playhead = machine.on_request(request, now);
+        machine.on_close(playhead, now);
+        machine.on_tick(now);
+        let view = SimView::new(&*self.cache, self.workload, self.reservations);
+        let (id, client) = applying(id);
+        if let Some(bid) = machine.poll_bid(&view, now) {
+            link.update(id, client, bid);
+        }
+        if now - self.shared_at >= SHARING_PERIOD {
+            link.share();
+            self.shared_at = now;
+        }
+        machine.on_allowance(link.allowance(id, now));
+        machine.target(now).cloned()
+    }
+}
+
+/// The id of the viewing that request `number` begins, and its viewer's own address.
+fn applying(number: usize) -> (ViewingId, IpAddr) {
+    let address = Ipv4Addr::from_bits(number as u32);
+    (ViewingId(number as u64), address.into())
 }

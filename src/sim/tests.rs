@@ -35,6 +35,7 @@ fn replay<const N: usize>(
             settings: settings.clone(),
             sim_policy: name.parse().unwrap(),
             warmup: setting.warmup,
+            reservations: Reservations::Fixed,
         }
         .replay(|_| {})
         .unwrap()
@@ -155,6 +156,30 @@ fn a_full_link_refuses_lowers_or_queues() {
         "{negotiated:?}"
     );
     assert!(queued.queued_ratio > 0.2, "{queued:?}");
+}
+
+#[test]
+fn floors_refuse_fewer_than_the_fixed_reservations_of_the_papers() {
+    let (mut workload, setting) = WorkloadName::Layered.generate(101);
+    workload.requests.truncate(1000);
+    let mut settings = Settings::from_flags(&[]).unwrap();
+    setting.apply(&mut settings);
+    settings.cache.size = Size(50_000_000_000);
+    settings.admission.when_full = WhenFull::Negotiate;
+    let [fixed, floor] = [Reservations::Fixed, Reservations::Floor].map(|reservations| {
+        let run = Run {
+            workload: &workload,
+            settings: settings.clone(),
+            sim_policy: "planned".parse().unwrap(),
+            warmup: 0,
+            reservations,
+        };
+        run.replay(|_| {}).unwrap()
+    });
+    assert!(
+        floor.blocking < fixed.blocking && floor.lowered_ratio > fixed.lowered_ratio,
+        "{floor:?} {fixed:?}"
+    );
 }
 
 #[test]

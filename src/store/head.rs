@@ -73,6 +73,7 @@ pub enum StateFile {
     Titles,
     Counts,
     Demand,
+    Link,
 }
 
 impl StateFile {
@@ -82,6 +83,7 @@ impl StateFile {
             Self::Titles => ("titles", b"STRATATI"),
             Self::Counts => ("counts", b"STRATACO"),
             Self::Demand => ("demand", b"STRATADE"),
+            Self::Link => ("link", b"STRATALI"),
         }
     }
 

@@ -77,7 +77,17 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
                 track: tracks[rendition].clone(),
             })
             .collect();
-        ladder.sort_by_key(|rung| renditions[rung.rendition].bandwidth);
+        ladder.sort_by_key(|rung| {
+            let rendition = &renditions[rung.rendition];
+            rendition.average_bandwidth.or(rendition.bandwidth)
+        });
+        if ladder.len() > 1 {
+            let rungs = ladder.iter().map(|rung| Arc::downgrade(&rung.track));
+            let rungs = Arc::new(Vec::from_iter(rungs));
+            for rung in &ladder {
+                rung.track.set_ladder(rungs.clone());
+            }
+        }
         let presentation = Presentation {
             manifest: self.id,
             target: self.target,
@@ -256,9 +266,8 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
     fn new_track(&self, id: TrackId, rendition: &Rendition) -> Track {
         Track::new(
             (self.title, id),
-            rendition.medium,
+            rendition,
             self.target.clone(),
-            rendition.bandwidth,
             self.companion_of(rendition),
         )
     }
@@ -281,7 +290,7 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
             .flatten()
             .rev()
             .filter(|track| track.medium == Medium::Audio)
-            .max_by_key(|audio| audio.declared)?;
+            .max_by_key(|audio| audio.stated.bandwidth)?;
         Some(Companion {
             track: best.clone(),
             is_included: false,

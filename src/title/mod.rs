@@ -3,6 +3,7 @@
 //! Pure: no clock, lock, socket or runtime. The few facts that viewers learn about a track, such as
 //! the sizes of its parts, are atomics, so that a hit can read them without waiting.
 
+mod bitrate;
 mod builder;
 mod layers;
 mod parts;
@@ -14,5 +15,5 @@ pub use builder::{KnownTitles, TitleBuilder};
 pub use layers::{Layer, LayerStack};
 pub use parts::Part;
 pub use placement::{Placement, Placer};
-pub use presentation::{ObjectRole, Presentation};
+pub use presentation::{ObjectRole, Presentation, Rung};
 pub use track::{PartRef, Track};

@@ -1,13 +1,15 @@
 //! The parts of a track, as one version of a manifest lists them.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
+
+use super::bitrate::Measurement;
 use crate::ids::ObjectId;
-use crate::link::effective_rate;
 use crate::media::ContentKind;
-use crate::units::Rate;
 
 /// One file of an HLS or DASH track, which the specifications call a media segment.
 pub struct Part {
@@ -48,8 +50,10 @@ pub struct PartList {
     parts: Vec<Part>,
     is_live: bool,
     lists_future_parts: bool,
-    /// The effective bitrate of the parts whose sizes are known, or zero.
-    measured: AtomicU64,
+    /// Of the parts whose sizes are known.
+    measured: ArcSwapOption<Measurement>,
+    /// Whether somebody has set out to learn sizes from all over the list.
+    is_sampled: AtomicBool,
     /// Whether the manifest gave every size, as it does with byte ranges.
     is_measured_in_full: bool,
     sized_parts: AtomicU32,
@@ -66,12 +70,13 @@ impl PartList {
         intervals: &[(u64, Duration)],
         loss: f64,
     ) -> Self {
-        let measured = effective_rate(intervals, loss);
+        let measured = Measurement::of_all(intervals, loss);
         Self {
             parts,
             is_live,
             lists_future_parts: is_live && kind != ContentKind::Hls,
-            measured: AtomicU64::new(measured.unwrap_or_default().0),
+            measured: ArcSwapOption::from_pointee(measured),
+            is_sampled: AtomicBool::new(false),
             is_measured_in_full: measured.is_some(),
             sized_parts: AtomicU32::new(0),
             loss,
@@ -97,18 +102,24 @@ impl PartList {
             .map_or(Duration::ZERO, |part| part.time.end)
     }
 
-    pub(super) fn measured_rate(&self) -> Option<Rate> {
-        Some(Rate(self.measured.load(Relaxed))).filter(|rate| rate.0 > 0)
+    pub(super) fn measured(&self) -> Option<Measurement> {
+        self.measured.load().as_deref().copied()
     }
 
-    pub(super) fn is_measured_in_full(&self) -> bool {
-        self.is_measured_in_full
-    }
-
-    /// Takes over the bitrate that was measured for an `earlier` list, unless it has its own.
+    /// Takes over what was measured of an `earlier` list, unless it has its own.
     pub(super) fn inherit(&self, earlier: &Self) {
-        let rate = earlier.measured.load(Relaxed);
-        let _has_its_own = self.measured.compare_exchange(0, rate, Relaxed, Relaxed);
+        if self.measured().is_none() {
+            self.measured.store(earlier.measured.load_full());
+        }
+    }
+
+    pub(super) fn is_sampled(&self) -> bool {
+        self.is_sampled.load(Relaxed)
+    }
+
+    /// True for the one caller who is to learn sizes from all over the list.
+    pub fn start_sampling(&self) -> bool {
+        !self.is_sampled.swap(true, Relaxed)
     }
 
     pub fn note_size(&self, index: usize, size: u64) {
@@ -119,12 +130,19 @@ impl PartList {
         // Measuring takes a pass over all parts, and each further size changes the result less.
         let count = self.sized_parts.fetch_add(1, Relaxed) + 1;
         if count <= 16 || count.is_multiple_of(count.next_power_of_two() / 16) {
-            let sized = self
-                .parts
-                .iter()
-                .filter_map(|part| Some((part.size()?, part.duration())));
-            let rate = effective_rate(&sized.collect::<Vec<_>>(), self.loss);
-            self.measured.store(rate.unwrap_or_default().0, Relaxed);
+            self.measure();
+        }
+    }
+
+    /// Takes every size that is known into account.
+    pub fn measure(&self) {
+        let parts = self.parts.iter();
+        let sized = parts.filter_map(|part| Some((part.size()?, part.time.clone())));
+        let measured = Measurement::of_some(&Vec::from_iter(sized), self.duration(), self.loss);
+        if let Some(measured) = measured
+            && !self.is_measured_in_full
+        {
+            self.measured.store(Some(Arc::new(measured)));
         }
     }
 }

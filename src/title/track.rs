@@ -1,15 +1,17 @@
 //! An HLS or DASH rendition, and references to its parts.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
+use super::bitrate::{Measurement, StatedBitrate};
 use super::parts::{Part, PartList};
 use super::placement::{Placement, Placer};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::Medium;
+use crate::media::manifest::{Codecs, Rendition};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -35,8 +37,10 @@ pub struct Track {
     pub medium: Medium,
     /// The manifest that its viewers start from, for reports.
     pub name: Arc<str>,
-    /// The peak bitrate that the manifest states.
-    pub declared: Option<Rate>,
+    pub stated: StatedBitrate,
+    pub codecs: Codecs,
+    /// The rungs of the last manifest that had it as one of several.
+    ladder: ArcSwapOption<Vec<Weak<Self>>>,
     companion: Option<Companion>,
     parts: ArcSwapOption<PartList>,
     last_used: AtomicU64,
@@ -48,17 +52,21 @@ pub struct Track {
 impl Track {
     pub(super) fn new(
         (title, id): (TitleId, TrackId),
-        medium: Medium,
+        rendition: &Rendition,
         name: Arc<str>,
-        declared: Option<Rate>,
         companion: Option<Companion>,
     ) -> Self {
         Self {
             title,
             id,
-            medium,
+            medium: rendition.medium,
             name,
-            declared,
+            stated: StatedBitrate {
+                bandwidth: rendition.bandwidth,
+                average: rendition.average_bandwidth,
+            },
+            codecs: rendition.codecs,
+            ladder: ArcSwapOption::empty(),
             companion,
             parts: ArcSwapOption::empty(),
             last_used: AtomicU64::new(0),
@@ -70,9 +78,10 @@ impl Track {
     /// Makes the policy and the link take it for `original`. It keeps a part list of its own.
     pub(super) fn into_alias_of(mut self, original: &Self) -> Self {
         // A media playlist states neither its medium nor its bitrate.
-        if self.declared.is_none() {
+        if self.stated.bandwidth.is_none() {
             self.medium = original.medium;
-            self.declared = original.declared;
+            self.stated = original.stated;
+            self.codecs = original.codecs;
             self.companion = original.companion.clone();
         }
         Self {
@@ -87,6 +96,24 @@ impl Track {
     /// The audio that is played along with it.
     pub fn companion(&self) -> Option<&Arc<Self>> {
         self.companion.as_ref().map(|companion| &companion.track)
+    }
+
+    /// The rungs that a player of it can switch among, from the lowest up. None if it is no rung.
+    pub fn ladder(&self) -> Vec<Arc<Self>> {
+        let ladder = self.ladder.load();
+        let rungs = ladder.iter().flat_map(|rungs| rungs.iter());
+        rungs.filter_map(Weak::upgrade).collect()
+    }
+
+    pub(super) fn set_ladder(&self, ladder: Arc<Vec<Weak<Self>>>) {
+        self.ladder.store(Some(ladder));
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.parts
+            .load()
+            .as_ref()
+            .is_some_and(|list| list.is_live())
     }
 
     /// `None` until its media playlist has been seen.
@@ -159,20 +186,50 @@ impl Track {
         })
     }
 
-    /// The bitrate to reserve. The parts seen so far can raise the declared one. It is lowered only
-    /// when the size of every part is known.
+    /// The bitrate to reserve for it, without its audio.
     pub fn rate(&self) -> Option<Rate> {
-        let list = self.parts.load();
-        let measured = list.as_ref().and_then(|list| list.measured_rate());
-        if list.as_ref().is_some_and(|list| list.is_measured_in_full()) {
-            return measured;
-        }
+        self.own_stated().to_reserve(self.measured().as_ref())
+    }
+
+    /// The bitrate that players go by.
+    pub fn advertised_rate(&self) -> Rate {
+        let stated = self.stated.average.or(self.stated.bandwidth);
+        stated.or_else(|| self.rate()).unwrap_or_default()
+    }
+
+    /// The highest bitrate that its manifest states, with its audio.
+    pub fn stated_peak(&self) -> Rate {
         let audio = match &self.companion {
-            Some(audio) if audio.is_included => audio.track.rate().unwrap_or_default(),
+            Some(audio) if !audio.is_included => audio.track.stated_peak(),
             _ => Rate(0),
         };
-        let own = self.declared.map(|declared| declared - audio);
-        own.filter(|rate| rate.0 > 0).max(measured)
+        self.stated.bandwidth.unwrap_or_default() + audio
+    }
+
+    /// Whether the sizes of parts from all over it might show that it needs less than is stated.
+    pub fn may_be_overstated(&self) -> bool {
+        let list = self.parts.load();
+        let can_sample = |list: &Arc<PartList>| !list.is_sampled() && !list.is_live();
+        list.as_ref().is_none_or(can_sample) && self.stated.may_be_peak(self.measured().as_ref())
+    }
+
+    /// Whether the parts seen so far suggest that they would.
+    pub fn seems_overstated(&self) -> bool {
+        let seems_peak = |measured| self.own_stated().seems_peak(&measured);
+        self.may_be_overstated() && self.measured().is_some_and(seems_peak)
+    }
+
+    fn measured(&self) -> Option<Measurement> {
+        self.parts.load().as_ref()?.measured()
+    }
+
+    fn own_stated(&self) -> StatedBitrate {
+        match &self.companion {
+            Some(audio) if audio.is_included => {
+                self.stated.less(audio.track.rate().unwrap_or_default())
+            }
+            _ => self.stated,
+        }
     }
 }
 
@@ -252,7 +309,7 @@ impl Placer for PartRef {
             };
         }
         let nominal = track.nominal_rate().unwrap_or_else(|| {
-            let known = track.declared.or_else(|| self.bitrate());
+            let known = track.stated.bandwidth.or_else(|| self.bitrate());
             track.init_nominal_rate(known.unwrap_or(FALLBACK_RATE))
         });
         let (start, end) = (nominal.bytes_in(time.start), nominal.bytes_in(time.end));

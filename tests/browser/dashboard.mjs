@@ -13,7 +13,8 @@ await withPage([orders.url], async (page) => {
   await page.goto(orders.url);
 
   await page.locator("#link-note", { hasText: "of 1 Gbit/s" }).waitFor();
-  await page.locator("#saved-note", { hasText: "130 KiB of 1.25 MiB" }).waitFor();
+  // Thirteen hits of 10 KiB, less the 8 KiB that were fetched to look for the film's bitrate.
+  await page.locator("#saved-note", { hasText: "122 KiB of 1.25 MiB" }).waitFor();
   await page.locator("#link-chart .line").waitFor({ state: "attached" });
   await listed((all) => all.length === 10 && all[1] === "/<img src=x onerror=alert(1)>.mp4");
   assert.equal(await page.locator("#titles img").count(), 0);

@@ -54,7 +54,7 @@ fn an_mp4_reserves_its_rate_and_is_refused_before_its_first_byte() {
     opening.assert_part(&first, 0..100 * KIB);
 
     assert_eq!(proxy.report("viewings")[0]["tracks"][0]["rate"], 6_000_000);
-    proxy.get("/b.mp4").send().assert_refused();
+    proxy.get("/b.mp4").by("bob").send().assert_refused();
     // A look at it costs no reservation.
     assert_eq!(proxy.call("HEAD", "/b.mp4").send().status, 200);
     proxy
@@ -131,10 +131,29 @@ fn viewers_who_share_fills_share_a_reservation_until_one_seeks_away() {
 }
 
 #[test]
-fn a_reservation_follows_switches() {
+fn a_player_that_starts_on_the_best_rung_reserves_that_until_it_shows_that_it_adapts() {
     let origin = Origin::start();
     origin.put_hls("a", &[1000, 4000]);
     let proxy = on_link(&origin).start();
+    let ann = proxy.viewer("ann", "a").start(4000);
+    proxy.wait_for_reserved(4000);
+
+    ann.switch(1000, 1);
+    ann.switch(4000, 2);
+
+    proxy.wait_for_reserved(1000);
+}
+
+/// Where nobody may be lowered, a viewing reserves the rung that it plays.
+fn never_lowering(origin: &Origin) -> Proxy {
+    on_link(origin).set("admission.when_full", "refuse").start()
+}
+
+#[test]
+fn a_reservation_follows_switches() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000, 4000]);
+    let proxy = never_lowering(&origin);
     let ann = proxy.viewer("ann", "a").start(4000);
     proxy.wait_for_reserved(4000);
 
@@ -149,7 +168,7 @@ fn a_reservation_follows_switches() {
 fn a_player_that_starts_low_or_with_its_sound_keeps_the_room_to_climb() {
     let origin = Origin::start();
     origin.put_dash("a", &[1000, 4000]);
-    let proxy = on_link(&origin).start();
+    let proxy = never_lowering(&origin);
     let ann = proxy.viewer("ann", "a");
     ann.get("manifest.mpd");
 
@@ -171,7 +190,7 @@ fn a_reservation_follows_seeks_into_and_out_of_what_is_cached() {
     proxy.wait_for_reserved(4000);
 
     // Prefetch brings all the rest.
-    ann.play(4000, PARTS - 3);
+    ann.play(4000, PARTS - 2);
     proxy.wait_for_reserved(0);
 
     ann.play(4000, 1);
@@ -193,7 +212,7 @@ fn an_admitted_viewing_is_never_refused_and_takes_nothing_from_another() {
     ann.play(4000, 30);
     assert_eq!(ann.arrive().status, 200);
 
-    proxy.wait_for_reserved(9800);
+    proxy.wait_for_reserved(9000);
     let viewings = proxy.report("viewings");
     assert_eq!(viewings[0]["title"], "/b/master.m3u8");
     assert!(
@@ -202,7 +221,7 @@ fn an_admitted_viewing_is_never_refused_and_takes_nothing_from_another() {
     );
     proxy.viewer("cy", "c").arrive().assert_refused();
     bob.finish(8000);
-    proxy.wait_for_reserved(4000);
+    proxy.wait_for_reserved(1000);
 }
 
 #[test]

@@ -92,22 +92,24 @@ fn a_refused_manifest_or_file_can_be_read_where_the_origin_allows() {
 #[test]
 fn a_refused_part_costs_one_byte_for_a_web_page_and_nothing_for_others() {
     let origin = origin_with_friend();
-    origin.put_dash("a", &[4000]);
     let proxy = full_proxy(&origin);
-    proxy
-        .viewer("ann", "a")
-        .get("manifest.mpd")
-        .assert_refused();
+    for film in ["a", "b"] {
+        origin.put_dash(film, &[4000]);
+        proxy
+            .viewer("ann", film)
+            .get("manifest.mpd")
+            .assert_refused();
+    }
 
-    let plain = proxy.get("/a/4000/5.ts").send();
+    let plain = proxy.get("/a/4000/0.ts").send();
     plain.assert_refused();
     assert_grants_nothing(&plain);
-    assert_eq!(origin.times_asked(".ts"), 0);
+    assert_eq!(origin.times_asked("/0.ts"), 0);
 
-    assert_refusal_follows_origin(&proxy, "/a/4000/5.ts");
+    assert_refusal_follows_origin(&proxy, "/a/4000/0.ts");
     origin.wait_for_quiet();
     let cost = origin.cost_of(|| {
-        get_from(FRIEND, &proxy, "/a/4000/6.ts").assert_refused();
+        get_from(FRIEND, &proxy, "/b/4000/0.ts").assert_refused();
         origin.wait_for_quiet();
     });
     assert_eq!(cost, 1);
@@ -139,7 +141,7 @@ fn a_refusal_does_not_wait_for_an_origin_that_has_fallen_silent() {
         .assert_refused();
     origin.script(|exchange| exchange.fall_silent());
 
-    let refusal = get_from(FRIEND, &proxy, "/a/4000/5.ts");
+    let refusal = get_from(FRIEND, &proxy, "/a/4000/0.ts");
 
     refusal.assert_refused();
     assert_grants_nothing(&refusal);

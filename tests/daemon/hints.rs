@@ -24,22 +24,18 @@ fn a_stated_buffer_sets_the_viewers_clock() {
     let origin = Origin::start();
     origin.put_hls("a", &[1000]);
     let proxy = on_link(&origin).start();
-    let ann = proxy.viewer("ann", "a").start(1000);
-    ann.play(1000, 1);
-
-    // By their requests alone these two would be at one place, and share a reservation.
-    let ask = |hint| {
-        proxy
-            .get("/a/1000/1.ts")
-            .by("bob")
-            .header("CMCD-Request", hint)
-            .send()
+    proxy.viewer("ann", "a").start(1000);
+    let buffer_after = |hint| {
+        let call = proxy.get("/a/1000/1.ts").by("ann");
+        assert_eq!(call.header("CMCD-Request", hint).send().status, 200);
+        proxy.report("viewings")[0]["buffer_seconds"]
+            .as_f64()
+            .unwrap()
     };
-    assert_eq!(ask("bl=200000").status, 200);
-    assert_eq!(proxy.metric("strata_reservations"), 2);
 
-    assert_eq!(ask("bl=200000,dl=10000").status, 200);
-    proxy.wait_for_metric("strata_reservations", 1);
+    // The part itself adds ten seconds.
+    assert!((140.0..=210.0).contains(&buffer_after("bl=200000")));
+    assert!(buffer_after("bl=200000,dl=10000") <= 20.0);
 }
 
 #[test]

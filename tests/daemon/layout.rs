@@ -13,8 +13,8 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
 const IMPURE_VOCABULARY: [&str; 5] = ["accept", "fatal", "limiter", "metrics", "source"];
 
 /// Within these, no file imports one that imports it, directly or through others.
-const ONE_WAY: [&str; 7] = [
-    "catalog", "demux", "gateway", "layered", "ops", "sessions", "title",
+const ONE_WAY: [&str; 8] = [
+    "catalog", "demux", "gateway", "layered", "ops", "sessions", "title", "viewing",
 ];
 
 const MAX_FILES_OF_A_TYPE: usize = 5;
@@ -52,7 +52,7 @@ fn sources() -> BTreeMap<ModulePath, String> {
             let name = path.file_name().unwrap().to_str().unwrap();
             let child = |name: &str| [parent, &[name.to_owned()]].concat();
             let module = match name.strip_suffix(".rs") {
-                None if path.is_dir() => {
+                None if path.is_dir() && name != "tests" => {
                     visit(&path, &child(name), sources);
                     continue;
                 }
@@ -238,7 +238,7 @@ fn imports_between_the_files_that_serve_a_viewing_run_one_way() {
             }
         }
     }
-    assert!(edges.contains_key("gateway::media"));
+    assert!(edges.contains_key("gateway::files"));
     assert_acyclic(edges);
 }
 

@@ -25,10 +25,13 @@ fn slow_down(origin: &Origin) {
 
 /// Keeps the link busy until it has been measured, and expects a viewer to be lowered to fit.
 fn admission_follows_the_estimate(origin: &Origin, proxy: &Proxy) {
-    origin.put("/download.bin", 8 * MIB);
+    let downloads = ["/one.bin", "/other.bin"];
+    for path in downloads {
+        origin.put(path, 8 * MIB);
+    }
     origin.put_hls("a", &[50, 4000]);
     slow_down(origin);
-    let _download = proxy.get("/download.bin").open();
+    let _downloads = downloads.map(|path| proxy.get(path).open());
 
     let estimate = wait_for("an estimate", || proxy.report("link")["estimate"].as_u64());
 
@@ -46,12 +49,29 @@ fn a_link_that_delivers_less_than_was_set_admits_less() {
 }
 
 #[test]
-fn auto_goes_by_measurement_alone() {
+fn auto_goes_by_measurement_alone_and_remembers_it() {
     let origin = Origin::start();
     let proxy = on_link(&origin).start_with(&["serve", "--link-rate", "auto"]);
     assert!(proxy.report("link")["capacity"].is_null());
 
     admission_follows_the_estimate(&origin, &proxy);
+
+    let proxy = proxy.stop().start_with(&["serve", "--link-rate", "auto"]);
+    let remembered = proxy.report("link")["capacity"].as_u64().unwrap();
+    assert!(remembered < 1_500_000, "{remembered}");
+}
+
+#[test]
+fn a_title_that_is_slow_at_its_origin_does_not_pass_for_a_slow_link() {
+    let origin = Origin::start();
+    origin.put_mp4("/slow.mp4", 4000, 20);
+    slow_down(&origin);
+    let proxy = on_link(&origin).start();
+
+    // Four seconds of it, where two make an estimate.
+    proxy.get("/slow.mp4").open().read(500_000);
+
+    assert_eq!(proxy.report("link")["capacity"], 10_000_000);
 }
 
 #[test]

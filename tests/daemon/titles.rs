@@ -85,10 +85,12 @@ fn prefetch_waits_for_the_link_before_it_asks_and_the_viewer_does_not() {
 
     let ann = proxy.viewer("ann", "a").start(90);
     origin.wait_for_quiet();
-    assert_eq!(origin.times_asked(".ts"), 1);
+    assert_eq!(origin.times_asked("/0.ts"), 1);
+    assert_eq!(origin.times_asked("/1.ts"), 0);
 
     ann.play(90, 1);
-    assert_eq!(origin.times_asked(".ts"), 2);
+    assert_eq!(origin.times_asked("/1.ts"), 1);
+    assert_eq!(origin.times_asked("/2.ts"), 0);
 }
 
 #[test]

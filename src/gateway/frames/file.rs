@@ -8,7 +8,7 @@ use crate::demux::{Batches, CachedFile, DemuxError, FrameSelection, Mp4Demuxer};
 use crate::gateway::context::RequestContext;
 use crate::gateway::error::RequestError;
 use crate::gateway::fetch::{Fetched, fetch};
-use crate::gateway::media;
+use crate::gateway::files;
 use crate::gateway::services::Services;
 use crate::media::Timing;
 use crate::media::mp4::Mp4Index;
@@ -106,6 +106,6 @@ impl FileFrames {
             start,
             end: u64::MAX,
         }]);
-        media::serve_file(services, &rest, self.object.detached(), session.clone()).await
+        files::serve(services, &rest, self.object.detached(), session.clone()).await
     }
 }

@@ -12,8 +12,9 @@ use crate::layered::OpenedTitle;
 use crate::media::Medium;
 use crate::media::frames::ElementaryStream;
 use crate::media::packed::{Mode, PackedResource, PackedTitle, QualitySelector, split_target};
-use crate::sessions::{AdmissionStep, ContentPlace, Meter, SessionGuard};
+use crate::sessions::{AdmissionStep, ContentPlace, IfFull, Meter, SessionGuard};
 use crate::units::Rate;
+use crate::viewing::Choice;
 
 pub struct PackedFrames {
     context: RequestContext,
@@ -91,13 +92,13 @@ impl PackedFrames {
             self.title().cut_to_rate(rate).layers.min(self.layers)
         });
         let request = self.request(services, session);
-        let playing = request.play(
-            session,
-            (1..=wanted, Duration::ZERO),
-            AdmissionStep::Admit,
-            false,
-        );
-        self.layers = 1 + playing.await?.rung;
+        request
+            .admit(session, 1..=wanted, Choice::Continuous, IfFull::Refuse)
+            .await?;
+        let hidden = session.hidden_renditions(self.opened.title().manifest_version().0);
+        self.layers = (1..=wanted)
+            .rfind(|layers| !hidden.contains(layers))
+            .unwrap_or(1);
         Ok(())
     }
 
@@ -112,9 +113,13 @@ impl PackedFrames {
             self.opened.title().packed(),
         );
         let (chunk, start) = LayerDemuxer::start_for(title, selection.from);
-        let place = (self.layers..=self.layers, title.time(chunk));
+        let place = (
+            self.layers..=self.layers,
+            title.time(chunk)..title.time(chunk),
+        );
+        let step = (Choice::Continuous, AdmissionStep::Skip);
         let playback = request
-            .play(session, place, AdmissionStep::Skip, true)
+            .play(session, place, step, Some(Duration::ZERO))
             .await?;
         let layers = request
             .open_layers(session, self.layers, &(chunk..chunk + 1), playback.epoch)
@@ -122,7 +127,7 @@ impl PackedFrames {
 
         // The viewing follows the base layer, which is always read.
         let place = ContentPlace::whole(layers[0].key().id, Medium::Video, title.duration());
-        let meter = Meter::new(session.clone(), place);
+        let meter = Meter::new(session.clone(), place, None);
         let range = title.layer_range(0, &(chunk..title.chunks()));
         meter.start_read(&layers, range.start);
         let progress = session.watch_progress().clone();
@@ -136,12 +141,14 @@ impl PackedFrames {
             range.start,
             Some(range.end),
         );
+        let viewing = session.clone();
         let demuxer = LayerDemuxer::new(
             title.clone(),
             self.streams.clone(),
             selection,
             (layers, base),
             progress,
+            Box::new(move || viewing.layer_limit()),
         );
         Ok((start, demuxer.into_batches()))
     }

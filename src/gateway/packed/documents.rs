@@ -1,12 +1,12 @@
 //! The text that strata writes for a packed title: its HLS playlists, and `info.json`.
 
-use std::time::Duration;
-
 use super::request::PackedRequest;
 use crate::cache::CacheKey;
 use crate::gateway::error::RequestError;
 use crate::media::packed::{PackedInfo, QualitySelector};
+use crate::sessions::IfFull;
 use crate::source::Memory;
+use crate::viewing::Choice;
 
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 
@@ -14,14 +14,11 @@ pub async fn master_playlist(request: PackedRequest<'_>) -> Result<Memory, Reque
     let (title, packed) = (request.title(), request.title().packed());
     let mut hidden = Vec::new();
     if let Some(session) = request.session {
-        let (rungs, (manifest, _)) = (1..=packed.rungs(), title.manifest_version());
-        let ladder = request.ladder(rungs.clone(), Duration::ZERO).await;
-        let (renditions, path) = (Vec::from_iter(rungs), request.folder.path());
-        let admission = &request.services.admission;
-        admission
-            .admit_to_ladder(session, &ladder, (manifest, &renditions), path)
+        session.note_opened();
+        request
+            .admit(session, 1..=packed.rungs(), Choice::Player, IfFull::Refuse)
             .await?;
-        hidden = session.hidden_renditions(manifest);
+        hidden = session.hidden_renditions(title.manifest_version().0);
     }
     let query = request.onward_query(QualitySelector::Best);
     let text = packed.master_playlist(|layers| !hidden.contains(&layers), &query);
@@ -37,14 +34,9 @@ pub async fn media_playlist(
     layers: usize,
 ) -> Result<Memory, RequestError> {
     if let Some(session) = request.session {
-        let rung = request
-            .ladder(layers..=layers, Duration::ZERO)
-            .await
-            .remove(0);
+        // A newcomer would have come through the master.
         request
-            .services
-            .admission
-            .admit(session, rung, request.folder.path())
+            .admit(session, layers..=layers, Choice::Player, IfFull::Postpone)
             .await?;
     }
     let query = request.onward_query(QualitySelector::Best);

@@ -20,10 +20,11 @@ use crate::media::packed::{MANIFEST_NAME, Mode, PackedResource, QualitySelector}
 use crate::origin::Priority;
 use crate::plan::Allocation;
 use crate::sessions::{
-    AdmissionState, AdmissionStep, PlayRequest, Playable, Playback, Playhead, SessionGuard, Viewing,
+    AdmissionStep, IfFull, PlayRequest, Playable, Playback, SessionGuard, Viewing,
 };
 use crate::source::{self, RangeSpec};
 use crate::time::Time;
+use crate::viewing::{AdmissionState, Applicant, Choice, Request};
 
 /// The folder that a request leads to, before its manifest has been read.
 pub struct PackedTarget {
@@ -195,45 +196,63 @@ impl<'a> PackedRequest<'a> {
         (packed.cut_to_rate(cap) < asked).then_some(QualitySelector::Rate(cap))
     }
 
-    /// A rung for each number of `layers`, for a viewer who starts at `position`.
-    pub(super) async fn ladder(
-        self,
-        layers: RangeInclusive<usize>,
-        position: Duration,
-    ) -> Vec<Vec<Playhead>> {
+    /// A rung for each of these numbers of `layers`.
+    async fn ladder(self, layers: RangeInclusive<usize>) -> Vec<Playable> {
         let (title, cache) = (self.title(), &self.services.cache);
         if self.services.pacer.is_limited() {
             // This loads the layers' objects, so that their gaps are known.
-            let keys = &title.layer_keys()[..*layers.end()];
+            let keys = &title.layer_keys()[..title.stack().rungs.max(*layers.end())];
             join_all(keys.iter().map(|key| cache.cached_ranges(key))).await;
         }
-        let slack = self.context.slack().unwrap_or_default();
-        let rung = |count| {
-            vec![Playhead::new(
-                Playable::Layers(title.stack().clone(), count),
-                position,
-                slack,
-            )]
-        };
+        let rung = |count| Playable::Layers(title.stack().clone(), count);
         layers.map(rung).collect()
     }
 
-    /// Moves the viewing to `position` in the most of these numbers of `layers` that fit the link.
-    pub async fn play(
+    /// Decides on a viewer who is about to play from the start, in one of these numbers of `layers`.
+    /// Those that are not for them become the hidden renditions of the title's manifest.
+    pub async fn admit(
         self,
-        viewing: &Viewing,
-        (layers, position): (RangeInclusive<usize>, Duration),
-        admission: AdmissionStep,
-        has_stated_slack: bool,
-    ) -> Result<Playback, RequestError> {
-        let request = PlayRequest {
-            ladder: self.ladder(layers, position).await,
-            admission,
-            path: self.folder.path(),
-            has_stated_slack,
+        session: &SessionGuard,
+        layers: RangeInclusive<usize>,
+        choice: Choice,
+        if_full: IfFull,
+    ) -> Result<(), RequestError> {
+        let (renditions, admission) = (Vec::from_iter(layers.clone()), &self.services.admission);
+        let applicant = Applicant {
+            ladder: self.ladder(layers).await,
+            choice,
+            player: self.context.player(),
+            position: Duration::ZERO,
             is_time_shifted: false,
         };
-        Ok(self.services.admission.play(viewing, request).await?)
+        let manifest = Some((self.title().manifest_version().0, &renditions[..]));
+        let admitting = admission.admit(session, applicant, if_full, self.folder.path(), manifest);
+        Ok(admitting.await.map(drop)?)
+    }
+
+    /// Moves the viewing to `time` in the most of these numbers of `layers` that fit the link. An
+    /// empty `time` stands for all from there on.
+    pub async fn play(
+        self,
+        session: &SessionGuard,
+        (layers, time): (RangeInclusive<usize>, Range<Duration>),
+        (choice, admission): (Choice, AdmissionStep),
+        slack: Option<Duration>,
+    ) -> Result<Playback, RequestError> {
+        let mut lower = self.ladder(layers).await;
+        let wanted = lower.pop().expect("at least one layer is played");
+        let play = PlayRequest {
+            request: Request {
+                length: time.end - time.start,
+                slack,
+                ..Request::at(wanted, time.start)
+            },
+            lower,
+            choice,
+            admission,
+            path: self.folder.path(),
+        };
+        Ok(self.services.admission.play(session, play).await?)
     }
 
     /// Opens the first `count` layers to read `chunks`, for a viewer whose title starts at `epoch`.

@@ -15,6 +15,7 @@ use crate::media::packed::{Assembly, Mode, QualitySelector};
 use crate::sessions::{AdmissionStep, ContentPlace, Meter};
 use crate::time::Time;
 use crate::units::Rate;
+use crate::viewing::Choice;
 
 /// Serves a whole stream, or with `part` one part of an HLS rung.
 pub async fn serve(
@@ -51,16 +52,18 @@ pub async fn serve(
         let step = if is_upgrade {
             AdmissionStep::Upgrade
         } else {
-            AdmissionStep::Admit
+            let is_later_part = part.is_some_and(|part| part > 0);
+            context.admission_step(is_later_part || context.is_in_mid_title(session, position))
         };
-        let playing = request.play(
-            session,
-            (lowest..=wanted, position),
-            step,
-            context.slack().is_some(),
-        );
-        let playback = playing.await?;
-        let granted = lowest + playback.rung;
+        let (choice, end) = match part {
+            Some(_) => (Choice::Player, packed.time(chunks.end).max(position)),
+            None => (Choice::Once, position),
+        };
+        let place = (lowest..=wanted, position..end);
+        let playback = request
+            .play(session, place, (choice, step), context.slack())
+            .await?;
+        let granted = playback.lowered_to.map_or(wanted, |rung| lowest + rung);
         if granted < wanted {
             let lower = match packed.manifest.mode {
                 Mode::Fgs => QualitySelector::Rate(packed.rate(granted)),
@@ -91,9 +94,11 @@ pub async fn serve(
     let content = Cmsd::media(Medium::Video, place.duration(), Some(bitrate), false);
     let cmsd = cmsd::headers(&services.pacer, context, session, content);
     let stream = AssembledStream::new(opened, assembly, part, layers);
+    let span = context.request().span(Some(length));
+    let pace = session.pace(span.end - span.start).map(|pace| pace.rate);
     Ok(Answer::Content(MeteredBody::boxed(
         stream,
-        Meter::new(session.clone(), place),
+        Meter::new(session.clone(), place, pace),
         cmsd,
     )))
 }

@@ -4,7 +4,7 @@ use super::request::PackedRequest;
 use crate::cache::CacheKey;
 use crate::gateway::error::RequestError;
 use crate::gateway::fetch::Answer;
-use crate::gateway::media;
+use crate::gateway::files;
 use crate::layered::PackedError;
 use crate::media::packed::QualitySelector;
 use crate::origin::Priority;
@@ -70,7 +70,7 @@ pub async fn serve(request: PackedRequest<'_>, number: usize) -> Result<Answer, 
     let Some(session) = request.session else {
         return Ok(Answer::Content(Box::new(file)));
     };
-    match media::serve_file(services, &context, file, session.clone()).await {
+    match files::serve(services, &context, file, session.clone()).await {
         // Fewer layers may fit where the version does not.
         Err(RequestError::NoRoom(_)) if services.admission.may_lower() => Ok(request.redirect(
             QualitySelector::Version(number),

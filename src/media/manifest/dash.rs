@@ -8,7 +8,7 @@ use roxmltree::{Document, Node, ParsingOptions};
 use url::Url;
 
 use super::template::{self, Values};
-use super::{AdaptationSet, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
+use super::{AdaptationSet, Codecs, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
 use crate::media::Medium;
 use crate::time::Time;
 use crate::units::Rate;
@@ -83,7 +83,7 @@ pub fn parse(
 
     let periods: Vec<_> = children(root, "Period").collect();
     let mut tracks: Vec<((Medium, usize, usize), Rendition)> = Vec::new();
-    let mut video_sets = Vec::new();
+    let mut period_sets = Vec::new();
     let (mut start, mut representations) = (Duration::ZERO, 0);
     for (index, &period) in periods.iter().enumerate() {
         start = duration(period, "start").unwrap_or(start);
@@ -99,7 +99,7 @@ pub fn parse(
                 ..(present + LIVE_REACH).min(length.unwrap_or(Duration::MAX));
         }
 
-        let (mut sets_so_far, mut alternatives) = (Vec::new(), Vec::new());
+        let mut sets: Vec<(Medium, AdaptationSet)> = Vec::new();
         for set in children(period, "AdaptationSet") {
             let mut ladder: Vec<_> = children(set, "Representation").collect();
             ladder.sort_by_key(|node| number::<u64>(node.attribute("bandwidth")));
@@ -107,8 +107,7 @@ pub fn parse(
                 continue;
             };
             let medium = medium(lowest, set);
-            let ordinal = sets_so_far.iter().filter(|other| **other == medium).count();
-            sets_so_far.push(medium);
+            let ordinal = sets.iter().filter(|(other, _)| *other == medium).count();
             let mut members = Vec::new();
             for (rung, &node) in ladder.iter().enumerate() {
                 representations += 1;
@@ -135,8 +134,9 @@ pub fn parse(
                         .filter(|rate| *rate > 0)
                         .map(Rate),
                 );
-                // A set must keep its lowest rung, since an empty one is invalid.
-                track.spans.extend((rung > 0).then(|| node.range()));
+                let codecs = node.attribute("codecs").or(set.attribute("codecs"));
+                track.codecs = Codecs::parse(codecs.unwrap_or_default(), false);
+                track.spans.push(node.range());
                 let levels = [node, set, period];
                 let base = [root, period, set, node].into_iter().try_fold(
                     url.clone(),
@@ -157,14 +157,10 @@ pub fn parse(
                 }
                 .add_parts()?;
             }
-            if medium == Medium::Video {
-                alternatives.push(AdaptationSet {
-                    span: set.range(),
-                    members,
-                });
-            }
+            let span = set.range();
+            sets.push((medium, AdaptationSet { span, members }));
         }
-        video_sets.push(alternatives);
+        period_sets.push(sets);
         start += length.unwrap_or_default();
     }
 
@@ -175,13 +171,20 @@ pub fn parse(
     } else {
         Medium::Audio
     };
-    renditions
-        .iter_mut()
-        .for_each(|track| track.is_rung = track.medium == ladder);
+    for track in &mut renditions {
+        track.is_rung = track.medium == ladder;
+        if !track.is_rung {
+            track.spans.clear();
+        }
+    }
+    let of_ladder = |sets: Vec<(Medium, AdaptationSet)>| {
+        let sets = sets.into_iter().filter(|(medium, _)| *medium == ladder);
+        sets.map(|(_, set)| set).collect()
+    };
     Some(Manifest {
         is_live,
         renditions,
-        video_sets,
+        ladder_sets: period_sets.into_iter().map(of_ladder).collect(),
     })
 }
 

@@ -5,11 +5,9 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::{MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
+use super::{Codecs, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
 use crate::media::Medium;
 use crate::units::Rate;
-
-const AUDIO_CODECS: [&str; 6] = ["mp4a", "ac-3", "ec-3", "ac-4", "opus", "flac"];
 
 /// The lines that are not blank, trimmed, each with its span of the text, line break included.
 fn lines(text: &str) -> impl Iterator<Item = (&str, Range<usize>)> {
@@ -81,23 +79,21 @@ fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Man
             _ if line.starts_with('#') => continue,
             _ => {
                 let (list, tag_span) = variant.take()?;
-                let is_audio = |codec: &str| {
-                    AUDIO_CODECS
-                        .iter()
-                        .any(|name| codec.trim().to_lowercase().starts_with(name))
+                let is_hdr = attribute(list, "VIDEO-RANGE").is_some_and(|range| range != "SDR");
+                let codecs = Codecs::parse(attribute(list, "CODECS").unwrap_or_default(), is_hdr);
+                let rate = |name| {
+                    let rate = attribute(list, name)?.parse().ok()?;
+                    (rate > 0).then_some(Rate(rate))
                 };
-                let is_audio =
-                    attribute(list, "CODECS").is_some_and(|codecs| codecs.split(',').all(is_audio));
                 let rendition = Rendition {
-                    medium: if is_audio {
+                    medium: if codecs.is_audio_only() {
                         Medium::Audio
                     } else {
                         Medium::Video
                     },
-                    bandwidth: attribute(list, "BANDWIDTH")
-                        .and_then(|rate| rate.parse().ok())
-                        .filter(|rate| *rate > 0)
-                        .map(Rate),
+                    bandwidth: rate("BANDWIDTH"),
+                    average_bandwidth: rate("AVERAGE-BANDWIDTH"),
+                    codecs,
                     is_rung: true,
                     playlist: Some(allowance.url(base, line)?),
                     spans: vec![tag_span, span],

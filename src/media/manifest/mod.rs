@@ -3,6 +3,7 @@
 //! A manifest is never written back from what was understood of it. Leaving renditions out deletes
 //! their spans of the original text, so everything else reaches the player as it came.
 
+mod codecs;
 mod dash;
 mod hls;
 mod template;
@@ -18,6 +19,8 @@ use super::{ContentKind, Medium};
 use crate::time::Time;
 use crate::units::Rate;
 
+pub use codecs::Codecs;
+
 /// A manifest beyond any of these limits passes through unread.
 pub const MAX_MANIFEST_SIZE: usize = 8 << 20;
 const MAX_RENDITIONS: usize = 512;
@@ -29,11 +32,11 @@ const MAX_PART_DURATION: Duration = Duration::from_secs(48 * 3600);
 pub struct Manifest {
     pub is_live: bool,
     pub renditions: Vec<Rendition>,
-    /// For each period of an MPD.
-    video_sets: Vec<Vec<AdaptationSet>>,
+    /// For each period of an MPD, the sets of video, or else of audio.
+    ladder_sets: Vec<Vec<AdaptationSet>>,
 }
 
-/// An adaptation set: where the text has it, and its renditions.
+/// An adaptation set: where the text has it, and its renditions from the lowest up.
 #[derive(Clone, Debug)]
 struct AdaptationSet {
     span: Range<usize>,
@@ -46,6 +49,9 @@ pub struct Rendition {
     pub medium: Medium,
     /// The peak rate that the manifest declares. In HLS it includes the audio.
     pub bandwidth: Option<Rate>,
+    /// The mean rate, where HLS declares that too.
+    pub average_bandwidth: Option<Rate>,
+    pub codecs: Codecs,
     /// Whether a player picks it, among others, by the throughput that it finds.
     pub is_rung: bool,
     /// Renditions that are declared apart, but counted in its `bandwidth`.
@@ -131,7 +137,7 @@ impl Manifest {
                 .iter()
                 .map(|rendition| rendition.spans.clone())
                 .collect(),
-            video_sets: self.video_sets.clone(),
+            ladder_sets: self.ladder_sets.clone(),
         }
     }
 }
@@ -140,7 +146,7 @@ impl Manifest {
 #[derive(Clone, Debug, Default)]
 pub struct Spans {
     renditions: Vec<Vec<Range<usize>>>,
-    video_sets: Vec<Vec<AdaptationSet>>,
+    ladder_sets: Vec<Vec<AdaptationSet>>,
 }
 
 impl Spans {
@@ -152,12 +158,18 @@ impl Spans {
             .enumerate()
             .filter(|(index, _)| is_dropped(*index));
         let mut spans: Vec<_> = dropped.flat_map(|(_, spans)| spans).collect();
-        // A set goes with its last rendition, unless that leaves its period without pictures.
+        // A set goes with its last rendition, since an empty one is invalid. If that would leave its
+        // period with none, each set keeps its lowest.
         let is_emptied =
             |set: &&AdaptationSet| set.members.iter().all(|member| is_dropped(*member));
-        for sets in &self.video_sets {
+        for sets in &self.ladder_sets {
             if !sets.iter().all(|set| is_emptied(&set)) {
                 spans.extend(sets.iter().filter(is_emptied).map(|set| &set.span));
+                continue;
+            }
+            for set in sets {
+                let lowest = &self.renditions[set.members[0]];
+                spans.retain(|span| !(set.span.contains(&span.start) && lowest.contains(span)));
             }
         }
         spans.sort_by_key(|span| span.start);

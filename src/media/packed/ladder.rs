@@ -49,7 +49,7 @@ impl PackedTitle {
     }
 
     /// The highest rate of any part. A short last one counts as a full one, as in section 4.1.
-    fn peak_rate(&self, layers: usize) -> Rate {
+    pub fn peak_rate(&self, layers: usize) -> Rate {
         let rate = |part: usize| {
             let (first, end) = (self.parts[part], self.parts[part + 1]);
             let (from, to) = (self.starts[first], self.starts[end]);

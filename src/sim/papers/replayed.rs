@@ -6,7 +6,9 @@ use fastrand::Rng;
 use super::{PapersPage, percent, row};
 use crate::config::{PlannerName, PolicyName, Preference, QueueOrder, Settings, WhenFull};
 use crate::sim::generate::{BLOCK, WorkloadName, versions_workload};
-use crate::sim::{ReplayResults, Run, SimPolicy, TooLarge, Workload, charts, replay_all};
+use crate::sim::{
+    ReplayResults, Reservations, Run, SimPolicy, TooLarge, Workload, charts, replay_all,
+};
 use crate::units::{Share, Size};
 
 /// `adaptive` was tuned on seeds below 100 only.
@@ -31,6 +33,7 @@ fn vary<'a>(
         settings,
         sim_policy,
         warmup: *warmup,
+        reservations: Reservations::Fixed,
     }
 }
 

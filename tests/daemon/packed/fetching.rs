@@ -182,7 +182,7 @@ fn the_ladder_leaves_out_the_rungs_that_do_not_fit_the_link() {
 }
 
 #[test]
-fn a_player_that_starts_low_keeps_the_room_to_climb_the_ladder() {
+fn a_player_that_starts_low_reserves_only_the_base_layer_and_may_climb_the_ladder() {
     let title = Title::of("pyramid", "spatial");
     let site = site_behind(10 * title.each("rate")[2]);
     let reserved = || number(&site.proxy.report("link")["reserved"]);
@@ -193,11 +193,8 @@ fn a_player_that_starts_low_keeps_the_room_to_climb_the_ladder() {
 
     site.fetch(&title.target(first.unwrap()));
 
-    assert!(
-        reserved() > for_best * 2 / 3,
-        "{} of {for_best}",
-        reserved()
-    );
+    assert!(reserved() < for_best / 2, "{} of {for_best}", reserved());
+    assert_eq!(site.proxy.report("viewings")[0]["target_rung"], 2);
 }
 
 #[test]

@@ -374,7 +374,7 @@ fn at_the_end_of_a_range_the_reservation_stays_and_play_goes_on_from_there() {
 }
 
 #[test]
-fn a_session_that_has_paused_no_longer_shares_a_reservation() {
+fn a_session_shares_a_reservation_until_a_gap_lies_between_it_and_its_leader() {
     fixtures::clip("long");
     let (site, _nginx) = RtspSite::start(|setup| {
         setup
@@ -391,6 +391,9 @@ fn a_session_that_has_paused_no_longer_shares_a_reservation() {
     clients[1].ask("PAUSE", &[]).ok();
     thread::sleep(Duration::from_secs(5));
     clients[1].ask("PLAY", &[]).ok();
+    assert_eq!(site.proxy.metric("strata_reservations"), 1);
 
+    clients[0].ask("PAUSE", &[]).ok();
+    clients[0].ask("PLAY", &["Range: npt=50-"]).ok();
     assert_eq!(site.proxy.metric("strata_reservations"), 2);
 }
