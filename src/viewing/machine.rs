@@ -172,8 +172,12 @@ impl<R: Rendition> ViewingMachine<R> {
         if let Some((held, until)) = &mut self.held
             && held.rendition.medium() == medium
         {
-            let is_promised = !self.rules.may_lower || self.player == Player::Fixed;
-            if is_promised && self.choice == Choice::Player && held.rendition.id() != rendition {
+            let is_fixed = self.player == Player::Fixed && self.choice == Choice::Player;
+            let is_promised = !self.rules.may_lower && self.choice == Choice::Player;
+            if is_fixed && previous.is_some_and(|previous| previous != rendition) {
+                // FFmpeg samples every rung, and then every rung again, before it settles on one.
+                *until = now + CLIMB;
+            } else if is_fixed || is_promised && held.rendition.id() != rendition {
                 *until = (*until).min(now + CLIMB);
             } else {
                 (self.held, self.is_bid_due) = (None, true);

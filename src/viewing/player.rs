@@ -42,12 +42,36 @@ impl Player {
         let agent = agent.and_then(|agent| agent.to_str().ok()).unwrap_or("");
         let is_among = |names: &[&str]| names.iter().any(|name| agent.contains(name));
         let is_browser = headers.contains_key("sec-fetch-mode") || headers.contains_key("origin");
-        if is_among(&FIXED_AGENTS) {
+        // FFmpeg sends both of these for a manifest, whatever user agent it is given.
+        let is_ffmpeg = headers.contains_key("icy-metadata") && headers.contains_key(header::RANGE);
+        if is_ffmpeg || is_among(&FIXED_AGENTS) {
             Self::Fixed
         } else if sends_cmcd || is_browser || is_among(&ADAPTIVE_AGENTS) {
             Self::Adaptive
         } else {
             Self::Unknown
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn players_are_known_by_their_headers() {
+        let (browser, icy) = (("user-agent", "Mozilla/5.0"), ("icy-metadata", "1"));
+        for (sent, expected) in [
+            (&[browser][..], Player::Adaptive),
+            (&[("sec-fetch-mode", "cors")], Player::Adaptive),
+            (&[("user-agent", "libmpv")], Player::Fixed),
+            (&[browser, icy, ("range", "bytes=0-")], Player::Fixed),
+            (&[("user-agent", "GStreamer"), icy], Player::Unknown),
+        ] {
+            let parse =
+                |&(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
+            let headers = sent.iter().map(parse).collect();
+            assert_eq!(Player::of(&headers, false), expected, "{sent:?}");
         }
     }
 }

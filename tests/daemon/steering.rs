@@ -149,11 +149,11 @@ fn ffmpeg_is_not_paced_and_reserves_the_rung_that_it_plays() {
     origin.put_hls("a", &LADDER);
     let proxy = on_link(&origin).start();
 
-    // It looks at the first part of every rung before it picks one.
+    // It looks at the first parts of every rung before it picks one, and keeps room for the best meanwhile.
     let ffmpeg = proxy.viewer("Lavf/59.27.100", "a").start(500);
     proxy.wait_for_reserved(4000);
     ffmpeg.switch(4000, 0);
-    ffmpeg.play(4000, 1);
+    ffmpeg.play(500, 1);
 
     origin.put_hls("large", &[8000]);
     proxy.viewer("hog", "large").arrive().assert_refused();
