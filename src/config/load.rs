@@ -5,10 +5,15 @@ use std::{env, fmt, fs};
 
 use config::{Map, Value, ValueKind};
 
+use super::LinkRate;
 use super::layers::{SettingsLayer, parse_toml};
 use super::schema::{self, Field};
 use super::text::{decode_text, fold};
 use super::{Error, OriginSettings, Settings};
+use crate::units::Rate;
+
+/// A link rate below this has probably lost its unit.
+const LEAST_LIKELY_LINK: Rate = Rate(10_000);
 
 const DEFAULT_FILE: &str = "proxy.toml";
 
@@ -66,6 +71,14 @@ impl Settings {
         settings
             .warnings
             .extend(settings.fleet.doubt(settings.link.rate).map(String::from));
+        if let LinkRate::Fixed(rate) = settings.link.rate
+            && rate < LEAST_LIKELY_LINK
+        {
+            let bits = rate.0;
+            let warning =
+                format!("link.rate is only {bits} bit/s; did you mean {bits}k or {bits}M?");
+            settings.warnings.push(warning);
+        }
         Ok(settings)
     }
 }

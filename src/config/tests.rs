@@ -115,6 +115,20 @@ fn a_variable_gives_a_list_between_commas() {
 }
 
 #[test]
+fn a_link_rate_that_has_lost_its_unit_is_a_warning() {
+    let warnings = |rate| {
+        load(b"", &[("STRATA_LINK_RATE", rate)], &[])
+            .unwrap()
+            .warnings
+    };
+    assert_eq!(
+        warnings("16"),
+        ["link.rate is only 16 bit/s; did you mean 16k or 16M?"]
+    );
+    assert!(warnings("16k").is_empty());
+}
+
+#[test]
 fn an_unknown_variable_is_a_warning() {
     let settings = load(b"", &[("STRATA_CACHE_SIZ", "1GB"), ("PATH", "/bin")], &[]).unwrap();
     let warning =

@@ -20,7 +20,7 @@ use crate::sessions::{
 use crate::source::Source;
 use crate::time::Time;
 use crate::title::PartRef;
-use crate::viewing::{Choice, Request};
+use crate::viewing::{AdmissionState, Choice, Request};
 
 /// A fetch that is limited to its reader's pace runs this far ahead of that reader.
 const FETCH_LEAD: Duration = Duration::from_millis(250);
@@ -40,6 +40,10 @@ pub async fn serve(
         is_playing && !context.needs_authorization(Some(&session)) && part.list.parts().len() > 1;
     if plays_before_fetch {
         play(services, context, &session, part, None).await?;
+    } else if !is_playing && session.admission_state() == AdmissionState::Admitted {
+        // It may be an index or a first small part, and either way the player waits for it.
+        let position = part.time_at(context.request().span(size).start.min(size.unwrap_or(0)));
+        context.set_priority(&session, part_priority(part, Time::now() - position));
     }
 
     let fetched = fetch(&services.cache, context, Some(&session)).await?;

@@ -16,6 +16,10 @@ use crate::units::Rate;
 /// How much of an unused reservation can be made up later.
 const BURST: Duration = Duration::from_secs(1);
 
+/// Followers want a little less than their leader, until they have used up what was cached for them.
+/// A reservation stays whole while they want this share of it.
+const KEPT_FOR_FOLLOWERS: f64 = 0.9;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct ViewingId(pub u64);
 
@@ -279,7 +283,11 @@ impl Ledger {
             };
             reservation.members.retain(|(member, _)| *member != viewing);
             bucket.free_at = bucket.free_at.max(reservation.bucket.free_at);
-            let excess = reservation.granted - reservation.wanted();
+            let wanted = reservation.wanted();
+            if wanted > Rate(0) && wanted >= reservation.granted.scaled(KEPT_FOR_FOLLOWERS) {
+                continue;
+            }
+            let excess = reservation.granted - wanted;
             reservation.granted = reservation.granted - excess;
             self.reserved = self.reserved - excess;
             freed = freed + excess;

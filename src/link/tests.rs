@@ -144,6 +144,23 @@ fn one_address_holds_only_so_many_reservations() {
 }
 
 #[test]
+fn a_leader_who_seeks_takes_nothing_of_what_the_followers_will_need() {
+    let mut link = link("3M", &[]);
+    let (leader, follower, client) = (ViewingId(1), ViewingId(2), Ipv4Addr::LOCALHOST.into());
+    let whole = need(1, 2 * MBIT);
+    let (rate, run) = (Rate(1_900_000), None);
+    link.ledger.update(leader, client, &[whole]);
+    link.ledger
+        .update(follower, client, &[Need { rate, ..whole }]);
+
+    link.ledger.update(leader, client, &[Need { run, ..whole }]);
+    link.ledger.update(follower, client, &[whole]);
+
+    assert_eq!(link.ledger.granted(follower), Rate(2 * MBIT));
+    assert_eq!(link.ledger.granted(leader), Rate(940_000));
+}
+
+#[test]
 fn the_queue_keeps_its_order_and_nobody_passes_it() {
     for (order, first) in [("arrival", 1), ("resource", 2), ("revenue", 3)] {
         let mut link = link(
