@@ -240,12 +240,14 @@ impl Link {
     }
 
     pub fn allowance(&self, viewing: ViewingId, now: Time) -> Allowance {
+        // A link that has not been measured is not known to carry more than it has so far.
+        let seen = (!self.is_unlimited).then(|| self.monitor.best_seen());
         Allowance {
             granted: self.ledger.granted(viewing),
             free: self.ledger.free(),
             target: self.shares.target(viewing),
             load: self.shares.load(),
-            is_contended: self.shares.is_contended(self.shareable()),
+            is_contended: self.shares.is_contended(self.shareable().or(seen)),
             round_trip: self.round_trip(),
             is_unsteady: self.monitor.is_unsteady(now),
         }

@@ -76,7 +76,7 @@ impl HiddenRenditions {
 pub struct Playback {
     /// Which of the lower qualities to play, if not the one that was asked for.
     pub lowered_to: Option<usize>,
-    /// When the track's start was or would have been played.
+    /// When the track's start is due, which sets the deadlines of its bytes.
     pub epoch: Time,
     /// The title is too large for the link, and gets only what is left over.
     pub is_download: bool,
@@ -361,7 +361,7 @@ impl Viewing {
         self.prefetcher.keep_only(driver.playheads());
         let playback = Playback {
             lowered_to: None,
-            epoch: driver.playheads().get(id).map_or(now, Playhead::epoch),
+            epoch: driver.epoch(id, now).unwrap_or(now),
             is_download: driver.state() == AdmissionState::Download,
             prefetch: driver.prefetch(id, now),
         };

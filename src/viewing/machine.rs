@@ -322,6 +322,14 @@ impl<R: Rendition> ViewingMachine<R> {
         Some(pace)
     }
 
+    /// When a playhead's track starts, for the deadlines of its bytes.
+    pub fn epoch(&self, id: PlayheadId, now: Time) -> Option<Time> {
+        match self.steering(id, now) {
+            Some(steering) if self.choice == Choice::Player => Some(steering.epoch()),
+            _ => self.playheads.get(id).map(Playhead::epoch),
+        }
+    }
+
     /// What to fetch ahead of a playhead of an admitted viewing.
     pub fn prefetch(&self, id: PlayheadId, now: Time) -> Option<Prefetch<R>> {
         let steering = self.steering(id, now)?;

@@ -73,6 +73,9 @@ pub struct Playhead<R> {
     /// Where its rendition's next gap was at the last bid.
     pub(super) cached_until: Duration,
     pub(super) on_rung_since: Time,
+    /// When and where its first request began.
+    pub(super) started_at: Time,
+    first_position: Duration,
     last_active: Time,
     open_requests: u32,
     /// A response is waiting for its bytes, and not for the viewer to take them.
@@ -89,6 +92,8 @@ impl<R: Rendition> Playhead<R> {
             requested_until: request.position + request.length,
             request_length: request.length,
             cached_until: request.position,
+            started_at: now,
+            first_position: request.position,
             rendition: request.rendition,
             on_rung_since: now,
             last_active: now,
@@ -125,6 +130,10 @@ impl<R: Rendition> Playhead<R> {
     /// Where the picture is.
     pub(super) fn playing_at(&self, now: Time) -> Duration {
         self.place.position.saturating_sub(self.buffer(now))
+    }
+
+    pub(super) fn is_on_first_part(&self) -> bool {
+        self.requested_until <= self.first_position + self.request_length
     }
 
     /// Whether it may need anything more.

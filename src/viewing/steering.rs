@@ -33,6 +33,17 @@ const PARTS_TO_HOLD_ON: u32 = 3;
 /// A request waits no longer than this for its turn on the link. Players give up after five seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(3);
 
+/// A player that is free to climb competes for the link as if it had no more buffered than this.
+const CLIMBING_BUFFER: Duration = Duration::from_secs(6);
+
+/// The link is too full to refill a buffer when this share of its load is all that is unreserved.
+const LITTLE_FREE: f64 = 0.25;
+
+/// On such a link a player's first part takes this many times its length, while the next are fetched.
+/// The limit is half of dash.js's timeout for a part.
+const FULL_LINK_START: f64 = 2.5;
+const LONGEST_START: Duration = Duration::from_secs(10);
+
 /// Pacing may use up this share of the player's buffer on one part.
 const BUFFER_SPENT: f64 = 0.6;
 
@@ -126,6 +137,32 @@ impl<'a, R: Rendition> Steering<'a, R> {
         (self.playhead.buffer(self.now).saturating_sub(needed) / 2).min(LONGEST_WAIT)
     }
 
+    /// When the scheduler should take the track's start to have been played. With a long buffer a
+    /// player would get too little of the link to climb, and would hoard its low rung instead.
+    pub fn epoch(&self) -> Time {
+        let (playhead, buffer) = (self.playhead, self.playhead.buffer(self.now));
+        let is_climbing = playhead.rendition.bitrate() < self.allowed().bitrate();
+        if is_climbing && buffer < DEEPEST_BUFFER {
+            playhead.epoch() - buffer.saturating_sub(CLIMBING_BUFFER)
+        } else {
+            playhead.epoch()
+        }
+    }
+
+    /// How much longer a player had better wait for its first picture. It would start on one part,
+    /// and on a full link the next may take longer than that lasts.
+    fn start_delay(&self) -> Duration {
+        let (playhead, allowance) = (self.playhead, self.allowance);
+        let little = allowance.load.scaled(LITTLE_FREE);
+        let is_full = allowance.is_contended && allowance.free.is_some_and(|free| free < little);
+        let has_next = playhead.cached_until >= playhead.requested_until + playhead.request_length;
+        if !is_full || has_next || playhead.rendition.is_live() || !playhead.is_on_first_part() {
+            return Duration::ZERO;
+        }
+        let start_up = playhead.request_length.mul_f64(FULL_LINK_START);
+        playhead.started_at + start_up.min(LONGEST_START) - self.now
+    }
+
     pub fn is_above_target(&self) -> bool {
         self.playhead.rendition.bitrate() > self.allowed().bitrate()
     }
@@ -158,8 +195,12 @@ impl<'a, R: Rendition> Steering<'a, R> {
         };
         let time = playhead.buffer(self.now).mul_f64(BUFFER_SPENT);
         let in_time = Rate::of(size, time.max(Duration::from_millis(1)));
+        let (mut rate, delay) = (throughput.max(in_time.min(fastest)), self.start_delay());
+        if !is_above_target && !delay.is_zero() {
+            rate = rate.min(Rate::of(size, delay));
+        }
         Some(Pace {
-            rate: throughput.max(in_time.min(fastest)),
+            rate,
             is_above_target,
         })
     }
@@ -182,7 +223,7 @@ impl<'a, R: Rendition> Steering<'a, R> {
     pub fn prefetch(&self) -> Prefetch<R> {
         let (playhead, target) = (self.playhead, self.target());
         let (mut rendition, mut start) = (&playhead.rendition, playhead.requested_until);
-        let end = start + self.depth();
+        let end = start + self.depth() + self.start_delay();
         if rendition.bitrate() > target.bitrate() {
             rendition = target;
             if playhead.buffer(self.now) < PARTS_TO_HOLD_ON * playhead.request_length {

@@ -81,6 +81,29 @@ fn an_overloaded_link_plays_as_many_as_have_floors_and_none_stalls() {
 }
 
 #[test]
+fn a_crowd_that_fills_the_link_at_once_waits_for_its_first_picture_and_not_after_it() {
+    for seed in SEEDS {
+        let mut site = site(5);
+        expect_crowd(&mut site, (15, 0.0), &LADDER, seed);
+        site.run(30);
+        let got = outcome(&site);
+        assert!(got.playing == 9 && got.mean_stall < 0.15, "{seed}: {got:?}");
+    }
+}
+
+#[test]
+fn a_crowd_starts_low_on_a_link_that_has_not_been_measured() {
+    let mut site = Site::new(settings("auto", &[]), Rate(12_000_000));
+    for title in 0..6 {
+        site.expect(0.0, SHAKA, ladder(title, &LADDER));
+    }
+    site.run(20);
+    let first_rungs: Vec<_> = site.players().map(|own| own.parts[0].kbps).collect();
+    // The first viewer was alone.
+    assert_eq!(first_rungs[1..], [480; 5]);
+}
+
+#[test]
 fn with_pacing_off_no_part_is_paced() {
     let buffered = |pacing| {
         let mut site = Site::new(

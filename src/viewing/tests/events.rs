@@ -122,6 +122,23 @@ fn a_starving_player_above_its_target_gets_no_more_than_its_rung_s_bitrate() {
 }
 
 #[test]
+fn a_long_buffer_does_not_cost_a_player_the_throughput_to_climb() {
+    let next_part_is_due_in = |kbps, parts| {
+        let mut stage = Stage::admitted("1500k", &LADDER, ModelCache::default());
+        for part in 0..parts {
+            stage.play(kbps, part);
+        }
+        let id = stage.machine.playheads().latest_of_any().unwrap().id();
+        let epoch = stage.machine.epoch(id, stage.now).unwrap();
+        (epoch + PART * parts - stage.now).as_secs()
+    };
+    assert_eq!(next_part_is_due_in(480, 10), 6);
+    assert_eq!(next_part_is_due_in(990, 10), 30);
+    // With a minute buffered it has had its chance.
+    assert_eq!(next_part_is_due_in(480, 25), 75);
+}
+
+#[test]
 fn nothing_is_paced_while_every_higher_rung_is_cached_or_fits() {
     assert_eq!(
         Stage::admitted("6M", &LADDER, ModelCache::default()).play(480, 0),

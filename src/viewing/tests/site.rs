@@ -224,7 +224,7 @@ impl Site {
         let [first, end] = [plan.time.start, plan.time.end].map(|time| time.div_duration_f64(PART));
         let ahead = first.round() as u32..PARTS.min(end.ceil() as u32);
         viewer.prefetch = ahead.map(|part| (plan.rendition, part)).collect();
-        viewer.epoch = viewer.machine.playheads().get(playhead).unwrap().epoch();
+        viewer.epoch = viewer.machine.epoch(playhead, now).unwrap();
         viewer.response = Some(Response {
             part: (rung, part),
             playhead,
