@@ -9,7 +9,8 @@
 //! 4. warming.
 //!
 //! The link is never idle while anybody waits. But a real link is shared by connection, not by
-//! deadline. So while enough transfers keep it busy, requests that are yet to be sent get no turns.
+//! deadline. So while enough transfers keep it busy, requests that are yet to be sent get no turns,
+//! and downloads do not get those turns instead.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -145,6 +146,18 @@ impl LinkScheduler {
         now: Time,
     ) -> (Vec<Grant>, bool) {
         let mut grants = Vec::new();
+        let is_stream_held_back = self.waiting.values().any(|(demand, _)| {
+            matches!(demand.service, Service::Stream(_)) && is_held_back(demand, ledger)
+        });
+        // Downloads that took a stream's turns would keep the link too busy for it to go.
+        let has_minimum = self
+            .minimum(Service::Download)
+            .is_some_and(|half| self.minimums[half].is_free(now));
+        let is_held_back = |demand: &TransferDemand, ledger: &Ledger| match demand.service {
+            Service::Download if is_stream_held_back && !has_minimum => true,
+            Service::Warming if is_stream_held_back => true,
+            _ => is_held_back(demand, ledger),
+        };
         if self.link.is_free(now) {
             let waiting = self.waiting.iter();
             let ready = waiting.filter(|(_, (demand, _))| !is_held_back(demand, ledger));

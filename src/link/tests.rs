@@ -332,6 +332,26 @@ fn no_request_is_sent_ahead_into_a_congested_network() {
     assert_eq!(link.dispatch(START).0.len(), 1);
 }
 
+#[test]
+fn a_download_does_not_take_the_turns_of_a_stream_that_is_held_back() {
+    let mut link = link("10M", &[("admission.minimum_share", "0%")]);
+    let demand = |service, is_unsent| TransferDemand {
+        service,
+        viewings: Vec::new(),
+        weight: 1.0,
+        not_before: Time(0),
+        is_unsent,
+    };
+    let stream = link.submit(demand(FAR_AHEAD(START), true), 1000);
+    link.submit(demand(Service::Download, false), 1000);
+    link.submit(demand(Service::Warming, false), 1000);
+    note_waits(&mut link, 3, true, START);
+    assert!(link.dispatch(START).0.is_empty());
+
+    link.withdraw(stream);
+    assert_eq!(link.dispatch(START).0.len(), 2);
+}
+
 /// Lets a network of `real` Mbit/s carry all that the pace allows of so many `titles`, for so many
 /// half seconds.
 fn saturate(link: &mut Link, (real, titles): (u64, u64), samples: u32, now: &mut Time) {
