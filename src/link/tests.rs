@@ -343,13 +343,13 @@ fn a_download_does_not_take_the_turns_of_a_stream_that_is_held_back() {
         is_unsent,
     };
     let stream = link.submit(demand(FAR_AHEAD(START), true), 1000);
-    link.submit(demand(Service::Download, false), 1000);
+    let download = link.submit(demand(Service::Download, false), 1000);
     link.submit(demand(Service::Warming, false), 1000);
     note_waits(&mut link, 3, true, START);
     assert!(link.dispatch(START).0.is_empty());
 
     link.withdraw(stream);
-    assert_eq!(link.dispatch(START).0.len(), 2);
+    assert_eq!(link.dispatch(START).0[0].ticket, download);
 }
 
 /// Lets a network of `real` Mbit/s carry all that the pace allows of so many `titles`, for so many
