@@ -150,9 +150,7 @@ impl LinkScheduler {
             matches!(demand.service, Service::Stream(_)) && is_held_back(demand, ledger)
         });
         // Downloads that took a stream's turns would keep the link too busy for it to go.
-        let has_minimum = self
-            .minimum(Service::Download)
-            .is_some_and(|half| self.minimums[half].is_free(now));
+        let has_minimum = self.has_minimum(Service::Download, now);
         let is_held_back = |demand: &TransferDemand, ledger: &Ledger| match demand.service {
             Service::Download if is_stream_held_back && !has_minimum => true,
             Service::Warming if is_stream_held_back => true,
@@ -203,9 +201,7 @@ impl LinkScheduler {
             Service::Stream(due) | Service::Small(due) => due,
             Service::Download | Service::Warming => now,
         };
-        let has_minimum = self
-            .minimum(demand.service)
-            .is_some_and(|half| self.minimums[half].is_free(now));
+        let has_minimum = self.has_minimum(demand.service, now);
         let tier = match demand.service {
             Service::Warming => ServiceTier::Idle,
             _ if has_minimum || ledger.has_credit(&demand.viewings, now) => ServiceTier::Guaranteed,
@@ -220,6 +216,12 @@ impl LinkScheduler {
         };
         // The bits of a non-negative float sort as the float does.
         (tier, deadline, self.start(demand).to_bits(), due)
+    }
+
+    /// Whether `service` has some of its guaranteed minimum left.
+    fn has_minimum(&self, service: Service, now: Time) -> bool {
+        self.minimum(service)
+            .is_some_and(|half| self.minimums[half].is_free(now))
     }
 
     fn minimum(&self, service: Service) -> Option<usize> {

@@ -128,9 +128,13 @@ impl<'a, R: Rendition> Steering<'a, R> {
             || now - playhead.on_rung_since >= TIME_TO_CLIMB
     }
 
+    fn is_free_to_climb(&self) -> bool {
+        self.playhead.rendition.bitrate() < self.allowed().bitrate()
+    }
+
     fn slack(&self) -> Duration {
         // hls.js counts much of a wait against its throughput, and would never climb.
-        if self.playhead.rendition.bitrate() < self.allowed().bitrate() {
+        if self.is_free_to_climb() {
             return Duration::ZERO;
         }
         let needed = PARTS_TO_CLIMB * self.playhead.request_length + self.allowance.round_trip;
@@ -141,8 +145,7 @@ impl<'a, R: Rendition> Steering<'a, R> {
     /// player would get too little of the link to climb, and would hoard its low rung instead.
     pub fn epoch(&self) -> Time {
         let (playhead, buffer) = (self.playhead, self.playhead.buffer(self.now));
-        let is_climbing = playhead.rendition.bitrate() < self.allowed().bitrate();
-        if is_climbing && buffer < DEEPEST_BUFFER {
+        if self.is_free_to_climb() && buffer < DEEPEST_BUFFER {
             playhead.epoch() - buffer.saturating_sub(CLIMBING_BUFFER)
         } else {
             playhead.epoch()
