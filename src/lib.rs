@@ -24,6 +24,7 @@ mod link;
 mod media;
 mod metrics;
 mod named;
+mod notice;
 mod ops;
 mod origin;
 mod pack;

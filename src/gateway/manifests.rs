@@ -36,6 +36,7 @@ pub async fn serve_cached(
     object: ObjectHandle,
 ) -> Result<Answer, RequestError> {
     if object.length() > Some(MAX_LENGTH) {
+        crate::notice::warn_once(object.key().path(), "the manifest is too large to be read");
         return Ok(Answer::Content(Box::new(object)));
     }
     let whole = 0..object.length().unwrap_or(MAX_LENGTH + 1);
