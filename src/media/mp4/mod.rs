@@ -8,6 +8,7 @@ mod index;
 mod movie;
 mod probe;
 mod sample_refs;
+mod sizes;
 #[cfg(test)]
 mod tests;
 mod tracks;

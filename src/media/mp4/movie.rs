@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Buf;
 
 use super::boxes::{Fields, children, find};
+use super::sizes::sizes;
 
 /// Beyond these a file is not believed, which bounds the work that its tables can cause.
 pub(super) const MAX_SAMPLES: u64 = 20_000_000;
@@ -90,16 +91,6 @@ impl Movie<'_> {
                 .collect(),
         )
     }
-}
-
-/// The size of each sample.
-pub(super) fn sizes(table: &[u8]) -> Option<impl Iterator<Item = u32>> {
-    let mut fields = Fields::new(find(table, &[b"stsz"])?)?;
-    let (same, listed) = match fields.u32()? {
-        0 => (std::iter::repeat_n(0, 0), Some(fields.table(4)?)),
-        size => (std::iter::repeat_n(size, fields.u32()? as usize), None),
-    };
-    Some(same.chain(listed.into_iter().flatten().map(|mut row| row.get_u32())))
 }
 
 /// The duration of each sample.

@@ -4,7 +4,8 @@ use bytes::Buf;
 use serde::{Deserialize, Serialize};
 
 use super::boxes::{Fields, children, find};
-use super::movie::{MAX_SAMPLES, Movie, clock, deltas, sizes};
+use super::movie::{MAX_SAMPLES, Movie, clock, deltas};
+use super::sizes::sizes;
 use crate::media::Medium;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -113,11 +114,9 @@ impl TrackFormat {
 impl Movie<'_> {
     /// How many samples its tables claim to list.
     pub fn sample_count(&self) -> u64 {
-        let counts = children(self.0).filter_map(|(_, track)| {
-            let mut fields = Fields::new(find(track, &[b"mdia", b"minf", b"stbl", b"stsz"])?)?;
-            fields.u32().and(fields.u32())
-        });
-        counts.map(u64::from).sum()
+        let tables =
+            children(self.0).filter_map(|(_, track)| find(track, &[b"mdia", b"minf", b"stbl"]));
+        tables.filter_map(sizes).map(|own| own.len() as u64).sum()
     }
 
     /// The tracks whose tables are valid. Samples in fragments are not among them.
