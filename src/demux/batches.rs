@@ -1,5 +1,6 @@
 //! What a sender asks of a demuxer, and what it gets.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use futures_util::stream::BoxStream;
@@ -15,7 +16,7 @@ pub type Batches = BoxStream<'static, Result<Batch, DemuxError>>;
 #[derive(Debug, thiserror::Error)]
 pub enum DemuxError {
     #[error("this cannot be streamed: {0}")]
-    Unplayable(&'static str),
+    Unplayable(Cow<'static, str>),
     #[error(transparent)]
     Source(#[from] source::Error),
 }

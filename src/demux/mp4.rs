@@ -102,7 +102,7 @@ impl Mp4Demuxer {
                 .map(|(_, sample)| u64::from(sample.size))
                 .sum();
             if size > MAX_BATCH_SIZE {
-                return Err(DemuxError::Unplayable("its frames are too large"));
+                return Err(DemuxError::Unplayable("its frames are too large".into()));
             }
             let mut frames = Vec::with_capacity(samples.len());
             for (stream, sample) in samples {

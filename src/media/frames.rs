@@ -33,6 +33,14 @@ impl StreamRole {
             Medium::Other => None,
         }
     }
+
+    /// As in the `m=` line of SDP.
+    pub fn medium_name(self) -> &'static str {
+        match self {
+            Self::Audio => "audio",
+            Self::Video | Self::Bitplanes => "video",
+        }
+    }
 }
 
 /// Times are in seconds from the title's start, after any edit list, and so may be negative.

@@ -17,6 +17,9 @@ pub const METHODS: &str =
 /// What leads from a title's path to one of its tracks.
 const TRACK: &str = "/track=";
 
+/// In characters. ffmpeg keeps 255 of a reason phrase.
+const MAX_CAUSE: usize = 220;
+
 const FASTEST: f64 = 64.0;
 
 /// What players leave unescaped, and HTTP does not allow.
@@ -95,6 +98,13 @@ impl From<Refusal> for Message {
     fn from(Refusal(status, why): Refusal) -> Self {
         let response = match status {
             501 => response(status).with("Public", METHODS),
+            // ffmpeg and GStreamer show the reason phrase, and not the body.
+            415 => {
+                let cause = why.chars().filter(|own| matches!(own, ' '..='~'));
+                let mut response = response(status);
+                response.start[2].extend(": ".chars().chain(cause.take(MAX_CAUSE)));
+                response
+            }
             551 => return response(status).with("Unsupported", why),
             _ => response(status),
         };

@@ -1,7 +1,7 @@
 //! Describes a title (RFC 8866).
 
 use super::request::Location;
-use crate::media::frames::{ElementaryStream, StreamRole};
+use crate::media::frames::ElementaryStream;
 use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
 use crate::target::path_of;
 
@@ -34,11 +34,7 @@ pub fn describe(
         };
         lines.push(format!(
             "m={} 0 RTP/AVP {kind}\r\na=rtpmap:{kind} {encoding}",
-            if stream.role == StreamRole::Audio {
-                "audio"
-            } else {
-                "video"
-            }
+            stream.role.medium_name()
         ));
         lines.extend(attribute);
         lines.push(format!("a=control:{}", location.url(Some(track))));

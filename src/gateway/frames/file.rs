@@ -37,7 +37,9 @@ impl FileFrames {
         let object = match fetch(&services.cache, &beginning, Some(&session)).await? {
             Fetched::Object(object) => object,
             Fetched::Other(answer) if answer.status().is_success() => {
-                return Err(DemuxError::Unplayable("the origin does not let it be cached").into());
+                return Err(
+                    DemuxError::Unplayable("the origin does not let it be cached".into()).into(),
+                );
             }
             Fetched::Other(answer) => return Err(source::Error::Status(answer.status()).into()),
         };
@@ -72,7 +74,7 @@ impl FileFrames {
             && let Some((seconds, rate)) = self.index.estimated_duration().zip(self.rate())
         {
             let duration = Duration::try_from_secs_f64(seconds)
-                .map_err(|_| DemuxError::Unplayable("its duration is impossible"))?;
+                .map_err(|_| DemuxError::Unplayable("its duration is impossible".into()))?;
             let timing = Timing {
                 duration,
                 rate,

@@ -13,6 +13,7 @@ use super::services::Services;
 use crate::demux::{Batches, FrameSelection};
 use crate::media::frames::ElementaryStream;
 use crate::media::packed::{Mode, split_target};
+use crate::notice::warn_once;
 use crate::sessions::SessionGuard;
 use crate::units::Rate;
 use file::FileFrames;
@@ -35,13 +36,29 @@ impl FrameSource {
         context: RequestContext,
         bitplanes: bool,
     ) -> Result<Self, RequestError> {
-        let (session, title) = if split_target(&context.incoming().target).is_some() {
-            let (session, packed) = PackedFrames::open(&services, context, bitplanes).await?;
-            (session, FramedTitle::Packed(Box::new(packed)))
+        let target = context.incoming().target.clone();
+        let opened = if split_target(&target).is_some() {
+            let opened = PackedFrames::open(&services, context, bitplanes).await;
+            opened.map(|(session, packed)| (session, FramedTitle::Packed(Box::new(packed))))
         } else {
-            let (session, file) = FileFrames::open(&services, context).await?;
-            (session, FramedTitle::File(Box::new(file)))
+            let opened = FileFrames::open(&services, context).await;
+            opened.map(|(session, file)| (session, FramedTitle::File(Box::new(file))))
         };
+        // Few players show the text of an error, so the operator is told too.
+        if let Err(RequestError::Unplayable(why)) = &opened {
+            warn_once(&target, format_args!("cannot be played over RTSP: {why}"));
+        }
+        let (session, title) = opened?;
+        let left_out = match &title {
+            FramedTitle::File(file) => file.index().left_out().to_vec(),
+            FramedTitle::Packed(packed) => packed.left_out(),
+        };
+        for track in left_out {
+            warn_once(
+                &target,
+                format_args!("plays over RTSP without a track: {track}"),
+            );
+        }
         Ok(Self {
             services,
             session,

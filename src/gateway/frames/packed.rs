@@ -10,8 +10,9 @@ use crate::gateway::packed::{PackedRequest, PackedTarget};
 use crate::gateway::services::Services;
 use crate::layered::OpenedTitle;
 use crate::media::Medium;
-use crate::media::frames::ElementaryStream;
+use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::packed::{Mode, PackedResource, PackedTitle, QualitySelector, split_target};
+use crate::media::rtp::Codec;
 use crate::sessions::{AdmissionStep, ContentPlace, IfFull, Meter, SessionGuard};
 use crate::units::Rate;
 use crate::viewing::Choice;
@@ -74,6 +75,21 @@ impl PackedFrames {
 
     pub fn streams(&self) -> &[ElementaryStream] {
         &self.streams
+    }
+
+    /// A sentence for each video or audio track that stock players do not get.
+    pub fn left_out(&self) -> Vec<String> {
+        let unsupported = self.streams.iter().filter(|stream| {
+            stream.role != StreamRole::Bitplanes && Codec::of(&stream.format).is_none()
+        });
+        let describe = |ElementaryStream { role, format }: &ElementaryStream| {
+            format!(
+                "the {} track {}",
+                role.medium_name(),
+                format.why_unsupported()
+            )
+        };
+        unsupported.map(describe).collect()
     }
 
     pub fn rates(&self) -> Vec<Rate> {

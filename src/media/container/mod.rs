@@ -8,6 +8,7 @@ mod matroska;
 mod mean;
 #[cfg(any(test, feature = "workbench"))]
 pub mod memory;
+mod name;
 #[cfg(test)]
 mod tests;
 mod ts;
@@ -15,6 +16,8 @@ mod ts;
 use super::mp4::{self, boxes::BoxHeader};
 use super::{ProbeStop, ProbedFile};
 use mean::read_up_to;
+
+pub use name::{NAMING_LENGTH, name};
 
 /// Enough for four packets of a transport stream that begins in the middle of one. The response to
 /// a file of any other kind waits for no more than this.

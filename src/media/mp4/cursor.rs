@@ -171,7 +171,7 @@ impl SampleCursor {
                 return Ok(start);
             }
             if samples.len() >= MAX_QUEUE {
-                return Err(Unplayable("its keyframes are too far apart").into());
+                return Err(Unplayable::because("its keyframes are too far apart").into());
             }
         }
     }
@@ -197,7 +197,7 @@ impl SampleCursor {
         match walker.next(file).await? {
             Some(moof) if &moof.kind == b"moof" => {
                 let runs = self.index.read_fragment(file, moof).await?;
-                for run in runs.ok_or(Unplayable("a fragment is malformed"))? {
+                for run in runs.ok_or(Unplayable::because("a fragment is malformed"))? {
                     self.queue_run(&run);
                 }
             }

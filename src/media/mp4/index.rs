@@ -1,5 +1,6 @@
 //! What an MP4 file's boxes say of the tracks that can be streamed from it.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use bytes::{Buf, Bytes};
@@ -9,15 +10,24 @@ use super::movie::Movie;
 use super::sample_refs::{self, SampleRef};
 use super::tracks::Sample;
 use super::walk::{BoxWalker, ByteSource, FileBox};
+use crate::media::container;
 use crate::media::frames::{ElementaryStream, StreamRole};
-use crate::media::rtp::Codec;
 
 const MAX_BOX_SIZE: u64 = 64 << 20;
 const MAX_LEADING_BOXES: usize = 64;
 const MAX_STREAMS: usize = 8;
 
+/// Bounds the log lines and the error that one file can cause.
+const MAX_LEFT_OUT: usize = 32;
+
 /// Why a file cannot be streamed.
-pub struct Unplayable(pub &'static str);
+pub struct Unplayable(pub Cow<'static, str>);
+
+impl Unplayable {
+    pub fn because(why: impl Into<Cow<'static, str>>) -> Self {
+        Self(why.into())
+    }
+}
 
 /// A file that is read in order to be streamed.
 pub trait StreamedFile: ByteSource<Error: From<Unplayable>> {}
@@ -37,6 +47,7 @@ pub struct Mp4Index {
     streams: Vec<ElementaryStream>,
     /// One for each stream.
     pub(super) tracks: Vec<IndexedTrack>,
+    left_out: Vec<String>,
     duration: Option<f64>,
     /// What the first fragment suggests, for a file that states no duration.
     likely_duration: Option<f64>,
@@ -54,17 +65,28 @@ impl Mp4Index {
         let moov = BoxWalker::at(0)
             .find(file, b"moov", MAX_LEADING_BOXES)
             .await?;
-        let moov = moov.ok_or(Unplayable("it is not a complete MP4 file"))?;
+        let Some(moov) = moov else {
+            let start = file
+                .read(0..file.length().min(container::NAMING_LENGTH))
+                .await?;
+            let why = container::name(&start)
+                .map_or("it is not a complete MP4 file".into(), |name| {
+                    format!("it is {name}, and the only supported container is MP4")
+                });
+            return Err(Unplayable::because(why).into());
+        };
         let (moov_end, body) = (moov.body.end, read_bounded(file, moov.body).await?);
         let mut index = file
             .compute(move || Self::of(&Movie(&body), moov_end, max_samples))
             .await
-            .ok_or(Unplayable("its index cannot be read"))?
-            .ok_or(Unplayable(
+            .ok_or(Unplayable::because("its index cannot be read"))?
+            .ok_or(Unplayable::because(
                 "it lists more frames than it has bytes, or than rtsp.index_memory holds",
             ))?;
         if index.streams.is_empty() {
-            return Err(Unplayable("it has no track of H.264, HEVC, VP9 or AAC").into());
+            let mut why = String::from("it has no track of H.264, HEVC, VP9 or AAC");
+            why.extend(index.left_out.iter().flat_map(|track| ["; ", track]));
+            return Err(Unplayable::because(why).into());
         }
         if index.is_fragmented() {
             index.read_first_fragment(file).await?;
@@ -80,6 +102,11 @@ impl Mp4Index {
 
     pub fn streams(&self) -> &[ElementaryStream] {
         &self.streams
+    }
+
+    /// A sentence for each video or audio track that is not among the streams.
+    pub fn left_out(&self) -> &[String] {
+        &self.left_out
     }
 
     /// In seconds, if the file states it.
@@ -139,6 +166,7 @@ impl Mp4Index {
         let mut index = Self {
             streams: Vec::new(),
             tracks: Vec::new(),
+            left_out: Vec::new(),
             duration: movie.duration().map(|duration| duration.as_secs_f64()),
             likely_duration: None,
             start: 0.0,
@@ -146,12 +174,22 @@ impl Mp4Index {
             moov_end,
             seek_points: Vec::new(),
         };
-        let supported = movie
-            .tracks()
-            .filter(|track| Codec::of(&track.format).is_some())
-            .filter(|track| movie.is_fragmented() || !track.samples.is_empty())
-            .filter_map(|track| Some((StreamRole::of(track.medium)?, track)));
-        for (role, track) in supported.take(MAX_STREAMS) {
+        for (number, role, track) in movie.streamable_tracks() {
+            let track = track.and_then(|track| match index.streams.len() {
+                MAX_STREAMS.. => Err(format!("is beyond the limit of {MAX_STREAMS} tracks")),
+                _ => Ok(track),
+            });
+            let track = match track {
+                Ok(track) => track,
+                Err(_) if index.left_out.len() == MAX_LEFT_OUT => continue,
+                Err(why) => {
+                    let medium = role.medium_name();
+                    index
+                        .left_out
+                        .push(format!("{medium} track {number} {why}"));
+                    continue;
+                }
+            };
             let mut end_ticks = 0;
             let mut samples =
                 sample_refs::of_samples(&track.format, &track.samples, &mut end_ticks);
@@ -266,7 +304,7 @@ fn end_ticks(run: &TrackRun) -> Option<u64> {
 
 async fn read_bounded<F: StreamedFile>(file: &mut F, body: Range<u64>) -> Result<Bytes, F::Error> {
     if body.end - body.start > MAX_BOX_SIZE {
-        return Err(Unplayable("its index is too large").into());
+        return Err(Unplayable::because("its index is too large").into());
     }
     file.read(body).await
 }

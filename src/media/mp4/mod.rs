@@ -9,6 +9,7 @@ mod movie;
 mod probe;
 mod sample_refs;
 mod sizes;
+mod streamable;
 #[cfg(test)]
 mod tests;
 mod tracks;

@@ -63,18 +63,20 @@ impl TrackFormat {
         find(self.entry.get(86..)?, &[kind])
     }
 
-    /// The `AudioSpecificConfig` of an AAC track (ISO/IEC 14496-1, section 7.2.6).
+    /// The `AudioSpecificConfig` of an AAC track.
     pub fn aac_configuration(&self) -> Option<&[u8]> {
-        fn descriptor(mut bytes: &[u8], tag: u8) -> Option<&[u8]> {
-            bytes.try_get_u8().ok().filter(|own| *own == tag)?;
-            let digits =
-                bytes.split_off(..bytes.iter().take(4).position(|byte| byte & 0x80 == 0)? + 1)?;
-            bytes.get(
-                ..digits
-                    .iter()
-                    .fold(0, |length, digit| length << 7 | usize::from(digit & 0x7f)),
-            )
-        }
+        self.object_type()
+            .filter(|own| matches!(own, 0x40 | 0x66..=0x68))?;
+        descriptor(self.decoder_descriptor()?.get(13..)?, 5)
+    }
+
+    /// Which codec an `mp4a` or `mp4v` entry holds.
+    pub fn object_type(&self) -> Option<u8> {
+        self.decoder_descriptor()?.first().copied()
+    }
+
+    /// The `DecoderConfigDescriptor` in `esds` (ISO/IEC 14496-1, section 7.2.6).
+    fn decoder_descriptor(&self) -> Option<&[u8]> {
         // QuickTime has longer entries, and puts the box inside another.
         let at = self.entry.windows(4).position(|kind| kind == b"esds")?;
         let stream = descriptor(self.entry.get(at + 8..)?, 3)?;
@@ -84,9 +86,7 @@ impl TrackFormat {
             .map(|flags| {
                 3 + 2 * usize::from(flags & 0x80 != 0) + 2 * usize::from(flags & 0x20 != 0)
             })?;
-        let decoder = descriptor(stream.get(skipped..)?, 4)
-            .filter(|decoder| matches!(decoder.first(), Some(0x40 | 0x66..=0x68)))?;
-        descriptor(decoder.get(13..)?, 5)
+        descriptor(stream.get(skipped..)?, 4)
     }
 
     /// The name of a video codec and its profile, as HLS wants it (RFC 6381).
@@ -111,7 +111,24 @@ impl TrackFormat {
     }
 }
 
+/// The body of the descriptor that `bytes` begin with, if it has this `tag`.
+fn descriptor(mut bytes: &[u8], tag: u8) -> Option<&[u8]> {
+    bytes.try_get_u8().ok().filter(|own| *own == tag)?;
+    let digits = bytes.split_off(..bytes.iter().take(4).position(|byte| byte & 0x80 == 0)? + 1)?;
+    bytes.get(
+        ..digits
+            .iter()
+            .fold(0, |length, digit| length << 7 | usize::from(digit & 0x7f)),
+    )
+}
+
 impl Movie<'_> {
+    pub(super) fn timescale(&self) -> u32 {
+        find(self.0, &[b"mvhd"])
+            .and_then(clock)
+            .map_or(1, |(timescale, _)| timescale)
+    }
+
     /// How many samples its tables claim to list.
     pub fn sample_count(&self) -> u64 {
         let tables =
@@ -121,16 +138,22 @@ impl Movie<'_> {
 
     /// The tracks whose tables are valid. Samples in fragments are not among them.
     pub fn tracks(&self) -> impl Iterator<Item = Mp4Track> {
-        let timescale = find(self.0, &[b"mvhd"])
-            .and_then(clock)
-            .map_or(1, |(timescale, _)| timescale);
+        let timescale = self.timescale();
         children(self.0)
             .filter(|(kind, _)| kind == b"trak")
             .filter_map(move |(_, track)| read_track(track, timescale))
     }
 }
 
-fn read_track(track: &[u8], movie_timescale: u32) -> Option<Mp4Track> {
+pub(super) fn medium(track: &[u8]) -> Option<Medium> {
+    Some(match find(track, &[b"mdia", b"hdlr"])?.get(8..12)? {
+        b"vide" => Medium::Video,
+        b"soun" => Medium::Audio,
+        _ => Medium::Other,
+    })
+}
+
+pub(super) fn read_track(track: &[u8], movie_timescale: u32) -> Option<Mp4Track> {
     let (media, header) = (find(track, &[b"mdia"])?, find(track, &[b"tkhd"])?);
     let (table, (timescale, _)) = (
         find(media, &[b"minf", b"stbl"])?,
@@ -150,11 +173,7 @@ fn read_track(track: &[u8], movie_timescale: u32) -> Option<Mp4Track> {
     let _created_and_modified = (fields.wide()?, fields.wide()?);
     Some(Mp4Track {
         id: fields.u32()?,
-        medium: match find(media, &[b"hdlr"])?.get(8..12)? {
-            b"vide" => Medium::Video,
-            b"soun" => Medium::Audio,
-            _ => Medium::Other,
-        },
+        medium: medium(track)?,
         format: TrackFormat {
             timescale,
             edit: edits.next().unwrap_or_default(),
