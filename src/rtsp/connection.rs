@@ -207,6 +207,7 @@ impl RtspConnection {
                     frames.streams(),
                     frames.duration(),
                     request.is_native,
+                    self.peer.client(),
                 );
                 let response = response(200)
                     .with("Content-Base", request.location.url(None))

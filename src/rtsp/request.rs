@@ -227,7 +227,11 @@ fn transport(message: &Message, client: IpAddr) -> Result<Transport, Refusal> {
     let usable = |offer: &str| {
         let is_elsewhere = parameter(offer, "destination").is_some_and(|address| {
             !address.is_empty()
-                && address.parse::<IpAddr>().map(|own| own.to_canonical()) != Ok(client)
+                && address
+                    .trim_matches(['[', ']'])
+                    .parse::<IpAddr>()
+                    .map(|own| own.to_canonical())
+                    != Ok(client)
         });
         if is_elsewhere
             || parameter(offer, "multicast").is_some()

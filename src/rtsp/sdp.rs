@@ -1,5 +1,7 @@
 //! Describes a title (RFC 8866).
 
+use std::net::IpAddr;
+
 use super::request::Location;
 use crate::media::frames::ElementaryStream;
 use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
@@ -10,13 +12,20 @@ pub fn describe(
     streams: &[ElementaryStream],
     duration: Option<f64>,
     is_native: bool,
+    client: IpAddr,
 ) -> String {
+    // GStreamer opens its UDP sockets in the family of `c=`. The address stays unspecified, as for
+    // any unicast session (RFC 2326, appendix C.1.7).
+    let address = match client.to_canonical() {
+        IpAddr::V4(_) => "IN IP4 0.0.0.0",
+        IpAddr::V6(_) => "IN IP6 ::",
+    };
     let (name, end) = (
         path_of(&location.target),
         duration.map_or(String::new(), |seconds| format!("{seconds:.3}")),
     );
     let mut lines = vec![format!(
-        "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns={name}\r\nc=IN IP4 0.0.0.0\r\nt=0 0\r\na=control:*\r\na=range:npt=0-{end}"
+        "v=0\r\no=- 0 0 {address}\r\ns={name}\r\nc={address}\r\nt=0 0\r\na=control:*\r\na=range:npt=0-{end}"
     )];
     for ((track, stream), kind) in streams.iter().enumerate().zip(FIRST_PAYLOAD_TYPE..) {
         let (encoding, attribute) = match Codec::of(&stream.format).map(|codec| codec.describe()) {
