@@ -93,8 +93,16 @@ impl Message {
             return Err(MessageError::Malformed("it has control characters"));
         }
         let mut lines = head.lines().filter(|line| !line.is_empty());
-        let mut words = lines.next().unwrap_or_default().splitn(3, ' ');
-        let mut message = Self::new([(); 3].map(|()| words.next().unwrap_or_default().trim()));
+        let start = lines.next().unwrap_or_default();
+        let (first, rest) = start.split_once(' ').unwrap_or((start, ""));
+        // ffmpeg leaves the spaces in a URL as they are, so a request's version is its last word.
+        let (second, third) = if first.starts_with("RTSP/") {
+            rest.split_once(' ')
+        } else {
+            rest.trim_end().rsplit_once(' ')
+        }
+        .unwrap_or((rest, ""));
+        let mut message = Self::new([first, second, third].map(str::trim));
         for line in lines {
             match (line.split_once(':'), message.headers.last_mut()) {
                 (_, Some((_, value))) if line.starts_with([' ', '\t']) => value.push_str(line),

@@ -11,9 +11,10 @@ use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::location::{Location, without_userinfo};
 use super::outbox::Outbox;
 use super::playout::{self, SessionHandle, SessionMessage};
-use super::request::{Location, METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
+use super::request::{METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
 use super::{RtspServer, sdp};
 use crate::gateway::FrameSource;
 use crate::media::rtp::control;
@@ -45,7 +46,7 @@ impl Peer {
     pub fn reply(&self, request: &Message, response: Message) {
         let ([method, url, _], status) = (&request.start, response.start[1].parse::<u16>().ok());
         let user_agent = request.header("User-Agent").unwrap_or_default();
-        tracing::info!(target: ACCESS_LOG, client = %self.client(), method = method.as_str(), target = url.as_str(), status, bytes = response.body.len() as u64, user_agent);
+        tracing::info!(target: ACCESS_LOG, client = %self.client(), method = method.as_str(), target = without_userinfo(url).as_str(), status, bytes = response.body.len() as u64, user_agent);
         let response = request
             .header("CSeq")
             .into_iter()
@@ -191,6 +192,10 @@ impl RtspConnection {
             RtspCommand::Describe => request.bandwidth,
             _ => None,
         };
+        if let RtspCommand::Setup(Some(_), _) = request.command {
+            let spellings = &self.server.spellings;
+            spellings.restore(self.peer.client(), &mut request.location);
+        }
         let known = request.session.as_ref().and_then(|id| {
             self.server
                 .sessions
@@ -264,14 +269,17 @@ impl RtspConnection {
     ) -> Result<FrameSource, Refusal> {
         let gateway = &self.server.gateway;
         let context = gateway.route(incoming, self.peer.client(), Vec::new())?;
-        match self.described.take() {
+        let frames = match self.described.take() {
             Some((location, is_native, frames))
                 if location == request.location && is_native == request.is_native =>
             {
-                Ok(frames)
+                frames
             }
-            _ => Ok(gateway.open_frames(context, request.is_native).await?),
-        }
+            _ => gateway.open_frames(context, request.is_native).await?,
+        };
+        let spellings = &self.server.spellings;
+        spellings.remember(self.peer.client(), &request.location);
+        Ok(frames)
     }
 
     fn ask(&self, request: &RtspRequest, message: &Message) -> ClientRequest {

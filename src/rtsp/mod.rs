@@ -6,6 +6,7 @@
 
 mod bandwidth;
 mod connection;
+mod location;
 mod outbox;
 mod playout;
 pub mod request;
@@ -32,6 +33,7 @@ use crate::fatal::spawn_vital;
 use crate::gateway::Gateway;
 use crate::limiter::{ConnectionLimiter, ConnectionPermit};
 use crate::metrics::Metrics;
+use location::Spellings;
 use playout::SessionHandle;
 
 pub use udp::Udp;
@@ -43,6 +45,7 @@ pub struct RtspServer {
     udp: Udp,
     /// By their ids, each with the only address that may use it.
     sessions: DashMap<String, (IpAddr, SessionHandle)>,
+    spellings: Spellings,
     session_limiter: Arc<ConnectionLimiter>,
     connection_limiter: Arc<ConnectionLimiter>,
 }
@@ -61,6 +64,7 @@ impl RtspServer {
             metrics,
             udp,
             sessions,
+            spellings: Spellings::default(),
             session_limiter,
             connection_limiter,
         }

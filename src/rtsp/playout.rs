@@ -12,10 +12,9 @@ use tokio::time::sleep;
 
 use super::RtspServer;
 use super::connection::Peer;
+use super::location::Location;
 use super::outbox::Outbox;
-use super::request::{
-    Location, METHODS, Play, Refusal, RtspCommand, RtspRequest, refuse, response,
-};
+use super::request::{METHODS, Play, Refusal, RtspCommand, RtspRequest, refuse, response};
 use super::sender::{LossCounts, Sender};
 use super::session::{Route, RtspSession, SessionAction};
 use super::stream::{Packet, PacketKind};
@@ -317,7 +316,7 @@ impl Playout {
 
     async fn answer(&mut self, request: &RtspRequest, peer: &Peer) -> Result<Message, Refusal> {
         if matches!(request.command, RtspCommand::Setup(..))
-            && request.location.target != self.location.target
+            && !request.location.has_target_of(&self.location)
         {
             return refuse(459, "a session plays one title");
         }

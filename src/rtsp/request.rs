@@ -2,28 +2,18 @@
 
 use std::net::IpAddr;
 
-use http::uri::PathAndQuery;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-
+use super::location::Location;
 use crate::gateway::RequestError;
-use crate::media::packed::folder_as_stream;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
-use crate::target::path_of;
 use crate::units::Rate;
 
 pub const METHODS: &str =
     "OPTIONS, DESCRIBE, SETUP, PLAY, PAUSE, TEARDOWN, GET_PARAMETER, SET_PARAMETER";
 
-/// What leads from a title's path to one of its tracks.
-const TRACK: &str = "/track=";
-
 /// In characters. ffmpeg keeps 255 of a reason phrase.
 const MAX_CAUSE: usize = 220;
 
 const FASTEST: f64 = 64.0;
-
-/// What players leave unescaped, and HTTP does not allow.
-const UNSAFE: &AsciiSet = &CONTROLS.add(b'"').add(b'<').add(b'>').add(b'`');
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -49,13 +39,6 @@ pub enum RtspCommand {
     Pause,
     Teardown,
     KeepAlive,
-}
-
-/// Where a title is.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Location {
-    pub host: String,
-    pub target: String,
 }
 
 pub struct RtspRequest {
@@ -124,47 +107,6 @@ impl From<RequestError> for Refusal {
             _ => error.status().as_u16(),
         };
         Self(status, error.to_string())
-    }
-}
-
-impl Location {
-    /// With the track, if the URL names one.
-    fn parse(url: &str) -> Option<(Self, Option<usize>)> {
-        let (scheme, rest) = url.split_at_checked("rtsp://".len())?;
-        if !scheme.eq_ignore_ascii_case("rtsp://") {
-            return None;
-        }
-        let rest = rest.split('#').next()?;
-        let (authority, target) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let (mut target, mut track) = (utf8_percent_encode(target, UNSAFE).to_string(), None);
-        // Some clients put the track after the query.
-        if let Some(at) = target.rfind(TRACK) {
-            let end = target[at..]
-                .find('?')
-                .map_or(target.len(), |length| at + length);
-            track = target[at + TRACK.len()..end].parse().ok();
-            track.inspect(|_| target.replace_range(at..end, ""));
-        }
-        let (path, query) = target.split_at(path_of(&target).len());
-        let path = path.get(1..).unwrap_or_default().trim_end_matches('/');
-        let target = folder_as_stream(&format!("/{path}{query}"));
-        PathAndQuery::try_from(&target).ok()?;
-        Some((
-            Self {
-                host: authority.rsplit('@').next()?.into(),
-                target,
-            },
-            track,
-        ))
-    }
-
-    pub fn url(&self, track: Option<usize>) -> String {
-        let (path, query) = self.target.split_at(path_of(&self.target).len());
-        format!(
-            "rtsp://{}{path}{}{query}",
-            self.host,
-            track.map_or(String::new(), |track| format!("{TRACK}{track}"))
-        )
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::request::Location;
+use super::location::Location;
 use crate::media::frames::ElementaryStream;
 use crate::media::rtp::{Codec, FIRST_PAYLOAD_TYPE, native};
 use crate::target::path_of;
