@@ -64,6 +64,10 @@ impl Message {
             .map(|(_, value)| value.as_str())
     }
 
+    pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.headers.iter().map(|(name, value)| (&**name, &**value))
+    }
+
     /// The members of a header that is a list, and may be repeated.
     pub fn list(&self, name: &str) -> impl Iterator<Item = &str> {
         let values = self

@@ -2,25 +2,24 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BytesMut;
-use http::{HeaderMap, HeaderName, Method};
 use socket2::SockRef;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::sync::{oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 
-use super::location::{Location, without_userinfo};
+use super::location::without_userinfo;
 use super::outbox::Outbox;
 use super::playout::{self, SessionHandle, SessionMessage};
 use super::request::{METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
+use super::title::OpenTitle;
 use super::{RtspServer, sdp};
-use crate::gateway::FrameSource;
 use crate::media::rtp::control;
 use crate::media::rtsp::{self, Message, MessageError, WireItem};
 use crate::metrics::ACCESS_LOG;
-use crate::origin::ClientRequest;
 use crate::units::Rate;
 
 /// The kernel holds no more than this that it has yet to send, so that a slow viewer shows at once.
@@ -28,6 +27,9 @@ const UNSENT: u32 = 16 * 1024;
 
 /// A client that keeps asking while so much waits for it is not listening.
 const MAX_BACKLOG: usize = 4 << 20;
+
+/// For so long, the origin's consent to a DESCRIBE holds for a SETUP with the same credentials.
+const DESCRIBED_FOR: Duration = Duration::from_secs(5);
 
 /// The two ends of a connection, and the way to write to it.
 #[derive(Clone)]
@@ -59,8 +61,8 @@ struct RtspConnection {
     server: Arc<RtspServer>,
     peer: Peer,
     draining: watch::Receiver<bool>,
-    /// What DESCRIBE opened, for the SETUP that follows, and whether it is for a native client.
-    described: Option<(Location, bool, FrameSource)>,
+    /// What DESCRIBE opened and when, for the SETUP that follows.
+    described: Option<(OpenTitle, Instant)>,
     /// What it said of the viewer's network.
     bandwidth: Option<Rate>,
     /// The sessions that have been used here.
@@ -89,7 +91,7 @@ pub async fn serve(
     let Some(_permit) = server.permit(&server.connection_limiter, peer.client()) else {
         return peer
             .outbox
-            .send(Message::from(Refusal(503, "there are too many connections".into())).encode());
+            .send(Message::from(Refusal::new(503, "there are too many connections")).encode());
     };
     let (mut input, limit, mut stop) = (
         BytesMut::new(),
@@ -121,11 +123,11 @@ pub async fn serve(
                 };
                 connection.peer.reply(
                     &Message::default(),
-                    Refusal(status, fault.to_string()).into(),
+                    Refusal::new(status, fault.to_string()).into(),
                 );
                 // Closing with unread bytes would reset the connection, and could lose the answer.
                 let _client_goes_on = timeout_at(
-                    deadline.min(Instant::now() + std::time::Duration::from_millis(200)),
+                    deadline.min(Instant::now() + Duration::from_millis(200)),
                     tokio::io::copy(&mut reader, &mut tokio::io::sink()),
                 )
                 .await;
@@ -177,7 +179,7 @@ impl RtspConnection {
                     self.server
                         .metrics
                         .rtsp_refusals
-                        .inc_by((refusal.0 == 453).into());
+                        .inc_by((refusal.status == 453).into());
                     self.peer.reply(&message, refusal.into());
                 }
             },
@@ -206,18 +208,19 @@ impl RtspConnection {
         let unknown = || refuse(454, "there is no such session");
         let handle = match (request.command, known) {
             (RtspCommand::Describe, _) => {
-                let frames = self.frames(&request, self.ask(&request, message)).await?;
+                self.described = None;
+                let title = self.open(&request).await?;
                 let sdp = sdp::describe(
                     &request.location,
-                    frames.streams(),
-                    frames.duration(),
+                    title.frames.streams(),
+                    title.frames.duration(),
                     request.is_native,
                     self.peer.client(),
                 );
                 let response = response(200)
                     .with("Content-Base", request.location.url(None))
                     .with_body("application/sdp", sdp);
-                self.described = Some((request.location, request.is_native, frames));
+                self.described = Some((title, Instant::now()));
                 return Ok(Some(response));
             }
             (_, Some(handle)) => handle,
@@ -233,13 +236,12 @@ impl RtspConnection {
                 else {
                     return refuse(503, "there are too many sessions");
                 };
-                let incoming = self.ask(&request, message);
-                let mut frames = self.frames(&request, incoming.clone()).await?;
-                frames.admit(request.bandwidth).await?;
+                let mut title = self.open(&request).await?;
+                let admitted = title.frames.admit(request.bandwidth).await;
+                admitted.map_err(|error| title.refusal(error))?;
                 playout::start(
                     self.server.clone(),
-                    frames,
-                    incoming,
+                    title,
                     &request,
                     &self.peer,
                     permit,
@@ -261,44 +263,16 @@ impl RtspConnection {
         answered.await.map_or_else(|_| unknown(), |()| Ok(None))
     }
 
-    /// The access rules are applied anew, even to what has been described.
-    async fn frames(
-        &mut self,
-        request: &RtspRequest,
-        incoming: ClientRequest,
-    ) -> Result<FrameSource, Refusal> {
-        let gateway = &self.server.gateway;
-        let context = gateway.route(incoming, self.peer.client(), Vec::new())?;
-        let frames = match self.described.take() {
-            Some((location, is_native, frames))
-                if location == request.location && is_native == request.is_native =>
-            {
-                frames
+    async fn open(&mut self, request: &RtspRequest) -> Result<OpenTitle, Refusal> {
+        let (gateway, client) = (&self.server.gateway, self.peer.client());
+        let title = match self.described.take() {
+            Some((title, at)) if title.is_opened_by(request) && at.elapsed() < DESCRIBED_FOR => {
+                title.check_link(gateway)?;
+                title
             }
-            _ => gateway.open_frames(context, request.is_native).await?,
+            _ => OpenTitle::open(gateway, request, client).await?,
         };
-        let spellings = &self.server.spellings;
-        spellings.remember(self.peer.client(), &request.location);
-        Ok(frames)
-    }
-
-    fn ask(&self, request: &RtspRequest, message: &Message) -> ClientRequest {
-        // Each session is a viewer of its own, even from one address.
-        let own = [
-            ("host", Some(request.location.host.clone())),
-            ("x-playback-session-id", Some(playout::random_id())),
-        ];
-        let given = ["authorization", "cookie", "user-agent"]
-            .map(|name| (name, message.header(name).map(str::to_owned)));
-        let headers = own.into_iter().chain(given).filter_map(|(name, value)| {
-            Some((HeaderName::from_static(name), value?.parse().ok()?))
-        });
-        ClientRequest {
-            method: Method::GET,
-            target: request.location.target.clone(),
-            headers: HeaderMap::from_iter(headers),
-            peer: self.peer.client(),
-            secure: false,
-        }
+        self.server.spellings.remember(client, &title.location);
+        Ok(title)
     }
 }

@@ -6,6 +6,7 @@
 
 mod bandwidth;
 mod connection;
+mod credentials;
 mod location;
 mod outbox;
 mod playout;
@@ -17,6 +18,7 @@ mod session;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod title;
 mod udp;
 
 use std::net::IpAddr;

@@ -12,20 +12,18 @@ use tokio::time::sleep;
 
 use super::RtspServer;
 use super::connection::Peer;
-use super::location::Location;
 use super::outbox::Outbox;
 use super::request::{METHODS, Play, Refusal, RtspCommand, RtspRequest, refuse, response};
 use super::sender::{LossCounts, Sender};
 use super::session::{Route, RtspSession, SessionAction};
 use super::stream::{Packet, PacketKind};
+use super::title::{OpenTitle, random_id};
 use super::udp::RtcpKey;
 use crate::demux::{BatchTarget, Batches, FrameSelection};
-use crate::gateway::{FrameSource, RequestError};
 use crate::limiter::ConnectionPermit;
 use crate::media::rtp::control::RtcpMessage;
 use crate::media::rtsp::{Message, put_packet};
 use crate::metrics::Shortfall;
-use crate::origin::ClientRequest;
 use crate::target::path_of;
 use crate::time::Time;
 
@@ -45,8 +43,8 @@ pub type SessionHandle = mpsc::Sender<SessionMessage>;
 struct Playout {
     server: Arc<RtspServer>,
     id: String,
-    location: Location,
-    is_native: bool,
+    title: OpenTitle,
+    /// The client's end of the connection that began the session.
     address: SocketAddr,
     local: std::net::IpAddr,
     /// Where interleaved packets go.
@@ -55,9 +53,6 @@ struct Playout {
     rtcp_keys: Vec<RtcpKey>,
     session: RtspSession,
     sender: Sender,
-    frames: FrameSource,
-    /// The request that its access rules go by.
-    incoming: ClientRequest,
     batches: Batches,
     batch_target: Arc<Mutex<BatchTarget>>,
     /// Where play goes on from.
@@ -66,18 +61,10 @@ struct Playout {
     scratch: Vec<u8>,
 }
 
-/// It cannot be guessed (RFC 2326, section 3.4).
-pub fn random_id() -> String {
-    let bytes = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new())
-        .expect("the kernel has random bytes");
-    format!("{:016X}", u64::from_le_bytes(bytes.expose()))
-}
-
 /// Starts a session for a title that has been admitted. It holds the `permit` and `draining`.
 pub fn start(
     server: Arc<RtspServer>,
-    frames: FrameSource,
-    incoming: ClientRequest,
+    title: OpenTitle,
     request: &RtspRequest,
     peer: &Peer,
     permit: ConnectionPermit,
@@ -88,6 +75,7 @@ pub fn start(
         .sessions
         .insert(id.clone(), (peer.client(), handle.clone()));
     server.metrics.rtsp_sessions.inc();
+    let frames = &title.frames;
     let playout = Playout {
         session: RtspSession::new(
             frames.streams().len(),
@@ -106,15 +94,12 @@ pub fn start(
         ),
         server,
         id,
-        location: request.location.clone(),
-        is_native: request.is_native,
+        title,
         address: peer.address,
         local: peer.local,
         outbox: None,
         handle: handle.clone(),
         rtcp_keys: Vec::new(),
-        frames,
-        incoming,
         batches: stream::empty().boxed(),
         batch_target: Arc::new(Mutex::new(BatchTarget {
             layers: 1,
@@ -165,7 +150,7 @@ impl Playout {
     }
 
     fn note_cut(&self, error: &impl Display) {
-        let path = path_of(&self.location.target);
+        let path = path_of(&self.title.location.target);
         tracing::warn!("cut the RTSP stream of {path:?}: {error}");
         self.server.metrics.cut_responses.inc();
     }
@@ -190,14 +175,16 @@ impl Playout {
         });
         if wake == Some(None) {
             self.session.stop();
-            let end = self
-                .session
-                .to
-                .filter(|to| self.frames.duration().is_none_or(|duration| *to < duration));
+            let end = self.session.to.filter(|to| {
+                self.title
+                    .frames
+                    .duration()
+                    .is_none_or(|duration| *to < duration)
+            });
             (self.position, self.batches) = (end.unwrap_or(0.0), stream::empty().boxed());
             // The end of a range is a pause (RFC 2326, section 10.5), and keeps the reservation.
             if end.is_none() {
-                self.frames.stop();
+                self.title.frames.stop();
             }
         }
         self.flush().await;
@@ -294,8 +281,8 @@ impl Playout {
             SessionMessage::Request(received, done) => {
                 let (request, message, peer) = *received;
                 let response = self.answer(&request, &peer).await;
-                let goes_on = request.command != RtspCommand::Teardown
-                    && self.sender.rtp_streams.iter().any(Option::is_some);
+                let is_torn_down = request.command == RtspCommand::Teardown && response.is_ok();
+                let goes_on = !is_torn_down && self.sender.rtp_streams.iter().any(Option::is_some);
                 let mut response = response.unwrap_or_else(Message::from);
                 if goes_on {
                     response = response.with(
@@ -314,12 +301,28 @@ impl Playout {
         }
     }
 
-    async fn answer(&mut self, request: &RtspRequest, peer: &Peer) -> Result<Message, Refusal> {
-        if matches!(request.command, RtspCommand::Setup(..))
-            && !request.location.has_target_of(&self.location)
-        {
-            return refuse(459, "a session plays one title");
+    /// A session's id is no credential: who sends it must also be someone who may have the title.
+    async fn authorize(&mut self, request: &RtspRequest, peer: &Peer) -> Result<(), Refusal> {
+        let is_own_connection = peer.address == self.address;
+        // The URL may hold a token, which the response to a PLAY would give away.
+        let names_title = request.location.has_target_of(&self.title.location);
+        match request.command {
+            RtspCommand::Options | RtspCommand::KeepAlive => Ok(()),
+            RtspCommand::Pause | RtspCommand::Teardown if is_own_connection => Ok(()),
+            RtspCommand::Setup(..) if !names_title => refuse(459, "a session plays one title"),
+            _ if !names_title && !is_own_connection => {
+                refuse(454, "this title has no such session")
+            }
+            _ => {
+                self.title
+                    .authorize(&self.server.gateway, &request.credentials)
+                    .await
+            }
         }
+    }
+
+    async fn answer(&mut self, request: &RtspRequest, peer: &Peer) -> Result<Message, Refusal> {
+        self.authorize(request, peer).await?;
         let (was_playing, now) = (self.session.is_playing(), Time::now());
         let step = self.session.handle(request.command, now)?;
         self.sender.bandwidth = request.bandwidth.or(self.sender.bandwidth);
@@ -339,7 +342,7 @@ impl Playout {
                 Ok(self.begin(play))
             }
             SessionAction::Resume(play) => {
-                self.frames.resume(self.position);
+                self.title.frames.resume(self.position);
                 Ok(self.begin(play))
             }
             SessionAction::Nothing if request.command == RtspCommand::Options => {
@@ -350,9 +353,9 @@ impl Playout {
     }
 
     fn set_up(&mut self, track: usize, route: Route, peer: &Peer) -> Result<Message, Refusal> {
-        let Some(source) = self
-            .sender
-            .add_track(track, self.is_native, &mut fastrand::Rng::new())
+        let Some(source) =
+            self.sender
+                .add_track(track, self.title.is_native, &mut fastrand::Rng::new())
         else {
             self.session.routes[track] = None;
             return refuse(415, "this track's codec is not supported");
@@ -399,10 +402,7 @@ impl Playout {
 
     /// Reads the first batch too, so that a failure can be told and the clock starts with it.
     async fn seek(&mut self, play: Play) -> Result<(), Refusal> {
-        // As over HTTP, a link that has expired or been revoked starts nothing new.
-        self.server
-            .gateway
-            .route(self.incoming.clone(), self.incoming.peer, Vec::new())?;
+        self.title.check_link(&self.server.gateway)?;
         self.sender.clear();
         self.steer(false);
         let (wanted, trick_play) = (
@@ -415,9 +415,11 @@ impl Playout {
             trick_play,
             target: self.batch_target.clone(),
         };
-        (self.position, self.batches) = self.frames.read(selection).await?;
+        let read = self.title.frames.read(selection).await;
+        (self.position, self.batches) = read.map_err(|error| self.title.refusal(error))?;
+        let first = self.batches.try_next().await;
         self.sender
-            .feed(self.batches.try_next().await.map_err(RequestError::from)?);
+            .feed(first.map_err(|error| self.title.refusal(error))?);
         Ok(())
     }
 
@@ -435,7 +437,7 @@ impl Playout {
             .map(|(track, own)| {
                 format!(
                     "url={};seq={};rtptime={}",
-                    self.location.url(Some(track)),
+                    self.title.location.url(Some(track)),
                     own.sequence,
                     own.start
                 )
@@ -444,7 +446,7 @@ impl Playout {
         let end = play
             .to
             .into_iter()
-            .chain(self.frames.duration())
+            .chain(self.title.frames.duration())
             .reduce(f64::min)
             .map_or(String::new(), |end| {
                 format!("{:.3}", end.max(self.position))

@@ -2,9 +2,13 @@
 
 use std::net::IpAddr;
 
+use http::HeaderMap;
+
+use super::credentials::{Challenges, end_to_end_headers};
 use super::location::Location;
 use crate::gateway::RequestError;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
+use crate::notice::warn_once;
 use crate::units::Rate;
 
 pub const METHODS: &str =
@@ -12,6 +16,9 @@ pub const METHODS: &str =
 
 /// In characters. ffmpeg keeps 255 of a reason phrase.
 const MAX_CAUSE: usize = 220;
+
+const NEEDS_DIGEST: &str = "the origin asks for Digest authentication, which cannot pass from RTSP \
+    to HTTP; let it offer Basic too";
 
 const FASTEST: f64 = 64.0;
 
@@ -44,6 +51,8 @@ pub enum RtspCommand {
 pub struct RtspRequest {
     pub command: RtspCommand,
     pub location: Location,
+    /// The headers that the origin gets, and may judge the viewer by.
+    pub credentials: HeaderMap,
     pub session: Option<String>,
     pub bandwidth: Option<Rate>,
     pub is_native: bool,
@@ -52,10 +61,43 @@ pub struct RtspRequest {
 
 /// A status, and what to tell the client.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal(pub u16, pub String);
+pub struct Refusal {
+    pub status: u16,
+    why: String,
+    /// The `WWW-Authenticate` lines of a 401.
+    challenges: Vec<String>,
+}
+
+impl Refusal {
+    pub fn new(status: u16, why: impl Into<String>) -> Self {
+        Self {
+            status,
+            why: why.into(),
+            challenges: Vec::new(),
+        }
+    }
+
+    /// For an `error` with the title at `location`.
+    pub fn of(error: RequestError, location: &Location) -> Self {
+        let status = match &error {
+            RequestError::NoRoom(_) | RequestError::TooNarrow { .. } => 453,
+            _ => error.status().as_u16(),
+        };
+        let mut refusal = Self::new(status, error.to_string());
+        if let RequestError::Unauthorized(headers) = &error {
+            let challenges = Challenges::of(headers);
+            if challenges.needs_digest {
+                warn_once(&location.target, NEEDS_DIGEST);
+                refusal.why = NEEDS_DIGEST.into();
+            }
+            refusal.challenges = challenges.lines;
+        }
+        refusal
+    }
+}
 
 pub fn refuse<T>(status: u16, why: impl Into<String>) -> Result<T, Refusal> {
-    Err(Refusal(status, why.into()))
+    Err(Refusal::new(status, why))
 }
 
 pub fn response(status: u16) -> Message {
@@ -78,8 +120,17 @@ pub fn response(status: u16) -> Message {
 }
 
 impl From<Refusal> for Message {
-    fn from(Refusal(status, why): Refusal) -> Self {
+    fn from(
+        Refusal {
+            status,
+            why,
+            challenges,
+        }: Refusal,
+    ) -> Self {
         let response = match status {
+            401 => challenges.iter().fold(response(status), |response, line| {
+                response.with("WWW-Authenticate", line)
+            }),
             501 => response(status).with("Public", METHODS),
             // ffmpeg and GStreamer show the reason phrase, and not the body.
             415 => {
@@ -92,21 +143,6 @@ impl From<Refusal> for Message {
             _ => response(status),
         };
         response.with_body("text/plain; charset=utf-8", format!("strata: {why}\n"))
-    }
-}
-
-impl From<RequestError> for Refusal {
-    fn from(error: RequestError) -> Self {
-        let status = match &error {
-            RequestError::NoRoom(_) | RequestError::TooNarrow { .. } => 453,
-            RequestError::Source(crate::source::Error::Status(status))
-                if matches!(status.as_u16(), 401 | 403 | 404 | 410) =>
-            {
-                status.as_u16().max(403)
-            }
-            _ => error.status().as_u16(),
-        };
-        Self(status, error.to_string())
     }
 }
 
@@ -153,6 +189,7 @@ impl RtspRequest {
         Ok(Self {
             command,
             location,
+            credentials: end_to_end_headers(message),
             session: message
                 .header("Session")
                 .and_then(|session| session.split(';').next())

@@ -88,7 +88,7 @@ fn parse(text: &[u8]) -> Option<Result<RtspRequest, u16>> {
     let WireItem::Message(message) = rtsp::take(&mut BytesMut::from(text), 4096).ok()?? else {
         return None;
     };
-    Some(RtspRequest::parse(&message, Ipv4Addr::LOCALHOST.into()).map_err(|refusal| refusal.0))
+    Some(RtspRequest::parse(&message, Ipv4Addr::LOCALHOST.into()).map_err(|refusal| refusal.status))
 }
 
 #[test]

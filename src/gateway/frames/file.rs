@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::refusal::refusal;
 use crate::cache::{BufferPin, ObjectHandle};
 use crate::demux::{Batches, CachedFile, DemuxError, FrameSelection, Mp4Demuxer};
 use crate::gateway::context::RequestContext;
@@ -24,25 +25,31 @@ pub struct FileFrames {
     index: Arc<Mp4Index>,
 }
 
+async fn open_object(
+    services: &Services,
+    context: &RequestContext,
+    session: &SessionGuard,
+) -> Result<ObjectHandle, RequestError> {
+    let beginning = context.with_ranges(vec![RangeSpec::Span {
+        start: 0,
+        end: HEAD_SIZE,
+    }]);
+    match fetch(&services.cache, &beginning, Some(session)).await? {
+        Fetched::Object(object) => Ok(object),
+        Fetched::Other(answer) if answer.status().is_success() => {
+            Err(DemuxError::Unplayable("the origin does not let it be cached".into()).into())
+        }
+        Fetched::Other(answer) => Err(refusal(&answer)),
+    }
+}
+
 impl FileFrames {
     pub async fn open(
         services: &Services,
         context: RequestContext,
     ) -> Result<(SessionGuard, Self), RequestError> {
         let session = context.join(&services.sessions, context.request().key.id.into());
-        let beginning = context.with_ranges(vec![RangeSpec::Span {
-            start: 0,
-            end: HEAD_SIZE,
-        }]);
-        let object = match fetch(&services.cache, &beginning, Some(&session)).await? {
-            Fetched::Object(object) => object,
-            Fetched::Other(answer) if answer.status().is_success() => {
-                return Err(
-                    DemuxError::Unplayable("the origin does not let it be cached".into()).into(),
-                );
-            }
-            Fetched::Other(answer) => return Err(source::Error::Status(answer.status()).into()),
-        };
+        let object = open_object(services, &context, &session).await?;
         let pin = object.pin();
         let mut file = CachedFile::new(object, session.watch_progress().clone());
         let frames = Self {
@@ -52,6 +59,20 @@ impl FileFrames {
             _pin: pin,
         };
         Ok((session, frames))
+    }
+
+    pub async fn reauthorize(
+        &mut self,
+        services: &Services,
+        session: &SessionGuard,
+        context: RequestContext,
+    ) -> Result<(), RequestError> {
+        let object = open_object(services, &context, session).await?;
+        if object.version_id() != self.object.version_id() {
+            return Err(source::Error::Changed.into());
+        }
+        (self.object, self.context) = (object.detached(), context);
+        Ok(())
     }
 
     pub fn index(&self) -> &Mp4Index {

@@ -3,6 +3,7 @@
 
 mod file;
 mod packed;
+mod refusal;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,6 +67,16 @@ impl FrameSource {
         })
     }
 
+    /// Checks another request for the same title as a first one would be checked. If it may have
+    /// the title, later reads go to the origin with its credentials.
+    pub async fn reauthorize(&mut self, context: RequestContext) -> Result<(), RequestError> {
+        let (services, session) = (&self.services, &self.session);
+        match &mut self.title {
+            FramedTitle::File(file) => file.reauthorize(services, session, context).await,
+            FramedTitle::Packed(packed) => packed.reauthorize(services, session, context).await,
+        }
+    }
+
     pub fn streams(&self) -> &[ElementaryStream] {
         match &self.title {
             FramedTitle::File(file) => file.index().streams(),
@@ -107,7 +118,10 @@ impl FrameSource {
         match &mut self.title {
             FramedTitle::File(file) => file.admit(&self.services, &self.session).await,
             FramedTitle::Packed(packed) => {
-                packed.admit(&self.services, &self.session, bandwidth).await
+                match packed.admit(&self.services, &self.session, bandwidth).await {
+                    Err(error) => Err(packed.with_challenge(&self.services, error).await),
+                    admitted => admitted,
+                }
             }
         }
     }
@@ -117,7 +131,10 @@ impl FrameSource {
         match &self.title {
             FramedTitle::File(file) => file.read(&self.services, &self.session, selection).await,
             FramedTitle::Packed(packed) => {
-                packed.read(&self.services, &self.session, selection).await
+                match packed.read(&self.services, &self.session, selection).await {
+                    Err(error) => Err(packed.with_challenge(&self.services, error).await),
+                    read => read,
+                }
             }
         }
     }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use super::refusal::{refusal, with_challenge};
 use crate::cache::ReadMode;
 use crate::demux::{Batches, FrameSelection, LayerDemuxer};
 use crate::gateway::context::RequestContext;
 use crate::gateway::error::RequestError;
-use crate::gateway::packed::{PackedRequest, PackedTarget};
+use crate::gateway::packed::{OpenOutcome, PackedRequest, PackedTarget};
 use crate::gateway::services::Services;
 use crate::layered::OpenedTitle;
 use crate::media::Medium;
@@ -14,6 +15,7 @@ use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::packed::{Mode, PackedResource, PackedTitle, QualitySelector, split_target};
 use crate::media::rtp::Codec;
 use crate::sessions::{AdmissionStep, ContentPlace, IfFull, Meter, SessionGuard};
+use crate::source;
 use crate::units::Rate;
 use crate::viewing::Choice;
 
@@ -25,6 +27,19 @@ pub struct PackedFrames {
     streams: Vec<ElementaryStream>,
     /// How many layers the viewer may have.
     layers: usize,
+}
+
+async fn open_title(
+    services: &Services,
+    context: &RequestContext,
+    target: &PackedTarget,
+    session: &SessionGuard,
+) -> Result<OpenedTitle, RequestError> {
+    match target.open(services, Some(session)).await {
+        Ok(OpenOutcome::Title(opened)) => Ok(opened),
+        Ok(OpenOutcome::Refused(answer)) => Err(refusal(&answer)),
+        Err(error) => Err(with_challenge(services, context, target.folder(), error).await),
+    }
 }
 
 impl PackedFrames {
@@ -48,7 +63,7 @@ impl PackedFrames {
         }
         let target = PackedTarget::new(services, &context, path, query);
         let session = context.join(&services.sessions, target.title_id());
-        let opened = target.open(services, Some(&session)).await?.into_title()?;
+        let opened = open_title(services, &context, &target, &session).await?;
         let title = opened.title();
         // A selector that the title cannot meet is refused, even where it will be overridden.
         title.cut(selector)?;
@@ -67,6 +82,27 @@ impl PackedFrames {
             layers,
         };
         Ok((session, frames))
+    }
+
+    pub async fn reauthorize(
+        &mut self,
+        services: &Services,
+        session: &SessionGuard,
+        context: RequestContext,
+    ) -> Result<(), RequestError> {
+        let (path, _, query) =
+            split_target(&context.incoming().target).ok_or(source::Error::Changed)?;
+        let target = PackedTarget::new(services, &context, path, query);
+        let opened = open_title(services, &context, &target, session).await?;
+        if opened.title().manifest_version() != self.opened.title().manifest_version() {
+            return Err(source::Error::Changed.into());
+        }
+        (self.context, self.target, self.opened) = (context, target, opened);
+        Ok(())
+    }
+
+    pub async fn with_challenge(&self, services: &Services, error: RequestError) -> RequestError {
+        with_challenge(services, &self.context, self.target.folder(), error).await
     }
 
     pub fn title(&self) -> &PackedTitle {
