@@ -99,6 +99,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     /// About two minutes, for a window that is paused.
     const MAX_FRAGMENTS: usize = 512;
+    let shown = play::without_userinfo(&options.url)?;
     let client = RtspClient::connect(
         &options.url,
         &play::PlayOptions {
@@ -107,7 +108,7 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
         },
     )
     .await;
-    let client = client.with_context(|| format!("cannot open {}", options.url))?;
+    let client = client.with_context(|| format!("cannot open {shown}"))?;
     let roles: Vec<StreamRole> = client.streams.iter().map(|stream| stream.role).collect();
 
     let ((input, mut output), (fragments, waiting)) =

@@ -4,7 +4,10 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use bytes::BytesMut;
+use percent_encoding::percent_decode_str;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -23,6 +26,42 @@ pub struct ControlConnection {
     input: BytesMut,
     requests: u32,
     session: Option<String>,
+    /// The URL's user name and password, as an `Authorization` header.
+    basic: Option<String>,
+    /// They are sent only once the server has asked for them.
+    is_challenged: bool,
+}
+
+/// `url` as it may be sent or shown.
+pub fn without_userinfo(url: &str) -> anyhow::Result<String> {
+    let parsed = Url::parse(url).context("the URL is not like rtsp://HOST/PATH")?;
+    // Parsing escapes the path, which would break a signed link.
+    Ok(match url.split_once("://") {
+        Some((scheme, rest)) if has_userinfo(&parsed) => {
+            let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+            let host = authority.rfind('@').map_or(0, |at| at + 1);
+            format!("{scheme}://{}", &rest[host..])
+        }
+        _ => url.into(),
+    })
+}
+
+fn has_userinfo(url: &Url) -> bool {
+    !url.username().is_empty() || url.password().is_some()
+}
+
+/// RFC 7617.
+fn basic(url: &Url) -> Option<String> {
+    let userinfo = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    let userinfo: Vec<u8> = percent_decode_str(&userinfo).collect();
+    has_userinfo(url).then(|| format!("Basic {}", BASE64_STANDARD.encode(userinfo)))
+}
+
+fn asks_for_basic(response: &Message) -> bool {
+    let mut schemes = response
+        .list("WWW-Authenticate")
+        .filter_map(|own| own.split(' ').next());
+    response.start[1] == "401" && schemes.any(|scheme| scheme.eq_ignore_ascii_case("Basic"))
 }
 
 impl ControlConnection {
@@ -43,6 +82,8 @@ impl ControlConnection {
             input: BytesMut::new(),
             requests: 0,
             session: None,
+            basic: basic(&parsed),
+            is_challenged: false,
         })
     }
 
@@ -57,10 +98,12 @@ impl ControlConnection {
             .with("CSeq", self.requests)
             .with("User-Agent", "strata-play");
         let session = self.session.iter().map(|session| ("Session", session));
+        let basic = self.basic.iter().filter(|_| self.is_challenged);
         let request = headers
             .iter()
             .map(|(name, value)| (*name, value))
             .chain(session)
+            .chain(basic.map(|basic| ("Authorization", basic)))
             .fold(request, |request, (name, value)| request.with(name, value));
         Ok(self.socket.write_all(&request.encode()).await?)
     }
@@ -85,6 +128,23 @@ impl ControlConnection {
         }
     }
 
+    async fn exchange(
+        &mut self,
+        method: &str,
+        url: &str,
+        headers: &[(&str, String)],
+    ) -> anyhow::Result<Message> {
+        self.send(method, url, headers).await?;
+        loop {
+            if let WireItem::Message(response) = timeout(RESPONSE_TIMEOUT, self.next())
+                .await
+                .context("the server does not answer")??
+            {
+                return Ok(response);
+            }
+        }
+    }
+
     /// The response, if it is a success.
     pub async fn ask(
         &mut self,
@@ -92,15 +152,11 @@ impl ControlConnection {
         url: &str,
         headers: &[(&str, String)],
     ) -> anyhow::Result<Message> {
-        self.send(method, url, headers).await?;
-        let response = loop {
-            if let WireItem::Message(response) = timeout(RESPONSE_TIMEOUT, self.next())
-                .await
-                .context("the server does not answer")??
-            {
-                break response;
-            }
-        };
+        let mut response = self.exchange(method, url, headers).await?;
+        if asks_for_basic(&response) && self.basic.is_some() && !self.is_challenged {
+            self.is_challenged = true;
+            response = self.exchange(method, url, headers).await?;
+        }
         let ([_, status, reason], why) = (
             &response.start,
             String::from_utf8_lossy(&response.body).replace(char::is_control, " "),

@@ -20,6 +20,7 @@ use crate::time::Time;
 use control::ControlConnection;
 use remux::Remux;
 
+pub use control::without_userinfo;
 pub use receiver::{ReceiveStats, Receiver};
 pub use remux::LEAD_SECONDS;
 
@@ -55,6 +56,7 @@ async fn bind(control: &ControlConnection) -> anyhow::Result<UdpSocket> {
 impl RtspClient {
     pub async fn connect(url: &str, options: &PlayOptions) -> anyhow::Result<Self> {
         let mut control = ControlConnection::connect(url).await?;
+        let url = &without_userinfo(url)?;
         let wants_repair = options.wants_repair && !options.is_interleaved;
         let require = (
             "Require",
