@@ -2,36 +2,94 @@
 
 use std::fs;
 
-use super::RtspSite;
 use super::client::numbers;
-use super::players::remuxed;
+use super::players::{frames, hashes, remuxed, short, short_clip, target};
+use super::{RtspSite, at_once};
 use crate::packed::fixtures;
 use crate::support::assert_contains;
 
-/// Puts a copy of the clip among the fixtures, with the bodies of its first boxes of some kinds replaced.
+/// `boxes`, with each box of a track that `change` has a new kind and body for replaced.
+pub fn rewrite(
+    mut boxes: &[u8],
+    change: &impl Fn(&[u8], &[u8]) -> Option<([u8; 4], Vec<u8>)>,
+) -> Vec<u8> {
+    let mut out = Vec::new();
+    while let Some(size) = boxes
+        .first_chunk()
+        .map(|size| u32::from_be_bytes(*size) as usize)
+    {
+        let (kind, body): ([u8; 4], _) = (boxes[4..8].try_into().unwrap(), &boxes[8..size]);
+        let (kind, body) = match &kind {
+            b"moov" | b"trak" | b"mdia" | b"minf" | b"stbl" | b"edts" => {
+                (kind, rewrite(body, change))
+            }
+            _ => change(&kind, body).unwrap_or((kind, body.to_vec())),
+        };
+        out.extend([&(body.len() as u32 + 8).to_be_bytes(), &kind, &body[..]].concat());
+        boxes = &boxes[size..];
+    }
+    out
+}
+
+/// Puts a copy of the clip among the fixtures, with the bodies of its boxes of some kinds replaced.
 fn altered(name: &str, changes: &[(&[u8; 4], &[u32])]) {
     let clip = fs::read(remuxed("silent", "-c copy -an")).unwrap();
-    fn rewrite(mut boxes: &[u8], changes: &[(&[u8; 4], &[u32])]) -> Vec<u8> {
-        let mut out = Vec::new();
-        while let Some(size) = boxes
-            .first_chunk()
-            .map(|size| u32::from_be_bytes(*size) as usize)
-        {
-            let (kind, body) = (&boxes[4..8], &boxes[8..size]);
-            let body = match (kind, changes.iter().find(|(own, _)| *own == kind)) {
-                (b"moov" | b"trak" | b"mdia" | b"minf" | b"stbl" | b"edts", _) => {
-                    rewrite(body, changes)
-                }
-                (_, Some((_, words))) => words.iter().flat_map(|word| word.to_be_bytes()).collect(),
-                _ => body.to_vec(),
-            };
-            out.extend([&(body.len() as u32 + 8).to_be_bytes(), kind, &body].concat());
-            boxes = &boxes[size..];
-        }
-        out
-    }
-    fixtures::once(name, |path| {
-        fs::write(path, rewrite(&clip, changes)).unwrap()
+    let copy = rewrite(&clip, &|kind, _| {
+        let (kind, words) = changes.iter().find(|(own, _)| *own == kind)?;
+        Some((
+            **kind,
+            words.iter().flat_map(|word| word.to_be_bytes()).collect(),
+        ))
+    });
+    fixtures::once(name, |path| fs::write(path, copy).unwrap());
+}
+
+/// The body of an `stz2` with the sizes of this `stsz`, in fields of so many `bits`.
+fn compact(stsz: &[u8], bits: u8) -> Vec<u8> {
+    let words = stsz
+        .chunks(4)
+        .map(|word| u32::from_be_bytes(word.try_into().unwrap()));
+    let sizes: Vec<u32> = match &words.collect::<Vec<_>>()[1..] {
+        [0, _, listed @ ..] => listed.to_vec(),
+        same => vec![same[0]; same[1] as usize],
+    };
+    assert!(sizes.iter().all(|size| size >> bits == 0), "{sizes:?}");
+    let fields: Vec<u8> = match bits {
+        4 => sizes
+            .chunks(2)
+            .map(|pair| (pair[0] << 4 | pair.get(1).unwrap_or(&0)) as u8)
+            .collect(),
+        8 => sizes.iter().map(|size| *size as u8).collect(),
+        _ => sizes
+            .iter()
+            .flat_map(|size| (*size as u16).to_be_bytes())
+            .collect(),
+    };
+    [&[0, 0, 0, 0, 0, 0, 0, bits], &stsz[8..12], &fields].concat()
+}
+
+#[test]
+fn sample_sizes_in_stz2_play_as_those_in_stsz_do() {
+    // Only silence has frames of less than 16 bytes.
+    let sources = [
+        (4, short("hush.mp4", "-vn -af volume=0 -flags +bitexact")),
+        (8, short("faint.mp4", "-vn -b:a 8k -flags +bitexact")),
+        (16, short_clip()),
+    ];
+    let (site, _nginx) = RtspSite::start(|setup| setup);
+    at_once(sources, |(bits, source)| {
+        let copy = rewrite(&fs::read(&source).unwrap(), &|kind, body| {
+            (kind == b"stsz").then(|| (*b"stz2", compact(body, bits)))
+        });
+        let copy = fixtures::once(&format!("stz2-{bits}.mp4"), |path| {
+            fs::write(path, copy).unwrap()
+        });
+
+        let [played, expected] = [copy, source]
+            .map(|file| frames("-rtsp_transport tcp", &site.url(&target(&file))).concat());
+
+        assert!(played.len() > 20, "{bits} bits");
+        assert_eq!(hashes(&played), hashes(&expected), "{bits} bits");
     });
 }
 

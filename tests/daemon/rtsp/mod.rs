@@ -1,7 +1,10 @@
 //! RTSP, with nginx as the origin. Streams play in real time, so each test plays many at once.
 
+mod addresses;
 mod client;
+mod credentials;
 mod files;
+mod formats;
 mod losses;
 mod players;
 mod protocol;
@@ -10,7 +13,7 @@ mod relay;
 use std::net::SocketAddr;
 
 use crate::packed::fixtures;
-use crate::support::{Nginx, Proxy, Setup};
+use crate::support::{Nginx, Proxy, Setup, wait_until};
 use client::RtspClient;
 
 struct RtspSite {
@@ -40,6 +43,13 @@ impl RtspSite {
 
     fn url(&self, target: &str) -> String {
         format!("rtsp://{}{target}", self.address)
+    }
+
+    #[track_caller]
+    fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log has {text:?}"), || {
+            self.proxy.process.stderr().contains(text)
+        });
     }
 
     fn client(&self, target: &str) -> RtspClient {

@@ -68,6 +68,59 @@ pub fn remuxed(name: &str, options: &str) -> PathBuf {
     })
 }
 
+/// The clip's first second, which is soon played. The extension of `name` chooses the container.
+pub fn short(name: &str, options: &str) -> PathBuf {
+    fixtures::once(name, |path| {
+        Process::output_of(
+            ffmpeg_with("-t 1 -i")
+                .arg(fixtures::clip("pyramid"))
+                .args(options.split(' '))
+                .arg(path),
+        );
+    })
+}
+
+pub fn short_clip() -> PathBuf {
+    short("short.mp4", "-c:v libx264 -c:a aac")
+}
+
+#[track_caller]
+pub fn assert_ffmpeg_shows(url: &str, transport: &str, source: &Path) {
+    let [video, _] = frames(&format!("-rtsp_transport {transport}"), url);
+    let [own, _] = frames("", source.to_str().unwrap());
+    assert_eq!(hashes(&video), hashes(&own), "{url} by {transport}");
+}
+
+/// The file into which GStreamer has written one track, which it got by UDP and passed through
+/// `elements`.
+pub fn gstreamer_receives(url: &str, elements: &str) -> tempfile::NamedTempFile {
+    let (home, out) = (
+        tempfile::tempdir().unwrap(),
+        tempfile::NamedTempFile::new().unwrap(),
+    );
+    let pipeline = format!(
+        "-q rtspsrc protocols=udp location={url} ! {elements} ! filesink location={}",
+        out.path().display()
+    );
+    let mut player = Process::spawn(
+        command("gst-launch-1.0")
+            .env("HOME", home.path())
+            .args(pipeline.split(' ')),
+    );
+    // After the end of the stream it sends PAUSE while it shuts down, and now and then fails to.
+    let has_played = player.wait().success() || player.stderr().contains("gst_rtspsrc_pause");
+    assert!(has_played, "{url}: {}", player.stderr());
+    out
+}
+
+#[track_caller]
+pub fn assert_gstreamer_shows(url: &str, source: &Path) {
+    let out = gstreamer_receives(url, "rtph264depay ! video/x-h264,stream-format=byte-stream");
+    let [[video, _], [own, _]] =
+        [out.path(), source].map(|path| frames("", path.to_str().unwrap()));
+    assert_eq!(hashes(&video), hashes(&own), "{url}");
+}
+
 fn fragmented() -> [PathBuf; 3] {
     [
         remuxed("listed", "-c copy -movflags frag_keyframe+delay_moov"),
@@ -79,7 +132,7 @@ fn fragmented() -> [PathBuf; 3] {
     ]
 }
 
-fn target(path: &Path) -> String {
+pub fn target(path: &Path) -> String {
     format!("/{}", path.file_name().unwrap().display())
 }
 
