@@ -28,7 +28,12 @@ pub fn describe(
         "v=0\r\no=- 0 0 {address}\r\ns={name}\r\nc={address}\r\nt=0 0\r\na=control:*\r\na=range:npt=0-{end}"
     )];
     for ((track, stream), kind) in streams.iter().enumerate().zip(FIRST_PAYLOAD_TYPE..) {
-        let (encoding, attribute) = match Codec::of(&stream.format).map(|codec| codec.describe()) {
+        let codec = Codec::of(&stream.format).filter(|_| !is_native);
+        let kind = codec
+            .as_ref()
+            .and_then(Codec::static_payload_type)
+            .unwrap_or(kind);
+        let (encoding, attribute) = match codec.map(|codec| codec.describe()) {
             _ if is_native => (
                 native::ENCODING.into(),
                 serde_json::to_string(stream)

@@ -120,13 +120,17 @@ impl RtpStream {
                     .map(|(_, data)| HEADER_SIZE + data.len())
                     .sum::<usize>(),
         );
+        let codec = self.codec.as_ref();
+        let marks_frames = codec.is_none_or(Codec::marks_frames);
         let (payload_type, timestamp) = (
-            FIRST_PAYLOAD_TYPE + self.track as u8,
+            codec
+                .and_then(Codec::static_payload_type)
+                .unwrap_or(FIRST_PAYLOAD_TYPE + self.track as u8),
             self.start.wrapping_add(self.ticks(seconds)),
         );
         let packets = payloads.iter().enumerate().map(|(index, (prefix, data))| {
             let header = RtpHeader {
-                marker: index + 1 == payloads.len(),
+                marker: marks_frames && index + 1 == payloads.len(),
                 payload_type,
                 sequence: self.sequence.wrapping_add(index as u16),
                 timestamp,

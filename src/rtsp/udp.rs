@@ -18,6 +18,10 @@ const BUFFER_SIZE: usize = 4 << 20;
 /// The kernel cuts one send into at most 64 datagrams, and 64 KiB.
 const MAX_RUN: usize = 48;
 
+/// The least MTU of IPv6, less the headers. The kernel refuses a run of datagrams that it would
+/// have to fragment, so larger ones are sent alone.
+const MAX_SEGMENT: usize = 1280 - 48;
+
 /// How an RTCP packet is known to be a session's. Behind NAT its port is not the one that was set up.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum RtcpKey {
@@ -79,7 +83,8 @@ impl Udp {
             scratch.extend_from_slice(first);
             let (size, most) = (first.len(), MAX_RUN.min(state.max_gso_segments()));
             while let Some(next) = packets.next_if(|next| {
-                next.bytes.len() <= size
+                size <= MAX_SEGMENT
+                    && next.bytes.len() <= size
                     && scratch.len().is_multiple_of(size)
                     && scratch.len() < most * size
             }) {

@@ -84,7 +84,8 @@ impl Mp4Index {
                 "it lists more frames than it has bytes, or than rtsp.index_memory holds",
             ))?;
         if index.streams.is_empty() {
-            let mut why = String::from("it has no track of H.264, HEVC, VP9 or AAC");
+            let mut why =
+                String::from("it has no track of H.264, HEVC, VP9, AAC, Opus, MP3 or AC-3");
             why.extend(index.left_out.iter().flat_map(|track| ["; ", track]));
             return Err(Unplayable::because(why).into());
         }

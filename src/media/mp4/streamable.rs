@@ -47,7 +47,7 @@ impl TrackFormat {
             (b"encv" | b"enca" | b"drms" | b"drmi" | b"aavd", _) => {
                 return format!("is encrypted ({code})");
             }
-            (b"avc1" | b"avc3" | b"hvc1" | b"hev1" | b"vp09", _)
+            (b"avc1" | b"avc3" | b"hvc1" | b"hev1" | b"vp09" | b"ac-3", _)
             | (b"mp4a", None | Some(0x40 | 0x66..=0x68)) => {
                 return format!("has a damaged decoder configuration ({code})");
             }
@@ -75,13 +75,11 @@ fn entry_name(kind: &[u8]) -> Option<&'static str> {
         b"s263" | b"h263" => "H.263",
         b"jpeg" | b"mjpa" | b"mjpb" => "Motion JPEG",
         b"apch" | b"apcn" | b"apcs" | b"apco" | b"ap4h" | b"ap4x" => "ProRes",
-        b"Opus" => "Opus",
-        b"ac-3" => "AC-3",
+        b"Opus" => "multistream Opus",
         b"ec-3" => "E-AC-3",
         b"ac-4" => "AC-4",
         b"mlpa" => "TrueHD",
         b"dtsc" | b"dtse" | b"dtsh" | b"dtsl" | b"dtsx" => "DTS",
-        b".mp3" => "MP3",
         b"fLaC" => "FLAC",
         b"alac" => "ALAC",
         b"samr" | b"sawb" => "AMR",
@@ -97,7 +95,6 @@ fn object_type_name(object_type: u8) -> Option<&'static str> {
         0x20 => "MPEG-4 Visual",
         0x60..=0x65 => "MPEG-2 video",
         0x6a => "MPEG-1 video",
-        0x69 | 0x6b => "MP3",
         0x6c => "Motion JPEG",
         0x6d => "PNG",
         0xa5 => "AC-3",

@@ -63,6 +63,13 @@ impl TrackFormat {
         find(self.entry.get(86..)?, &[kind])
     }
 
+    /// The body of a box in an audio sample entry, and all that follows it. QuickTime has longer
+    /// entries, and may put the box inside another.
+    pub fn audio_box(&self, kind: &[u8; 4]) -> Option<&[u8]> {
+        let at = self.entry.windows(4).position(|own| own == kind)?;
+        self.entry.get(at + 4..)
+    }
+
     /// The `AudioSpecificConfig` of an AAC track.
     pub fn aac_configuration(&self) -> Option<&[u8]> {
         self.object_type()
@@ -77,9 +84,7 @@ impl TrackFormat {
 
     /// The `DecoderConfigDescriptor` in `esds` (ISO/IEC 14496-1, section 7.2.6).
     fn decoder_descriptor(&self) -> Option<&[u8]> {
-        // QuickTime has longer entries, and puts the box inside another.
-        let at = self.entry.windows(4).position(|kind| kind == b"esds")?;
-        let stream = descriptor(self.entry.get(at + 8..)?, 3)?;
+        let stream = descriptor(self.audio_box(b"esds")?.get(4..)?, 3)?;
         let skipped = stream
             .get(2)
             .filter(|flags| *flags & 0x40 == 0)

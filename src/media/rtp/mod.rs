@@ -1,5 +1,6 @@
 //! RTP (RFC 3550): packets, the payload formats that fill them, control packets, and repair packets.
 
+mod audio;
 pub mod control;
 pub mod native;
 mod payload;
@@ -14,7 +15,7 @@ pub const MAX_PAYLOAD: usize = 1180;
 
 pub const HEADER_SIZE: usize = 12;
 
-/// A stream's payload type is this plus its number.
+/// A stream's payload type is this plus its number, unless its codec has a static one.
 pub const FIRST_PAYLOAD_TYPE: u8 = 96;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -5,6 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::Buf;
 
 use super::MAX_PAYLOAD;
+use super::audio::AudioCodec;
 use crate::media::mp4::TrackFormat;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,13 +17,16 @@ pub enum Codec {
         parameter_sets: Vec<Vec<u8>>,
     },
     /// RFC 9628. A superframe travels whole, as stock receivers expect.
-    Vp9 { profile: u8 },
+    Vp9 {
+        profile: u8,
+    },
     /// RFC 3640, in its mode for high rates.
     Aac {
         configuration: Vec<u8>,
         rate: u32,
         channels: u8,
     },
+    Audio(AudioCodec),
 }
 
 /// So many units, each after its length in two bytes.
@@ -82,7 +86,7 @@ impl Codec {
             b"vp09" => Some(Self::Vp9 {
                 profile: *format.visual_box(b"vpcC")?.get(4)?,
             }),
-            b"mp4a" => {
+            b"mp4a" if format.aac_configuration().is_some() => {
                 const RATES: [u32; 13] = [
                     96000, 88200, 64000, 48000, 44100, 32000, 24000, 22050, 16000, 12000, 11025,
                     8000, 7350,
@@ -105,17 +109,30 @@ impl Codec {
                     channels,
                 })
             }
-            _ => None,
+            _ => AudioCodec::of(format).map(Self::Audio),
         }
     }
 
     /// Timestamps a second.
     pub fn clock_rate(&self) -> u32 {
-        if let Self::Aac { rate, .. } = self {
-            *rate
-        } else {
-            90_000
+        match self {
+            Self::Aac { rate, .. } => *rate,
+            Self::Audio(codec) => codec.clock_rate(),
+            Self::Nal { .. } | Self::Vp9 { .. } => 90_000,
         }
+    }
+
+    /// RFC 3551, section 6. ffmpeg knows the payload header of MPEG audio only by this type.
+    pub fn static_payload_type(&self) -> Option<u8> {
+        (*self == Self::Audio(AudioCodec::Mpeg)).then_some(14)
+    }
+
+    /// Whether the marker bit ends a frame. In the other formats it tells of a gap in the audio.
+    pub fn marks_frames(&self) -> bool {
+        !matches!(
+            self,
+            Self::Audio(AudioCodec::Opus { .. } | AudioCodec::Mpeg)
+        )
     }
 
     /// The values of SDP's `rtpmap` and `fmtp`.
@@ -160,6 +177,7 @@ impl Codec {
                     .map(|(name, sets)| format!("sprop-{name}={sets}"));
                 ("H265/90000".into(), named.collect::<Vec<_>>().join(";"))
             }
+            Self::Audio(codec) => codec.describe(),
             Self::Vp9 { profile } => ("VP9/90000".into(), format!("profile-id={profile}")),
             Self::Aac {
                 configuration,
@@ -230,6 +248,7 @@ impl Codec {
                     );
                 }
             }
+            Self::Audio(codec) => codec.split(frame, emit),
             Self::Aac { .. } => {
                 let [high, low] = ((frame.len() as u16) << 3).to_be_bytes();
                 frame

@@ -244,7 +244,7 @@ fn unsupported_tracks_are_left_out_and_a_title_of_none_is_refused() {
         ["m=audio 0 RTP/AVP 96"]
     );
     for (target, status, why) in [
-        ("/none.mp4", 415, "no track of H.264, HEVC, VP9 or AAC"),
+        ("/none.mp4", 415, "no track of H.264, HEVC, VP9, AAC"),
         ("/none.mp4.lock", 415, "not a complete MP4"),
         ("/absent.mp4", 404, "404"),
     ] {
