@@ -9,6 +9,7 @@ use super::location::Location;
 use crate::gateway::RequestError;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
 use crate::notice::warn_once;
+use crate::target::clean_target;
 use crate::units::Rate;
 
 pub const METHODS: &str =
@@ -78,16 +79,19 @@ impl Refusal {
     }
 
     /// For an `error` with the title at `location`.
-    pub fn of(error: RequestError, location: &Location) -> Self {
-        let status = match &error {
+    pub fn of(error: &RequestError, location: &Location) -> Self {
+        let status = match error {
             RequestError::NoRoom(_) | RequestError::TooNarrow { .. } => 453,
             _ => error.status().as_u16(),
         };
         let mut refusal = Self::new(status, error.to_string());
-        if let RequestError::Unauthorized(headers) = &error {
+        if let RequestError::Unauthorized(headers) = error {
             let challenges = Challenges::of(headers);
             if challenges.needs_digest {
-                warn_once(&location.target, NEEDS_DIGEST);
+                // A signed link's token may lead the path.
+                let mut target = location.target.clone();
+                let _token = clean_target(&mut target);
+                warn_once(&target, NEEDS_DIGEST);
                 refusal.why = NEEDS_DIGEST.into();
             }
             refusal.challenges = challenges.lines;

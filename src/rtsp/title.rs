@@ -63,7 +63,9 @@ impl OpenTitle {
         address: IpAddr,
     ) -> Result<Self, Refusal> {
         let (location, id) = (&request.location, random_id());
-        let (viewer, refusal) = (Viewer { address, id }, |error| Refusal::of(error, location));
+        let (viewer, refusal) = (Viewer { address, id }, |error| {
+            Refusal::of(&error, location)
+        });
         let context = viewer
             .route(gateway, location, &request.credentials)
             .map_err(refusal)?;
@@ -109,6 +111,6 @@ impl OpenTitle {
     }
 
     pub fn refusal(&self, error: impl Into<RequestError>) -> Refusal {
-        Refusal::of(error.into(), &self.location)
+        Refusal::of(&error.into(), &self.location)
     }
 }
