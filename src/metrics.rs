@@ -112,7 +112,7 @@ metrics! {
     round_trip: Gauge = "strata_link_round_trip_seconds",
         "The smoothed time until an origin's reply begins, on a link with a rate.";
     fills: IntGauge = "strata_fills",
-        "Running transfers from origins into the cache.";
+        "Running transfers from origins into the cache, and checks of what they brought.";
     buffer_bytes: IntGauge = "strata_buffer_bytes",
         "Memory that holds fetched blocks which are not on disk.";
     cache_bytes: IntGauge = "strata_cache_bytes",

@@ -8,9 +8,9 @@ use percent_encoding::percent_decode_str;
 pub const QUERY_TOKEN: &str = "strata_token=";
 pub const PATH_TOKEN: &str = "/~strata.";
 
-/// An origin would resolve it, and so leave the prefix that was checked.
+/// Some origins would resolve it, and so leave the prefix that was checked. Others would not.
 #[derive(Debug, thiserror::Error)]
-#[error("the path has a `.` or `..` segment; resolve it first")]
+#[error("the path has a `.` or `..` beside an escaped slash, a backslash or a semicolon")]
 pub struct DotSegment;
 
 /// The path, and the query without its `?`. A hit asks several times, and on a short path a plain
@@ -26,23 +26,21 @@ pub fn path_of(target: &str) -> &str {
     split_query(target).0
 }
 
-/// Takes CMCD and a signed link's token out of a target, and returns the token if it had one.
+/// Takes CMCD and a signed link's token out of a target, and resolves its `.` and `..` segments.
+/// Returns the token if it had one.
 pub fn clean_target(target: &mut String) -> Result<Option<String>, DotSegment> {
     let mut token = None;
-    if let Some(length) = target
-        .strip_prefix(PATH_TOKEN)
-        .and_then(|rest| rest.find('/'))
-    {
-        let prefix = target.drain(..PATH_TOKEN.len() + length);
-        token = Some(prefix.skip(PATH_TOKEN.len()).collect());
+    if let length @ 1.. = token_prefix(target).len() {
+        token = Some(target.drain(..length).skip(PATH_TOKEN.len()).collect());
+    }
+    if has_dot_segment(path_of(target)) {
+        let path = without_dot_segments(path_of(target));
+        if has_dot_segment(&path) {
+            return Err(DotSegment);
+        }
+        target.replace_range(..path_of(target).len(), &path);
     }
     let (path, query) = split_query(target);
-    let bytes = Cow::from(percent_decode_str(path));
-    // Some servers also end a name at a backslash or a semicolon.
-    let mut names = bytes.split(|byte| matches!(byte, b'/' | b'\\' | b';'));
-    if names.any(|name| matches!(name, b"." | b"..")) {
-        return Err(DotSegment);
-    }
     let is_own =
         |parameter: &&str| parameter.starts_with("CMCD=") || parameter.starts_with(QUERY_TOKEN);
     if query.split('&').any(|parameter| is_own(&parameter)) {
@@ -56,6 +54,38 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, DotSegment> {
         };
     }
     Ok(token)
+}
+
+fn has_dot_segment(path: &str) -> bool {
+    let bytes = Cow::from(percent_decode_str(path));
+    // Some servers also end a name at a backslash or a semicolon.
+    let mut names = bytes.split(|byte| matches!(byte, b'/' | b'\\' | b';'));
+    names.any(|name| matches!(name, b"." | b".."))
+}
+
+/// RFC 3986, section 5.2.4. An escaped dot counts as a dot.
+fn without_dot_segments(path: &str) -> String {
+    let mut names = Vec::new();
+    let mut ends_in_folder = false;
+    for name in path.split('/').skip(1) {
+        let decoded = Cow::from(percent_decode_str(name));
+        ends_in_folder = matches!(&*decoded, b"." | b"..");
+        match &*decoded {
+            b"." => {}
+            b".." => drop(names.pop()),
+            _ => names.push(name),
+        }
+    }
+    names.extend(ends_in_folder.then_some(""));
+    format!("/{}", names.join("/"))
+}
+
+/// The part of `target` that carries a token in front of its path. Empty if there is none.
+pub fn token_prefix(target: &str) -> &str {
+    let length = target
+        .strip_prefix(PATH_TOKEN)
+        .and_then(|rest| rest.find('/'));
+    length.map_or("", |length| &target[..PATH_TOKEN.len() + length])
 }
 
 /// The parameter of `target` that carries a token.
@@ -89,16 +119,17 @@ mod tests {
     }
 
     #[test]
-    fn no_spelling_of_a_dot_segment_passes() {
-        for target in [
-            "/a/../b",
-            "/a/%2e%2E/b",
-            "/a%2f..%2fb",
-            "/a/..;x/b",
-            "/a/..%5cb",
-            "/./a",
-            "/a/..",
+    fn dot_segments_are_resolved_or_refused() {
+        for (target, resolved) in [
+            ("/a/../b?c=../d", "/b?c=../d"),
+            ("/a/%2e%2E/b", "/b"),
+            ("/./a//./b", "/a//b"),
+            ("/a/b/..", "/a/"),
+            ("/../../a", "/a"),
         ] {
+            assert_eq!(cleaned(target), Some((resolved.into(), None)));
+        }
+        for target in ["/a%2f..%2fb", "/a/..;x/b", "/a/../..%5cb"] {
             assert_eq!(cleaned(target), None, "{target}");
         }
         assert!(cleaned("/a..b/.well-known/c?d=../e").is_some());

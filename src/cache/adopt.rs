@@ -2,85 +2,33 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use http::{HeaderMap, StatusCode, header};
+use http::{StatusCode, header};
+use parking_lot::Mutex;
 
 use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::{Object, ObjectRecord, RetireReason};
-use super::origin_fetch::{FetchStep, OriginFetch, OriginQuery, ask_again};
-use super::rules::{Freshness, ReplyRange, Validator, VarySelector, storable};
+use super::origin_fetch::{FetchStep, OriginFetch, ask_again};
+use super::permission::Permission;
+use super::query::OriginQuery;
+use super::rules::{Audience, ReplyRange, Validator, unchanged_for};
+use super::sharing::{Sharing, is_document};
 use super::transfer::{Transfer, adopt_transfer};
+use super::verify::verify_in_background;
 use super::{CacheAnswer, ObjectHandle};
-use crate::config::Access;
 use crate::ids::TrackId;
-use crate::media::{ContentKind, Medium};
+use crate::media::Medium;
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Outcome, Reason};
+use crate::time::Time;
 use crate::title::Placement;
 
+/// A file that was modified this recently may still be being written.
+const JUST_MODIFIED: Duration = Duration::from_secs(3);
+
 impl OriginFetch<'_> {
-    fn kind(&self, headers: &HeaderMap) -> ContentKind {
-        ContentKind::of(self.request.incoming.path(), headers)
-    }
-
-    /// The origin chose a variant by the headers that it was sent, not by the viewer's own.
-    fn selector(&self, headers: &HeaderMap) -> VarySelector {
-        VarySelector::new(headers, &self.request.incoming.plain_headers())
-    }
-
-    pub fn head(&self, status: StatusCode, headers: HeaderMap, reply: &Reply) -> ResponseHead {
-        let times = (reply.asked_at, reply.received_at);
-        let freshness = Freshness::new(
-            status,
-            &headers,
-            self.kind(&headers),
-            times,
-            self.cache.lifetimes,
-        );
-        ResponseHead::new(
-            headers,
-            &self.request.incoming.headers,
-            freshness,
-            reply.asked_at,
-        )
-    }
-
-    /// Why what `reply` brought or confirmed, with these `headers` and `head` made from them, is not
-    /// to be stored.
-    pub fn refusal(
-        &self,
-        reply: &Reply,
-        status: StatusCode,
-        headers: &HeaderMap,
-        head: &ResponseHead,
-    ) -> Option<Reason> {
-        if reply.is_personal {
-            return Some(Reason::Authorization);
-        }
-        let ignore_set_cookie = self.request.origin.settings.ignore_set_cookie;
-        if let Err(reason) = storable(
-            &self.request.incoming.headers,
-            status,
-            headers,
-            ignore_set_cookie,
-        ) {
-            return Some(reason);
-        }
-        // Where the key lacks the signature, a refusal of one request says nothing of the next.
-        if self.request.origin.settings.effective_access() == Access::Origin
-            && status != StatusCode::OK
-        {
-            return Some(Reason::Status);
-        }
-        let can_revalidate = status == StatusCode::OK
-            && [header::ETAG, header::LAST_MODIFIED]
-                .iter()
-                .any(|name| headers.contains_key(name));
-        let freshness = head.freshness;
-        (!can_revalidate && !freshness.is_reusable(freshness.born)).then_some(Reason::NoLifetime)
-    }
-
     /// Applies a 304. `None` if the object's bytes have gone meanwhile.
     pub fn refresh(
         &self,
@@ -92,7 +40,7 @@ impl OriginFetch<'_> {
             self.cache,
             object,
             self.request,
-            self.lookup.entry.unmergeable.holds(),
+            self.lookup.entry.is_indivisible(),
         )?;
         let headers = old.updated(&reply.headers);
         let head = self.inherit(self.head(object.status, headers.clone(), reply), object);
@@ -100,8 +48,8 @@ impl OriginFetch<'_> {
         let refusal = self.refusal(reply, object.status, &headers, &head);
         match refusal {
             None if !varies_anew => {
-                object.add_head(head.clone());
-                self.cache.eviction.describe(object);
+                self.add_head(object, reply, &head, false);
+                verify_in_background(self.cache, object, self.request);
             }
             // This answer was for one viewer, and takes nothing from the others.
             Some(Reason::Authorization) => {}
@@ -118,26 +66,51 @@ impl OriginFetch<'_> {
         if let Some(old) = object.latest_head()
             && head.freshness.guessed
             && old.freshness.guessed
-            && self.kind(&head.headers).is_manifest()
+            && head.kind(object.key.path()).is_manifest()
         {
             head.freshness = head.freshness.with_lifetime(old.freshness.lifetime());
         }
         Arc::new(head)
     }
 
-    /// Stores a reply that may be stored, and reads its body as a fill.
+    /// The origin has sent or confirmed `object`. `reaches_end` says that it sent the last byte.
+    fn add_head(
+        &self,
+        object: &Object,
+        reply: &Reply,
+        head: &Arc<ResponseHead>,
+        reaches_end: bool,
+    ) {
+        let news = self.audience(object, (reply, head), reaches_end);
+        {
+            let audience = &mut object.sharing.write().audience;
+            *audience = match (*audience, news) {
+                _ if object.latest_head().is_none() => news,
+                // Blocks that credentials have fetched are about to join it.
+                (Audience::Anonymous(_), Audience::Untested) if reply.length > Some(1) => news,
+                (known, _) => known.after(news),
+            };
+        }
+        object.add_head(head.clone());
+        self.cache.eviction.describe(object);
+    }
+
+    /// Makes an object of a reply, and reads its body as a fill. With a `refusal` it is not stored.
     pub fn adopt(
         &mut self,
         query: OriginQuery,
         reply: Reply,
         portion: ReplyRange,
-        status: StatusCode,
         head: ResponseHead,
+        refusal: Option<Reason>,
     ) -> FetchStep {
+        let (entry, status) = (&self.lookup.entry, portion.status_of_whole(reply.status));
         self.lookup.set_uncacheable(self.request, false);
-        let validator = self.validator(status, &reply.headers);
+        let validator = self
+            .validator(status, &reply.headers)
+            .filter(|_| !reply.is_decompressed());
         if validator.is_none() && !self.suffices(portion) {
-            self.lookup.entry.unmergeable.set(true);
+            entry.unmergeable.set(true);
             let span = self.span_query(portion.total);
             return ask_again(
                 reply,
@@ -148,8 +121,16 @@ impl OriginFetch<'_> {
                 },
             );
         }
+        let takes_ranges = portion.is_range
+            || query == OriginQuery::Verbatim
+            || !self.has_tried_range
+                && !entry.rangeless.holds()
+                && reply
+                    .headers
+                    .get(header::ACCEPT_RANGES)
+                    .is_some_and(|unit| unit == "bytes");
 
-        let mut current = self.lookup.entry.object.write();
+        let mut current = entry.object.write();
         let selector = self.selector(&reply.headers);
         let same = current.clone().filter(|object| {
             object.key == self.lookup.key
@@ -159,43 +140,65 @@ impl OriginFetch<'_> {
                 && object
                     .length()
                     .is_some_and(|length| portion.total.is_none_or(|total| total == length))
+                && self.may_merge_with(object)
         });
-        let outcome = if same.is_some() {
-            Outcome::Revalidated
-        } else {
-            Outcome::Miss
+        let outcome = match (&same, refusal) {
+            (Some(_), _) => Outcome::Revalidated,
+            (None, None) => Outcome::Miss,
+            (None, Some(_)) => Outcome::Pass,
         };
+        let mut predecessor = None;
         let object = same.unwrap_or_else(|| {
-            let object = self.new_object(status, &reply.headers, validator, selector, portion);
-            if self.lookup.entry.purges.load(Relaxed) != self.purges {
+            let mut object = self.new_object((&reply, &head), validator, portion, takes_ranges);
+            object.placement.get_mut().is_passing |= refusal.is_some();
+            let object = Arc::new(object);
+            if entry.purges.load(Relaxed) != self.purges {
                 object
                     .retire_reason
                     .get_or_init(|| RetireReason::Superseded);
             } else if let Some(old) = current.replace(object.clone()) {
+                predecessor = self.note_replacement(&old, &object);
                 self.cache
                     .table
-                    .retire(&self.lookup.entry, &old, RetireReason::Superseded);
+                    .retire(entry, &old, RetireReason::Superseded);
             }
             object
         });
         let head = self.inherit(head, &object);
-        object.add_head(head.clone());
-        let ignores_ranges = !portion.is_range && query != OriginQuery::Verbatim;
-        object.ignores_ranges.set(ignores_ranges);
+        self.add_head(&object, &reply, &head, portion.end == portion.total);
+        object.ignores_ranges.set(!takes_ranges);
         object.resolved.take_from(&self.resolved);
-        self.cache.eviction.describe(&object);
 
         let mut handle = self.handle_for(object, head, &reply, outcome);
-        let is_sole_source = self.lookup.entry.unmergeable.holds();
+        (handle.status.detail, handle.predecessor) = (refusal, predecessor);
         let transfer = Transfer { reply, portion };
-        handle.leases.extend(adopt_transfer(
-            self.cache,
-            &handle.object,
-            self.request,
-            transfer,
-            is_sole_source,
-        ));
+        let (cache, object, request) = (self.cache, &handle.object, self.request);
+        match adopt_transfer(cache, object, request, transfer, entry.is_indivisible()) {
+            Some(lease) => handle.leases.push(lease),
+            None => verify_in_background(cache, object, request),
+        }
         FetchStep::Answer(CacheAnswer::Found(handle))
+    }
+
+    /// Whether equal validators show that a reply has the bytes of `object`. Those of a document do so
+    /// only for a request that could have had it anyway.
+    fn may_merge_with(&self, object: &Arc<Object>) -> bool {
+        let was_looked_up =
+            (self.lookup.object.as_ref()).is_some_and(|own| Arc::ptr_eq(own, object));
+        !object.sharing.read().is_document
+            || was_looked_up && self.lookup.permission != Permission::Denied
+    }
+
+    /// Tells when `old` was last confirmed, if `new` is known to be another version of the same media.
+    fn note_replacement(&self, old: &Object, new: &Object) -> Option<Time> {
+        let growing = &self.lookup.entry.growing;
+        if new.length() > old.length() && (growing.holds() || new.may_grow.load(Relaxed)) {
+            growing.set(true);
+        }
+        let has_changed = old.validator.is_some()
+            && new.validator.is_some()
+            && self.lookup.permission == Permission::Granted;
+        Some(old.latest_head().filter(|_| has_changed)?.confirmed_at())
     }
 
     /// Whether the whole blocks of `portion` hold all that the viewer wants.
@@ -210,16 +213,16 @@ impl OriginFetch<'_> {
 
     fn new_object(
         &self,
-        status: StatusCode,
-        headers: &HeaderMap,
+        (reply, head): (&Reply, &ResponseHead),
         validator: Option<Validator>,
-        selector: VarySelector,
         portion: ReplyRange,
-    ) -> Arc<Object> {
-        let key = self.lookup.key.clone();
+        takes_ranges: bool,
+    ) -> Object {
+        let (key, headers) = (self.lookup.key.clone(), &reply.headers);
+        let status = portion.status_of_whole(reply.status);
         // What can only be fetched whole is of use only whole, and so is all opening.
         let is_unit = portion.is_whole()
-            && (validator.is_none() || !portion.is_range)
+            && (validator.is_none() || !takes_ranges)
             && portion
                 .total
                 .is_none_or(|total| total <= self.cache.eviction.largest_whole());
@@ -234,25 +237,29 @@ impl OriginFetch<'_> {
         if is_unit {
             placement.opening_from = Some(0);
         }
+        let is_document = is_document(key.path(), status, headers, portion.total);
         let record = ObjectRecord {
             key: key.text().into(),
             status: status.as_u16(),
             validator,
-            selector,
+            selector: self.selector(headers),
             placement,
             timing: None,
             heads: Vec::new(),
+            sharing: Some(Sharing::new(Audience::Untested, is_document, self.request)),
         };
-        let stored = self
-            .cache
-            .store
-            .create(key.id, self.geometry(), portion.total);
-        Arc::new(Object::new(
-            key,
-            stored,
-            record,
-            self.cache.eviction.clone(),
-        ))
+        let (cache, geometry) = (self.cache, self.geometry());
+        let stored = cache.store.create(key.id, geometry, portion.total);
+        let mut object = Object::new(key, stored, record, cache.eviction.clone());
+        object.detector = self
+            .detector_for(reply, head)
+            .map(|own| Box::new(Mutex::new(own)));
+        *object.may_grow.get_mut() = head.freshness.guessed
+            && self.request.placer.is_none()
+            && placement.medium != Medium::Other
+            && portion.total > Some(cache.window * cache.geometry().block_size())
+            && unchanged_for(headers).is_some_and(|time| time < JUST_MODIFIED);
+        object
     }
 
     fn handle_for(
@@ -262,6 +269,7 @@ impl OriginFetch<'_> {
         reply: &Reply,
         outcome: Outcome,
     ) -> ObjectHandle {
+        self.request.note_granted(&object);
         let mut handle = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
         handle.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
         handle.cookies = reply

@@ -156,10 +156,14 @@ impl Buffer {
 
     /// Drops an object's blocks, except those on their way to the disk.
     pub fn clear(&self, stored: &StoredObject) {
+        self.clear_before(stored, Block::END);
+    }
+
+    pub fn clear_before(&self, stored: &StoredObject, end: Block) {
         self.change(|blocks| {
             let own = blocks
                 .data
-                .range(address(stored, Block(0))..address(stored, Block::END));
+                .range(address(stored, Block(0))..address(stored, end));
             let idle = own.filter(|(_, (_, turn))| turn.0 != BlockState::Writing);
             for address in idle.map(|(address, _)| *address).collect::<Vec<_>>() {
                 blocks.remove(address);

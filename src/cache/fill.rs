@@ -42,6 +42,8 @@ pub struct Fill {
     pub request: Arc<CacheRequest>,
     /// Its bytes cannot be had from another transfer.
     pub is_sole_source: bool,
+    /// It began with the first block.
+    pub is_from_start: bool,
     /// The claims of its latest readers on the link.
     pub claims: Mutex<Vec<Arc<Claim>>>,
 }
@@ -70,6 +72,7 @@ impl Fill {
         request: Arc<CacheRequest>,
         is_sole_source: bool,
     ) -> Arc<Self> {
+        let is_from_start = blocks.start == Block(0);
         let progress = FillProgress {
             blocks,
             partial: Vec::new(),
@@ -85,11 +88,43 @@ impl Fill {
             claims: Mutex::new(request.claim.iter().cloned().collect()),
             request,
             is_sole_source,
+            is_from_start,
         })
     }
 
     pub fn blocks(&self) -> Range<Block> {
         self.progress.lock().blocks.clone()
+    }
+
+    /// Those of its blocks that it will bring soon. A first transfer runs to the end of what its
+    /// viewer asked for, but a reader far ahead of it is better served by another.
+    pub fn expected(&self) -> Range<Block> {
+        let progress = self.progress.lock();
+        let Range { start, end } = progress.blocks;
+        if self.is_sole_source {
+            start..end
+        } else {
+            start..end.min(progress.demand.max(start + 1))
+        }
+    }
+
+    /// Whether it was asked for more than has been demanded of it.
+    pub fn is_open_ended(&self) -> bool {
+        self.expected() != self.blocks()
+    }
+
+    /// Ends it before `end`, but not before its present block is complete.
+    pub fn end_before(&self, end: Block) {
+        let mut progress = self.progress.lock();
+        progress.blocks.end = progress.blocks.end.min(end.max(progress.blocks.start + 1));
+        self.announcer.send_replace(());
+        self.demanded.notify_one();
+    }
+
+    /// The offset in `object` of the next byte that it needs.
+    pub fn position(&self, object: &Object) -> u64 {
+        let progress = self.progress.lock();
+        object.geometry().offset(progress.blocks.start) + progress.partial.len() as u64
     }
 
     pub fn lease(self: &Arc<Self>) -> FillLease {

@@ -11,11 +11,12 @@ use super::fill::FillLease;
 use super::head::ResponseHead;
 use super::object::Object;
 use super::reader::{RangeReader, ReadMode};
+use super::rules::Audience;
 use super::{Cache, CacheKey, CacheRequest};
 use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, Version};
 use crate::media::ContentKind;
-use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, Source};
+use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, RangeSpec, Source};
 use crate::time::Time;
 use crate::title::Placement;
 
@@ -30,6 +31,10 @@ pub struct ObjectHandle {
     pub(super) status: CacheStatus,
     /// What the origin set for this viewer alone.
     pub(super) cookies: Vec<HeaderValue>,
+    /// Where in a broadcast this viewer's content begins.
+    pub(super) joined_at: Option<u64>,
+    /// If the origin has just sent this in place of another version: when that was last confirmed.
+    pub(super) predecessor: Option<Time>,
 }
 
 impl ObjectHandle {
@@ -55,6 +60,8 @@ impl ObjectHandle {
             leases,
             status: CacheStatus::new(Outcome::Hit),
             cookies: Vec::new(),
+            joined_at: None,
+            predecessor: None,
         }
     }
 
@@ -79,10 +86,30 @@ impl ObjectHandle {
     }
 
     pub fn kind(&self) -> ContentKind {
-        *self
-            .head
-            .kind
-            .get_or_init(|| ContentKind::of(self.key().path(), &self.head.headers))
+        self.head.kind(self.key().path())
+    }
+
+    /// When its content was last known to be the origin's.
+    pub fn confirmed_at(&self) -> Time {
+        self.head.confirmed_at()
+    }
+
+    /// Whether it has just replaced a version that was thought to be current after `time`.
+    pub fn has_changed_since(&self, time: Time) -> bool {
+        self.predecessor.is_some_and(|confirmed| confirmed >= time)
+    }
+
+    /// Whether it may be a broadcast, so that its end is not worth waiting for.
+    pub fn may_be_live(&self) -> bool {
+        self.object.detector.as_ref().is_some_and(|detector| {
+            let detector = detector.lock();
+            detector.is_live() || self.request.ranges == [RangeSpec::WHOLE]
+        })
+    }
+
+    /// Whether the origin is known to give it to anybody.
+    pub fn is_public(&self) -> bool {
+        matches!(self.object.audience(), Audience::Everyone(_))
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -103,7 +130,8 @@ impl ObjectHandle {
         if self.object.length().is_none() && self.leases.iter().any(has_failed) {
             return stream::iter([Err(Error::Changed)]).boxed();
         }
-        RangeReader::new(self, range, read_mode).into_chunks()
+        let shift = |offset: u64| offset.saturating_add(self.joined_at.unwrap_or(0));
+        RangeReader::new(self, shift(range.start)..shift(range.end), read_mode).into_chunks()
     }
 
     /// Brings `range` into the cache, or into memory, for a viewer who will ask for it.
@@ -163,7 +191,7 @@ impl ObjectHandle {
                     && !progress.blocks.is_empty()
                     && progress.blocks.start <= largest
             };
-            if !is_running || lease.announcements.changed().await.is_err() {
+            if !is_running || self.may_be_live() || lease.announcements.changed().await.is_err() {
                 return;
             }
         }
@@ -224,12 +252,12 @@ impl Source for ObjectHandle {
     }
 
     fn length(&self) -> Option<u64> {
-        self.object.length()
+        self.object.length().filter(|_| self.joined_at.is_none())
     }
 
     fn cache_status(&self, ranges: &[Range<u64>]) -> CacheStatus {
         let mut status = self.status;
-        if status.outcome == Outcome::Miss {
+        if matches!(status.outcome, Outcome::Miss | Outcome::Pass) {
             return status;
         }
         let blocks = ranges.iter().map(|range| self.blocks(range));

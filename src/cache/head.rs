@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::rules::{Freshness, VarySelector};
 use crate::media::ContentKind;
 use crate::time::Time;
+use crate::title::ChangeSigns;
 
 /// Headers that describe one message or one viewer, and not the object.
 const UNSTORED: [HeaderName; 8] = [
@@ -35,7 +36,7 @@ pub struct ResponseHead {
     pub asked_at: Time,
     /// What they and the object's name make it, once a request has asked.
     #[serde(skip)]
-    pub kind: OnceLock<ContentKind>,
+    kind: OnceLock<ContentKind>,
 }
 
 fn web_origin(request: &HeaderMap) -> Option<&str> {
@@ -74,6 +75,39 @@ impl ResponseHead {
             asked_at,
             kind: OnceLock::new(),
         }
+    }
+
+    /// `path` is that of its object.
+    pub fn kind(&self, path: &str) -> ContentKind {
+        *self
+            .kind
+            .get_or_init(|| ContentKind::of(path, &self.headers))
+    }
+
+    /// When its content was last known to be the origin's.
+    pub fn confirmed_at(&self) -> Time {
+        self.asked_at.max(self.freshness.born)
+    }
+
+    /// Whether there has been a sign since then that it has changed.
+    pub fn is_outdated(&self, signs: ChangeSigns) -> bool {
+        let confirmed = self.confirmed_at();
+        confirmed < signs.listed_at || self.freshness.guessed && confirmed < signs.changed_at
+    }
+
+    /// Whether a 304 with these `headers` speaks of no other version (RFC 9111, section 4.3.4).
+    pub fn is_confirmed_by(&self, headers: &HeaderMap, trusts_date: bool) -> bool {
+        let name = if self.headers.contains_key(header::ETAG) && !trusts_date {
+            header::ETAG
+        } else {
+            header::LAST_MODIFIED
+        };
+        let opaque = |value: &HeaderValue| {
+            let value = value.as_bytes().trim_ascii();
+            value.strip_prefix(b"W/").unwrap_or(value).to_vec()
+        };
+        let named = headers.get(&name).map(opaque);
+        named.is_none() || named == self.headers.get(name).map(opaque)
     }
 
     pub fn suits(&self, request: &HeaderMap) -> bool {

@@ -4,16 +4,19 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, Method, header};
-use url::Url;
 
 use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::Object;
-use super::origin_fetch::{OriginFetch, range_header};
-use super::rules::{Directives, Usability, storable};
+use super::origin_fetch::OriginFetch;
+use super::permission::Permission;
+use super::query::range_header;
+use super::rules::{Directives, Usability};
+use super::stream::{self, StreamEntry};
 use super::table::{FinishedFetch, TableEntry};
-use super::{Cache, CacheAnswer, CacheKey, CacheRequest, ObjectHandle};
-use crate::origin::{ResolvedRedirect, Upload};
+use super::verify::Verification;
+use super::{Cache, CacheAnswer, CacheKey, CacheRequest, Initiator, ObjectHandle};
+use crate::origin::ResolvedRedirect;
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 use crate::time::Time;
 
@@ -26,6 +29,8 @@ pub(super) struct Lookup {
     pub head: Option<Arc<ResponseHead>>,
     /// Why the origin has to be asked.
     pub why: Forward,
+    /// Whether the request may have the object. A probe is never left to be made.
+    pub permission: Permission,
 }
 
 enum Decision {
@@ -36,6 +41,9 @@ enum Decision {
 impl Cache {
     /// Answers a GET or a HEAD.
     pub async fn open(self: &Arc<Self>, request: &Arc<CacheRequest>) -> Result<CacheAnswer, Error> {
+        if request.origin.settings.bypasses(request.incoming.path()) {
+            return Box::pin(self.relay(request, Forward::Bypass, None)).await;
+        }
         let directives = Directives::of(&request.incoming.headers);
         match self.decide(request, &directives).await? {
             Decision::Serve(handle) if directives.only_if_cached && !handle.has_all() => {
@@ -74,70 +82,120 @@ impl Cache {
         Ok(headers)
     }
 
+    /// The entry for `request`, and its object. For a variant that is not the first, its key too.
+    async fn find(
+        &self,
+        request: &CacheRequest,
+    ) -> Result<(Arc<TableEntry>, Option<Arc<Object>>, Option<CacheKey>), Error> {
+        let entry = self.table.entry(&request.key).await?;
+        let is_selected = |object: &Object| {
+            object.selector.is_empty() || object.selector.matches(&request.incoming.plain_headers())
+        };
+        let first = match entry.current().filter(|object| object.key == request.key) {
+            Some(first) if !is_selected(&first) => first,
+            object => return Ok((entry, object, None)),
+        };
+        // Other variants hang off the first one's version, so they fall when it does.
+        let name = first.selector.variant(&request.incoming.plain_headers());
+        let text = format!("{} {:x}{name}", first.key.text(), first.stored.version.0);
+        let key = CacheKey::from_text(&self.store, text);
+        let entry = self.table.entry(&key).await?;
+        let object = entry
+            .current()
+            .filter(|object| object.key == key && is_selected(object));
+        Ok((entry, object, Some(key)))
+    }
+
     async fn decide(
         self: &Arc<Self>,
         request: &Arc<CacheRequest>,
         directives: &Directives,
     ) -> Result<Decision, Error> {
-        let headers = &request.incoming.headers;
-        let mut entry = self.table.entry(&request.key).await?;
-        let mut object = entry.current().filter(|object| object.key == request.key);
-        let mut variant = None;
-        let is_selected = |object: &Object| {
-            object.selector.is_empty() || object.selector.matches(&request.incoming.plain_headers())
+        let (entry, object, variant) = self.find(request).await?;
+        let is_variant = variant.is_some();
+        let ask = |entry, object, head, why, permission| {
+            Ok(Decision::Ask(Lookup {
+                key: variant.unwrap_or_else(|| request.key.clone()),
+                head: Option::filter(head, |_| permission != Permission::Denied),
+                entry,
+                object,
+                why,
+                permission,
+            }))
         };
-        if let Some(first) = object.take_if(|object| !is_selected(object)) {
-            // Other variants hang off the first one's version, so they fall when it does.
-            let name = first.selector.variant(&request.incoming.plain_headers());
-            let key = CacheKey::from_text(
-                &self.store,
-                format!("{} {:x}{name}", first.key.text(), first.stored.version.0),
-            );
-            entry = self.table.entry(&key).await?;
-            object = entry
-                .current()
-                .filter(|object| object.key == key && is_selected(object));
-            variant = Some(key);
+        let Some(object) = object else {
+            let why = if is_variant {
+                Forward::VaryMiss
+            } else {
+                Forward::UriMiss
+            };
+            return ask(entry, None, None, why, Permission::Granted);
+        };
+        let Some(head) = object.head_for(&request.incoming.headers) else {
+            let permission = object.latest_head().map_or(Permission::Denied, |head| {
+                match object.permission(&head, request) {
+                    Permission::NeedsProbe => object.way_in(&head),
+                    permission => permission,
+                }
+            });
+            return ask(entry, Some(object), None, Forward::VaryMiss, permission);
+        };
+
+        let standing = standing(&entry, &object, &head, request, directives);
+        let is_usable = matches!(standing, Usability::Usable | Usability::Grace);
+        let mut outcome = CacheStatus::new(Outcome::Hit);
+        let permission = match object.permission(&head, request) {
+            Permission::Granted => Permission::Granted,
+            Permission::NeedsProbe if !is_usable || directives.only_if_cached => {
+                object.way_in(&head)
+            }
+            permission if !is_usable || directives.only_if_cached => permission,
+            permission => {
+                let verification = Verification {
+                    cache: self,
+                    object: &object,
+                    head: &head,
+                    request,
+                };
+                Box::pin(verification.seek(permission, &mut outcome)).await
+            }
+        };
+        let why = if standing == Usability::Stale {
+            Forward::Stale
+        } else {
+            Forward::Request
+        };
+        if permission != Permission::Granted {
+            let object = Some(object).filter(|object| !object.is_retired());
+            let head = object.is_some().then_some(head);
+            return ask(entry, object, head, why, permission);
         }
 
-        let head = object.as_ref().and_then(|object| object.head_for(headers));
-        let leases = object
-            .as_ref()
-            .and_then(|object| lease_sources(self, object, request, entry.unmergeable.holds()));
-        let (why, head) = match (&object, head, leases) {
-            (None, ..) if variant.is_none() => (Forward::UriMiss, None),
-            (None, ..) | (_, None, _) => (Forward::VaryMiss, None),
-            (_, _, None) => (Forward::Miss, None),
-            (Some(object), Some(head), _) if self.would_fill_privately(object, &head, request) => {
-                (Forward::Miss, None)
-            }
-            (Some(object), Some(head), Some(leases)) => {
-                let standing = head.freshness.standing(directives, Time::now());
-                match standing {
-                    Usability::Stale => (Forward::Stale, Some(head)),
-                    Usability::Declined => (Forward::Request, Some(head)),
-                    _ if request.needs_authorization => (Forward::Request, Some(head)),
-                    Usability::Usable | Usability::Grace => {
-                        let mut handle =
-                            ObjectHandle::new(self, request, object.clone(), head, leases);
-                        if standing == Usability::Grace {
-                            handle.status = CacheStatus::new(Outcome::Stale)
-                                .because(Some(Reason::StaleWhileRevalidate));
-                            self.revalidate_in_background(&handle, entry);
-                        }
-                        return Ok(Decision::Serve(handle));
-                    }
+        if object.is_streaming() && request.wants_body() {
+            match Box::pin(stream::enter(self, &object, &head, request)).await {
+                StreamEntry::Live(handle) => return Ok(Decision::Serve(handle)),
+                StreamEntry::Closed => {
+                    return ask(entry, Some(object), None, Forward::Request, permission);
                 }
+                StreamEntry::File => {}
             }
+        }
+        let leases = lease_sources(self, &object, request, entry.is_indivisible())
+            .filter(|_| !self.would_fill_privately(&object, &head, request));
+        let Some(leases) = leases else {
+            return ask(entry, Some(object), None, Forward::Miss, permission);
         };
-        let key = variant.unwrap_or_else(|| request.key.clone());
-        Ok(Decision::Ask(Lookup {
-            key,
-            entry,
-            object,
-            head,
-            why,
-        }))
+        if !is_usable {
+            return ask(entry, Some(object), Some(head), why, permission);
+        }
+        let mut handle = ObjectHandle::new(self, request, object, head, leases);
+        handle.status = outcome;
+        if standing == Usability::Grace {
+            handle.status =
+                CacheStatus::new(Outcome::Stale).because(Some(Reason::StaleWhileRevalidate));
+            self.revalidate_in_background(&handle, entry);
+        }
+        Ok(Decision::Serve(handle))
     }
 
     /// Whether blocks would be fetched with credentials that forbid sharing them (RFC 9111,
@@ -148,19 +206,11 @@ impl Cache {
         head: &ResponseHead,
         request: &CacheRequest,
     ) -> bool {
-        let is_incomplete = || {
-            let wanted = object.geometry().blocks(&request.span(object.length()));
-            self.buffer.count_with_store(&object.stored, wanted.clone()) < wanted.end - wanted.start
-        };
-        has_credentials(request)
-            && storable(
-                &request.incoming.headers,
-                object.status,
-                &head.headers,
-                true,
-            )
-            .is_err()
-            && is_incomplete()
+        request.incoming.headers.contains_key(header::AUTHORIZATION)
+            && request
+                .may_store(object.status, &head.headers, true)
+                .is_err()
+            && !object.has_span(request)
     }
 
     /// Waits for whoever is asking the origin already, and asks only if that did not help. Once a
@@ -191,7 +241,7 @@ impl Cache {
                 Some(FinishedFetch {
                     failure: Some(error),
                     ..
-                }) => {
+                }) if error.is_transient() => {
                     return self
                         .serve_stale(request, &lookup, None)
                         .ok_or_else(|| error.clone());
@@ -205,10 +255,12 @@ impl Cache {
         let began = Time::now();
         let result = OriginFetch::new(self, request, &lookup).run().await;
         if let Some(mut fetch_lock) = fetch_lock {
-            *fetch_lock = Some(FinishedFetch {
+            let failure = result.as_ref().err().cloned();
+            // A prefetch may have failed only for being early, so whoever waits tries for themselves.
+            *fetch_lock = (request.initiator != Initiator::Speculation).then(|| FinishedFetch {
                 began,
                 ended: Time::now(),
-                failure: result.as_ref().err().cloned(),
+                failure,
             });
         }
         result.or_else(|error| self.serve_stale(request, &lookup, None).ok_or(error))
@@ -223,10 +275,10 @@ impl Cache {
         lookup: &Lookup,
     ) -> Option<ObjectHandle> {
         let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
-        if head.asked_at < arrived || request.needs_authorization || !lookup.can_share(request) {
+        if head.asked_at < arrived || !lookup.can_share(request) {
             return None;
         }
-        let leases = lease_sources(self, &object, request, lookup.entry.unmergeable.holds())?;
+        let leases = lease_sources(self, &object, request, lookup.entry.is_indivisible())?;
         let mut handle = ObjectHandle::new(self, request, object, head, leases);
         handle.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
         Some(handle)
@@ -244,6 +296,7 @@ impl Cache {
             object,
             head,
             why: Forward::Stale,
+            permission: Permission::Granted,
         };
         tokio::spawn(async move {
             if let Err(error) = OriginFetch::new(&cache, &request, &lookup).run().await {
@@ -262,7 +315,8 @@ impl Cache {
     ) -> Option<CacheAnswer> {
         let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
         let directives = Directives::of(&request.incoming.headers);
-        if request.needs_authorization
+        if lookup.permission != Permission::Granted
+            || head.is_outdated(request.change_signs)
             || !head
                 .freshness
                 .covers_error(&directives, self.lifetimes, Time::now())
@@ -274,34 +328,6 @@ impl Cache {
             .because(Some(Reason::StaleIfError));
         Some(CacheAnswer::Found(handle))
     }
-
-    /// Passes a request on without looking at the cache. A change that succeeds invalidates its
-    /// target and the locations that it names (RFC 9111, section 4.4).
-    pub async fn relay(
-        &self,
-        request: &CacheRequest,
-        why: Forward,
-        upload: Option<Upload>,
-    ) -> Result<CacheAnswer, Error> {
-        let reply = request.origin.relay(&request.incoming, upload).await?;
-        if !request.incoming.method.is_safe()
-            && (reply.status.is_success() || reply.status.is_redirection())
-        {
-            self.purge_key(&request.key).await?;
-            for name in [header::LOCATION, header::CONTENT_LOCATION] {
-                let location = reply
-                    .headers
-                    .get(name)
-                    .and_then(|location| location.to_str().ok());
-                if let Some(target) = location.and_then(|location| local_target(request, location))
-                {
-                    self.purge_key(&self.key(&request.origin, &target)).await?;
-                }
-            }
-        }
-        let status = CacheStatus::forwarded(Outcome::Pass, why, Some(reply.status));
-        Ok(CacheAnswer::Relayed(Box::new(reply), status))
-    }
 }
 
 impl Lookup {
@@ -311,39 +337,35 @@ impl Lookup {
             .head
             .as_ref()
             .is_some_and(|head| head.freshness.lifetime().is_zero());
-        let is_own_demand = self.why == Forward::Request;
+        let is_own_demand = self.why == Forward::Request || self.permission != Permission::Granted;
         !is_personal && !is_own_demand && !self.is_uncacheable(request)
     }
 
     pub fn is_uncacheable(&self, request: &CacheRequest) -> bool {
-        self.entry.uncacheable[usize::from(has_credentials(request))].holds()
+        self.entry.uncacheable[usize::from(!request.is_anonymous())].holds()
     }
 
     pub fn set_uncacheable(&self, request: &CacheRequest, holds: bool) {
-        self.entry.uncacheable[usize::from(has_credentials(request))].set(holds);
+        self.entry.uncacheable[usize::from(!request.is_anonymous())].set(holds);
     }
 }
 
-fn has_credentials(request: &CacheRequest) -> bool {
-    request.incoming.headers.contains_key(header::AUTHORIZATION)
-}
-
-/// The target that `location` names, if it is on the host that the viewer asked.
-fn local_target(request: &CacheRequest, location: &str) -> Option<String> {
-    let host = request
-        .incoming
-        .headers
-        .get(header::HOST)
-        .and_then(|host| host.to_str().ok());
-    let base = Url::parse(&format!(
-        "http://{}{}",
-        host.unwrap_or("strata"),
-        request.incoming.target
-    ))
-    .ok()?;
-    let url = base
-        .join(location)
-        .ok()
-        .filter(|url| url.host() == base.host())?;
-    Some(url[url::Position::BeforePath..url::Position::AfterQuery].into())
+/// What the `head` of `object` is good for. No lifetime outlasts a sign that the object has changed.
+fn standing(
+    entry: &TableEntry,
+    object: &Object,
+    head: &ResponseHead,
+    request: &CacheRequest,
+    directives: &Directives,
+) -> Usability {
+    // A player that follows a recording asks for what has been added to it.
+    let is_past_end = || {
+        let is_unsatisfiable = |length| request.span(Some(length)).is_empty();
+        !request.ranges.is_empty() && object.length().is_some_and(is_unsatisfiable)
+    };
+    let has_grown = head.freshness.guessed && (entry.growing.holds() || is_past_end());
+    if has_grown && object.status.is_success() || head.is_outdated(request.change_signs) {
+        return Usability::Stale;
+    }
+    head.freshness.standing(directives, Time::now())
 }

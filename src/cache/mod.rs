@@ -1,7 +1,8 @@
 //! Ranged reads of objects: freshness, versions, shared fills, and carrying out the policy's verdicts.
 //!
-//! [`Cache::open`] finds or fetches the head of an object (`lookup`, `origin_fetch`), and the [`ObjectHandle`]
-//! that it returns reads ranges (`reader`). Missing blocks arrive by fills (`fill`, `transfer`),
+//! [`Cache::open`] finds or fetches the head of an object (`lookup`, `origin_fetch`), if the request may
+//! have it (`permission`, `verify`). The [`ObjectHandle`] that it returns reads ranges (`reader`).
+//! Missing blocks arrive by fills (`fill`, `transfer`),
 //! wait in memory (`buffer`), and reach the disk if the policy agrees (`eviction`).
 
 mod adopt;
@@ -15,15 +16,23 @@ mod inventory;
 mod lookup;
 mod object;
 mod origin_fetch;
+mod pass;
 mod peek;
+mod permission;
 mod presence;
 mod purge;
+mod query;
 mod reader;
 mod request;
 pub mod rules;
+mod session;
+mod sharing;
 mod state;
+mod stream;
 mod table;
+mod terms;
 mod transfer;
+mod verify;
 mod watch_progress;
 
 use std::sync::Arc;
@@ -50,7 +59,8 @@ pub use inventory::{CachedTitle, CachedTrack};
 
 pub use purge::Purged;
 pub use reader::ReadMode;
-pub use request::{CacheKey, CacheRequest, FetchSizes};
+pub use request::{CacheKey, CacheRequest, FetchSizes, Initiator};
+pub use session::OriginSession;
 pub use watch_progress::WatchProgress;
 
 /// What a request gets.

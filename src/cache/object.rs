@@ -1,6 +1,6 @@
 //! One origin resource in one version.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -11,10 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::expiring_flag::ExpiringFlag;
 use super::fill::Fill;
 use super::head::ResponseHead;
-use super::rules::{Validator, VarySelector};
-use super::{CacheKey, EvictionManager};
+use super::rules::{Audience, Validator, VarySelector};
+use super::sharing::{Sharing, is_document};
+use super::{CacheKey, CacheRequest, EvictionManager};
 use crate::geometry::{Block, Geometry};
 use crate::media::Timing;
+use crate::media::live::LiveDetector;
 use crate::origin::ResolvedRedirect;
 use crate::store::StoredObject;
 use crate::title::Placement;
@@ -32,6 +34,8 @@ pub struct ObjectRecord {
     pub placement: Placement,
     pub timing: Option<Timing>,
     pub heads: Vec<ResponseHead>,
+    #[serde(default)]
+    pub sharing: Option<Sharing>,
 }
 
 /// Why an object is no longer the one that its key leads to.
@@ -55,6 +59,17 @@ pub struct Object {
     pub timing: Mutex<Option<Timing>>,
     /// Most recently confirmed last.
     heads: RwLock<Vec<Arc<ResponseHead>>>,
+    pub sharing: RwLock<Sharing>,
+    /// A digest of the credentials that the origin last gave it to.
+    pub fetched_with: AtomicU64,
+    /// Held by the one request that is finding out whether an anonymous request gets it.
+    pub probing: tokio::sync::Mutex<()>,
+    /// That could not be found out.
+    pub is_unclear: ExpiringFlag,
+    /// It was modified just as it was fetched, and has not been looked at since.
+    pub may_grow: AtomicBool,
+    /// Set if it may be a broadcast.
+    pub detector: Option<Box<Mutex<LiveDetector>>>,
     pub fills: Mutex<Vec<Arc<Fill>>>,
     pub resolved: ResolvedRedirect,
     /// The origin sends all of it, whatever range is asked for. Some do so only on their own miss.
@@ -72,10 +87,23 @@ impl Object {
         record: ObjectRecord,
         eviction: Arc<EvictionManager>,
     ) -> Self {
+        let status = StatusCode::from_u16(record.status).unwrap_or(StatusCode::BAD_GATEWAY);
+        let sharing = record.sharing.unwrap_or_else(|| {
+            let is_document = |head: &ResponseHead| {
+                is_document(key.path(), status, &head.headers, stored.length())
+            };
+            Sharing::unrecorded(record.heads.iter().any(is_document), &record.heads)
+        });
         Self {
             key,
             stored,
-            status: StatusCode::from_u16(record.status).unwrap_or(StatusCode::BAD_GATEWAY),
+            status,
+            sharing: RwLock::new(sharing),
+            fetched_with: AtomicU64::new(0),
+            probing: tokio::sync::Mutex::default(),
+            is_unclear: ExpiringFlag::default(),
+            may_grow: AtomicBool::new(false),
+            detector: None,
             validator: record.validator,
             selector: record.selector,
             placement: Mutex::new(record.placement),
@@ -98,6 +126,7 @@ impl Object {
             selector: self.selector.clone(),
             placement: self.placement(),
             timing: *self.timing.lock(),
+            sharing: Some(self.sharing.read().clone()),
             heads: self
                 .heads
                 .read()
@@ -113,6 +142,10 @@ impl Object {
 
     pub fn placement(&self) -> Placement {
         *self.placement.lock()
+    }
+
+    pub fn audience(&self) -> Audience {
+        self.sharing.read().audience
     }
 
     pub fn geometry(&self) -> Geometry {
@@ -138,9 +171,21 @@ impl Object {
         self.eviction.buffer().get(&self.stored, block).is_some() || self.stored.has(block)
     }
 
+    /// Whether all that `request` wants of it is here.
+    pub fn has_span(&self, request: &CacheRequest) -> bool {
+        let wanted = self.geometry().blocks(&request.span(self.length()));
+        let count = wanted.end - wanted.start;
+        self.stored.count(wanted.clone()) == count
+            || self
+                .eviction
+                .buffer()
+                .count_with_store(&self.stored, wanted)
+                == count
+    }
+
     /// Whether `block` is here or on its way. `fills` are its own, locked.
     pub fn has_or_expects(&self, fills: &[Arc<Fill>], block: Block) -> bool {
-        fills.iter().any(|fill| fill.blocks().contains(&block)) || self.has(block)
+        fills.iter().any(|fill| fill.expected().contains(&block)) || self.has(block)
     }
 
     pub fn is_retired(&self) -> bool {

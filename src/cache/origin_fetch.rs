@@ -1,40 +1,36 @@
-//! The first exchange with the origin for a request: what to ask, and what to make of the reply.
+//! The first exchange with the origin for a request, and what to make of the reply.
 //!
 //! Origins answer ranges in many odd ways. Each reply is believed only for what it says it is,
 //! and one that cannot be used leads to a simpler question, down to a plain GET.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, Method, StatusCode, header};
+use tokio::time::{sleep, timeout};
 
 use super::lookup::Lookup;
-use super::rules::{ReplyRange, Validator, unsatisfied_length};
-use super::{Cache, CacheAnswer, CacheRequest};
-use crate::geometry::Geometry;
-use crate::origin::{Reply, ResolvedRedirect};
-use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
+use super::permission::Permission;
+use super::query::{MAX_LENGTH, OriginQuery, after_unsatisfiable, range_header};
+use super::rules::{Audience, ReplyRange, Validator, unsatisfied_length};
+use super::{Cache, CacheAnswer, CacheRequest, Initiator};
+use crate::config::Access;
+use crate::media::Medium;
+use crate::media::text::{is_gzipped, is_text};
+use crate::origin::{Reply, ResolvedRedirect, offer_gzip};
+use crate::source::{Error, Reason};
+use crate::time::Time;
 
 /// More than the longest path from one question down to the simplest.
-const MAX_QUERIES: usize = 7;
+const MAX_QUERIES: usize = 8;
 
-/// Objects are cached up to this length, which bounds the work of loading one.
-const MAX_LENGTH: u64 = 1 << 40;
+/// An origin may take this long to notice that a request has ended.
+const WIND_DOWN: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum OriginQuery {
-    /// These bytes; an `end` of `u64::MAX` is left open.
-    Range {
-        start: u64,
-        end: u64,
-    },
-    Whole,
-    /// The viewer's own request.
-    Verbatim,
-}
-
-/// Asks for next to nothing, to learn the headers and the length.
-const FIRST_BYTE: OriginQuery = OriginQuery::Range { start: 0, end: 1 };
+/// How often, and how far apart at most, a viewer's request is repeated while strata's own are in its way.
+const MAX_COLLISIONS: usize = 30;
+const COLLISION_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) enum FetchStep {
     Answer(CacheAnswer),
@@ -48,106 +44,103 @@ pub(super) struct OriginFetch<'a> {
     /// The entry's count of purges before the origin was asked.
     pub purges: u64,
     pub resolved: ResolvedRedirect,
+    /// Whether a request for the whole may be answered compressed.
+    pub offers_gzip: bool,
+    /// Whether a range has been asked for, so that a 200 shows that the origin ignores them.
+    pub has_tried_range: bool,
     /// Whether to ask only for what has changed.
     conditional: bool,
 }
 
-pub(super) fn range_header(start: u64, end: u64) -> HeaderValue {
-    let last = if end == u64::MAX {
-        String::new()
-    } else {
-        (end - 1).to_string()
-    };
-    HeaderValue::try_from(format!("bytes={start}-{last}")).expect("digits are ASCII")
-}
-
 impl<'a> OriginFetch<'a> {
     pub fn new(cache: &'a Arc<Cache>, request: &'a Arc<CacheRequest>, lookup: &'a Lookup) -> Self {
-        let is_ok = lookup
-            .object
-            .as_ref()
-            .is_some_and(|object| object.status == StatusCode::OK);
+        let is_comparable = lookup.object.as_ref().is_some_and(|object| {
+            // A 304 would not show that the viewer may have more than a preview.
+            let needs_bytes = lookup.permission == Permission::NeedsCheck
+                && request.origin.settings.effective_access() == Access::Auto
+                && !matches!(object.audience(), Audience::Everyone(_))
+                && object.is_seekable();
+            object.status == StatusCode::OK && !needs_bytes
+        });
         Self {
             cache,
             request,
             lookup,
             purges: lookup.entry.purges.load(Relaxed),
             resolved: ResolvedRedirect::default(),
-            conditional: is_ok && lookup.head.is_some(),
+            offers_gzip: request.may_want_text(),
+            has_tried_range: false,
+            conditional: is_comparable && lookup.head.is_some(),
         }
     }
 
-    pub async fn run(mut self) -> Result<CacheAnswer, Error> {
-        let mut query = if self.lookup.is_uncacheable(self.request) {
-            OriginQuery::Verbatim
-        } else {
-            self.first_query()
-        };
-        for _ in 0..MAX_QUERIES {
-            let reply = self.send(query).await?;
-            match self.interpret(query, reply).await? {
-                FetchStep::Answer(answer) => return Ok(answer),
-                FetchStep::Ask(next) => query = next,
+    pub async fn run(self) -> Result<CacheAnswer, Error> {
+        let request = self.request;
+        let _speculating = request.begin_speculation();
+        let answer = self.ask_until_answered().await;
+        match &answer {
+            Ok(CacheAnswer::Relayed(reply, _)) if reply.status.as_u16() >= 400 => {
+                request.note_failure()
             }
+            Ok(_) => {}
+            Err(_) => request.note_failure(),
+        }
+        answer
+    }
+
+    async fn ask_until_answered(mut self) -> Result<CacheAnswer, Error> {
+        let mut query = self.first_query();
+        for _ in 0..MAX_QUERIES {
+            self.has_tried_range |= matches!(query, OriginQuery::Range { .. });
+            let reply = self.send_past_speculation(query).await?;
+            query = match self.after_error(query, reply.status) {
+                // What the viewer gets then shows no right to the rest of the object.
+                Some(OriginQuery::Verbatim) => {
+                    reply.discard();
+                    let reply = self.send(OriginQuery::Verbatim).await?;
+                    return Ok(self.pass(reply, Some(Reason::Status)));
+                }
+                Some(next) => {
+                    reply.discard();
+                    next
+                }
+                None => match self.interpret(query, reply).await? {
+                    FetchStep::Answer(answer) => return Ok(answer),
+                    FetchStep::Ask(next) => next,
+                },
+            };
         }
         Err(Error::BadReply("no reply matched what was asked"))
     }
 
-    /// That of the object which is known, and so that of its successor.
-    pub fn geometry(&self) -> Geometry {
-        let known = self.lookup.object.as_ref().map(|object| object.geometry());
-        known
-            .or(self
-                .request
-                .fetch_sizes
-                .map(|fetch_sizes| fetch_sizes.geometry))
-            .unwrap_or(self.cache.geometry())
-    }
-
-    /// Asks for the first window of what the viewer wants, so that a miss costs one round trip.
-    fn first_query(&self) -> OriginQuery {
-        let known = self.lookup.object.as_ref();
-        let length = known.and_then(|object| object.length());
-        if self.lookup.entry.rangeless.holds() {
-            return OriginQuery::Whole;
-        } else if self.lookup.entry.unmergeable.holds() {
-            return self.span_query(length);
-        }
-        let geometry = self.geometry();
-        // Only the headers are in doubt; the object probably has its blocks, or knows how to.
-        let is_large = length.is_some_and(|length| length > geometry.block_size());
-        if is_large && known.is_some_and(|object| object.is_seekable()) {
-            return FIRST_BYTE;
-        }
-        match self.request.specs()[0] {
-            RangeSpec::Span { start, end } if self.request.wants_body() && start < MAX_LENGTH => {
-                let blocks = geometry.blocks(&(start..end));
-                let end = blocks
-                    .end
-                    .min(blocks.start + self.cache.window(self.request, geometry, 0));
-                OriginQuery::Range {
-                    start: geometry.offset(blocks.start),
-                    end: geometry.offset(end),
-                }
+    /// A transcoder may refuse a request while it works on another of the same viewer. If that other
+    /// may have been strata's own, strata makes no more such, and asks again when they have ended.
+    async fn send_past_speculation(&self, query: OriginQuery) -> Result<Reply, Error> {
+        let session = self.request.session.get();
+        let Some(session) = session.filter(|_| self.request.initiator != Initiator::Speculation)
+        else {
+            return self.send(query).await;
+        };
+        for _ in 0..MAX_COLLISIONS {
+            let began = Time::now();
+            let result = self.send(query).await;
+            let may_have_collided = match &result {
+                Ok(reply) => matches!(
+                    reply.status.as_u16(),
+                    409 | 423 | 429 | 500 | 502 | 503 | 509
+                ),
+                Err(error) => matches!(error, Error::Broken(_)),
+            };
+            if !may_have_collided || !session.has_speculated_since(began - WIND_DOWN) {
+                return result;
             }
-            _ => FIRST_BYTE,
+            result.into_iter().for_each(Reply::discard);
+            session.back_off();
+            let _tries_anyway = timeout(COLLISION_PAUSE, session.await_quiet()).await;
+            sleep(WIND_DOWN / 2).await;
+            self.cache.metrics.origin_retries.inc();
         }
-    }
-
-    /// Asks for all that the viewer wants at once.
-    pub fn span_query(&self, length: Option<u64>) -> OriginQuery {
-        let geometry = self.geometry();
-        let span = self.request.span(length);
-        if span.is_empty() || span.start >= MAX_LENGTH {
-            return FIRST_BYTE;
-        }
-        let blocks = geometry.blocks(&span);
-        let end =
-            Some(geometry.offset(blocks.end)).filter(|end| *end < length.unwrap_or(MAX_LENGTH));
-        OriginQuery::Range {
-            start: geometry.offset(blocks.start),
-            end: end.unwrap_or(u64::MAX),
-        }
+        self.send(query).await
     }
 
     async fn send(&self, query: OriginQuery) -> Result<Reply, Error> {
@@ -156,10 +149,21 @@ impl<'a> OriginFetch<'a> {
             OriginQuery::Verbatim => (&incoming.method, incoming.verbatim_headers()),
             _ => (&Method::GET, incoming.plain_headers()),
         };
-        if let OriginQuery::Range { start, end } = query {
-            headers.insert(header::RANGE, range_header(start, end));
+        match query {
+            OriginQuery::Range { start, end } => {
+                headers.insert(header::RANGE, range_header(start, end));
+            }
+            OriginQuery::Whole => offer_gzip(&mut headers, self.offers_gzip),
+            OriginQuery::Verbatim => {}
         }
-        if query != OriginQuery::Verbatim {
+        let is_check_that_fills = self.lookup.permission == Permission::NeedsCheck
+            && self
+                .lookup
+                .object
+                .as_ref()
+                .is_some_and(|own| own.is_seekable())
+            && matches!(query, OriginQuery::Range { start, end } if end - start > 1);
+        if query != OriginQuery::Verbatim && !is_check_that_fills {
             headers.extend(self.conditions());
         }
         self.read(method, &headers).await
@@ -222,7 +226,7 @@ impl<'a> OriginFetch<'a> {
             _ => {}
         }
         if !is_own && !self.request.wants_body() {
-            return Ok(self.pass(reply, None));
+            return Ok(FetchStep::Answer(self.pass(reply, None)));
         }
 
         let portion = match ReplyRange::of(reply.status, &reply.headers, reply.length) {
@@ -238,25 +242,58 @@ impl<'a> OriginFetch<'a> {
         if claims_all && self.may_be_part(query, &mut reply).await {
             return Ok(ask_again(reply, OriginQuery::Whole));
         }
-        let status = if portion.is_range {
-            StatusCode::OK
-        } else {
-            reply.status
-        };
+        let status = portion.status_of_whole(reply.status);
         let head = self.head(status, reply.headers.clone(), &reply);
         let refusal = match self.refusal(&reply, status, &reply.headers, &head) {
             _ if portion.total.is_some_and(|total| total > MAX_LENGTH) => Some(Reason::TooLarge),
+            None if self.is_for_stranger(status, &reply, portion) => Some(Reason::Authorization),
             None if !reply.is_framed && !portion.is_range => Some(Reason::NoLength),
             refusal => refusal,
         };
+        let may_be_live = || {
+            self.detector_for(&reply, &head)
+                .is_some_and(|own| own.is_joinable())
+        };
         Ok(match refusal {
+            // It is not stored, but those who come while it runs may be able to join it.
+            Some(Reason::NoStore | Reason::NoLifetime | Reason::NoLength)
+                if self.request.may_share_live(&reply.headers) && may_be_live() =>
+            {
+                self.adopt(query, reply, portion, head, refusal)
+            }
             Some(reason) => self.refuse(query, reply, portion, reason),
             // The same doubt, where the range was the viewer's own.
             None if claims_all && !is_own && !self.request.ranges.is_empty() => {
                 ask_again(reply, OriginQuery::Whole)
             }
-            None => self.adopt(query, reply, portion, status, head),
+            None if self.offers_gzip && is_gzipped(&reply.headers) => {
+                self.adopt_compressed(query, reply, portion)
+            }
+            None => self.adopt(query, reply, portion, head, None),
         })
+    }
+
+    /// Text is stored decompressed, so that it can be read and served to any client.
+    fn adopt_compressed(
+        &mut self,
+        query: OriginQuery,
+        mut reply: Reply,
+        portion: ReplyRange,
+    ) -> FetchStep {
+        let path = self.request.incoming.path();
+        if !is_text(path, &reply.headers) && Medium::of(path, &reply.headers) != Medium::Other {
+            // Media under a name that did not show it. It needs its ranges.
+            self.offers_gzip = false;
+            return ask_again(reply, OriginQuery::Whole);
+        }
+        reply.decompress();
+        let head = self.head(reply.status, reply.headers.clone(), &reply);
+        let portion = ReplyRange {
+            end: None,
+            total: None,
+            ..portion
+        };
+        self.adopt(query, reply, portion, head, None)
     }
 
     fn not_modified(&mut self, query: OriginQuery, reply: &Reply) -> Result<FetchStep, Error> {
@@ -264,24 +301,15 @@ impl<'a> OriginFetch<'a> {
         let Some((object, head)) = stored.filter(|_| self.conditional) else {
             return Err(Error::BadReply("a 304 to a request without conditions"));
         };
-        // RFC 9111, section 4.3.4: it must speak of the stored version.
         let trusts_date = self.request.origin.settings.trust_length_and_date;
-        let name = if head.headers.contains_key(header::ETAG) && !trusts_date {
-            header::ETAG
-        } else {
-            header::LAST_MODIFIED
-        };
-        let opaque = |value: &HeaderValue| {
-            value
-                .as_bytes()
-                .trim_ascii()
-                .strip_prefix(b"W/")
-                .unwrap_or(value.as_bytes())
-                .to_vec()
-        };
-        let named = reply.headers.get(&name).map(opaque);
-        let is_other = named.is_some() && named != head.headers.get(name).map(opaque);
-        match (!is_other)
+        // Any older file is "not modified since", so a date counts only if the same file is meant.
+        let may_be_other_file =
+            reply.redirect.is_some() || self.lookup.permission != Permission::Granted;
+        let is_named = head.headers.contains_key(header::ETAG) && !trusts_date
+            || reply.headers.contains_key(header::LAST_MODIFIED);
+        let is_confirmed =
+            head.is_confirmed_by(&reply.headers, trusts_date) && (is_named || !may_be_other_file);
+        match is_confirmed
             .then(|| self.refresh(object, head, reply))
             .flatten()
         {
@@ -318,54 +346,6 @@ impl<'a> OriginFetch<'a> {
         head.status != StatusCode::OK || stated != Some(&length.into())
     }
 
-    /// Handles a reply that is not to be stored. A part of one is not what the viewer asked for.
-    fn refuse(
-        &self,
-        query: OriginQuery,
-        mut reply: Reply,
-        portion: ReplyRange,
-        reason: Reason,
-    ) -> FetchStep {
-        if reply.status.is_success() {
-            self.lookup.set_uncacheable(self.request, true);
-        }
-        if self.disproves_stored(reply.status)
-            && let Some(object) = &self.lookup.object
-        {
-            self.cache.table.supersede(object);
-        }
-        let required = [header::IF_MATCH, header::IF_UNMODIFIED_SINCE];
-        let has_precondition = required
-            .iter()
-            .any(|name| self.request.incoming.headers.contains_key(name));
-        if query != OriginQuery::Verbatim && has_precondition && reply.status.is_success() {
-            return ask_again(reply, OriginQuery::Verbatim);
-        } else if query != OriginQuery::Verbatim && portion.is_range {
-            if !portion.is_whole() || !self.request.ranges.is_empty() {
-                return ask_again(reply, OriginQuery::Verbatim);
-            }
-            reply.status = StatusCode::OK;
-            reply.headers.remove(header::CONTENT_RANGE);
-        }
-        self.pass(reply, Some(reason))
-    }
-
-    /// Whether a reply shows that the stored object is out of date, and not just that this
-    /// request or this moment is unlucky.
-    fn disproves_stored(&self, status: StatusCode) -> bool {
-        let is_gone = matches!(status.as_u16(), 301..=303 | 307 | 308 | 404 | 410);
-        self.lookup.why == Forward::Stale && status.is_success()
-            || is_gone && !self.request.needs_authorization
-    }
-
-    fn pass(&self, reply: Reply, reason: Option<Reason>) -> FetchStep {
-        let status = CacheStatus::forwarded(Outcome::Pass, self.lookup.why, Some(reply.status));
-        FetchStep::Answer(CacheAnswer::Relayed(
-            Box::new(reply),
-            status.because(reason),
-        ))
-    }
-
     pub fn validator(&self, status: StatusCode, headers: &HeaderMap) -> Option<Validator> {
         let trusts_date = self.request.origin.settings.trust_length_and_date;
         Validator::of(headers, trusts_date).filter(|_| status == StatusCode::OK)
@@ -375,17 +355,4 @@ impl<'a> OriginFetch<'a> {
 pub(super) fn ask_again(reply: Reply, query: OriginQuery) -> FetchStep {
     reply.discard();
     FetchStep::Ask(query)
-}
-
-/// The question after a 416. Some servers give one for a range that merely ends too late.
-fn after_unsatisfiable(start: u64, end: u64, length: Option<u64>) -> OriginQuery {
-    match length {
-        Some(length) if start < length && length < end => OriginQuery::Range { start, end: length },
-        None if end != u64::MAX && end != 1 => OriginQuery::Range {
-            start,
-            end: u64::MAX,
-        },
-        _ if start > 0 => FIRST_BYTE,
-        _ => OriginQuery::Whole,
-    }
 }

@@ -13,7 +13,7 @@ use super::buffer::BlockState;
 use super::fill::{self, Fill, FillLease, FillRead};
 use super::object::Object;
 use super::transfer::start_fill;
-use super::{Cache, CacheRequest, ObjectHandle, WatchProgress};
+use super::{Cache, CacheRequest, Initiator, ObjectHandle, WatchProgress};
 use crate::geometry::Block;
 use crate::source::{Chunk, Chunks, Error};
 use crate::store::ReadResult;
@@ -179,20 +179,25 @@ impl RangeReader {
 
     /// The nearest fill that will bring `block`, started now if need be. `None` if it is here.
     fn source_of(&mut self, block: Block) -> Result<Option<FillLease>, Error> {
-        // A fill that has failed while this reader waited its turn is not started over.
-        let failed = self.leases.iter().position(|lease| {
-            matches!(lease.fill.offer(block, usize::MAX, 0), FillRead::Failed(_))
+        // What a failed fill has brought is delivered. One that cannot be repeated is not started over.
+        let offset = (self.range.start - self.object.geometry().offset(block)) as usize;
+        let is_final = self.object.validator.is_none() || self.object.is_retired();
+        let failed = self.leases.iter().find(|lease| {
+            lease.fill.progress.lock().failure.is_some()
+                && match lease.fill.offer(block, offset, 1) {
+                    FillRead::Bytes(_) => true,
+                    FillRead::Failed(_) => is_final,
+                    FillRead::Wait(_) | FillRead::Elsewhere => false,
+                }
         });
-        if let Some(failed) = failed
-            && (self.object.validator.is_none() || self.object.is_retired())
-        {
-            return Ok(Some(self.leases.swap_remove(failed)));
+        let is_coming = |lease: &FillLease| {
+            lease.fill.progress.lock().failure.is_none() && lease.fill.blocks().contains(&block)
+        };
+        if let Some(failed) = failed.filter(|_| !self.leases.iter().any(is_coming)) {
+            return Ok(Some(failed.clone()));
         }
         self.read_ahead(block);
-        let coming = self
-            .leases
-            .iter()
-            .filter(|lease| lease.fill.blocks().contains(&block));
+        let coming = self.leases.iter().filter(|lease| is_coming(lease));
         match coming.max_by_key(|lease| lease.fill.blocks().start) {
             Some(lease) => Ok(Some(lease.clone())),
             None if self.object.validator.is_some() || self.object.has(block) => Ok(None),
@@ -210,27 +215,45 @@ impl RangeReader {
         }
     }
 
-    /// Another viewer's fill may have failed for that viewer's own reasons, such as an expired link.
-    fn after_failure(&self, fill: &Fill, error: Error) -> Result<Option<Chunk>, Error> {
-        let is_personal = matches!(error, Error::Status(status) if status.is_client_error());
-        if is_personal && !Arc::ptr_eq(&fill.request, &self.request) {
-            Ok(None)
-        } else {
-            Err(error)
+    /// Another request's fill may have failed for reasons of its own: its link has expired, or it was
+    /// a prefetch that came too early. Then this reader tries for itself.
+    fn after_failure(&mut self, fill: &Arc<Fill>, error: Error) -> Result<Option<Chunk>, Error> {
+        let has_other_credentials = || fill.request.credentials() != self.request.credentials();
+        // A guard may turn a request away with a redirect or a 404, which looks like a change.
+        let is_personal = error.status().is_client_error()
+            || matches!(error, Error::Changed) && has_other_credentials()
+            || fill.request.initiator == Initiator::Speculation;
+        if !is_personal || Arc::ptr_eq(&fill.request, &self.request) {
+            return Err(error);
         }
+        self.leases.retain(|lease| !Arc::ptr_eq(&lease.fill, fill));
+        Ok(None)
     }
 
     fn can_overtake(&self, fill: &Fill) -> bool {
         !fill.is_sole_source && self.object.is_seekable()
     }
 
-    /// Ends `fill` before `block`, so that a new one starts there.
-    fn take_over(&self, fill: &Fill, block: Block) {
-        let _fills = self.object.fills.lock();
-        let mut progress = fill.progress.lock();
-        if progress.blocks.start < block {
-            progress.blocks.end = progress.blocks.end.min(block);
-            fill.announcer.send_replace(());
+    /// Has a new fill start at `block`, which `fill` is slow to reach.
+    fn take_over(&mut self, fill: &Fill, block: Block) {
+        let mut fills = self.object.fills.lock();
+        let expected = fill.expected();
+        if expected.start >= block || !expected.contains(&block) {
+            return;
+        }
+        if fill.is_open_ended() {
+            // Its link may work only once, so it ends only when the origin has answered another.
+            let (cache, request) = (&self.cache, &self.request);
+            let lease = start_fill(
+                cache,
+                &self.object,
+                &mut fills,
+                request,
+                block..expected.end,
+            );
+            self.leases.push(lease);
+        } else {
+            fill.end_before(block);
         }
     }
 
@@ -264,16 +287,28 @@ impl RangeReader {
         let is_needed = |fill: &&Arc<Fill>| {
             let blocks = fill.blocks();
             let is_leased = || self.leases.iter().any(|own| Arc::ptr_eq(&own.fill, fill));
-            block < blocks.end
-                && if fill.is_sole_source {
-                    // Even once it is past this range, what follows could not be had alone.
-                    blocks.start < limit || is_leased()
-                } else {
-                    blocks.start < horizon
-                }
+            if blocks.end <= block {
+                false
+            } else if fill.is_sole_source {
+                // Even once it is past this range, what follows could not be had alone.
+                blocks.start < limit || is_leased()
+            } else if fill.is_open_ended() {
+                // A first transfer stays with its own viewer, and is not dragged along by one far ahead.
+                let is_near = block < fill.expected().end || block - blocks.start <= window;
+                is_near && (blocks.start < horizon || is_leased())
+            } else {
+                blocks.start < horizon || is_leased() && blocks.start < limit
+            }
         };
-        let leases = fills.iter().filter(is_needed).map(Fill::lease).collect();
-        self.leases = leases;
+        let leases: Vec<_> = fills.iter().filter(is_needed).map(Fill::lease).collect();
+        let has_last_bytes = |lease: &FillLease| {
+            let progress = lease.fill.progress.lock();
+            progress.failure.is_some()
+                && block <= progress.blocks.start
+                && !progress.partial.is_empty()
+        };
+        self.leases.retain(has_last_bytes);
+        self.leases.extend(leases);
         self.leases.iter().for_each(|lease| {
             lease.fill.demand(horizon);
             lease.fill.add_claim(self.request.claim.as_ref(), is_first);

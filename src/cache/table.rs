@@ -34,6 +34,8 @@ pub struct TableEntry {
     pub uncacheable: [ExpiringFlag; 2],
     /// Replies could not be combined, so each request needs all its bytes from one.
     pub unmergeable: ExpiringFlag,
+    /// The file is still being written, so a guessed lifetime does not hold.
+    pub growing: ExpiringFlag,
     /// A range got a 200 without a length, which is safe to believe only if none is asked for.
     pub rangeless: ExpiringFlag,
     /// Counts purges, so that a reply asked for before one is not stored after it.
@@ -50,6 +52,7 @@ impl TableEntry {
             fetch_lock: Arc::default(),
             uncacheable: Default::default(),
             unmergeable: ExpiringFlag::default(),
+            growing: ExpiringFlag::default(),
             rangeless: ExpiringFlag::default(),
             purges: AtomicU64::new(0),
             used: AtomicBool::new(false),
@@ -60,12 +63,17 @@ impl TableEntry {
         self.object.read().clone()
     }
 
+    /// Whether each request needs all its bytes from one reply.
+    pub fn is_indivisible(&self) -> bool {
+        self.unmergeable.holds() || self.growing.holds()
+    }
+
     /// Whether a new entry would say the same.
     fn is_blank(&self) -> bool {
-        let mut flags = self
-            .uncacheable
-            .iter()
-            .chain([&self.unmergeable, &self.rangeless]);
+        let mut flags =
+            self.uncacheable
+                .iter()
+                .chain([&self.unmergeable, &self.growing, &self.rangeless]);
         self.object.read().is_none() && !flags.any(ExpiringFlag::holds)
     }
 

@@ -6,10 +6,12 @@ use url::{Position, Url};
 
 use super::gc::GarbageCollector;
 use super::side_tracks::is_i_frame_playlist;
-use super::table::{KnownManifest, ManifestTable, ManifestText};
+use super::table::{KnownManifest, ManifestTable};
+use super::text::ManifestText;
 use crate::cache::Cache;
 use crate::ids::{ObjectId, TitleId, TrackId};
-use crate::media::manifest::Manifest;
+use crate::media::manifest::{Manifest, Unreadable};
+use crate::notice::warn_once;
 use crate::origin::SharedOrigins;
 use crate::target::clean_target;
 use crate::time::Time;
@@ -73,10 +75,22 @@ impl Ingester {
     ) -> Option<Arc<Presentation>> {
         let (id, target) = (text.key.id, text.key.target());
         let url = Url::parse(&format!("http://{OWN_HOST}{target}")).ok()?;
-        let Some(manifest) = Manifest::parse(text.kind, &text.bytes, &url, Time::now()) else {
-            self.table.remove(id);
-            return None;
+        let manifest = match Manifest::parse(text.kind, &text.bytes, &url, Time::now()) {
+            Ok(manifest) => manifest,
+            Err(why) => {
+                note_unreadable(target, why);
+                self.table.remove(id);
+                return None;
+            }
         };
+        let earlier = self.table.get(id);
+        let was_live = earlier
+            .as_ref()
+            .is_some_and(|known| known.presentation.is_live);
+        let reading = text.reading(
+            earlier.as_ref().map(|known| &known.text),
+            manifest.is_live || was_live,
+        );
         let is_i_frame_playlist = is_i_frame_playlist(text.kind, &manifest);
         let view = CatalogView {
             ingester: self,
@@ -85,13 +99,24 @@ impl Ingester {
         };
         let builder = TitleBuilder::new(
             &view,
-            (&manifest, text.kind),
+            (&manifest, text.kind, reading),
             (id, target),
             title,
             self.loss,
         );
         let (presentation, roles) = builder.build(track_ids);
         presentation.touch(Time::roughly_now());
+        if presentation.members.is_empty()
+            && manifest
+                .renditions
+                .iter()
+                .any(|own| own.playlist.is_some() || !own.parts.is_empty())
+        {
+            warn_once(
+                target,
+                "all that this manifest names is at other hosts, and so bypasses strata",
+            );
+        }
 
         let presentation = Arc::new(presentation);
         let playlists: Vec<_> = roles
@@ -128,6 +153,12 @@ impl Ingester {
     }
 }
 
+pub fn note_unreadable(target: &str, why: Unreadable) {
+    let problem =
+        format_args!("this manifest is not read, so its viewers get no budget or prefetch: {why}");
+    warn_once(target, problem);
+}
+
 /// The catalog, as the builder of one manifest sees it.
 struct CatalogView<'a> {
     ingester: &'a Ingester,
@@ -150,6 +181,17 @@ impl KnownTitles for CatalogView<'_> {
             return None;
         }
         Some((self.ingester.cache.key(origin, &target).id, target))
+    }
+
+    fn shared_target(&self, target: &str) -> String {
+        if !target.contains('?') {
+            return target.into();
+        }
+        self.ingester
+            .cache
+            .key(&self.text.origin, target)
+            .target()
+            .into()
     }
 
     fn role(&self, object: ObjectId) -> Option<ObjectRole> {

@@ -9,27 +9,32 @@ mod lifetime;
 mod persist;
 mod side_tracks;
 mod table;
+mod text;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
-use crate::cache::{Cache, CacheKey};
+use crate::cache::{Cache, CacheKey, CacheRequest, ObjectHandle};
 use crate::config::Settings;
 use crate::ids::{ObjectId, TitleId};
 use crate::media::ContentKind;
+use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::origin::SharedOrigins;
+use crate::source::Error;
 use crate::title::{ObjectRole, PartRef, Presentation};
 use gc::GarbageCollector;
 use ingest::Ingester;
 use table::ManifestTable;
 
 pub use gc::Player;
+pub use ingest::note_unreadable;
 pub use lifetime::manifest_lifetime;
-pub use table::ManifestText;
+pub use text::{ManifestText, Provenance};
 
 pub struct Catalog {
     table: Arc<ManifestTable>,
@@ -91,6 +96,30 @@ impl Catalog {
 
     pub fn manifest_count(&self) -> usize {
         self.table.len()
+    }
+
+    /// The `content` that `request` has got, as viewers are to have it.
+    pub fn text_of(
+        &self,
+        request: &CacheRequest,
+        content: (ContentKind, Bytes),
+        provenance: Provenance,
+    ) -> ManifestText {
+        ManifestText::new(request, &self.origins.load(), content, provenance)
+    }
+
+    /// Reads and ingests a manifest that is in the cache.
+    pub async fn ingest_cached(
+        self: &Arc<Self>,
+        request: &CacheRequest,
+        object: &ObjectHandle,
+    ) -> Result<Option<Arc<Presentation>>, Error> {
+        let _pin = object.pin();
+        let bytes = object.bytes(0..MAX_MANIFEST_SIZE as u64 + 1).await?;
+        let provenance = Provenance::of_cached(request, object);
+        Ok(self
+            .ingest(self.text_of(request, (object.kind(), bytes), provenance))
+            .await)
     }
 
     /// What a manifest describes, or `None` if it cannot be parsed. A new text is added to the catalog.

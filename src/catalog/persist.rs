@@ -4,7 +4,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::ingest::Ingester;
-use super::table::{KnownManifest, ManifestTable, ManifestText};
+use super::table::{KnownManifest, ManifestTable};
+use super::text::{ManifestText, Provenance};
 use crate::cache::{Cache, StateFile};
 use crate::ids::{TitleId, TrackId};
 use crate::media::ContentKind;
@@ -26,6 +27,10 @@ struct SavedManifest {
     nominal_rates: Vec<Option<Rate>>,
     last_used: Time,
     text: String,
+    #[serde(default)]
+    validators: Option<u64>,
+    #[serde(default)]
+    changed_at: Vec<Time>,
 }
 
 impl SavedManifest {
@@ -47,6 +52,8 @@ impl SavedManifest {
             nominal_rates: tracks().map(|track| track.nominal_rate()).collect(),
             last_used: presentation.last_used(),
             text: String::from_utf8_lossy(&text.bytes).into(),
+            validators: text.provenance.validators,
+            changed_at: tracks().map(|track| track.changed_at()).collect(),
         }
     }
 }
@@ -58,7 +65,7 @@ pub fn save(table: &ManifestTable, cache: &Cache) {
     let file = cache.state(StateFile::Titles);
     let mut lines = Vec::new();
     for known in table.by_last_use() {
-        if !known.text.is_storable || known.presentation.is_live {
+        if !known.text.provenance.is_storable || known.presentation.is_live {
             continue;
         }
         let saved = SavedManifest::of(&known, table);
@@ -94,7 +101,14 @@ pub fn load(ingester: &Mutex<Ingester>, cache: &Cache, origins: &SharedOrigins) 
                 ContentKind::Hls
             },
             bytes: saved.text.into(),
-            is_storable: true,
+            is_rewritten: false,
+            provenance: Provenance {
+                is_storable: true,
+                // Who fetched it is not recorded.
+                is_personal: true,
+                validators: saved.validators,
+                ..Provenance::default()
+            },
         };
         let mut ingester = ingester.lock();
         let Some(presentation) = ingester.restore(&text, saved.title, &saved.track_ids) else {
@@ -105,6 +119,9 @@ pub fn load(ingester: &Mutex<Ingester>, cache: &Cache, origins: &SharedOrigins) 
                 track.init_nominal_rate(nominal);
             }
             track.set_last_used(saved.last_used);
+        }
+        for (track, time) in presentation.tracks.iter().zip(saved.changed_at) {
+            track.note_change(time);
         }
     }
 }

@@ -5,45 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use bytes::Bytes;
 use dashmap::DashMap;
 
 use super::side_tracks::{defer_to_title, drop_outranked, is_side_role};
-use crate::cache::{CacheKey, CacheRequest};
+use super::text::ManifestText;
 use crate::ids::{ObjectId, TitleId};
-use crate::media::{ContentKind, Medium};
-use crate::origin::Origin;
+use crate::media::Medium;
 use crate::time::Time;
 use crate::title::{ObjectRole, PartRef, Presentation};
 
 /// What one listed object costs in memory, beyond its URL.
 const MEMBER_COST: u64 = 160;
-
-/// A manifest as it was received.
-#[derive(Clone)]
-pub struct ManifestText {
-    pub origin: Arc<Origin>,
-    pub key: CacheKey,
-    /// The `Host` that it was asked under, which its absolute URLs may name.
-    pub host: String,
-    pub kind: ContentKind,
-    pub bytes: Bytes,
-    /// Whether the origin allows it to be written to disk.
-    pub is_storable: bool,
-}
-
-impl ManifestText {
-    pub fn new(request: &CacheRequest, kind: ContentKind, bytes: Bytes, is_storable: bool) -> Self {
-        Self {
-            origin: request.origin.clone(),
-            key: request.key.clone(),
-            host: request.incoming.host().into(),
-            kind,
-            bytes,
-            is_storable,
-        }
-    }
-}
 
 pub struct KnownManifest {
     pub text: ManifestText,
@@ -136,7 +108,9 @@ impl ManifestTable {
             let owner = self.entry(*id).and_then(|entry| self.get(entry.owner));
             owner.is_some_and(|owner| known.is_i_frame_playlist || !owner.is_i_frame_playlist)
         });
-        (known.text.bytes == text.bytes && has_entries).then(|| known.presentation.clone())
+        let is_same = known.text.bytes == text.bytes
+            && known.text.provenance.validators == text.provenance.validators;
+        (is_same && has_entries).then(|| known.presentation.clone())
     }
 
     /// Takes a pass over all manifests.
@@ -160,9 +134,12 @@ impl ManifestTable {
         own.iter().map(|known| known.presentation.clone()).collect()
     }
 
+    /// Events are left out, since their parts are worth keeping.
     pub fn idle_live_streams(&self, idle: Duration) -> Vec<Arc<KnownManifest>> {
         let since = Time::now() - idle;
-        self.filter(|presentation| presentation.is_live && presentation.last_used() < since)
+        self.filter(|presentation| {
+            presentation.is_live && !presentation.is_event && presentation.last_used() < since
+        })
     }
 
     pub fn len(&self) -> usize {

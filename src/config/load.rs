@@ -9,7 +9,7 @@ use super::LinkRate;
 use super::layers::{SettingsLayer, parse_toml};
 use super::schema::{self, Field};
 use super::text::{decode_text, fold};
-use super::{Error, OriginSettings, Settings};
+use super::{Error, OriginSettings, PathSettings, Settings};
 use crate::units::Rate;
 
 /// A link rate below this has probably lost its unit.
@@ -108,39 +108,80 @@ fn take_origins(
     file: &mut Map<String, Value>,
     variables: &[(String, String)],
 ) -> Result<Vec<OriginSettings>, Error> {
-    let syntax = |place: &str, problem: &str| Error::Syntax {
+    take_tables((file_name, file), ORIGINS, |place, mut table| {
+        let paths = take_tables((place, &mut table), PATHS, |place, table| {
+            PathSettings::read(&SettingsLayer::from_table(
+                place,
+                table,
+                &keys::<PathSettings>(),
+            )?)
+        })?;
+        let layer = SettingsLayer::from_table(place, table, &keys::<OriginSettings>())?;
+        Ok(OriginSettings {
+            paths,
+            ..OriginSettings::read(&layer, variables)?
+        })
+    })
+}
+
+/// An array of tables, as the file and messages name it.
+struct TableArray {
+    key: &'static str,
+    heading: &'static str,
+    item: &'static str,
+    required: &'static str,
+}
+
+const ORIGINS: &TableArray = &TableArray {
+    key: "origins",
+    heading: "[[origins]]",
+    item: "origin",
+    required: "url",
+};
+
+const PATHS: &TableArray = &TableArray {
+    key: "paths",
+    heading: "[[origins.paths]]",
+    item: "path",
+    required: "pattern",
+};
+
+/// Removes an `array` from the table at `place`, and hands each of its tables to `read`.
+fn take_tables<T>(
+    (place, parent): (&str, &mut Map<String, Value>),
+    array: &TableArray,
+    read: impl Fn(&str, Map<String, Value>) -> Result<T, Error>,
+) -> Result<Vec<T>, Error> {
+    let TableArray {
+        key,
+        heading,
+        item,
+        required,
+    } = array;
+    let syntax = |place: &str, problem| Error::Syntax {
         place: place.into(),
-        problem: problem.into(),
+        problem,
     };
-    let mut spellings = file.extract_if(|name, _| fold(name) == "origins");
+    let mut spellings = parent.extract_if(|name, _| fold(name) == *key);
     let tables = match (spellings.next(), spellings.next()) {
         (None, _) => Vec::new(),
-        (
-            Some((
-                _,
-                Value {
-                    kind: ValueKind::Array(tables),
-                    ..
-                },
-            )),
-            None,
-        ) => tables,
-        (Some((_, single)), None) => vec![single],
-        // Their order in the file is lost, and it decides which origin a request goes to.
+        (Some((_, value)), None) => match value.kind {
+            ValueKind::Array(tables) => tables,
+            _ => vec![value],
+        },
+        // Their order in the file is lost, and it decides which of them a request goes by.
         (Some(_), Some(_)) => {
-            return Err(syntax(file_name, "spell every [[origins]] the same way"));
+            return Err(syntax(place, format!("spell every {heading} the same way")));
         }
     };
-
-    let keys = keys::<OriginSettings>();
     let read = |(number, table): (usize, Value)| {
-        let place = format!("{file_name}, origin {number}");
+        let place = format!("{place}, {item} {number}");
         let ValueKind::Table(table) = table.kind else {
-            return Err(syntax(&place, "expected an [[origins]] table with a url"));
+            let problem = format!("expected an {heading} table with a {required}");
+            return Err(syntax(&place, problem));
         };
-        let layer = SettingsLayer::from_table(&place, table, &keys)?;
-        OriginSettings::read(&layer, variables).map_err(|error| match error {
-            Error::Unset { .. } => syntax(&place, &error.to_string()),
+        read(&place, table).map_err(|error| match error {
+            Error::Unset { .. } => syntax(&place, error.to_string()),
             placed => placed,
         })
     };
@@ -151,8 +192,12 @@ fn take_origins(
 impl fmt::Display for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&schema::to_toml(self))?;
-        self.origins
-            .iter()
-            .try_for_each(|origin| write!(f, "\n[[origins]]\n{}", schema::to_toml(origin)))
+        for origin in &self.origins {
+            write!(f, "\n{}\n{}", ORIGINS.heading, schema::to_toml(origin))?;
+            for path in &origin.paths {
+                write!(f, "\n{}\n{}", PATHS.heading, schema::to_toml(path))?;
+            }
+        }
+        Ok(())
     }
 }

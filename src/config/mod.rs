@@ -9,6 +9,7 @@ mod fleet;
 mod layers;
 mod load;
 mod origin;
+mod path;
 mod plan;
 #[cfg(test)]
 mod reference;
@@ -24,6 +25,7 @@ pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use fleet::FleetSettings;
 pub use origin::{Access, OriginSettings};
+pub use path::PathSettings;
 pub use plan::{PlanSettings, PlannerName};
 pub use rtsp::RtspSettings;
 pub use settings::{

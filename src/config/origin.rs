@@ -1,12 +1,16 @@
 //! The settings of one origin: an `[[origins]]` table.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use http::uri::Authority;
+use ipnet::IpNet;
 use url::Url;
 
 use super::Error;
 use super::layers::SettingsLayer;
+use super::path::{PathSettings, ResponseHeader, admits};
 use super::schema::{self, section};
 use super::value::{Secret, Value, choices};
 
@@ -36,11 +40,25 @@ section! {
         /// Query parameters left out of the cache key. A trailing `*` matches any ending.
         ignore_query: Vec<String>;
         /// Who may read cached objects: `open` (anyone), `origin` (the origin is asked once per
-        /// viewing) or `signed` (holders of an expiring link that strata verifies). `auto` is
-        /// `origin` when `ignore_query` is set, and otherwise `open`.
+        /// viewing) or `signed` (holders of an expiring link that strata verifies). `auto` asks the
+        /// origin for whatever it does not give to an anonymous request, and for everything when
+        /// `ignore_query` is set.
         access: Access = "auto";
         /// The keys of signed links. The first signs and all verify. Required for `signed`.
         link_secrets: Vec<Secret>;
+        /// The only networks whose clients are served. Unset, all are.
+        allow: Vec<IpNet>;
+        /// Networks whose clients get 403. Where both lists have a client, the narrower network wins.
+        deny: Vec<IpNet>;
+        /// How long a 200 stays fresh, whatever the origin says. Live manifests keep their own pace.
+        lifetime: Option<Duration>;
+        /// Whether requests go straight to the origin, and nothing is stored.
+        bypass: bool = false;
+        /// Whether the next parts of an HLS or DASH title are fetched before a player asks for them.
+        prefetch: bool = true;
+        /// Headers to set in every response, such as `["Access-Control-Allow-Origin: *"]`. They
+        /// replace the origin's, and one without a value removes it.
+        response_headers: Vec<ResponseHeader>;
         /// The region of a private S3-compatible bucket. Turns on SigV4 signing.
         s3_region: Option<String>;
         /// The access key. Unset, `AWS_ACCESS_KEY_ID` gives it.
@@ -51,12 +69,16 @@ section! {
         /// `AWS_SESSION_TOKEN` gives it.
         s3_session_token: Option<Secret>;
     }
+    and {
+        /// The `[[origins.paths]]` tables, in the order of the file.
+        paths: Vec<PathSettings>;
+    }
 }
 
 choices! {
     /// Who may read an origin's cached objects.
     pub enum Access {
-        /// `Origin` if parameters are left out of the cache key, since one may be a signature.
+        /// Anyone, for what the origin gives to anyone. For the rest, as `Origin`.
         Auto = "auto",
         Open = "open",
         /// Those whom the origin lets, asked once per viewing.
@@ -74,13 +96,52 @@ impl OriginSettings {
             .expect("the URL has been read once, and the defaults are valid")
     }
 
-    /// The access rule in force, which is never [`Access::Auto`].
+    /// The access rule in force.
     pub fn effective_access(&self) -> Access {
         match self.access {
-            Access::Auto if self.ignore_query.is_empty() => Access::Open,
-            Access::Auto => Access::Origin,
+            // A parameter that is left out of the key may be a signature.
+            Access::Auto if !self.ignore_query.is_empty() => Access::Origin,
+            // A bucket judges by strata's credentials, and not by the viewer's.
+            Access::Auto if self.s3_region.is_some() => Access::Open,
             chosen => chosen,
         }
+    }
+
+    fn tables_for(&self, path: &str) -> impl Iterator<Item = &PathSettings> {
+        self.paths.iter().filter(move |table| table.matches(path))
+    }
+
+    pub fn lifetime_for(&self, path: &str) -> Option<Duration> {
+        let own = self.tables_for(path).find_map(|table| table.lifetime);
+        own.or(self.lifetime)
+    }
+
+    pub fn bypasses(&self, path: &str) -> bool {
+        let own = self.tables_for(path).find_map(|table| table.bypass);
+        own.unwrap_or(self.bypass)
+    }
+
+    /// In the order in which they are to be set.
+    pub fn response_headers_for(&self, path: &str) -> impl Iterator<Item = &[ResponseHeader]> {
+        let own = self.tables_for(path).map(|table| &*table.response_headers);
+        std::iter::once(&*self.response_headers).chain(own)
+    }
+
+    pub fn admits(&self, client: IpAddr, path: &str) -> bool {
+        let mut tables = self.tables_for(path);
+        admits(&self.allow, &self.deny, client)
+            && tables.all(|table| admits(&table.allow, &table.deny, client))
+    }
+
+    /// Whether strata itself refuses some clients all of this origin.
+    pub fn is_restricted(&self) -> bool {
+        self.access == Access::Signed || !self.allow.is_empty() || !self.deny.is_empty()
+    }
+
+    /// Whether it refuses `path` to some whom the rest of this origin is open to.
+    pub fn restricts(&self, path: &str) -> bool {
+        let mut tables = self.tables_for(path);
+        tables.any(|table| !table.allow.is_empty() || !table.deny.is_empty())
     }
 
     pub(super) fn read(

@@ -3,7 +3,7 @@
 use std::{env, fs};
 
 use super::schema::{Definition, definitions};
-use super::{OriginSettings, Settings};
+use super::{OriginSettings, PathSettings, Settings};
 
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/settings.md");
 const MARK: &str = "<!-- Generated from src/config: UPDATE_DOCS=1 cargo test --lib reference -->\n";
@@ -42,7 +42,10 @@ fn tables() -> String {
     definitions::<Settings>()
         .chunk_by(|a, b| heading(a) == heading(b))
         .map(|section| table(&heading(&section[0]), section))
-        .chain([table("`[[origins]]`", &definitions::<OriginSettings>())])
+        .chain([
+            table("`[[origins]]`", &definitions::<OriginSettings>()),
+            table("`[[origins.paths]]`", &definitions::<PathSettings>()),
+        ])
         .collect()
 }
 

@@ -275,7 +275,7 @@ fn the_plain_origin_comes_last_and_takes_everything() {
     );
     assert_eq!(
         (last.url.as_str(), last.effective_access()),
-        ("http://b/", Access::Open)
+        ("http://b/", Access::Auto)
     );
     assert_eq!((last.host.as_deref(), last.prefix.as_str()), (None, "/"));
 }

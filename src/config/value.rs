@@ -18,6 +18,9 @@ pub trait Value: Sized {
     /// Whether the value must stay out of messages.
     const SECRET: bool = false;
 
+    /// Whether a comma belongs to the value, and so does not separate those of a list.
+    const HAS_COMMAS: bool = false;
+
     fn parse(text: &str) -> Result<Self, String>;
 
     /// The TOML that reads back as this value, or `None` if it is unset.
@@ -240,7 +243,7 @@ impl<T: Value> Value for Vec<T> {
     const SECRET: bool = T::SECRET;
 
     fn parse(text: &str) -> Result<Self, String> {
-        let items = text.split(',').map(str::trim);
+        let items = text.split(|c| c == ',' && !T::HAS_COMMAS).map(str::trim);
         items
             .filter(|item| !item.is_empty())
             .map(T::parse)

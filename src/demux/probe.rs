@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use http::header;
 use tokio::runtime::Handle;
 
 use super::probed_object::{ProbeMode, ProbedObject};
 use crate::cache::ObjectHandle;
 use crate::config::Settings;
 use crate::ids::{ObjectId, Version};
+use crate::media::text::is_encoded;
 use crate::media::{ContentKind, Medium, ProbeStop, Timing, container, has_extension};
 use crate::source::Source;
 use crate::time::Time;
@@ -150,7 +150,7 @@ fn may_have_timing(object: &ObjectHandle) -> bool {
         _ if object.placement().medium != Medium::Other => true,
         _ => object.kind() == ContentKind::Other && length >= LEAST_UNTYPED_LENGTH,
     };
-    is_candidate && !object.headers().contains_key(header::CONTENT_ENCODING)
+    is_candidate && !is_encoded(&object.headers())
 }
 
 async fn probe(

@@ -1,23 +1,15 @@
-//! Who may read what: strata's own expiring links, and the credentials that an origin judges by.
+//! strata's own expiring links.
 
 use std::borrow::Cow;
-use std::hash::{BuildHasher, RandomState};
-use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
-use http::header;
-
 use ring::hmac;
 
-use crate::cache::CacheRequest;
 use crate::config::{Access, OriginSettings, Secret};
 use crate::media::packed::{PackedResource, QualitySelector, split_target};
 use crate::target::{PATH_TOKEN, QUERY_TOKEN, path_of};
-
-/// Keyed, so that nobody can compute the digest of another viewer's credentials.
-static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SignatureError {
@@ -123,20 +115,4 @@ fn verify(secrets: &[Secret], target: &str, token: &str) -> Option<u64> {
     let message = message(expires, depth, scope(target, depth)?);
     let signs = |secret| hmac::verify(&key(secret), message.as_bytes(), &signature).is_ok();
     secrets.iter().any(signs).then_some(expires)
-}
-
-/// Where the origin has to authorize each viewing: a digest of all that it could judge by.
-pub fn credentials(request: &CacheRequest) -> Option<u64> {
-    let asks_origin = request.origin.settings.effective_access() == Access::Origin;
-    asks_origin.then(|| {
-        let incoming = &request.incoming;
-        let values = |name| incoming.headers.get_all(name).iter().collect::<Vec<_>>();
-        let headers = [header::AUTHORIZATION, header::COOKIE, header::REFERER].map(values);
-        HASHER.hash_one((
-            &incoming.target,
-            headers,
-            incoming.peer,
-            incoming.headers.get("x-forwarded-for"),
-        ))
-    })
 }

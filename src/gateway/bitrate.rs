@@ -8,10 +8,8 @@ use http::{Method, StatusCode, header};
 use tokio::time::timeout;
 
 use super::services::Services;
-use crate::cache::{Cache, CacheAnswer, CacheRequest};
-use crate::catalog::ManifestText;
-use crate::media::manifest::MAX_MANIFEST_SIZE;
-use crate::sessions::{Playable, part_request};
+use crate::cache::{Cache, CacheAnswer, CacheRequest, Initiator};
+use crate::sessions::{PartRequester, Playable};
 use crate::source::Source;
 use crate::title::{ObjectRole, PartRef, Presentation, Track};
 
@@ -25,10 +23,10 @@ const SPREAD_SAMPLES: usize = 8;
 const SAMPLING_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Whether what a viewer of `playable` needs from `part` on is known, after measuring the next parts
-/// if need be. `request` lends its headers.
+/// if need be.
 pub async fn is_need_known(
     cache: &Arc<Cache>,
-    request: &CacheRequest,
+    requester: &PartRequester,
     part: &PartRef,
     (playable, position): (&Playable, Duration),
 ) -> bool {
@@ -37,35 +35,42 @@ pub async fn is_need_known(
     }
     let count = part.list.parts().len();
     let samples = (part.index.min(count.saturating_sub(SAMPLES))..count).take(SAMPLES);
-    join_all(samples.map(|index| measure(cache, request, part.at(index)))).await;
+    join_all(samples.map(|index| measure(cache, requester, part.at(index)))).await;
     part.track.rate().is_some()
 }
 
-/// Finds the mean bitrate of a rung of `presentation`, and first fetches its playlist if need be.
-pub async fn sample_rung(
-    services: &Services,
-    request: &CacheRequest,
-    presentation: &Presentation,
-    track: &Arc<Track>,
-) {
+/// Finds the mean bitrate of a rung of the `requester`'s manifest, and first fetches its playlist if
+/// need be.
+pub async fn sample_rung(services: &Services, mut requester: PartRequester, track: &Arc<Track>) {
     let sampling = async {
-        if track.part_list().is_none() {
-            read_playlist(services, request, presentation, track).await;
+        // Tokens in the links to its parts have to be this viewer's.
+        let has_tokens = requester
+            .manifest
+            .as_ref()
+            .is_some_and(|own| own.has_parameters);
+        if (track.part_list().is_none() || has_tokens)
+            && let Some(playlist) = read_playlist(services, &requester, track).await
+        {
+            requester.manifest = Some(playlist);
         }
-        sample(&services.cache, request, track).await;
+        sample(&services.cache, &requester, track).await;
     };
     let _goes_by_what_is_stated = timeout(SAMPLING_TIMEOUT, sampling).await;
 }
 
 /// Does the same beside a viewer's requests, if the parts so far suggest that it is overstated.
-pub fn sample_in_background(cache: &Arc<Cache>, request: &Arc<CacheRequest>, track: &Arc<Track>) {
+pub fn sample_in_background(
+    cache: &Arc<Cache>,
+    requester: impl FnOnce() -> PartRequester,
+    track: &Arc<Track>,
+) {
     if track.seems_overstated() {
-        let (cache, request, track) = (cache.clone(), request.clone(), track.clone());
-        tokio::spawn(async move { sample(&cache, &request, &track).await });
+        let (cache, requester, track) = (cache.clone(), requester(), track.clone());
+        tokio::spawn(async move { sample(&cache, &requester, &track).await });
     }
 }
 
-async fn sample(cache: &Arc<Cache>, request: &CacheRequest, track: &Arc<Track>) {
+async fn sample(cache: &Arc<Cache>, requester: &PartRequester, track: &Arc<Track>) {
     let Some(list) = track.part_list() else {
         return;
     };
@@ -80,48 +85,54 @@ async fn sample(cache: &Arc<Cache>, request: &CacheRequest, track: &Arc<Track>) 
         index: (2 * sample + 1) * parts / (2 * count),
     });
     let unknown = samples.filter(|part| part.part().size().is_none());
-    join_all(unknown.map(|part| measure(cache, request, part))).await;
+    join_all(unknown.map(|part| measure(cache, requester, part))).await;
     list.measure();
 }
 
 /// Hands a track's media playlist to the catalog, as the viewer's own request for it would.
 async fn read_playlist(
     services: &Services,
-    request: &CacheRequest,
-    presentation: &Presentation,
+    requester: &PartRequester,
     track: &Arc<Track>,
-) -> Option<()> {
+) -> Option<Arc<Presentation>> {
     let Services { cache, catalog, .. } = services;
-    let (role, target) = presentation.members.iter().find_map(|(id, target)| {
-        let role = catalog.role(*id, |_| None)?;
-        matches!(&role, ObjectRole::Playlist(own) if own.id == track.id).then_some((role, target))
-    })?;
-    let incoming = request.incoming.for_target(Method::GET, target.to_string());
-    let key = cache.key(&request.origin, &incoming.target);
+    let (role, target) = requester
+        .manifest
+        .as_ref()?
+        .members
+        .iter()
+        .find_map(|(id, target)| {
+            let role = catalog.role(*id, |_| None)?;
+            matches!(&role, ObjectRole::Playlist(own) if own.id == track.id)
+                .then_some((role, target))
+        })?;
     let request = Arc::new(CacheRequest {
+        initiator: Initiator::Speculation,
         placer: Some(role.placer()),
-        ..CacheRequest::new(request.origin.clone(), incoming, key)
+        change_signs: role.change_signs(),
+        ..requester
+            .request
+            .for_target(cache, Method::GET, target.to_string())
     });
-    let CacheAnswer::Found(object) = cache.open(&request).await.ok()? else {
-        return None;
-    };
-    let length = object.length()?;
-    if object.status() != StatusCode::OK || length > MAX_MANIFEST_SIZE as u64 {
+    if !request.may_speculate() {
         return None;
     }
-    let _pin = object.pin();
-    let text = ManifestText::new(
-        &request,
-        object.kind(),
-        object.bytes(0..length).await.ok()?,
-        true,
-    );
-    catalog.ingest(text).await.map(drop)
+    match cache.open(&request).await.ok()? {
+        CacheAnswer::Found(object) if object.status() == StatusCode::OK => {
+            catalog.ingest_cached(&request, &object).await.ok()?
+        }
+        _ => None,
+    }
 }
 
 /// Learns a part's size, at the cost of one byte.
-async fn measure(cache: &Arc<Cache>, request: &CacheRequest, part: PartRef) {
-    let request = Arc::new(part_request(cache, request, &part, Method::HEAD));
+async fn measure(cache: &Arc<Cache>, requester: &PartRequester, part: PartRef) {
+    let Some(request) = requester
+        .request_for(cache, &part, Method::HEAD)
+        .map(Arc::new)
+    else {
+        return;
+    };
     let size = match cache.open(&request).await {
         Ok(CacheAnswer::Found(object)) if object.status().is_success() => object.length(),
         Ok(CacheAnswer::Relayed(reply, _)) if reply.status.is_success() => {

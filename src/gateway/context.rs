@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access;
 use crate::cache::CacheRequest;
+use crate::config::Access;
 use crate::ids::TitleId;
 use crate::media::cmcd::Cmcd;
 use crate::origin::{ClientRequest, Priority};
@@ -29,6 +29,8 @@ pub(super) struct Requester {
     pub cmcd: Cmcd,
     /// The parameter with a signed link's token, if that came in the query.
     pub token_parameter: Option<String>,
+    /// The start of the path, if the token came there.
+    pub token_prefix: String,
 }
 
 #[derive(Clone)]
@@ -92,21 +94,22 @@ impl RequestContext {
 
     /// Adds the request to its viewer's viewing of `title`.
     pub(super) fn join(&self, sessions: &Arc<Sessions>, title: TitleId) -> SessionGuard {
-        sessions.join(self.requester.viewer, self.requester.address, title)
+        let session = sessions.join(self.requester.viewer, self.requester.address, title);
+        self.attach_to(&session);
+        session
     }
 
-    /// Whether the origin has yet to accept this request's credentials.
-    pub(super) fn needs_authorization(&self, viewing: Option<&Viewing>) -> bool {
-        access::credentials(&self.request).is_some_and(|credentials| {
-            viewing.is_none_or(|viewing| !viewing.is_authorized(credentials))
-        })
+    /// Lets the request go by what the origin has allowed its `viewing`, and add to that.
+    pub(super) fn attach_to(&self, viewing: &Viewing) {
+        self.request
+            .session
+            .get_or_init(|| viewing.origin_session().clone());
     }
 
-    /// The origin has accepted this request's credentials.
-    pub(super) fn note_authorized(&self, viewing: &Viewing) {
-        if let Some(credentials) = access::credentials(&self.request) {
-            viewing.note_authorized(credentials);
-        }
+    /// Whether the origin judges every viewer, and has yet to accept this one.
+    pub(super) fn awaits_origin(&self, viewing: &Viewing) -> bool {
+        self.request.origin.settings.effective_access() == Access::Origin
+            && !viewing.origin_session().has_grants()
     }
 
     /// Whether the viewing, with this request, has asked for no more than a look at the title.

@@ -1,6 +1,6 @@
 //! Why a request gets no content.
 
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 
 use super::access::SignatureError;
 use crate::demux::DemuxError;
@@ -19,11 +19,10 @@ pub enum RequestError {
     DotSegment(#[from] DotSegment),
     #[error("this origin serves only reads of single objects")]
     NotAllowed,
+    #[error("this is not served to your network")]
+    Denied,
     #[error("this link {0}")]
     Signature(#[from] SignatureError),
-    /// With the origin's `WWW-Authenticate` lines, for a listener that cannot relay its reply.
-    #[error("the origin answered 401 Unauthorized")]
-    Unauthorized(Vec<HeaderValue>),
     #[error("this is not cached, and the request said only-if-cached")]
     NotCached,
     #[error("{0}; try again shortly")]
@@ -48,8 +47,7 @@ impl RequestError {
             Self::Damaged(_) => StatusCode::BAD_GATEWAY,
             Self::NoOrigin | Self::NoSuchStream(_) => StatusCode::NOT_FOUND,
             Self::DotSegment(_) | Self::BadSelector(_) => StatusCode::BAD_REQUEST,
-            Self::NotAllowed | Self::Signature(_) => StatusCode::FORBIDDEN,
-            Self::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+            Self::NotAllowed | Self::Denied | Self::Signature(_) => StatusCode::FORBIDDEN,
             Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
             Self::Unplayable(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Self::NoRoom(_) | Self::TooNarrow { .. } => StatusCode::SERVICE_UNAVAILABLE,

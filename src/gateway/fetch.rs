@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use tokio::time::timeout;
 
 use super::context::RequestContext;
 use super::error::RequestError;
 use crate::cache::{Cache, CacheAnswer, ObjectHandle};
+use crate::media::text::{accepts_gzip, is_gzipped};
 use crate::origin::{Reply, Upload};
 use crate::sessions::Viewing;
-use crate::source::{CacheStatus, Forward, RangeSpec, Source};
+use crate::source::{CacheStatus, Error, Forward, RangeSpec, Source};
 
 /// How long a request for a range waits for an origin that names no length. One for everything
 /// may be a stream without end, and waits less.
@@ -33,15 +34,49 @@ impl Answer {
         }
     }
 
+    /// An error in its place, for a caller that cannot pass it on.
+    pub(super) fn to_error(&self) -> RequestError {
+        match self {
+            Self::Content(source) => Error::Status(source.status()).into(),
+            Self::Relayed(reply, _) => Error::of_reply(reply.status, &reply.headers).into(),
+        }
+    }
+
     fn of(answer: CacheAnswer, context: &RequestContext) -> Result<Self, RequestError> {
         match answer {
             CacheAnswer::Found(object) => Ok(Self::Content(Box::new(object))),
             CacheAnswer::Relayed(mut reply, status) => {
                 reply.body.claim.clone_from(&context.request().claim);
+                let incoming = context.incoming();
+                let takes_gzip = accepts_gzip(&incoming.headers) && context.ranges().is_empty();
+                // strata has offered gzip in the viewer's name.
+                if incoming.may_be_for_text() && !takes_gzip {
+                    decompress(&mut reply);
+                }
                 Ok(Self::Relayed(reply, status))
             }
             CacheAnswer::NotCached => Err(RequestError::NotCached),
         }
+    }
+}
+
+/// Decompresses a relayed reply. Other viewers may get its compressed form under the same ETag.
+pub fn decompress(reply: &mut Reply) {
+    if is_gzipped(&reply.headers) {
+        reply.decompress();
+        weaken_etag(&mut reply.headers);
+    }
+}
+
+/// For bytes that mean the same as those that the origin has tagged, but are not the same.
+pub fn weaken_etag(headers: &mut HeaderMap) {
+    let strong = headers
+        .get(header::ETAG)
+        .filter(|tag| !tag.as_bytes().starts_with(b"W/"));
+    if let Some(Ok(weak)) =
+        strong.map(|tag| HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat()))
+    {
+        headers.insert(header::ETAG, weak);
     }
 }
 
@@ -59,7 +94,8 @@ impl Fetched {
         match self {
             Self::Object(_) => Some(false),
             Self::Other(Answer::Relayed(reply, status))
-                if reply.status.is_success() && status.detail.is_some() =>
+                if reply.status.is_success()
+                    && (status.detail.is_some() || status.forward == Some(Forward::Bypass)) =>
             {
                 Some(true)
             }
@@ -83,24 +119,21 @@ pub async fn fetch(
     context: &RequestContext,
     viewing: Option<&Viewing>,
 ) -> Result<Fetched, RequestError> {
-    let mut request = context.request().clone();
-    if context.needs_authorization(viewing) {
-        Arc::make_mut(&mut request).needs_authorization = true;
+    if let Some(viewing) = viewing {
+        context.attach_to(viewing);
     }
-    let object = match cache.open(&request).await? {
+    let request = context.request();
+    let object = match cache.open(request).await? {
         CacheAnswer::Found(object) if object.status() == StatusCode::OK => object,
         other => return Answer::of(other, context).map(Fetched::Other),
     };
-    if object.length().is_none() && !request.ranges.is_empty() {
+    if object.length().is_none() && !request.ranges.is_empty() && !object.may_be_live() {
         let limit = if request.ranges == [RangeSpec::WHOLE] {
             STREAM_TIMEOUT
         } else {
             LENGTH_TIMEOUT
         };
         let _elapsed = Box::pin(timeout(limit, object.await_length())).await;
-    }
-    if let Some(viewing) = viewing {
-        context.note_authorized(viewing);
     }
     Ok(Fetched::Object(object))
 }

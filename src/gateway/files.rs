@@ -9,7 +9,7 @@ use super::context::RequestContext;
 use super::error::RequestError;
 use super::metered::MeteredBody;
 use super::services::Services;
-use super::{cmsd, demand};
+use super::{cmsd, demand, notices};
 use crate::cache::ObjectHandle;
 use crate::media::cmsd::Cmsd;
 use crate::media::{Medium, Timing};
@@ -75,6 +75,7 @@ pub async fn serve(
         context.set_priority(&session, Priority::Download);
         if is_budgeted {
             session.play_untimed(&file);
+            notices::note_untimed(&file);
         }
     }
 

@@ -2,23 +2,24 @@
 //! that do not fit.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::context::RequestContext;
 use super::error::RequestError;
-use super::fetch::{Answer, relay};
+use super::fetch::{Answer, decompress, relay, weaken_etag};
 use super::refile::refile;
 use super::services::Services;
 use super::{bitrate, cmsd};
 use crate::cache::ObjectHandle;
-use crate::catalog::ManifestText;
+use crate::catalog::{ManifestText, Provenance, note_unreadable};
 use crate::media::cmsd::Cmsd;
-use crate::media::manifest::MAX_MANIFEST_SIZE;
+use crate::media::manifest::{MAX_MANIFEST_SIZE, Unreadable, map_links};
 use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
-use crate::sessions::{IfFull, Playable, SessionGuard};
+use crate::sessions::{IfFull, PartRequester, Playable, SessionGuard};
 use crate::source::{CacheStatus, Memory, Source};
 use crate::time::Time;
 use crate::title::{ObjectRole, PartRef, Placement, Presentation, Rung};
@@ -35,24 +36,27 @@ pub async fn serve_cached(
     context: &RequestContext,
     object: ObjectHandle,
 ) -> Result<Answer, RequestError> {
-    if object.length() > Some(MAX_LENGTH) {
-        crate::notice::warn_once(object.key().path(), "the manifest is too large to be read");
-        return Ok(Answer::Content(Box::new(object)));
-    }
     let whole = 0..object.length().unwrap_or(MAX_LENGTH + 1);
     let cache_status = object.cache_status(std::slice::from_ref(&whole));
     let _pin = object.pin();
-    let bytes = object.bytes(whole).await?;
-    if bytes.len() > MAX_MANIFEST_SIZE {
-        return Ok(Answer::Content(Box::new(object)));
-    }
-    let content = Memory {
-        status: StatusCode::OK,
-        headers: object.headers(),
-        bytes,
-        cache_status,
+    let bytes = match object.length() {
+        Some(length) if length > MAX_LENGTH => None,
+        _ => Some(object.bytes(whole).await?),
     };
-    negotiate(services, context, object.kind(), content, Some(&object)).await
+    let Some(bytes) = bytes.filter(|bytes| bytes.len() <= MAX_MANIFEST_SIZE) else {
+        note_unreadable(object.key().path(), Unreadable::TooLarge);
+        return Ok(Answer::Content(Box::new(object)));
+    };
+    let provenance = Provenance::of_cached(context.request(), &object);
+    let text = (services.catalog).text_of(context.request(), (object.kind(), bytes), provenance);
+    negotiate(
+        services,
+        context,
+        text,
+        (object.headers(), cache_status),
+        Some(&object),
+    )
+    .await
 }
 
 /// A manifest that may not be cached still says what its parts are.
@@ -62,23 +66,25 @@ pub async fn serve_relayed(
     mut reply: Box<Reply>,
     cache_status: CacheStatus,
 ) -> Result<Answer, RequestError> {
-    if !is_whole(&reply) || !reply.is_framed || reply.length > Some(MAX_LENGTH) {
+    let (request, path) = (context.request(), context.incoming().path());
+    if !is_whole(&reply) {
+        return Ok(Answer::Relayed(reply, cache_status));
+    } else if reply.length > Some(MAX_LENGTH) {
+        note_unreadable(path, Unreadable::TooLarge);
         return Ok(Answer::Relayed(reply, cache_status));
     }
+    decompress(&mut reply);
     let Some(bytes) = reply.body.collect(MAX_MANIFEST_SIZE).await? else {
+        note_unreadable(path, Unreadable::TooLarge);
         return relay(&services.cache, context, None).await;
     };
-    let kind = ContentKind::of(context.incoming().path(), &reply.headers);
+    let content = (ContentKind::of(path, &reply.headers), bytes);
+    let text =
+        (services.catalog).text_of(request, content, Provenance::of_relayed(request, &reply));
     let mut headers = reply.headers;
     headers.remove(header::CONTENT_RANGE);
     headers.remove(header::CONTENT_LENGTH);
-    let content = Memory {
-        status: StatusCode::OK,
-        headers,
-        bytes,
-        cache_status,
-    };
-    negotiate(services, context, kind, content, None).await
+    negotiate(services, context, text, (headers, cache_status), None).await
 }
 
 fn is_whole(reply: &Reply) -> bool {
@@ -100,30 +106,64 @@ fn is_whole(reply: &Reply) -> bool {
 async fn negotiate(
     services: &Services,
     context: &RequestContext,
-    kind: ContentKind,
-    mut content: Memory,
+    text: ManifestText,
+    (headers, cache_status): (HeaderMap, CacheStatus),
     object: Option<&ObjectHandle>,
 ) -> Result<Answer, RequestError> {
-    let text = ManifestText::new(
-        context.request(),
-        kind,
-        content.bytes.clone(),
-        object.is_some(),
-    );
-    let Some(presentation) = services.catalog.ingest(text).await else {
-        return Ok(Answer::Content(Box::new(content)));
+    let (kind, is_rewritten) = (text.kind, text.is_rewritten);
+    let mut content = Memory {
+        status: StatusCode::OK,
+        headers,
+        bytes: text.bytes.clone(),
+        cache_status,
     };
+    if let Some(presentation) = services.catalog.ingest(text).await {
+        offer(services, context, &presentation, &mut content, object).await?;
+    }
+    if is_rewritten || !context.requester().token_prefix.is_empty() {
+        complete_links(context, kind, &mut content);
+    }
+    Ok(Answer::Content(Box::new(content)))
+}
+
+/// Gives the paths in a manifest the viewer's name for strata, as not every player resolves a path
+/// where the origin had a URL, and the token of their signed folder.
+fn complete_links(context: &RequestContext, kind: ContentKind, content: &mut Memory) {
+    let site = context.incoming().site();
+    let site = site.map_or(String::new(), |(scheme, host)| format!("{scheme}://{host}"));
+    let token = &context.requester().token_prefix;
+    let complete = |link: &str| {
+        let is_path = link.starts_with('/') && !link.starts_with("//");
+        is_path.then(|| format!("{site}{token}{link}"))
+    };
+    if let Some(bytes) = map_links(kind, &content.bytes, complete) {
+        content.bytes = bytes.into();
+        weaken_etag(&mut content.headers);
+        for name in ["content-md5", "repr-digest"] {
+            content.headers.remove(name);
+        }
+    }
+}
+
+/// Admits the viewer of `presentation`, and takes what is not for them out of its `content`.
+async fn offer(
+    services: &Services,
+    context: &RequestContext,
+    presentation: &Arc<Presentation>,
+    content: &mut Memory,
+    object: Option<&ObjectHandle>,
+) -> Result<(), RequestError> {
     if let Some(object) = object {
         object.place(Placement::preamble(presentation.title));
     }
     presentation.touch(Time::roughly_now());
     let session = context.join(&services.sessions, presentation.title);
-    context.note_authorized(&session);
+    session.prefetcher().note_manifest(presentation);
     if context.role().is_none() && !presentation.is_live {
         session.note_opened();
     }
     if services.admission.needs_decision(&session) {
-        admit(services, context, &session, &presentation).await?;
+        admit(services, context, &session, presentation).await?;
     }
     session.note_manifest(&presentation.tracks);
 
@@ -137,7 +177,7 @@ async fn negotiate(
     content
         .headers
         .extend(cmsd::headers(&services.pacer, context, &session, cmsd));
-    Ok(Answer::Content(Box::new(content)))
+    Ok(())
 }
 
 /// Admits the viewing if the manifest says enough for that. If not, its first part will.
@@ -145,8 +185,12 @@ async fn admit(
     services: &Services,
     context: &RequestContext,
     session: &SessionGuard,
-    presentation: &Presentation,
+    presentation: &Arc<Presentation>,
 ) -> Result<(), RequestError> {
+    let requester = PartRequester {
+        request: context.request().clone(),
+        manifest: Some(presentation.clone()),
+    };
     let rungs: Vec<&Rung> = presentation
         .ladder
         .iter()
@@ -171,7 +215,7 @@ async fn admit(
             list,
         };
         let place = (&applicant.ladder[0], Duration::ZERO);
-        if !bitrate::is_need_known(&services.cache, context.request(), &first, place).await {
+        if !bitrate::is_need_known(&services.cache, &requester, &first, place).await {
             return Ok(());
         }
         path = &only.track.name;
@@ -189,7 +233,7 @@ async fn admit(
         && let Some((need, room)) = admission.need_and_room(session, &applicant)
         && WORTH_SAMPLING.contains(&(room.0 as f64 / need.0 as f64))
     {
-        bitrate::sample_rung(services, context.request(), presentation, floor).await;
+        bitrate::sample_rung(services, requester, floor).await;
     }
     let renditions: Vec<_> = rungs.iter().map(|rung| rung.rendition).collect();
     let (if_full, manifest) = (

@@ -16,6 +16,7 @@ mod files;
 mod frames;
 mod manifests;
 mod metered;
+mod notices;
 mod packed;
 mod parts;
 mod plan;
@@ -104,7 +105,12 @@ impl Gateway {
             {
                 Box::pin(manifests::serve_relayed(services, context, reply, status)).await
             }
-            Fetched::Other(answer) => Ok(answer),
+            Fetched::Other(answer) => {
+                if services.pacer.is_limited() {
+                    notices::note_uncacheable(incoming.path(), &answer);
+                }
+                Ok(answer)
+            }
         }
     }
 

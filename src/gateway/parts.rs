@@ -37,7 +37,7 @@ pub async fn serve(
     // Until the origin has accepted this viewer, nothing is reserved or fetched on their word. A
     // track's only part is opened first too, since its own gaps tell what the viewer needs.
     let plays_before_fetch =
-        is_playing && !context.needs_authorization(Some(&session)) && part.list.parts().len() > 1;
+        is_playing && !context.awaits_origin(&session) && part.list.parts().len() > 1;
     if plays_before_fetch {
         play(services, context, &session, part, None).await?;
     } else if !is_playing && session.admission_state() == AdmissionState::Admitted {
@@ -66,6 +66,10 @@ pub async fn serve(
             return Ok(answer);
         }
     };
+    // A part that has been replaced is seldom the only one.
+    if !part.list.is_live() && object.has_changed_since(track.changed_at()) {
+        track.note_change(object.confirmed_at());
+    }
     if is_playing && !plays_before_fetch {
         play(services, context, &session, part, Some(&object)).await?;
     }
@@ -120,7 +124,7 @@ async fn play(
         let place = (&request.rendition, position);
         if Box::pin(bitrate::is_need_known(
             cache,
-            context.request(),
+            &session.prefetcher().requester(context.request()),
             part,
             place,
         ))
@@ -155,7 +159,7 @@ async fn play(
             playback.prefetch,
         );
         if let Some(slack) = slack {
-            bitrate::sample_in_background(cache, request, track);
+            bitrate::sample_in_background(cache, || prefetcher.requester(request), track);
             if !is_coming && !slack.is_zero() && object.is_none() {
                 Box::pin(prefetcher.await_turn(request, part, slack)).await;
             }

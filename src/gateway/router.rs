@@ -9,13 +9,13 @@ use super::access;
 use super::context::{RequestContext, Requester};
 use super::error::RequestError;
 use super::services::Services;
-use crate::cache::CacheRequest;
+use crate::cache::{CacheRequest, Initiator};
 use crate::media::cmcd::Cmcd;
 use crate::media::{ContentKind, Medium};
 use crate::origin::{Claim, ClientRequest, Origin, Priority};
 use crate::sessions::ViewerId;
 use crate::source::RangeSpec;
-use crate::target::{clean_target, token_parameter};
+use crate::target::{clean_target, token_parameter, token_prefix};
 use crate::time::Time;
 use crate::title::ObjectRole;
 
@@ -31,11 +31,20 @@ pub fn route_viewer(
         address,
         cmcd,
         token_parameter: token_parameter(&incoming.target),
+        token_prefix: token_prefix(&incoming.target).into(),
     };
     let token = clean_target(&mut incoming.target)?;
     let origin = origin_for(services, &incoming)?;
+    if !origin.settings.admits(address, incoming.path()) {
+        return Err(RequestError::Denied);
+    }
     access::check_link(&origin.settings, &incoming.target, token.as_deref())?;
-    route(services, origin, incoming, requester, ranges)
+    route(
+        services,
+        (origin, incoming),
+        (requester, Initiator::Viewer),
+        ranges,
+    )
 }
 
 pub fn route_operator(
@@ -60,9 +69,15 @@ pub fn route_operator(
         address: incoming.peer,
         cmcd: Cmcd::default(),
         token_parameter: None,
+        token_prefix: String::new(),
     };
     let origin = origin_for(services, &incoming)?;
-    let context = route(services, origin, incoming, requester, Vec::new())?;
+    let context = route(
+        services,
+        (origin, incoming),
+        (requester, Initiator::Strata),
+        Vec::new(),
+    )?;
     if let Some(claim) = &context.request().claim {
         claim.set(services.pacer.next_id(), Priority::Warming);
     }
@@ -77,9 +92,8 @@ fn origin_for(services: &Services, incoming: &ClientRequest) -> Result<Arc<Origi
 
 fn route(
     services: &Services,
-    origin: Arc<Origin>,
-    incoming: ClientRequest,
-    requester: Requester,
+    (origin, incoming): (Arc<Origin>, ClientRequest),
+    (requester, initiator): (Requester, Initiator),
     ranges: Vec<RangeSpec>,
 ) -> Result<RequestContext, RequestError> {
     if !origin.allows(&incoming.method, incoming.path()) {
@@ -102,6 +116,11 @@ fn route(
     });
     let request = CacheRequest {
         ranges,
+        initiator,
+        change_signs: role
+            .as_ref()
+            .map(ObjectRole::change_signs)
+            .unwrap_or_default(),
         claim,
         placer: role.as_ref().map(ObjectRole::placer),
         ..CacheRequest::new(origin, incoming, key)
@@ -112,7 +131,9 @@ fn route(
 /// How an object is fetched until more is known of it.
 fn initial_priority(services: &Services, path: &str, role: Option<&ObjectRole>) -> Priority {
     match role {
-        Some(ObjectRole::Playlist(_) | ObjectRole::InitSegment(_)) => Priority::Small(Time::now()),
+        Some(ObjectRole::Playlist(_) | ObjectRole::InitSegment(_) | ObjectRole::Extra(_)) => {
+            Priority::Small(Time::now())
+        }
         _ if ContentKind::names_manifest(path) => Priority::Small(Time::now()),
         None if Medium::of_path(path) == Medium::Other => {
             Priority::Small(Time::now() + services.text_delay)

@@ -4,18 +4,22 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use http_body::{Frame, SizeHint};
 
+use super::connection::HttpConnection;
 use super::record::RequestRecord;
 use crate::origin;
 use crate::source::{Chunk, Chunks, Error, Extent};
 
 /// How much of an extent is copied at a time where TLS has to read it.
 const TLS_COPY_SIZE: usize = 64 * 1024;
+
+const FLUSH_PERIOD: Duration = Duration::from_millis(50);
 
 /// The bytes of a response.
 pub struct Payload {
@@ -78,6 +82,8 @@ pub struct ResponseBody {
     copying: Option<BoxFuture<'static, std::io::Result<Bytes>>>,
     /// Whether the bytes last handed over take memory of their own.
     has_copied: bool,
+    /// The error that will cut the response.
+    cutting: Option<BoxFuture<'static, Error>>,
     record: RequestRecord,
 }
 
@@ -88,6 +94,7 @@ impl ResponseBody {
             payload,
             copying: None,
             has_copied: false,
+            cutting: None,
             record,
         }
     }
@@ -141,6 +148,16 @@ impl ResponseBody {
     }
 }
 
+/// hyper drops what it has queued when a body fails, so the `error` waits until the socket has taken that.
+async fn after_flush(connection: Arc<HttpConnection>, error: Error) -> Error {
+    loop {
+        tokio::time::sleep(FLUSH_PERIOD).await;
+        if !connection.blocked.load(Relaxed) {
+            return error;
+        }
+    }
+}
+
 impl http_body::Body for ResponseBody {
     type Data = Bytes;
     type Error = Error;
@@ -157,6 +174,9 @@ impl http_body::Body for ResponseBody {
             self.record.set_waiting(false);
             return Poll::Pending;
         }
+        if let Some(cutting) = &mut self.cutting {
+            return cutting.poll_unpin(cx).map(|error| Some(Err(error)));
+        }
         let polled = self.poll_bytes(cx);
         self.record.set_waiting(polled.is_pending());
         let next = std::task::ready!(polled);
@@ -171,13 +191,21 @@ impl http_body::Body for ResponseBody {
                 self.record.is_complete = self.is_end_stream();
             }
             Ok(None) => self.record.is_complete = true,
-            Err(error) => self.record.note_cut(error),
+            Err(error) => self
+                .record
+                .note_cut(error, self.payload.remaining.is_some()),
         }
         if self.record.is_complete || next.is_err() {
             // The viewing hears of its end now, before the client can ask again.
             self.payload.rest = None;
         }
-        Poll::Ready(next.transpose().map(|bytes| bytes.map(Frame::data)))
+        match next {
+            Ok(bytes) => Poll::Ready(bytes.map(|bytes| Ok(Frame::data(bytes)))),
+            Err(error) => {
+                self.cutting = Some(after_flush(self.record.connection.clone(), error).boxed());
+                self.poll_frame(cx)
+            }
+        }
     }
 
     fn is_end_stream(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::IpAddr;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::task::Waker;
@@ -12,7 +12,6 @@ use futures_util::FutureExt;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::graceful::GracefulConnection;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
@@ -20,6 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::socket::Socket;
+use super::websocket::PendingSocket;
 use super::{HttpConfig, HttpServer, handler};
 use crate::source::Mapping;
 use crate::time::Time;
@@ -53,6 +53,8 @@ pub struct HttpConnection {
     pub must_reset: AtomicBool,
     /// A body that waits for it to take bytes again.
     pub held_back: Mutex<Option<Waker>>,
+    /// What it becomes when the response that is on its way has been sent.
+    pub websocket: Mutex<Option<Box<PendingSocket>>>,
     opened: Time,
     /// When a response last moved.
     progress: AtomicU64,
@@ -76,6 +78,7 @@ impl HttpConnection {
             blocked: AtomicBool::new(false),
             must_reset: AtomicBool::new(false),
             held_back: Mutex::default(),
+            websocket: Mutex::default(),
             progress: AtomicU64::new(Time::now().0),
             head_since: AtomicU64::new(0),
         }
@@ -114,7 +117,7 @@ impl HttpConnection {
     }
 
     /// One coarse timer for the connection's life is cheaper than one for each request.
-    async fn watch(&self, timed: bool) {
+    pub async fn watch(&self, timed: bool) {
         let limits = &self.rules.limits;
         let shortest = limits
             .read_timeout
@@ -147,7 +150,10 @@ pub async fn serve(
 
     let Some(tls) = tls else {
         return drive(
-            http1.serve_connection(TokioIo::new(socket), service),
+            http1
+                .serve_connection(TokioIo::new(socket), service)
+                .with_upgrades(),
+            http1::UpgradeableConnection::graceful_shutdown,
             &connection,
             true,
             draining,
@@ -171,6 +177,7 @@ pub async fn serve(
             http2.max_header_list_size(limits.header_size.0 as u32);
             drive(
                 http2.serve_connection(TokioIo::new(stream), service),
+                http2::Connection::graceful_shutdown,
                 &connection,
                 false,
                 draining,
@@ -178,7 +185,10 @@ pub async fn serve(
             .await;
         } else {
             drive(
-                http1.serve_connection(TokioIo::new(stream), service),
+                http1
+                    .serve_connection(TokioIo::new(stream), service)
+                    .with_upgrades(),
+                http1::UpgradeableConnection::graceful_shutdown,
                 &connection,
                 true,
                 draining,
@@ -190,26 +200,35 @@ pub async fn serve(
 }
 
 /// Runs a connection until it ends, times out, or has been drained.
-async fn drive(
-    exchange: impl GracefulConnection,
-    connection: &HttpConnection,
+async fn drive<E: Future<Output = hyper::Result<()>>>(
+    exchange: E,
+    shut_down: fn(Pin<&mut E>),
+    connection: &Arc<HttpConnection>,
     timed: bool,
     mut draining: watch::Receiver<bool>,
 ) {
     let mut exchange = pin!(exchange);
     let mut overdue = pin!(connection.watch(timed));
-    tokio::select! {
-    biased;
-    _ = &mut exchange => return,
-    () = &mut overdue => return,
-    _ = draining.changed() => {} }
+    let has_ended = tokio::select! {
+        biased;
+        _ = &mut exchange => true,
+        () = &mut overdue => return,
+        _ = draining.changed() => false,
+    };
+    if has_ended {
+        let websocket = connection.websocket.lock().take();
+        if let Some(websocket) = websocket {
+            Box::pin(websocket.run(connection, draining)).await;
+        }
+        return;
+    }
     // A client that has only just connected is about to ask, and would take a close for a failure.
     if Time::now() - connection.opened < FIRST_REQUEST
         && timeout(FIRST_REQUEST, &mut exchange).await.is_ok()
     {
         return;
     }
-    exchange.as_mut().graceful_shutdown();
+    shut_down(exchange.as_mut());
     tokio::select! {
         _ = exchange => {}
         () = overdue => {}

@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use super::body::Payload;
 use super::conditions;
 use crate::gateway::RequestContext;
+use crate::media::text::is_encoded;
 use crate::source::{CacheStatus, Chunk, Chunks, Error, RangeSpec, Source};
 
 static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
@@ -80,8 +81,7 @@ pub async fn prepare(
         return Ok(bodiless(status, headers));
     }
 
-    let coding = headers.get(header::CONTENT_ENCODING);
-    let takes_ranges = status == StatusCode::OK && coding.is_none_or(|coding| coding == "identity");
+    let takes_ranges = status == StatusCode::OK && !is_encoded(&headers);
     let is_ranged = takes_ranges && !context.ranges().is_empty();
     if takes_ranges {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));

@@ -2,25 +2,21 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-/// Never stored with an object, so in a response from the cache it is strata's own.
+use crate::source::{CacheStatus, Outcome};
+
 static CMSD_DYNAMIC: HeaderName = HeaderName::from_static("cmsd-dynamic");
 
-pub fn expose_cmsd(headers: &mut HeaderMap) {
-    if is_shared(headers) && headers.contains_key(&CMSD_DYNAMIC) {
-        expose(headers, &["CMSD-Static", "CMSD-Dynamic"]);
+pub fn expose_own(headers: &mut HeaderMap, status: CacheStatus) {
+    if !headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN) {
+        return;
     }
-}
-
-/// Adds the origin's `grant` to the `headers` of a refusal.
-pub fn share_refusal(headers: &mut HeaderMap, grant: HeaderMap) {
-    headers.extend(grant);
-    if is_shared(headers) {
-        expose(headers, &["Retry-After", "Cache-Status"]);
+    match status.outcome {
+        Outcome::Error => expose(headers, &["Retry-After", "Cache-Status"]),
+        _ if headers.contains_key(&CMSD_DYNAMIC) => {
+            expose(headers, &["CMSD-Static", "CMSD-Dynamic"])
+        }
+        _ => {}
     }
-}
-
-fn is_shared(headers: &HeaderMap) -> bool {
-    headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN)
 }
 
 /// A `*` in the list does not stand for the `names`, since it counts only without credentials.

@@ -12,16 +12,19 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body as _;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 use tokio::time::timeout;
 
 use super::body::{Payload, ResponseBody};
 use super::connection::HttpConnection;
 use super::content::{self, PreparedResponse};
+use super::failure::{error_response, failure_response};
 use super::record::RequestRecord;
-use super::{HttpServer, conditions, cors, forwarded};
+use super::websocket::{self, PendingSocket};
+use super::{HttpServer, added_headers, conditions, cors, forwarded};
 use crate::gateway::{Answer, RequestContext, RequestError};
-use crate::origin::{self, ClientRequest, Reply, Upload};
-use crate::source::{CacheStatus, Error, Forward, Outcome, RangeSpec, Reason};
+use crate::origin::{self, ClientRequest, Reply, Tunnel, Upload};
+use crate::source::{CacheStatus, Error, Outcome, RangeSpec, Reason};
 
 const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -41,10 +44,9 @@ pub async fn handle(
     let mut record = RequestRecord::new(connection, client, &parts);
     let is_head = parts.method == Method::HEAD;
     let connection = &record.connection;
-    let mut prepared = match accept(connection, client, parts) {
-        Ok(context) => answer(&connection.server, context, upload)
-            .await
-            .unwrap_or_else(|error| failure_response(&error)),
+    let offer = websocket::take_offer(&mut parts);
+    let mut prepared = match accept(connection, client, parts, offer.is_some()) {
+        Ok(context) => respond(connection, context, upload, offer).await,
         Err(refusal) => *refusal,
     };
     record.note_response(
@@ -74,6 +76,7 @@ fn accept(
     connection: &HttpConnection,
     client: IpAddr,
     parts: Parts,
+    can_upgrade: bool,
 ) -> Result<RequestContext, Box<PreparedResponse>> {
     let Parts {
         method,
@@ -118,7 +121,11 @@ fn accept(
         );
     }
     // The cache must not file a reply under a header that the origin never saw.
+    let protocol = can_upgrade
+        .then(|| headers.remove(header::UPGRADE))
+        .flatten();
     origin::remove_connection_options(&mut headers);
+    headers.extend(protocol.map(|protocol| (header::UPGRADE, protocol)));
     // HTTP/2 and absolute targets name the host in the URL. It selects among the configured
     // origins, and is never connected to.
     if let Some(host) = uri
@@ -152,6 +159,50 @@ fn accept(
         .map_err(|error| Box::new(failure_response(&error)))
 }
 
+async fn respond(
+    connection: &HttpConnection,
+    context: RequestContext,
+    upload: Incoming,
+    offer: Option<OnUpgrade>,
+) -> PreparedResponse {
+    let request = context.request().clone();
+    let answer = match offer.filter(|_| request.incoming.is_websocket()) {
+        Some(viewer) => Box::pin(open_websocket(connection, &context, viewer)).await,
+        None if added_headers::is_own_preflight(&request) => Ok(preflight_response()),
+        None => answer(&connection.server, context, upload).await,
+    };
+    let mut prepared = answer.unwrap_or_else(|error| failure_response(&error));
+    added_headers::add(&request, &mut prepared.headers);
+    cors::expose_own(&mut prepared.headers, prepared.cache_status);
+    prepared
+}
+
+async fn open_websocket(
+    connection: &HttpConnection,
+    context: &RequestContext,
+    viewer: OnUpgrade,
+) -> Result<PreparedResponse, RequestError> {
+    let (mut reply, cache_status) = match connection.server.gateway.relay(context, None).await? {
+        Answer::Relayed(reply, cache_status) => (reply, cache_status),
+        Answer::Content(source) => return Ok(content::prepare(context, source).await?),
+    };
+    if let Some(tunnel) = Tunnel::take_from(&mut reply) {
+        websocket::confirm(&mut reply.headers);
+        *connection.websocket.lock() = Some(Box::new(PendingSocket { viewer, tunnel }));
+    }
+    Ok(relay(*reply, cache_status))
+}
+
+fn preflight_response() -> PreparedResponse {
+    PreparedResponse {
+        status: StatusCode::NO_CONTENT,
+        headers: HeaderMap::new(),
+        cache_status: CacheStatus::new(Outcome::Hit),
+        payload: Payload::default(),
+        size: None,
+    }
+}
+
 async fn answer(
     server: &HttpServer,
     mut context: RequestContext,
@@ -166,6 +217,7 @@ async fn answer(
                 Err(error @ RequestError::NoRoom(_)) => {
                     return Ok(Box::pin(refusal_response(server, &context, &error)).await);
                 }
+                Err(RequestError::Source(Error::Changed)) => continue,
                 answer => answer?,
             }
         } else {
@@ -184,11 +236,7 @@ async fn answer(
         }
         match content::prepare(&context, source).await {
             Err(Error::Changed) => {}
-            prepared => {
-                let mut prepared = prepared?;
-                cors::expose_cmsd(&mut prepared.headers);
-                return Ok(prepared);
-            }
+            prepared => return Ok(prepared?),
         }
     }
     Err(Error::Changed.into())
@@ -224,49 +272,10 @@ async fn refusal_response(
     error: &RequestError,
 ) -> PreparedResponse {
     let mut prepared = failure_response(error);
-    let grant = server.gateway.cors_grant(context).await;
-    cors::share_refusal(&mut prepared.headers, grant);
     prepared
-}
-
-fn failure_response(error: &RequestError) -> PreparedResponse {
-    let RequestError::Source(fault) = error else {
-        let detail = if matches!(error, RequestError::NoRoom(_)) {
-            Reason::LinkFull
-        } else {
-            Reason::Refused
-        };
-        return error_response(error.status(), error, detail);
-    };
-    let mut prepared = error_response(error.status(), fault, Reason::OriginError);
-    prepared.cache_status.forward = Some(Forward::Miss);
+        .headers
+        .extend(server.gateway.cors_grant(context).await);
     prepared
-}
-
-fn error_response(status: StatusCode, reason: &dyn Display, detail: Reason) -> PreparedResponse {
-    let headers = [
-        (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
-        (header::CACHE_CONTROL, "no-store"),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    ];
-    let mut headers: HeaderMap = headers
-        .into_iter()
-        .map(|(name, value)| (name, HeaderValue::from_static(value)))
-        .collect();
-    if matches!(
-        status,
-        StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS
-    ) {
-        headers.insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
-    }
-    let cache_status = CacheStatus::new(Outcome::Error).because(Some(detail));
-    PreparedResponse {
-        status,
-        headers,
-        cache_status,
-        payload: Payload::text(format!("strata: {reason}\n")),
-        size: None,
-    }
 }
 
 /// strata's member goes after those of caches nearer the origin (RFC 9211, section 2).

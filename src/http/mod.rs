@@ -1,11 +1,13 @@
 //! The HTTP server: connections, limits, ranges and conditions. It knows nothing of caching.
 
+mod added_headers;
 mod backlog;
 mod body;
 mod conditions;
 mod connection;
 mod content;
 mod cors;
+mod failure;
 mod forwarded;
 mod handler;
 mod listener;
@@ -13,6 +15,7 @@ mod record;
 mod socket;
 mod subrequest;
 mod tls;
+mod websocket;
 
 use std::sync::Arc;
 

@@ -79,9 +79,9 @@ impl RequestRecord {
         }
     }
 
-    pub fn note_cut(&self, error: &Error) {
+    pub fn note_cut(&self, error: &Error, has_length: bool) {
         // It has no chunks, so a body without a length ends with the connection.
-        if self.version == Version::HTTP_10 {
+        if self.version == Version::HTTP_10 && !has_length {
             self.connection.must_reset.store(true, Relaxed);
         }
         self.connection.server.metrics.cut_responses.inc();

@@ -110,6 +110,9 @@ impl PackedFolder {
             CacheAnswer::Relayed(reply, _) if reply.status.is_success() => {
                 return Err(PackedError::uncacheable(&file.name));
             }
+            CacheAnswer::Relayed(reply, _) if reply.status == StatusCode::UNAUTHORIZED => {
+                return Err(Error::of_reply(reply.status, &reply.headers).into());
+            }
             CacheAnswer::Relayed(reply, _) => reply.status,
             CacheAnswer::NotCached => return Err(PackedError::NotCached),
         };
@@ -137,20 +140,12 @@ impl PackedFolder {
         placement: Placement,
         priority: Priority,
     ) -> CacheRequest {
-        let CacheRequest {
-            origin,
-            incoming,
-            claim,
-            ..
-        } = &*self.viewer_request;
-        let incoming = incoming.for_target(Method::GET, self.target(name));
-        let key = self.cache.key(origin, &incoming.target);
+        let viewer = &*self.viewer_request;
+        let own_claim = |_| Claim::new(viewer.origin.pacer().next_id(), priority);
         CacheRequest {
-            claim: claim
-                .is_some()
-                .then(|| Claim::new(origin.pacer().next_id(), priority)),
+            claim: viewer.claim.as_ref().map(own_claim),
             placer: Some(Arc::new(placement)),
-            ..CacheRequest::new(origin.clone(), incoming, key)
+            ..viewer.for_target(&self.cache, Method::GET, self.target(name))
         }
     }
 

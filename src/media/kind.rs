@@ -84,6 +84,11 @@ impl ContentKind {
         matches!(self, Self::Hls | Self::Dash)
     }
 
+    /// Whether it is something that a player reads.
+    pub fn is_played(self) -> bool {
+        self == Self::Media || self.is_manifest()
+    }
+
     /// Whether it may hold links that are relative to its own URL.
     pub fn has_links(self) -> bool {
         self.is_manifest() || self == Self::Page

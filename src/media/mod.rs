@@ -5,6 +5,7 @@ pub mod cmsd;
 pub mod container;
 pub mod frames;
 mod kind;
+pub mod live;
 mod liveness;
 pub mod manifest;
 mod medium;
@@ -13,6 +14,7 @@ pub mod packed;
 mod probed;
 pub mod rtp;
 pub mod rtsp;
+pub mod text;
 
 pub use kind::ContentKind;
 pub use liveness::Liveness;

@@ -165,7 +165,7 @@ impl Planner {
         &self,
         order: &FillOrder,
     ) -> Result<Vec<(Arc<CacheRequest>, f64)>, WarmError> {
-        let route = |target| {
+        let route = |target: &str| {
             self.gateway
                 .route_for_operator(Some(&order.source.host), target)
         };
@@ -173,14 +173,13 @@ impl Planner {
         if let Some(ObjectRole::Part(known)) = context.role() {
             let end = known.list.duration().mul_f64(order.shares[0]);
             let mut objects = Vec::new();
-            for part in known
-                .list
-                .parts()
-                .iter()
-                .take_while(|part| part.time.start < end)
-            {
-                let share = (end - part.time.start).div_duration_f64(part.duration());
-                objects.push((route(&part.target)?.request().clone(), share.min(1.0)));
+            for part in (0..known.list.parts().len()).map(|index| known.at(index)) {
+                let own = part.part();
+                let Some(target) = part.shared_target().filter(|_| own.time.start < end) else {
+                    break;
+                };
+                let share = (end - own.time.start).div_duration_f64(own.duration());
+                objects.push((route(target)?.request().clone(), share.min(1.0)));
             }
             return Ok(objects);
         }

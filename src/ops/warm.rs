@@ -8,15 +8,14 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use crate::cache::{Cache, CacheAnswer, CacheRequest, ObjectHandle};
-use crate::catalog::ManifestText;
 use crate::gateway::{Gateway, RequestError, Services};
 use crate::ids::TitleId;
-use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::media::packed::folder_as_stream;
 use crate::named::Named;
+use crate::notice::warn_once;
 use crate::policy::Purpose;
 use crate::source::{Error, Source};
-use crate::title::Placement;
+use crate::title::{ObjectRole, Placement};
 
 /// How far warming has come, in bytes.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -67,7 +66,7 @@ pub(super) async fn open(
         CacheAnswer::Found(object) if object.status() == StatusCode::OK => Ok(object),
         CacheAnswer::Found(object) => Err(Error::Status(object.status()).into()),
         CacheAnswer::Relayed(reply, status) if reply.status.is_success() => Err(
-            WarmError::Uncacheable(status.detail.map_or("", |reason| reason.name())),
+            WarmError::Uncacheable(status.detail.map_or("bypass", |reason| reason.name())),
         ),
         CacheAnswer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
         CacheAnswer::NotCached => Err(RequestError::NotCached.into()),
@@ -105,21 +104,29 @@ impl Warmer {
         let (mut guards, mut seen) = (HashMap::new(), HashSet::new());
         let (mut read, mut cached, mut objects) = (0, 0, 0);
         while let Some(next) = pending.pop_front() {
-            let (title, request) = match next {
-                PendingObject::Layer(title, request) => (title, request),
+            let (title, request, is_optional) = match next {
+                PendingObject::Layer(title, request) => (title, request, false),
                 PendingObject::Target(target) => {
-                    let request = self
-                        .gateway
-                        .route_for_operator(host, &target)?
-                        .request()
-                        .clone();
-                    (catalog.title_of(request.key.id), request)
+                    let context = self.gateway.route_for_operator(host, &target)?;
+                    let request = context.request().clone();
+                    // A key is often for viewers only, or not to be cached.
+                    let is_optional = matches!(context.role(), Some(ObjectRole::Extra(_)));
+                    (catalog.title_of(request.key.id), request, is_optional)
                 }
             };
             guards
                 .entry(title)
                 .or_insert_with(|| WarmingGuard::begin(cache, title));
-            let object = open(cache, &request).await?;
+            let object = match open(cache, &request).await {
+                Err(error) if is_optional => {
+                    warn_once(
+                        request.key.path(),
+                        format_args!("this is not warmed: {error}"),
+                    );
+                    continue;
+                }
+                object => object?,
+            };
             let (_pin, mut chunks) = (object.pin(), object.read(0..u64::MAX));
             objects += 1;
             let so_far = object.length().map(|length| read + length);
@@ -169,16 +176,14 @@ impl Warmer {
         request: &CacheRequest,
         object: &ObjectHandle,
     ) -> Result<Vec<Box<str>>, WarmError> {
-        let length = object.length().unwrap_or(u64::MAX);
-        if !object.kind().is_manifest() || length > MAX_MANIFEST_SIZE as u64 {
+        if !object.kind().is_manifest() {
             let is_title_by_itself = request.placer.is_none();
             if is_title_by_itself {
                 self.services.prober.probe_cached(object).await;
             }
             return Ok(Vec::new());
         }
-        let text = ManifestText::new(request, object.kind(), object.bytes(0..length).await?, true);
-        let Some(presentation) = self.services.catalog.ingest(text).await else {
+        let Some(presentation) = self.services.catalog.ingest_cached(request, object).await? else {
             return Ok(Vec::new());
         };
         if presentation.is_live {

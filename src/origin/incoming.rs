@@ -4,8 +4,12 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use http::header::{self, HeaderName};
+use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, Method};
 
+use super::credentials::without_credentials;
+use crate::media::ContentKind;
+use crate::media::text::{may_name_text, names_text};
 use crate::target::path_of;
 
 /// Headers that speak of one connection (RFC 9110, section 7.6.1).
@@ -59,6 +63,45 @@ impl ClientRequest {
             .unwrap_or_default()
     }
 
+    /// The scheme and the host by which the viewer knows strata, or the trusted proxy in front of it.
+    pub fn site(&self) -> Option<(&str, &str)> {
+        let claimed = |name| {
+            let list = self.headers.get(name)?.to_str().ok()?;
+            Some(list.split(',').next()?.trim())
+        };
+        let is_secure = claimed("x-forwarded-proto")
+            .map_or(self.secure, |scheme| scheme.eq_ignore_ascii_case("https"));
+        let host = claimed("x-forwarded-host").unwrap_or_else(|| self.host());
+        let is_valid = host.parse::<Authority>().is_ok() && !host.contains(['@', '&', '\'']);
+        is_valid.then_some((if is_secure { "https" } else { "http" }, host))
+    }
+
+    /// No other protocol is carried: HTTP/2 inside a tunnel would pass by every access rule.
+    pub fn is_websocket(&self) -> bool {
+        let protocol = self.headers.get(header::UPGRADE);
+        protocol.is_some_and(|own| own.as_bytes().eq_ignore_ascii_case(b"websocket"))
+            && self.method == Method::GET
+    }
+
+    /// Whether it needs all of something that may be text. ffmpeg asks for everything as `bytes=0-`.
+    pub fn may_be_for_text(&self) -> bool {
+        match self.headers.get(header::RANGE) {
+            _ if self.method != Method::GET => false,
+            None => may_name_text(self.path()),
+            Some(_) if ContentKind::names_manifest(self.path()) => true,
+            Some(range) => range == "bytes=0-" && names_text(self.path()),
+        }
+    }
+
+    /// A request for `target` from somebody who has no credentials.
+    pub fn anonymous(&self, target: &str) -> Self {
+        let own = self.for_target(Method::GET, target.into());
+        Self {
+            headers: without_credentials(&own.headers),
+            ..own
+        }
+    }
+
     /// A request by the same viewer for all of another object, as any cached copy would serve it.
     pub fn for_target(&self, method: Method, target: String) -> Self {
         let mut headers = self.headers.clone();
@@ -89,12 +132,16 @@ impl ClientRequest {
         for name in [header::HOST, header::CONTENT_LENGTH, header::EXPECT] {
             headers.remove(name);
         }
-        if matches!(self.method, Method::GET | Method::HEAD) {
-            // Ranges of a compressed form could not be combined or served.
-            headers.insert(
-                header::ACCEPT_ENCODING,
-                HeaderValue::from_static("identity"),
-            );
+        if self.may_be_for_text() {
+            headers.remove(header::RANGE);
+            offer_gzip(&mut headers, true);
+        } else if matches!(self.method, Method::GET | Method::HEAD) {
+            offer_gzip(&mut headers, false);
+        }
+        if let Some((_, host)) = self.site()
+            && let Ok(host) = HeaderValue::from_str(host)
+        {
+            headers.insert("x-forwarded-host", host);
         }
         append(&mut headers, "via", &format!("1.1 {}", *PSEUDONYM));
         append(&mut headers, "x-forwarded-for", &self.peer.to_string());
@@ -103,14 +150,21 @@ impl ClientRequest {
         headers
     }
 
-    /// The headers of a request for the resource itself, whatever part the viewer wanted.
+    /// The headers of a request for the resource itself, uncompressed, whatever part the viewer wanted.
     pub fn plain_headers(&self) -> HeaderMap {
         let mut headers = self.verbatim_headers();
         for name in SELECTIVE {
             headers.remove(name);
         }
+        offer_gzip(&mut headers, false);
         headers
     }
+}
+
+/// Only a request for the whole may offer it: ranges of a compressed form could not be combined.
+pub fn offer_gzip(headers: &mut HeaderMap, is_offered: bool) {
+    let coding = if is_offered { "gzip" } else { "identity" };
+    headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static(coding));
 }
 
 /// Whether a request has been through this process before.

@@ -2,7 +2,9 @@
 
 mod claim;
 mod client;
+mod credentials;
 mod download;
+mod gunzip;
 mod health;
 mod incoming;
 mod location;
@@ -11,6 +13,7 @@ mod redirect;
 mod reply;
 mod route;
 mod s3;
+mod tunnel;
 
 use std::sync::Arc;
 
@@ -25,12 +28,14 @@ use health::Health;
 
 pub use claim::{Claim, HEAD_SIZE, Priority};
 pub use client::Upload;
+pub use credentials::{credentials_digest, has_credentials};
 pub use download::download;
-pub use incoming::{ClientRequest, has_looped, remove_connection_options};
+pub use incoming::{ClientRequest, has_looped, offer_gzip, remove_connection_options};
 pub use pacer::Pacer;
-pub use redirect::ResolvedRedirect;
+pub use redirect::{RedirectTerms, ResolvedRedirect};
 pub use reply::{Reply, ReplyBody};
 pub use route::{Origins, SharedOrigins};
+pub use tunnel::Tunnel;
 
 /// One of the servers that stand for an origin.
 struct OriginAddress {
@@ -46,8 +51,8 @@ pub struct Origin {
     pub scope: String,
     addresses: Vec<OriginAddress>,
     client: OriginClient,
-    /// The origins that demand signed links. No redirect is followed into their part of a server.
-    signed: Arc<[OriginSettings]>,
+    /// All origins. No redirect is followed into a part of a server that one of them guards.
+    neighbours: Arc<[OriginSettings]>,
 }
 
 impl Origin {
@@ -55,7 +60,7 @@ impl Origin {
         settings: OriginSettings,
         upstream: UpstreamSettings,
         client: OriginClient,
-        signed: Arc<[OriginSettings]>,
+        neighbours: Arc<[OriginSettings]>,
     ) -> Self {
         let urls = [&settings.url]
             .into_iter()
@@ -81,7 +86,7 @@ impl Origin {
             scope,
             addresses,
             client,
-            signed,
+            neighbours,
         }
     }
 
@@ -117,6 +122,10 @@ impl Origin {
         upload: Option<Upload>,
     ) -> Result<Reply, Error> {
         let mut headers = incoming.verbatim_headers();
+        if incoming.is_websocket() {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+            headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+        }
         let mut reply = match upload {
             None => {
                 // RFC 9110, section 8.6: these methods state their length even when it is zero.
@@ -170,7 +179,7 @@ impl Origin {
             reply.body.sender = Some(address.health.clone());
         }
         match result {
-            Ok(reply) if self.settings.s3_region.is_some() => s3::screen(reply).await,
+            Ok(reply) if self.settings.s3_region.is_some() => s3::screen(method, &url, reply).await,
             result => result,
         }
     }
@@ -187,13 +196,13 @@ impl Origin {
     pub fn allows(&self, method: &Method, path: &str) -> bool {
         let reads = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
         self.settings.s3_region.is_none()
-            || reads && s3::names_object(&self.settings.url, self.unprefixed(path))
+            || reads && s3::may_name_object(&self.settings, self.unprefixed(path))
     }
 }
 
 fn is_failure(result: &Result<Reply, Error>) -> bool {
     match result {
         Ok(reply) => matches!(reply.status.as_u16(), 502..=504),
-        Err(error) => !matches!(error, Error::Upload | Error::Bucket(..)),
+        Err(error) => !matches!(error, Error::Upload | Error::Bucket(..) | Error::Listing),
     }
 }

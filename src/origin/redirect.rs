@@ -1,15 +1,17 @@
 //! Reads of objects, following redirects where that is allowed and invisible to the viewer.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, header};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
-use super::{Origin, Reply};
+use super::{Origin, Reply, credentials_digest};
 use crate::config::Access;
 use crate::media::ContentKind;
 use crate::source::Error;
+use crate::target::path_of;
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -17,12 +19,34 @@ const MAX_REDIRECTS: usize = 5;
 #[derive(Default)]
 pub struct ResolvedRedirect(Mutex<Option<Arc<Destination>>>);
 
-/// The end of a chain of redirects. What they said of who may share it holds for replies from there.
+/// What a chain of redirects has said of itself. It holds for the reply at its end too.
+#[derive(Clone, Copy)]
+pub struct RedirectTerms {
+    /// It is for the one viewer who was sent there.
+    pub is_personal: bool,
+    /// Each of them says that it may be shared.
+    pub is_public: bool,
+    /// How long the first URL may be taken to lead there, if they limit that.
+    pub lifetime: Option<Duration>,
+}
+
+impl RedirectTerms {
+    fn and(self, next: Self) -> Self {
+        Self {
+            is_personal: self.is_personal || next.is_personal,
+            is_public: self.is_public && next.is_public,
+            lifetime: self.lifetime.into_iter().chain(next.lifetime).min(),
+        }
+    }
+}
+
+/// The end of a chain of redirects.
 struct Destination {
     url: Url,
     varies: Vec<HeaderValue>,
-    /// It is for the one viewer who was sent there.
-    is_personal: bool,
+    terms: RedirectTerms,
+    /// A digest of the credentials that were sent there. The URL may be a token made for them.
+    credentials: u64,
 }
 
 impl Destination {
@@ -30,12 +54,16 @@ impl Destination {
         for names in &self.varies {
             reply.headers.append(header::VARY, names.clone());
         }
-        if self.is_personal {
-            reply
-                .headers
-                .append(header::CACHE_CONTROL, HeaderValue::from_static("private"));
-            reply.is_personal = true;
+        let mut add = |directive| {
+            let directive = HeaderValue::from_static(directive);
+            reply.headers.append(header::CACHE_CONTROL, directive);
+        };
+        if self.terms.is_personal {
+            add("private");
+        } else if self.terms.lifetime == Some(Duration::ZERO) {
+            add("no-cache");
         }
+        reply.redirect = Some(self.terms);
         reply
     }
 }
@@ -56,7 +84,9 @@ impl Origin {
         resolved: &ResolvedRedirect,
     ) -> Result<Reply, Error> {
         let known = resolved.0.lock().clone();
-        if let Some(known) = known {
+        let is_own =
+            |known: &Arc<Destination>| known.credentials == credentials_digest(target, headers);
+        if let Some(known) = known.filter(is_own) {
             match self.send_elsewhere(method, &known.url, headers).await {
                 Ok(reply) if reply.status.is_success() => return Ok(known.restrict(reply)),
                 // A signed URL has expired, most likely.
@@ -68,7 +98,7 @@ impl Origin {
         let mut reply = self.send(method, target, headers).await?;
         if let Some((end, followed)) = self.follow(method, target, headers, &reply).await? {
             std::mem::replace(&mut reply, end.restrict(followed)).discard();
-            *resolved.0.lock() = (!end.is_personal).then(|| Arc::new(end));
+            *resolved.0.lock() = (!end.terms.is_personal).then(|| Arc::new(end));
         }
         self.map_locations(&mut reply.headers);
         Ok(reply)
@@ -92,13 +122,16 @@ impl Origin {
         };
         let varies_of =
             |reply: &Reply| Vec::from_iter(reply.headers.get_all(header::VARY).iter().cloned());
-        let (mut varies, mut is_personal) = (varies_of(first), self.is_personal(headers, first));
+        let (mut varies, mut terms) = (varies_of(first), self.terms_of(headers, first));
+        if terms.lifetime.is_none() && is_stand_in(target, first, &url) {
+            terms.lifetime = Some(Duration::ZERO);
+        }
         for _ in 0..MAX_REDIRECTS {
             let reply = self.send_elsewhere(method, &url, headers).await?;
             if let Some(next) = self.next_hop(&url, &reply) {
                 url = next;
                 varies.extend(varies_of(&reply));
-                is_personal |= self.is_personal(headers, &reply);
+                terms = terms.and(self.terms_of(headers, &reply));
                 reply.discard();
                 continue;
             }
@@ -106,32 +139,46 @@ impl Origin {
                 reply.headers.contains_key(header::LOCATION) && reply.status.is_redirection();
             let document = reply.status.is_success()
                 && ContentKind::of(url.path(), &reply.headers).has_links();
+            // The viewer's own client would have brought the cookie along.
+            let lacks_cookie =
+                reply.status.is_client_error() && first.headers.contains_key(header::SET_COOKIE);
             let end = Destination {
                 url,
                 varies,
-                is_personal,
+                terms,
+                credentials: credentials_digest(target, headers),
             };
-            return Ok((!redirects && !document).then_some((end, reply)));
+            return Ok((!redirects && !document && !lacks_cookie).then_some((end, reply)));
         }
         Err(Error::BadReply("too many redirects"))
     }
 
-    /// Whether a `redirect` is for the sender of `request` alone. Many forbid their reuse only
-    /// because a signature expires, so that counts only beside credentials which nothing else checks.
-    fn is_personal(&self, request: &HeaderMap, redirect: &Reply) -> bool {
+    /// The terms of a `redirect` that answers `request`. Many forbid their reuse only because a
+    /// signature expires, so that makes one personal only beside a cookie which nothing else checks.
+    fn terms_of(&self, request: &HeaderMap, redirect: &Reply) -> RedirectTerms {
         let lines = redirect.headers.get_all(header::CACHE_CONTROL).iter();
         let lines: Vec<_> = lines
             .map(|line| String::from_utf8_lossy(line.as_bytes()).to_ascii_lowercase())
             .collect();
-        let says = |wanted: &str| {
-            let mut directives = lines.iter().flat_map(|line| line.split(',')).map(str::trim);
-            directives.any(|own| own == wanted || own.split('=').next() == Some(wanted))
+        let argument = |wanted: &str| {
+            let directives = lines.iter().flat_map(|line| line.split(',')).map(str::trim);
+            let mut pairs = directives.map(|own| own.split_once('=').unwrap_or((own, "")));
+            pairs.find(|(name, _)| *name == wanted).map(|(_, own)| own)
         };
-        let is_single_use = ["no-store", "no-cache", "max-age=0"].into_iter().any(says);
+        let says = |directive| argument(directive).is_some();
+        let lifetime = match argument("s-maxage").or(argument("max-age")) {
+            _ if says("no-store") || says("no-cache") => Some(Duration::ZERO),
+            seconds => seconds.map(|own| Duration::from_secs(own.parse().unwrap_or(0))),
+        };
+        let is_single_use = lifetime == Some(Duration::ZERO);
         let is_checked = self.settings.effective_access() == Access::Origin;
-        says("private")
-            || request.contains_key(header::COOKIE) && is_single_use && !is_checked
-            || request.contains_key(header::AUTHORIZATION) && !says("public")
+        RedirectTerms {
+            is_personal: says("private")
+                || request.contains_key(header::COOKIE) && is_single_use && !is_checked
+                || request.contains_key(header::AUTHORIZATION) && !says("public"),
+            is_public: says("public") || says("s-maxage"),
+            lifetime,
+        }
     }
 
     fn next_hop(&self, from: &Url, reply: &Reply) -> Option<Url> {
@@ -183,6 +230,14 @@ impl Origin {
             .send(method, &url[..Position::AfterQuery], headers, None)
             .await
     }
+}
+
+/// Whether a `redirect` sends a request for `target` to another file for the time being. A signed URL
+/// or a mirror stands for the same file.
+fn is_stand_in(target: &str, redirect: &Reply, to: &Url) -> bool {
+    let is_permanent = matches!(redirect.status.as_u16(), 301 | 308);
+    let is_same_name = path_of(target).rsplit('/').next() == to.path().rsplit('/').next();
+    !is_permanent && !is_same_name && to.query().is_none()
 }
 
 /// `pattern` is a host, perhaps with `*.` before it; without a port it means the scheme's own.

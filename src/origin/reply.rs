@@ -1,20 +1,24 @@
 //! A reply from an origin, whose body arrives at the link's pace.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body::{Body as _, Frame};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::client::root_cause;
+use super::gunzip::Gunzip;
 use super::health::Health;
-use super::{Claim, Pacer, incoming};
+use super::{Claim, Pacer, RedirectTerms, incoming};
 use crate::link::TransferDemand;
+use crate::media::text::is_gzipped;
 use crate::source::Error;
 use crate::time::Time;
 
@@ -34,8 +38,10 @@ pub struct Reply {
     pub length: Option<u64>,
     /// Whether a dropped connection can be told from the body's end.
     pub is_framed: bool,
-    /// A redirect for this viewer alone led to it, which says nothing of what others may share.
-    pub is_personal: bool,
+    /// What the redirects that led to it have said, if any did.
+    pub redirect: Option<RedirectTerms>,
+    /// The connection, once a 101 has taken it over.
+    pub(super) upgrade: Option<OnUpgrade>,
     pub body: ReplyBody,
 }
 
@@ -47,7 +53,7 @@ impl Reply {
         read_timeout: Duration,
     ) -> Self {
         pacer.with_link(|link| link.monitor.note_round_trip(Time::now() - asked_at));
-        let (parts, incoming) = response.into_parts();
+        let (mut parts, incoming) = response.into_parts();
         // The values are slices of the connection's read buffer, and would keep all of it alive.
         let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
         let copies = parts
@@ -76,7 +82,8 @@ impl Reply {
             received_at: Time::now(),
             length,
             is_framed: length.is_some() || chunked,
-            is_personal: false,
+            redirect: None,
+            upgrade: parts.extensions.remove(),
             body: ReplyBody {
                 incoming,
                 unpaced: Bytes::new(),
@@ -84,6 +91,8 @@ impl Reply {
                 prepaid: 0,
                 offset: 0,
                 distrusted_end: None,
+                filter: None,
+                waited: Duration::ZERO,
                 silent_since: None,
                 sender: None,
                 pacer,
@@ -92,9 +101,50 @@ impl Reply {
         }
     }
 
+    /// Whether a redirect for this viewer alone led to it, which says nothing of what others may share.
+    pub fn is_personal(&self) -> bool {
+        self.redirect.is_some_and(|terms| terms.is_personal)
+    }
+
+    /// Decompresses the body as it is read, if it is in gzip.
+    pub fn decompress(&mut self) {
+        if !is_gzipped(&self.headers) {
+            return;
+        }
+        let of_compressed_form = [
+            "content-encoding",
+            "content-length",
+            "content-md5",
+            "content-digest",
+            "repr-digest",
+        ];
+        for name in of_compressed_form {
+            self.headers.remove(name);
+        }
+        self.length = None;
+        self.body.filter = Some(BodyFilter::Gunzip(Box::new(Gunzip::new())));
+    }
+
+    pub fn is_decompressed(&self) -> bool {
+        matches!(self.body.filter, Some(BodyFilter::Gunzip(_)))
+    }
+
+    /// Makes it a 206 with only the `wanted` bytes, of a body that begins at `start` of `total`.
+    pub fn narrow(&mut self, wanted: &Range<u64>, start: u64, total: u64) {
+        let length = wanted.end - wanted.start;
+        let label = format!("bytes {}-{}/{total}", wanted.start, wanted.end - 1);
+        let label = HeaderValue::try_from(label).expect("digits are ASCII");
+        self.headers.insert(header::CONTENT_RANGE, label);
+        self.headers.insert(header::CONTENT_LENGTH, length.into());
+        self.headers.remove("content-digest");
+        (self.status, self.length) = (StatusCode::PARTIAL_CONTENT, Some(length));
+        self.body.filter = Some(BodyFilter::Slice(wanted.start - start..wanted.end - start));
+    }
+
     /// Drops the reply, keeping its connection if that costs next to nothing.
     pub fn discard(self) {
         let mut body = self.body;
+        body.filter = None;
         if self
             .length
             .is_some_and(|length| (1..=DRAIN_LIMIT).contains(&length))
@@ -102,6 +152,12 @@ impl Reply {
             tokio::spawn(async move { while let Ok(Some(_)) = body.next().await {} });
         }
     }
+}
+
+/// What is done to a body's bytes after they have crossed the link.
+enum BodyFilter {
+    Gunzip(Box<Gunzip>),
+    Slice(Range<u64>),
 }
 
 /// The only way to read bytes from an origin, so none escapes the link's budget.
@@ -115,11 +171,14 @@ pub struct ReplyBody {
     pub prepaid: u64,
     offset: u64,
     distrusted_end: Option<u64>,
+    filter: Option<BodyFilter>,
+    /// How long it has waited for the origin to send, and not for its reader or the scheduler.
+    pub waited: Duration,
     /// When the wait for the next frame began. A wait that is abandoned and resumed is the same one.
     silent_since: Option<Instant>,
     /// The address that is to blame if it breaks off.
     pub(super) sender: Option<Arc<Health>>,
-    pacer: Arc<Pacer>,
+    pub(super) pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
 
@@ -178,7 +237,9 @@ impl ReplyBody {
                     .map_err(|_| Error::Timeout)?
             }
         };
-        self.silent_since = None;
+        if let Some(since) = self.silent_since.take() {
+            self.waited += since.elapsed();
+        }
         frame
             .transpose()
             .map_err(|error| Error::Broken(root_cause(&error).to_string().into()))
@@ -186,6 +247,37 @@ impl ReplyBody {
 
     /// As [`Self::next`], on the given `demand`. Nothing is lost if the wait is abandoned.
     pub async fn next_on(
+        &mut self,
+        demand: impl Fn() -> TransferDemand,
+    ) -> Result<Option<Bytes>, Error> {
+        loop {
+            match &mut self.filter {
+                Some(BodyFilter::Gunzip(gunzip)) => {
+                    if let Some(bytes) = gunzip.pull()? {
+                        return Ok(Some(bytes));
+                    }
+                }
+                Some(BodyFilter::Slice(wanted)) if self.offset >= wanted.end => return Ok(None),
+                _ => {}
+            }
+            let start = self.offset;
+            match (self.next_paced(&demand).await?, &mut self.filter) {
+                (Some(bytes), Some(BodyFilter::Gunzip(gunzip))) => gunzip.push(bytes),
+                (None, Some(BodyFilter::Gunzip(gunzip))) => return gunzip.finish(),
+                (Some(mut bytes), Some(BodyFilter::Slice(wanted))) => {
+                    if self.offset > wanted.start {
+                        bytes.truncate((wanted.end.min(self.offset) - start) as usize);
+                        bytes.advance(wanted.start.saturating_sub(start) as usize);
+                        return Ok(Some(bytes));
+                    }
+                }
+                (next, _) => return Ok(next),
+            }
+        }
+    }
+
+    /// The next bytes as they crossed the link.
+    async fn next_paced(
         &mut self,
         demand: impl Fn() -> TransferDemand,
     ) -> Result<Option<Bytes>, Error> {

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::client::{self, OriginClient};
 use super::{Origin, Pacer};
-use crate::config::{Access, OriginSettings, Settings};
+use crate::config::{OriginSettings, Settings};
 
 /// Why the origins cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -42,12 +42,7 @@ impl Origins {
             }
         }
         let mut origins = Vec::new();
-        let is_signed = |origin: &OriginSettings| origin.access == Access::Signed;
-        let signed: Arc<[_]> = settings
-            .all_origins()
-            .into_iter()
-            .filter(is_signed)
-            .collect();
+        let neighbours: Arc<[_]> = settings.all_origins().into();
         for origin in settings.all_origins() {
             let roots = client::roots(origin.ca_file.as_deref()).map_err(|problem| {
                 let path = origin.ca_file.clone().unwrap_or_default();
@@ -58,7 +53,7 @@ impl Origins {
                 origin,
                 settings.upstream.clone(),
                 client,
-                signed.clone(),
+                neighbours.clone(),
             )));
         }
         origins.sort_by_key(|origin| {
@@ -98,10 +93,17 @@ impl Origin {
         })
     }
 
-    /// Whether `url` belongs to another origin, which demands a signed link for it.
+    /// Whether strata applies a rule to `url` that a request for another URL of this origin has not
+    /// been held to: a signed link, or a list of networks.
     pub(super) fn is_off_limits(&self, url: &Url) -> bool {
         let own = depth(&self.settings, url);
-        self.signed.iter().any(|other| depth(other, url) > own)
+        self.neighbours.iter().any(|other| {
+            let Some(depth) = depth(other, url) else {
+                return false;
+            };
+            let path = other.prefix.trim_end_matches('/').to_owned() + &url.path()[depth..];
+            other.is_restricted() && Some(depth) > own || other.restricts(&path)
+        })
     }
 
     /// A viewer's target without the prefix that is not passed on.

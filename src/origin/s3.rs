@@ -9,12 +9,12 @@ use aws_sigv4::http_request::{
 };
 use aws_sigv4::sign::v4::SigningParams;
 use http::header::{self, HeaderName};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use url::Url;
 
 use super::Reply;
 use crate::config::{OriginSettings, Secret};
+use crate::media::has_extension;
 use crate::source::Error;
 use crate::target::path_of;
 
@@ -29,13 +29,39 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 /// The longest error document that is read, in bytes.
 const MAX_ERROR: usize = 16 * 1024;
 
-/// Whether `path` under `base` can only be an object. A bucket's own URL would list its keys.
-pub fn names_object(base: &Url, path: &str) -> bool {
+/// How many names `path` has, unless it ends in a slash.
+fn depth(path: &str) -> usize {
     let path = percent_decode_str(path).decode_utf8_lossy();
-    // A bare endpoint takes the first name as the bucket; a bucket's own host has it in front.
-    let has_bucket = base.path() != "/" || base.domain().is_some_and(|host| host.contains(".s3"));
     let names = path.split('/').filter(|name| !name.is_empty()).count();
-    !path.ends_with('/') && names >= if has_bucket { 1 } else { 2 }
+    if path.ends_with('/') { 0 } else { names }
+}
+
+/// Whether `path` at `origin` may be an object. A bucket's own URL would list its keys.
+pub fn may_name_object(origin: &OriginSettings, path: &str) -> bool {
+    // A bare endpoint takes the first name as the bucket. A bucket's own host has it in front.
+    let mut hosts = origin
+        .url
+        .domain()
+        .into_iter()
+        .chain(origin.host_header.as_deref());
+    let may_have_bucket = origin.url.path() != "/" || hosts.any(|host| host.contains(".s3"));
+    depth(path) >= if may_have_bucket { 1 } else { 2 }
+}
+
+/// Whether a successful reply for `url` describes a bucket. A host's name does not tell whether a
+/// single name there is a bucket or a key, but an object has an ETag and a listing is XML.
+fn is_listing(url: &str, headers: &HeaderMap) -> bool {
+    let path = &url[path_start(url)..];
+    let content_type = headers.get(header::CONTENT_TYPE).map(HeaderValue::as_bytes);
+    let is_xml = content_type
+        .is_some_and(|own| own.starts_with(b"application/xml") || own.starts_with(b"text/xml"));
+    depth(path) < 2
+        && (!headers.contains_key(header::ETAG) || is_xml && !has_extension(path, &["xml", "mpd"]))
+}
+
+fn path_start(url: &str) -> usize {
+    let third_slash = url.match_indices('/').nth(2);
+    third_slash.map_or(url.len(), |(at, _)| at)
 }
 
 /// Adds the signature to `headers`, and returns the URL that it is for. The viewer's query and
@@ -58,10 +84,7 @@ pub fn sign(
     }
     // A URL parser would take a backslash in the key for a slash.
     let url = path_of(url);
-    let path = url
-        .match_indices('/')
-        .nth(2)
-        .map_or(url.len(), |(at, _)| at);
+    let path = path_start(url);
     let key: Vec<u8> = percent_decode_str(&url[path..]).collect();
     let url = format!("{}{}", &url[..path], percent_encode(&key, ESCAPED));
     add_signature(origin, method, &url, headers)
@@ -69,8 +92,12 @@ pub fn sign(
     Ok(url)
 }
 
-/// A bucket's refusal may quote the access key and the session token, so only its code goes on.
-pub async fn screen(mut reply: Reply) -> Result<Reply, Error> {
+/// Keeps listings from viewers. A bucket's refusal may quote the access key and the session token, so
+/// only its code goes on.
+pub async fn screen(method: &Method, url: &str, mut reply: Reply) -> Result<Reply, Error> {
+    if reply.status.is_success() && method != Method::OPTIONS && is_listing(url, &reply.headers) {
+        return Err(Error::Listing);
+    }
     if !matches!(reply.status.as_u16(), 400 | 401 | 403) {
         return Ok(reply);
     }

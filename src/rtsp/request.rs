@@ -9,6 +9,7 @@ use super::location::Location;
 use crate::gateway::RequestError;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
 use crate::notice::warn_once;
+use crate::source;
 use crate::target::clean_target;
 use crate::units::Rate;
 
@@ -85,7 +86,7 @@ impl Refusal {
             _ => error.status().as_u16(),
         };
         let mut refusal = Self::new(status, error.to_string());
-        if let RequestError::Unauthorized(headers) = error {
+        if let RequestError::Source(source::Error::Unauthorized(headers)) = error {
             let challenges = Challenges::of(headers);
             if challenges.needs_digest {
                 // A signed link's token may lead the path.

@@ -1,5 +1,6 @@
 //! Fetches the parts of a track that a viewer will ask for next.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -13,15 +14,17 @@ use tokio::time::timeout;
 
 use super::context::SessionContext;
 use super::delivery::LONGEST_PART;
+use super::part_requests::PartRequester;
 use super::playable::Playable;
 use crate::cache::{BufferPin, Cache, CacheAnswer, CacheRequest, ObjectHandle};
+use crate::config::Access;
 use crate::ids::ObjectId;
 use crate::link::{ViewingId, WINDOW};
 use crate::media::Medium;
 use crate::origin::{Claim, Priority};
 use crate::source::Source;
 use crate::time::Time;
-use crate::title::{Part, PartRef};
+use crate::title::{Part, PartRef, Presentation};
 use crate::units::Rate;
 use crate::viewing::{PlayheadId, Playheads, Prefetch};
 
@@ -39,6 +42,12 @@ const AT_ONCE: usize = 4;
 
 /// Parts stay in memory this far behind the viewer, for others who share the reservation.
 const KEEP_BEHIND: Duration = Duration::from_secs(6);
+
+/// Of a title that the origin checks each viewer of, so many cached parts are checked ahead.
+const CHECKED_AHEAD: usize = 2;
+
+/// How many of the manifests that a viewing was given are kept for the tokens in their links.
+const MAX_MANIFESTS: usize = 6;
 
 /// A part that is being fetched or kept in memory, until this is dropped.
 enum WindowSlot {
@@ -113,6 +122,8 @@ fn window_for(windows: &mut Vec<PrefetchWindow>, playhead: PlayheadId) -> &mut P
 pub struct Prefetcher {
     viewing: ViewingId,
     windows: Mutex<Vec<PrefetchWindow>>,
+    /// The latest first.
+    manifests: Mutex<Vec<Arc<Presentation>>>,
     context: Arc<SessionContext>,
 }
 
@@ -121,7 +132,30 @@ impl Prefetcher {
         Self {
             viewing,
             windows: Mutex::default(),
+            manifests: Mutex::default(),
             context,
+        }
+    }
+
+    /// The viewing has been given this manifest.
+    pub fn note_manifest(&self, presentation: &Arc<Presentation>) {
+        if presentation.has_parameters {
+            let mut manifests = self.manifests.lock();
+            manifests.retain(|other| !Arc::ptr_eq(other, presentation));
+            manifests.insert(0, presentation.clone());
+            manifests.truncate(MAX_MANIFESTS);
+        }
+    }
+
+    /// Asks for parts as the sender of this `request` for a part would. People with the same address
+    /// and player share a viewing, so their manifest is the one that has this very link.
+    pub fn requester(&self, request: &Arc<CacheRequest>) -> PartRequester {
+        let has_link = |own: &&Arc<Presentation>| {
+            own.target_of(request.key.id) == Some(&request.incoming.target)
+        };
+        PartRequester {
+            request: request.clone(),
+            manifest: self.manifests.lock().iter().find(has_link).cloned(),
         }
     }
 
@@ -139,7 +173,7 @@ impl Prefetcher {
     /// cached or has been asked for already.
     pub fn slide(
         &self,
-        (playhead, request): (PlayheadId, &CacheRequest),
+        (playhead, request): (PlayheadId, &Arc<CacheRequest>),
         (current, position): (&PartRef, Duration),
         epoch: Time,
         plan: Option<Prefetch<Playable>>,
@@ -194,17 +228,29 @@ impl Prefetcher {
         if window.shared.is_futile.load(Relaxed) || current.list.lists_future_parts() {
             return is_requested;
         }
+        let is_checked = request.origin.settings.effective_access() == Access::Origin
+            || request.session.get().is_some_and(|own| own.is_guarded());
+        let requester = LazyCell::new(|| self.requester(request));
         for (index, part) in wanted.clone().zip(&first.list.parts()[wanted]) {
-            if is_cached(cache, part) || window.slots.iter().any(|(id, _)| *id == part.id) {
+            let is_cached = is_cached(cache, part);
+            let needs_check = is_checked && index < first.index + CHECKED_AHEAD;
+            if is_cached && !needs_check || window.slots.iter().any(|(id, _)| *id == part.id) {
                 continue;
             }
             let next = first.at(index);
-            let mut request = part_request(cache, request, &next, Method::GET);
+            let Some(mut request) = requester.request_for(cache, &next, Method::GET) else {
+                break;
+            };
             if pacer.is_limited() {
                 request.claim = Some(Claim::new(self.viewing, part_priority(&next, epoch)));
             }
             let bytes_in = |time| next.bitrate().map_or(0, |rate| rate.bytes_in(time));
-            let (length, limit) = (bytes_in(part.duration()), bytes_in(reach).max(*read_ahead));
+            let length = if is_cached {
+                0
+            } else {
+                bytes_in(part.duration())
+            };
+            let limit = bytes_in(reach).max(*read_ahead);
             let slot = self.spawn_fetch(request, length, limit, window);
             window.slots.push((part.id, slot));
         }
@@ -308,6 +354,9 @@ impl Prefetcher {
                 claim.prepaid.store(shared.credit.swap(0, Relaxed), Relaxed);
                 _refund = Some(Refund(claim.clone(), &shared));
             }
+            if !request.may_speculate() {
+                return None;
+            }
             requested.store(true, Relaxed);
             drop(next_may_go);
             let object = match context.cache.open(&Arc::new(request)).await.ok()? {
@@ -315,7 +364,7 @@ impl Prefetcher {
                 CacheAnswer::Relayed(reply, _) => {
                     shared
                         .is_futile
-                        .fetch_or(!reply.status.is_server_error(), Relaxed);
+                        .fetch_or(reply.status.as_u16() < 400, Relaxed);
                     return None;
                 }
                 _ => return None,
@@ -351,23 +400,6 @@ fn neighbours(part: &PartRef, position: Duration) -> Range<usize> {
 
 fn is_cached(cache: &Cache, part: &Part) -> bool {
     cache.is_still_whole(part.id, part.cache_memo())
-}
-
-/// A request for another `part`, as the sender of `request` would make it.
-pub fn part_request(
-    cache: &Cache,
-    request: &CacheRequest,
-    part: &PartRef,
-    method: Method,
-) -> CacheRequest {
-    let incoming = request
-        .incoming
-        .for_target(method, part.part().target.to_string());
-    let key = cache.key(&request.origin, &incoming.target);
-    CacheRequest {
-        placer: Some(Arc::new(part.clone())),
-        ..CacheRequest::new(request.origin.clone(), incoming, key)
-    }
 }
 
 /// The priority of a part's bytes, for a viewer whose track starts at `epoch`.

@@ -1,6 +1,5 @@
 //! One person watching one title, over many requests.
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use super::prefetch::Prefetcher;
 use super::snapshot::{self, ViewingSnapshot};
 use super::untimed::UntimedFile;
 use super::viewer::ViewerKey;
-use crate::cache::{ObjectHandle, WatchProgress};
+use crate::cache::{ObjectHandle, OriginSession, WatchProgress};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::link::ViewingId;
 use crate::media::Medium;
@@ -29,7 +28,6 @@ use crate::viewing::{
     AdmissionState, Applicant, Choice, Player, Playhead, PlayheadId, Prefetch, Request, Verdict,
 };
 
-const MAX_AUTHORIZATIONS: usize = 16;
 const MAX_REDIRECTS: usize = 16;
 
 struct ViewingState {
@@ -42,8 +40,6 @@ struct ViewingState {
     wanted: Vec<TrackId>,
     /// The tracks of the manifest that it began with.
     offered: Vec<Arc<Track>>,
-    /// Digests of the credentials that the origin has accepted, the latest first.
-    authorizations: VecDeque<u64>,
     /// The streams of a packed title that it has been redirected from, and where to.
     redirects: Vec<(QualitySelector, QualitySelector)>,
     delivery: Delivery,
@@ -95,6 +91,7 @@ pub struct Viewing {
     state: Mutex<ViewingState>,
     prefetcher: Prefetcher,
     watch_progress: Arc<WatchProgress>,
+    origin_session: Arc<OriginSession>,
     context: Arc<SessionContext>,
 }
 
@@ -109,7 +106,6 @@ impl Viewing {
             name: None,
             wanted: Vec::new(),
             offered: Vec::new(),
-            authorizations: VecDeque::new(),
             redirects: Vec::new(),
             delivery: Delivery::default(),
             driver: Driver::new(id, client, context.clone()),
@@ -127,6 +123,7 @@ impl Viewing {
             state: Mutex::new(state),
             prefetcher: Prefetcher::new(id, context.clone()),
             watch_progress: Arc::default(),
+            origin_session: Arc::default(),
             context: context.clone(),
         }
     }
@@ -149,6 +146,10 @@ impl Viewing {
 
     pub fn watch_progress(&self) -> &Arc<WatchProgress> {
         &self.watch_progress
+    }
+
+    pub fn origin_session(&self) -> &Arc<OriginSession> {
+        &self.origin_session
     }
 
     /// Names the title unless it has a name, which makes the viewing outlast its requests.
@@ -182,18 +183,6 @@ impl Viewing {
             wanted.push(track);
         }
         is_new
-    }
-
-    pub fn is_authorized(&self, credentials: u64) -> bool {
-        self.state.lock().authorizations.contains(&credentials)
-    }
-
-    pub fn note_authorized(&self, credentials: u64) {
-        let authorizations = &mut self.state.lock().authorizations;
-        if !authorizations.contains(&credentials) {
-            authorizations.push_front(credentials);
-            authorizations.truncate(MAX_AUTHORIZATIONS);
-        }
     }
 
     /// Where it was sent when it last asked for this stream of a packed title.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 /// A failure to read content. Cheap to clone, since everyone who shares a fill gets it.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -17,8 +17,13 @@ pub enum Error {
     BadReply(&'static str),
     #[error("the origin answered {0}")]
     Status(StatusCode),
+    /// With its `WWW-Authenticate` lines, for a viewer who cannot be given the reply itself.
+    #[error("the origin answered 401 Unauthorized")]
+    Unauthorized(Arc<[HeaderValue]>),
     #[error("the bucket answered {0} ({1})")]
     Bucket(StatusCode, Arc<str>),
+    #[error("this origin serves only reads of single objects")]
+    Listing,
     #[error("the request's body stalled or broke off")]
     Upload,
     /// The version being read can no longer be completed. A new request gets the current one.
@@ -29,13 +34,31 @@ pub enum Error {
 }
 
 impl Error {
+    /// The origin has answered with this `status` and these `headers`, and not with content.
+    pub fn of_reply(status: StatusCode, headers: &HeaderMap) -> Self {
+        if status != StatusCode::UNAUTHORIZED {
+            return Self::Status(status);
+        }
+        Self::Unauthorized(
+            headers
+                .get_all(header::WWW_AUTHENTICATE)
+                .iter()
+                .cloned()
+                .collect(),
+        )
+    }
+
     /// Whether asking again may help.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Unreachable(_) | Self::Timeout | Self::Broken(_) | Self::BadReply(_) => true,
             Self::Status(status) => is_overload(*status),
             Self::Exhausted => true,
-            Self::Changed | Self::Bucket(..) | Self::Upload => false,
+            Self::Changed
+            | Self::Unauthorized(_)
+            | Self::Bucket(..)
+            | Self::Listing
+            | Self::Upload => false,
         }
     }
 
@@ -46,6 +69,8 @@ impl Error {
             Self::Exhausted => StatusCode::SERVICE_UNAVAILABLE,
             Self::Upload => StatusCode::REQUEST_TIMEOUT,
             Self::Bucket(status, _) => *status,
+            Self::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+            Self::Listing => StatusCode::FORBIDDEN,
             Self::Status(status) if status.is_client_error() => *status,
             _ => StatusCode::BAD_GATEWAY,
         }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::parts::{Part, PartList};
+use super::changes::date_live_parts;
+use super::parts::{ManifestReading, Part, PartList};
 use super::presentation::{ObjectRole, Presentation, Rung};
 use super::track::{Companion, PartRef, Track};
 use crate::ids::{ObjectId, TitleId, TrackId};
@@ -16,6 +17,8 @@ use crate::media::{ContentKind, Medium};
 pub trait KnownTitles {
     /// The id and the target of the object at `url`, if the manifest's own origin serves it.
     fn locate(&self, url: &Url) -> Option<(ObjectId, String)>;
+    /// `target` without the parameters that cache keys leave out.
+    fn shared_target(&self, target: &str) -> String;
     fn role(&self, object: ObjectId) -> Option<ObjectRole>;
     fn presentation(&self, manifest: ObjectId) -> Option<Arc<Presentation>>;
     fn presentations_of(&self, title: TitleId) -> Vec<Arc<Presentation>>;
@@ -29,6 +32,7 @@ pub struct TitleBuilder<'a, K> {
     known: &'a K,
     manifest: &'a Manifest,
     kind: ContentKind,
+    reading: ManifestReading,
     /// The manifest's own id and target.
     id: ObjectId,
     target: Arc<str>,
@@ -45,7 +49,7 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
     /// The manifest belongs to `title`, unless it turns out to be part of another.
     pub fn new(
         known: &'a K,
-        (manifest, kind): (&'a Manifest, ContentKind),
+        (manifest, kind, reading): (&'a Manifest, ContentKind, ManifestReading),
         (id, target): (ObjectId, &str),
         title: TitleId,
         loss: f64,
@@ -54,6 +58,7 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
             known,
             manifest,
             kind,
+            reading,
             id,
             target: target.into(),
             loss,
@@ -93,9 +98,11 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
             target: self.target,
             title: self.title,
             is_live: self.manifest.is_live,
+            is_event: self.manifest.is_event,
             ladder,
             tracks,
             spans: self.manifest.spans(),
+            has_parameters: self.members.iter().any(|(_, target)| target.contains('?')),
             members: self.members,
         };
         (presentation, self.roles)
@@ -149,8 +156,14 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
                     })
                 });
             match playlist {
-                Some((id, target)) => self.add(*id, target, ObjectRole::Playlist(track.clone())),
+                Some((id, target)) => {
+                    self.add(*id, target, ObjectRole::Playlist(track.clone()));
+                    self.add_all(&rendition.extras, &ObjectRole::Extra(track.clone()));
+                }
                 None => self.add_parts(&track, rendition),
+            }
+            if self.reading.has_changed {
+                track.note_change(self.reading.asked_at);
             }
             self.tracks[index] = Some(track);
         }
@@ -302,37 +315,55 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
         self.members.push((id, target.into()));
     }
 
+    fn add_all(&mut self, urls: &[Url], role: &ObjectRole) {
+        for url in urls {
+            if let Some((id, target)) = self.locate(url) {
+                self.add(id, &target, role.clone());
+            }
+        }
+    }
+
     fn add_parts(&mut self, track: &Arc<Track>, rendition: &Rendition) {
-        let (mut parts, mut end) = (Vec::new(), Duration::ZERO);
+        let (mut parts, mut targets, mut end) = (Vec::new(), Vec::new(), Duration::ZERO);
         for part in &rendition.parts {
             // Parts at other hosts take no time on this link, nor room in this cache.
             if let Some((id, target)) = self.locate(&part.url) {
-                parts.push(Part::new(id, target, end..end + part.duration));
+                let shared = self.known.shared_target(&target);
+                parts.push(Part::new(id, shared, end..end + part.duration, part.number));
+                targets.push(target);
                 end += part.duration;
             }
         }
         parts.shrink_to_fit();
+        let earlier = track.part_list();
+        if self.manifest.is_live || earlier.as_ref().is_some_and(|list| list.is_live()) {
+            if !date_live_parts(&mut parts, earlier.as_deref(), self.reading) {
+                track.note_change(self.reading.asked_at);
+            }
+        } else if let Some(time) = self.reading.modified_at {
+            track.note_change(time);
+        }
         let list = Arc::new(PartList::new(
-            self.kind,
-            self.manifest.is_live,
+            (self.manifest, self.kind),
+            self.reading,
             parts,
             &rendition.intervals,
             self.loss,
         ));
         track.set_part_list(&list);
-        // A file that is both init segment and part ends up as a part.
-        for url in &rendition.init_segments {
-            if let Some((id, target)) = self.locate(url) {
-                self.add(id, &target, ObjectRole::InitSegment(track.clone()));
-            }
-        }
+        // A file that is a part as well ends up as that.
+        self.add_all(&rendition.extras, &ObjectRole::Extra(track.clone()));
+        self.add_all(
+            &rendition.init_segments,
+            &ObjectRole::InitSegment(track.clone()),
+        );
         for (index, part) in list.parts().iter().enumerate() {
             let place = PartRef {
                 track: track.clone(),
                 list: list.clone(),
                 index,
             };
-            self.add(part.id, &part.target, ObjectRole::Part(place));
+            self.add(part.id, &targets[index], ObjectRole::Part(place));
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod bitrate;
 mod builder;
+mod changes;
 mod layers;
 mod parts;
 mod placement;
@@ -12,8 +13,9 @@ mod presentation;
 mod track;
 
 pub use builder::{KnownTitles, TitleBuilder};
+pub use changes::ChangeSigns;
 pub use layers::{Layer, LayerStack};
-pub use parts::Part;
+pub use parts::{ManifestReading, Part};
 pub use placement::{Placement, Placer};
 pub use presentation::{ObjectRole, Presentation, Rung};
 pub use track::{PartRef, Track};

@@ -10,23 +10,31 @@ use arc_swap::ArcSwapOption;
 use super::bitrate::Measurement;
 use crate::ids::ObjectId;
 use crate::media::ContentKind;
+use crate::media::manifest::Manifest;
+use crate::time::Time;
 
 /// One file of an HLS or DASH track, which the specifications call a media segment.
 pub struct Part {
     pub id: ObjectId,
+    /// As in its cache key, and so without the parameters that may be one viewer's.
     pub target: Box<str>,
     pub time: Range<Duration>,
+    /// These two are for live streams: its place in the stream, and when it was first listed there.
+    pub(super) number: u64,
+    pub(super) listed_at: Time,
     /// Zero until it is known.
     size: AtomicU64,
     cache_memo: AtomicU32,
 }
 
 impl Part {
-    pub(super) fn new(id: ObjectId, target: String, time: Range<Duration>) -> Self {
+    pub(super) fn new(id: ObjectId, target: String, time: Range<Duration>, number: u64) -> Self {
         Self {
             id,
             target: target.into(),
             time,
+            number,
+            listed_at: Time(0),
             size: AtomicU64::new(0),
             cache_memo: AtomicU32::new(0),
         }
@@ -46,9 +54,22 @@ impl Part {
     }
 }
 
+/// The circumstances in which a manifest was read.
+#[derive(Clone, Copy, Default)]
+pub struct ManifestReading {
+    pub asked_at: Time,
+    pub modified_at: Option<Time>,
+    /// It differs from its last version in a way that its parts do not show.
+    pub has_changed: bool,
+    /// It may have been written for one viewer.
+    pub is_personal: bool,
+}
+
 pub struct PartList {
     parts: Vec<Part>,
     is_live: bool,
+    is_event: bool,
+    reading: ManifestReading,
     lists_future_parts: bool,
     /// Of the parts whose sizes are known.
     measured: ArcSwapOption<Measurement>,
@@ -64,8 +85,8 @@ pub struct PartList {
 impl PartList {
     /// `intervals` are the sizes and durations that the manifest itself gives.
     pub(super) fn new(
-        kind: ContentKind,
-        is_live: bool,
+        (manifest, kind): (&Manifest, ContentKind),
+        reading: ManifestReading,
         parts: Vec<Part>,
         intervals: &[(u64, Duration)],
         loss: f64,
@@ -73,8 +94,10 @@ impl PartList {
         let measured = Measurement::of_all(intervals, loss);
         Self {
             parts,
-            is_live,
-            lists_future_parts: is_live && kind != ContentKind::Hls,
+            is_live: manifest.is_live,
+            is_event: manifest.is_event,
+            reading,
+            lists_future_parts: manifest.is_live && kind != ContentKind::Hls,
             measured: ArcSwapOption::from_pointee(measured),
             is_sampled: AtomicBool::new(false),
             is_measured_in_full: measured.is_some(),
@@ -89,6 +112,19 @@ impl PartList {
 
     pub fn is_live(&self) -> bool {
         self.is_live
+    }
+
+    /// Whether it is live, but never drops a part.
+    pub fn is_event(&self) -> bool {
+        self.is_event
+    }
+
+    pub(super) fn asked_at(&self) -> Time {
+        self.reading.asked_at
+    }
+
+    pub(super) fn is_personal(&self) -> bool {
+        self.reading.is_personal
     }
 
     /// True for a live DASH template, whose later parts do not exist yet.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 
 use super::bitrate::{Measurement, StatedBitrate};
+use super::changes::ChangeSigns;
 use super::parts::{Part, PartList};
 use super::placement::{Placement, Placer};
 use crate::ids::{ObjectId, TitleId, TrackId};
@@ -44,7 +45,8 @@ pub struct Track {
     companion: Option<Companion>,
     parts: ArcSwapOption<PartList>,
     last_used: AtomicU64,
-    /// These two are shared with its aliases.
+    /// These three are shared with its aliases.
+    changed_at: Arc<AtomicU64>,
     nominal: Arc<AtomicU64>,
     is_uncacheable: Arc<AtomicBool>,
 }
@@ -70,12 +72,13 @@ impl Track {
             companion,
             parts: ArcSwapOption::empty(),
             last_used: AtomicU64::new(0),
+            changed_at: Arc::default(),
             nominal: Arc::new(AtomicU64::new(UNSET)),
             is_uncacheable: Arc::default(),
         }
     }
 
-    /// Makes the policy and the link take it for `original`. It keeps a part list of its own.
+    /// Makes the policy and the link take it for `original`. Its own part list will follow that one's.
     pub(super) fn into_alias_of(mut self, original: &Self) -> Self {
         // A media playlist states neither its medium nor its bitrate.
         if self.stated.bandwidth.is_none() {
@@ -87,6 +90,8 @@ impl Track {
         Self {
             id: original.id,
             name: original.name.clone(),
+            parts: ArcSwapOption::new(original.part_list()),
+            changed_at: original.changed_at.clone(),
             nominal: original.nominal.clone(),
             is_uncacheable: original.is_uncacheable.clone(),
             ..self
@@ -153,6 +158,15 @@ impl Track {
 
     pub fn set_uncacheable(&self, is_uncacheable: bool) {
         self.is_uncacheable.store(is_uncacheable, Relaxed);
+    }
+
+    /// When it was last seen to have changed at the origin.
+    pub fn changed_at(&self) -> Time {
+        Time(self.changed_at.load(Relaxed))
+    }
+
+    pub fn note_change(&self, time: Time) {
+        self.changed_at.fetch_max(time.0, Relaxed);
     }
 
     pub fn last_used(&self) -> Time {
@@ -246,6 +260,19 @@ impl PartRef {
         &self.list.parts()[self.index]
     }
 
+    /// Its target, unless that has parameters from a manifest that may have been one viewer's.
+    pub fn shared_target(&self) -> Option<&str> {
+        let target = &*self.part().target;
+        (!self.list.is_personal() || !target.contains('?')).then_some(target)
+    }
+
+    pub fn change_signs(&self) -> ChangeSigns {
+        ChangeSigns {
+            listed_at: self.part().listed_at,
+            changed_at: self.track.changed_at(),
+        }
+    }
+
     /// Another part of the same list.
     pub fn at(&self, index: usize) -> Self {
         Self {
@@ -301,7 +328,7 @@ impl Placer for PartRef {
             self.list.note_size(self.index, length);
         }
         let whole = Placement::whole(track.title, track.id, track.medium);
-        if self.list.is_live() {
+        if self.list.is_live() && !self.list.is_event() {
             // Everyone wants it now and nobody later: it is always admitted, and dropped when unlisted.
             return Placement {
                 opening_from: Some(0),

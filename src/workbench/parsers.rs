@@ -156,7 +156,9 @@ fn manifests(input: &[u8]) {
     let url = "http://origin.example/a/b".parse().expect("it is a URL");
     for kind in [ContentKind::Hls, ContentKind::Dash] {
         black_box(Liveness::of(kind, input, true));
-        if let Some(manifest) = manifest::Manifest::parse(kind, input, &url, NOW) {
+        let same = manifest::map_links(kind, input, |link| Some(link.into()));
+        assert!(same.is_none_or(|same| same == input));
+        if let Ok(manifest) = manifest::Manifest::parse(kind, input, &url, NOW) {
             assert_eq!(manifest.spans().without(input, |_| false), input);
             black_box(manifest.spans().without(input, |index| index % 2 == 0));
         }

@@ -155,8 +155,9 @@ fn a_folder_link_opens_what_lies_below_and_nothing_beside() {
 
     for (rest, status) in [
         ("b/1.ts", 403),
-        ("/../b/1.ts", 400),
-        ("/%2e%2e/b/1.ts", 400),
+        ("/../b/1.ts", 403),
+        ("/%2e%2e/b/1.ts", 403),
+        ("/..%2fb/1.ts", 400),
     ] {
         assert_eq!(proxy.get(&format!("{folder}{rest}")).send().status, status);
     }

@@ -86,7 +86,11 @@ fn a_refused_manifest_or_file_can_be_read_where_the_origin_allows() {
     closed.assert_refused();
     assert_grants_nothing(&closed);
     // Stored headers are not asked for again.
-    assert_eq!(origin.times_asked("/closed/master.m3u8"), 1);
+    let requests = origin.requests().into_iter();
+    let for_friend = requests.filter(|seen| {
+        seen.path() == "/closed/master.m3u8" && seen.headers.get("origin").is_some()
+    });
+    assert_eq!(for_friend.count(), 1);
 }
 
 #[test]

@@ -99,37 +99,48 @@ fn looking_for_a_trailing_moov_does_not_fetch_the_middle() {
     assert_eq!(origin.bytes_sent(), 2 * BLOCK);
 }
 
-/// The most that can sit between the proxy and a viewer who does not read: the kernel's send
-/// buffer, and a mebibyte for hyper's queue and the viewer's own socket.
-fn in_transit() -> usize {
-    let limits = fs::read_to_string("/proc/sys/net/ipv4/tcp_wmem").unwrap();
-    limits
-        .split_whitespace()
-        .last()
-        .unwrap()
-        .parse::<usize>()
-        .unwrap()
-        + MIB
+/// The most that the kernel buffers for one socket, by its setting of this `name`.
+fn socket_buffer(name: &str) -> usize {
+    let limits = fs::read_to_string(format!("/proc/sys/net/ipv4/{name}")).unwrap();
+    limits.split_whitespace().last().unwrap().parse().unwrap()
+}
+
+/// Makes the file known, so that a viewer's request is not the first and is fetched in windows.
+fn look_at(proxy: &Proxy, target: &str) {
+    assert_eq!(proxy.get(target).range(0..BLOCK).send().status, 206);
+    proxy.settle();
 }
 
 #[test]
 fn read_ahead_is_bounded_while_a_viewer_pauses_and_ends_when_they_leave() {
-    let origin = Origin::start();
-    let film = origin.put("/v.mp4", 200 * MIB);
-    let proxy = Proxy::before(&origin.url()).start();
-    let bound = MIB + in_transit() + READ_AHEAD;
+    // Between the proxy and a viewer who does not read sit the kernel's send buffer, and a mebibyte
+    // in hyper's queue and the viewer's own socket.
+    let in_transit = socket_buffer("tcp_wmem") + MIB;
+    for is_first in [false, true] {
+        let origin = Origin::start();
+        let film = origin.put("/v.mp4", 200 * MIB);
+        let proxy = Proxy::before(&origin.url()).start();
+        let mut bound = MIB + in_transit + READ_AHEAD;
+        if is_first {
+            // Its one transfer is held back by TCP, and so fills the sockets from the origin too.
+            bound += socket_buffer("tcp_wmem") + socket_buffer("tcp_rmem");
+        } else {
+            look_at(&proxy, "/v.mp4");
+        }
 
-    let mut download = proxy.get("/v.mp4").open();
-    assert_same(download.read(MIB), &film[..MIB]);
-    origin.wait_for_quiet();
-    drop(download);
-    proxy.settle();
+        let mut download = proxy.get("/v.mp4").open();
+        assert_same(download.read(MIB), &film[..MIB]);
+        origin.wait_for_quiet();
+        drop(download);
+        proxy.settle();
 
-    assert!(
-        origin.bytes_sent() <= bound,
-        "{} bytes",
-        origin.bytes_sent()
-    );
+        assert!(
+            origin.bytes_sent() <= bound,
+            "{} bytes",
+            origin.bytes_sent()
+        );
+        assert!(proxy.metric("strata_origin_bytes_total") <= MIB + in_transit + READ_AHEAD);
+    }
 }
 
 #[test]
@@ -183,6 +194,7 @@ fn a_long_download_is_a_few_merged_ranges_on_kept_connections() {
     let origin = Origin::start();
     let film = origin.put("/v.mp4", 64 * MIB);
     let proxy = Proxy::before(&origin.url()).start();
+    look_at(&proxy, "/v.mp4");
 
     proxy.watch("/v.mp4", &film);
 
@@ -216,11 +228,12 @@ fn the_next_range_is_asked_for_before_the_last_has_arrived() {
     let proxy = Proxy::before(&origin.url())
         .set("upstream.read_timeout", "1h")
         .start();
+    look_at(&proxy, "/v.mp4");
 
     let mut download = proxy.get("/v.mp4").open();
     download.read(READ_AHEAD - 1);
     wait_until("a second range is asked for", || {
-        origin.requests().len() > 1
+        origin.requests().len() > 2
     });
     end_of_first_range.open();
 

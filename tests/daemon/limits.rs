@@ -60,7 +60,7 @@ fn what_is_not_a_sound_request_never_reaches_the_origin() {
         ("TRACE / HTTP/1.1\r\nHost: a", "501"),
         ("OPTIONS * HTTP/1.1\r\nHost: a", "400"),
         ("GET /a\0b HTTP/1.1\r\nHost: a", "400"),
-        ("GET /a/%2E%2e/b HTTP/1.1\r\nHost: a", "400"),
+        ("GET /a/%2E%2e%2Fb HTTP/1.1\r\nHost: a", "400"),
         ("GET / HTTP/1.1\r\nHost: a\r\nName : value", "400"),
         ("GET / HTTP/1.1\r\nHost: a\r\nHost: b", "400"),
         (

@@ -43,12 +43,20 @@ fn a_signed_url_is_followed_and_asked_for_again_when_it_expires() {
         call.range(range.clone()).send().assert_part(&film, range);
     };
 
+    let viewers_requests = || {
+        let requests = origin.requests().into_iter();
+        requests
+            .filter(|seen| seen.headers.get("cookie").is_some())
+            .count()
+    };
+
     read(0);
     read(MIB);
-    assert_eq!(origin.requests().len(), 1);
+    proxy.settle();
+    assert_eq!(viewers_requests(), 1);
     epoch.fetch_add(1, Relaxed);
     read(2 * MIB);
-    assert_eq!(origin.requests().len(), 2);
+    assert_eq!(viewers_requests(), 2);
 
     let mut seen = storage.requests().into_iter();
     assert!(seen.all(|request| request.headers.get("cookie").is_none()));
@@ -188,7 +196,7 @@ fn the_fills_of_others_do_not_go_where_one_viewer_was_sent() {
 }
 
 #[test]
-fn a_redirect_that_says_no_store_to_everybody_leads_to_a_cached_file() {
+fn a_redirect_that_says_no_store_is_asked_for_each_time_and_its_file_once() {
     let origin = Origin::start();
     let film = origin.put("/signed.mp4", KIB);
     origin.script(|exchange| {
@@ -207,5 +215,7 @@ fn a_redirect_that_says_no_store_to_everybody_leads_to_a_cached_file() {
         .send()
         .assert_whole(&film);
 
-    proxy.watch("/v.mp4", &film).assert_hit();
+    let asked = origin.times_asked("/v.mp4");
+    assert_eq!(origin.cost_of(|| proxy.watch("/v.mp4", &film)), 0);
+    assert_eq!(origin.times_asked("/v.mp4"), asked + 1);
 }

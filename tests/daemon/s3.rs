@@ -168,3 +168,46 @@ fn an_error_from_a_bucket_does_not_show_viewers_the_credentials() {
     assert_eq!(refusal.status, 403);
     assert!(!refusal.text().contains("session"), "{}", refusal.text());
 }
+
+#[test]
+fn a_bare_endpoint_never_gives_a_listing_whatever_its_name() {
+    for (content_type, has_etag) in [
+        ("application/xml", false),
+        ("application/xml", true),
+        ("text/plain", false),
+    ] {
+        let origin = Origin::start();
+        let film = origin.put("/films/v.mp4", KIB);
+        let top = origin.put("/top.mp4", KIB);
+        origin.put_text(
+            "/films",
+            content_type,
+            "<ListBucketResult>secret.mp4</ListBucketResult>",
+        );
+        if !has_etag {
+            origin.remove_validators("/films");
+        }
+        let mut endpoint = bucket_at(&origin);
+        endpoint[0]["url"] = origin.url().into();
+        endpoint[0]["host_header"] = "minio.s3.example".into();
+        let proxy = Proxy::before_all(endpoint).start();
+
+        for target in [
+            "/films",
+            "/films?list-type=2",
+            "/%66ilms",
+            "/films/",
+            "/films/a/..",
+            "/",
+        ] {
+            for call in [proxy.get(target), proxy.get(target).range(0..100)] {
+                let response = call.send();
+                assert!(matches!(response.status, 403 | 404), "{target}");
+                assert!(!response.text().contains("secret"), "{target}");
+            }
+        }
+        assert!(origin.times_asked("/films") > 0);
+        proxy.watch("/films/v.mp4", &film);
+        proxy.watch("/top.mp4", &top);
+    }
+}

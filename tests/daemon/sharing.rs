@@ -82,7 +82,11 @@ fn a_variant_may_depend_on_a_field_that_strata_adds() {
 fn what_is_meant_for_one_viewer_is_never_served_to_another() {
     let cookie = ("Cookie", "a=1");
     for ((name, value), mark, reason) in [
-        (("Authorization", "Bearer a"), ("X-A", "1"), "authorization"),
+        (
+            ("Authorization", "Bearer a"),
+            ("Content-Type", "text/html"),
+            "authorization",
+        ),
         (cookie, ("Cache-Control", "private, max-age=60"), "private"),
         (cookie, ("Cache-Control", "no-store"), "no-store"),
         (cookie, ("Set-Cookie", "a=2"), "set-cookie"),

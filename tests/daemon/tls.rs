@@ -93,7 +93,7 @@ fn http2_names_its_host_and_splits_its_cookies_in_its_own_way() {
     }
     curl(&format!("{site}/v.mp4"), &options);
 
-    let told = origin.last_request().headers;
+    let told = &origin.requests()[0].headers;
     assert_eq!(told.get("cookie"), Some("a=1; b=2"));
 }
 

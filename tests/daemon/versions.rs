@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde_json::json;
 
-use crate::support::{BLOCK, MIB, Origin, Proxy, Reply, assert_same};
+use crate::support::{BLOCK, MIB, Origin, Proxy, Reply, assert_same, wait_until};
 
 /// Longer than the read-ahead, so that it takes several transfers.
 const LENGTH: usize = 6 * MIB;
@@ -16,7 +16,12 @@ fn a_file_replaced_between_two_blocks_cuts_the_response_and_the_retry_is_whole()
         let old = origin.put("/v.mp4", LENGTH);
         let gate = origin.hold("/v.mp4", BLOCK..LENGTH);
         let proxy = Proxy::before(&origin.url()).start();
+        // A cold file would come in one transfer.
+        proxy.get("/v.mp4").range(0..10).send();
         let mut download = proxy.get("/v.mp4").open();
+        wait_until("the next block is on its way", || {
+            origin.requests().len() > 1
+        });
         download.read(BLOCK);
 
         let new = origin.put("/v.mp4", new_length);
@@ -26,8 +31,11 @@ fn a_file_replaced_between_two_blocks_cuts_the_response_and_the_retry_is_whole()
         assert!(ending.is_err());
         assert_same(&response.body, &old[..response.body.len()]);
         proxy.watch("/v.mp4", &new);
-        let start = proxy.get("/v.mp4").range(0..10).send();
-        start.assert_part(&new, 0..10).assert_hit();
+        let start = || proxy.get("/v.mp4").range(0..10).send();
+        assert_eq!(
+            origin.cost_of(|| start().assert_part(&new, 0..10).status),
+            0
+        );
     }
 }
 
@@ -80,6 +88,8 @@ fn replies_with_different_tags_are_not_combined() {
     let origin = origin_with_many_tags();
     let film = origin.put("/v.mp4", LENGTH);
     let proxy = Proxy::before(&origin.url()).start();
+    proxy.get("/v.mp4").range(0..10).send();
+    proxy.settle();
 
     assert!(proxy.get("/v.mp4").open().try_finish().is_err());
 
@@ -92,6 +102,7 @@ fn an_origin_can_be_trusted_on_length_and_date() {
     let film = origin.put("/v.mp4", LENGTH);
     let trusted = json!([{ "url": origin.url(), "trust_length_and_date": true }]);
     let proxy = Proxy::before_all(trusted).start();
+    proxy.get("/v.mp4").range(0..10).send();
 
     proxy.watch("/v.mp4", &film);
 

@@ -6,7 +6,7 @@ use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use super::directives::delta_seconds;
-use super::{Directives, date, members};
+use super::{Directives, date, members, unchanged_for};
 use crate::media::{ContentKind, Liveness};
 use crate::time::Time;
 
@@ -160,10 +160,7 @@ fn guess(
     kind: ContentKind,
     lifetimes: Lifetimes,
 ) -> Duration {
-    let unchanged_for = date(headers, header::DATE)
-        .zip(date(headers, header::LAST_MODIFIED))
-        .and_then(|(sent, modified)| sent.duration_since(modified).ok());
-    let tenth = unchanged_for.map(|time| (time / 10).min(LONGEST_GUESS));
+    let tenth = unchanged_for(headers).map(|time| (time / 10).min(LONGEST_GUESS));
     match (status.as_u16(), kind) {
         (200, ContentKind::Media) => lifetimes.media,
         (200, ContentKind::Hls | ContentKind::Dash) => Liveness::SHORTEST.min(lifetimes.media),

@@ -1,5 +1,6 @@
 //! The rules of HTTP caching (RFC 9110 and 9111) for a shared cache. Pure: headers in, facts out.
 
+mod audience;
 mod directives;
 mod freshness;
 mod reply_range;
@@ -7,17 +8,18 @@ mod storable;
 mod validator;
 mod vary;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
 use http::header::{self, AsHeaderName};
 
+pub use audience::{Audience, allows_sharing};
 pub use directives::Directives;
 pub use freshness::{Freshness, Lifetimes, Usability};
 pub use reply_range::{ReplyRange, unsatisfied_length};
 pub use storable::storable;
 pub use validator::Validator;
-pub use vary::VarySelector;
+pub use vary::{VarySelector, digest};
 
 fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     Some(headers.get(name)?.to_str().ok()?.trim())
@@ -25,6 +27,13 @@ fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
 
 fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(text(headers, name)?).ok()
+}
+
+/// How long before the response its content last changed.
+pub fn unchanged_for(headers: &HeaderMap) -> Option<Duration> {
+    let sent = date(headers, header::DATE)?;
+    sent.duration_since(date(headers, header::LAST_MODIFIED)?)
+        .ok()
 }
 
 /// The members of a list header that has no quoted strings.
@@ -39,12 +48,6 @@ fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item =
         .filter(|member| !member.is_empty())
 }
 
-/// Whether the body is compressed, although strata always asks for it not to be.
-pub fn is_encoded(headers: &HeaderMap) -> bool {
-    members(headers, header::CONTENT_ENCODING)
-        .any(|coding| !coding.eq_ignore_ascii_case("identity"))
-}
-
 #[cfg(test)]
 fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
     let header =
@@ -52,7 +55,7 @@ fn headers(lines: &[(&'static str, &str)]) -> HeaderMap {
     lines
         .iter()
         .map(header)
-        .collect::<Vec<(header::HeaderName, _)>>()
+        .collect::<Vec<(http::HeaderName, _)>>()
         .into_iter()
         .collect()
 }

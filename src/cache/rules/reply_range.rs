@@ -2,7 +2,8 @@
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::{is_encoded, text};
+use super::text;
+use crate::media::text::is_encoded;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplyRange {
@@ -82,6 +83,15 @@ impl ReplyRange {
             total,
             is_range: true,
         })
+    }
+
+    /// The status of the whole response, given that of the reply.
+    pub fn status_of_whole(&self, status: StatusCode) -> StatusCode {
+        if self.is_range {
+            StatusCode::OK
+        } else {
+            status
+        }
     }
 
     pub fn is_whole(&self) -> bool {

@@ -3,7 +3,8 @@
 use http::{HeaderMap, header};
 use serde::{Deserialize, Serialize};
 
-use super::{date, is_encoded, text};
+use super::{date, text};
+use crate::media::text::is_encoded;
 
 /// Replies with equal validators and equal lengths may be combined.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

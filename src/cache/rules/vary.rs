@@ -56,13 +56,15 @@ impl VarySelector {
     }
 
     /// Whether the headers of `response`, first sent for the `Origin` in `stored`, suit the one
-    /// in `asked`. Servers such as S3 mention neither CORS nor `Vary` to a request without one.
+    /// in `asked`. Many servers say `Vary` only to the sites that they allow, and some not even then.
     pub fn suits_origin(response: &HeaderMap, stored: Option<&[u8]>, asked: Option<&[u8]>) -> bool {
         let varies =
             || members(response, header::VARY).any(|name| name.eq_ignore_ascii_case("origin"));
-        let is_silent =
-            || stored.is_none() && !response.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN);
-        stored == asked || !varies() && !is_silent()
+        let allows = |site| {
+            let allowed = response.get(header::ACCESS_CONTROL_ALLOW_ORIGIN);
+            allowed.is_some_and(|allowed| allowed == "*" || allowed.as_bytes() == site)
+        };
+        stored == asked || !varies() && asked.is_none_or(allows)
     }
 }
 
@@ -80,11 +82,11 @@ fn value(request: &HeaderMap, name: &str) -> Option<String> {
         value.retain(|byte| !byte.is_ascii_whitespace());
         value.make_ascii_lowercase();
     }
-    let digest = ring::digest::digest(&ring::digest::SHA256, &value);
-    Some(
-        digest.as_ref()[..16]
-            .iter()
-            .map(|byte| format!("{byte:02x}"))
-            .collect(),
-    )
+    Some(digest(&value))
+}
+
+pub fn digest(secret: &[u8]) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, secret);
+    let bytes = digest.as_ref()[..16].iter();
+    bytes.map(|byte| format!("{byte:02x}")).collect()
 }

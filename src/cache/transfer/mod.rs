@@ -4,19 +4,22 @@ mod receive;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use http::{Method, StatusCode, header};
 
 use super::fill::{Fill, FillLease};
 use super::object::Object;
-use super::origin_fetch::range_header;
-use super::rules::{ReplyRange, Validator, storable};
-use super::{Cache, CacheRequest};
+use super::query::{range_header, rejects_range};
+use super::rules::{Audience, ReplyRange, Validator};
+use super::verify::verify_in_background;
+use super::{Cache, CacheRequest, Initiator};
+use crate::config::Access;
 use crate::geometry::{Block, Geometry};
 use crate::origin::{Claim, Reply};
 use crate::source::Error;
+use crate::time::Time;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 
@@ -36,7 +39,16 @@ impl CacheRequest {
         object: &Object,
         range: Option<Range<u64>>,
     ) -> Result<Reply, Error> {
-        let mut headers = self.incoming.plain_headers();
+        // Strangers may read all that is stored of it, so no credentials may add to that.
+        let is_for_strangers = matches!(object.audience(), Audience::Anonymous(_))
+            && self.origin.settings.effective_access() == Access::Auto;
+        let mut headers = if is_for_strangers {
+            self.incoming
+                .anonymous(&self.incoming.target)
+                .plain_headers()
+        } else {
+            self.incoming.plain_headers()
+        };
         headers.extend(range.map(|range| (header::RANGE, range_header(range.start, range.end))));
         self.origin
             .read(
@@ -120,6 +132,7 @@ fn spawn(
         failures: 0,
         retry_after: None,
         prepaid: AtomicU64::new(0),
+        names_site: AtomicBool::new(false),
     };
     tokio::spawn(task.run(transfer));
     lease
@@ -134,27 +147,38 @@ struct FillTask {
     retry_after: Option<Duration>,
     /// Bytes whose turns on the link it has taken before asking for them.
     prepaid: AtomicU64,
+    /// Whether a block of a document has named the host that it was asked under.
+    names_site: AtomicBool,
 }
 
 impl FillTask {
     async fn run(mut self, transfer: Option<Transfer>) {
+        let speculating = self.fill.request.begin_speculation();
         let failure = self.fetch(transfer).await.err();
-        let object = &self.object;
+        let (cache, object, request) = (&self.cache, &self.object, &self.fill.request);
         if let Some(error) = &failure {
             tracing::warn!("a fill of {:?} failed: {error}", object.key.path());
+            request.note_failure();
         }
-        if let Some(Error::Changed) = failure {
+        drop(speculating);
+        let has_changed = matches!(failure, Some(Error::Changed));
+        if has_changed && let Some(entry) = cache.table.get(object.key.id) {
             // Servers that disagree on the validator would cut every retry too.
-            self.cache
-                .table
-                .get(object.key.id)
-                .inspect(|entry| entry.unmergeable.set(true));
+            entry.unmergeable.set(true);
         }
-        if matches!(failure, Some(Error::Changed)) || object.length().is_none() {
-            self.cache.table.supersede(object);
+        let is_broadcast = object.detector.is_some() && object.placement().is_passing;
+        if has_changed || object.length().is_none() || is_broadcast {
+            cache.table.supersede(object);
         }
-        self.close(&mut object.fills.lock(), failure);
-        self.cache.metrics.fills.dec();
+        let is_last = {
+            let mut fills = object.fills.lock();
+            self.close(&mut fills, failure);
+            fills.is_empty()
+        };
+        if is_last {
+            verify_in_background(cache, object, request);
+        }
+        cache.metrics.fills.dec();
     }
 
     fn close(&self, fills: &mut Vec<Arc<Fill>>, failure: Option<Error>) {
@@ -162,8 +186,8 @@ impl FillTask {
         let mut progress = self.fill.progress.lock();
         if failure.is_none() {
             progress.blocks.end = progress.blocks.start;
+            progress.partial = Vec::new();
         }
-        progress.partial = Vec::new();
         progress.failure = failure;
         self.fill.announcer.send_replace(());
     }
@@ -172,10 +196,8 @@ impl FillTask {
         self.object.geometry()
     }
 
-    /// The offset of the next byte that the fill needs.
     fn position(&self) -> u64 {
-        let progress = self.fill.progress.lock();
-        self.geometry().offset(progress.blocks.start) + progress.partial.len() as u64
+        self.fill.position(&self.object)
     }
 
     async fn fetch(&mut self, mut first: Option<Transfer>) -> Result<(), Error> {
@@ -203,7 +225,13 @@ impl FillTask {
             } else {
                 self.failures + 1
             };
-            let retries = self.fill.request.origin.upstream.retries;
+            let request = &self.fill.request;
+            let is_speculative = request.initiator == Initiator::Speculation;
+            let retries = if is_speculative {
+                0
+            } else {
+                request.origin.upstream.retries
+            };
             if !error.is_transient() || self.object.validator.is_none() || self.failures > retries {
                 return Err(error);
             }
@@ -243,6 +271,7 @@ impl FillTask {
     /// Asks for the rest of the fill, and checks that the reply is of the object's version.
     async fn ask(&mut self, position: u64) -> Result<Transfer, Error> {
         let (object, request) = (&self.object, &self.fill.request);
+        self.fill.end_before(self.fill.expected().end);
         let end = self.geometry().offset(self.fill.blocks().end);
         let rest = position..end.min(object.length().unwrap_or(u64::MAX));
         let range = (object.is_seekable() && !rest.is_empty()).then_some(rest);
@@ -254,7 +283,10 @@ impl FillTask {
             .and_then(|value| value.to_str().ok()?.parse().ok());
         self.retry_after = retry_after.map(Duration::from_secs);
         match self.check(&reply, position, is_ranged) {
-            Ok(portion) => Ok(Transfer { reply, portion }),
+            Ok(portion) => {
+                self.note_answered(portion);
+                Ok(Transfer { reply, portion })
+            }
             Err(error) => {
                 reply.discard();
                 // The last retry does without a range, if ranges are what the origin gets wrong.
@@ -268,22 +300,62 @@ impl FillTask {
         }
     }
 
+    /// The origin has sent `portion` on a second request, so no first transfer need run past its window.
+    fn note_answered(&self, portion: ReplyRange) {
+        let (object, own) = (&self.object, self.fill.blocks().start);
+        for fill in object
+            .fills
+            .lock()
+            .iter()
+            .filter(|fill| fill.is_open_ended())
+        {
+            let expected = fill.expected();
+            fill.end_before(if expected.start < own {
+                own.min(expected.end)
+            } else {
+                expected.end
+            });
+        }
+        let mut sharing = object.sharing.write();
+        if matches!(sharing.audience, Audience::Anonymous(_))
+            && !sharing.is_document
+            && portion.end == portion.total
+            && self.fill.request.is_anonymous()
+        {
+            sharing.audience = Audience::Everyone(Time::now());
+        }
+    }
+
     /// Goes by what was asked: another fill may have changed what is known of the origin since.
     fn check(&self, reply: &Reply, position: u64, is_ranged: bool) -> Result<ReplyRange, Error> {
         match reply.status.as_u16() {
             200 | 206 => {}
+            _ if is_ranged && rejects_range(reply.status) => {
+                self.object.ignores_ranges.set(true);
+                return Err(Error::BadReply("an error for a range"));
+            }
             300..400 | 404 | 410 | 416 => return Err(Error::Changed),
-            _ => return Err(Error::Status(reply.status)),
+            _ => return Err(Error::of_reply(reply.status, &reply.headers)),
         }
         let portion =
             ReplyRange::of(reply.status, &reply.headers, reply.length).map_err(Error::BadReply)?;
         let trusts_date = self.fill.request.origin.settings.trust_length_and_date;
+        if portion.total > self.object.length()
+            && portion.is_range
+            && let Some(entry) = self.cache.table.get(self.object.key.id)
+        {
+            entry.growing.set(true);
+        }
         if Validator::of(&reply.headers, trusts_date) != self.object.validator {
             return Err(Error::Changed);
         }
         // Those who are reading may finish, but nothing more is stored or shared.
-        let asked = &self.fill.request.incoming.headers;
-        if !reply.is_personal && storable(asked, StatusCode::OK, &reply.headers, true).is_err() {
+        let request = &self.fill.request;
+        if !reply.is_personal()
+            && request
+                .may_store(StatusCode::OK, &reply.headers, true)
+                .is_err()
+        {
             self.cache.table.supersede(&self.object);
         }
         let same_length = portion

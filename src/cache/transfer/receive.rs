@@ -9,8 +9,10 @@ use http::StatusCode;
 
 use super::{FillTask, Transfer};
 use crate::cache::buffer::BlockState;
+use crate::cache::sharing::is_document;
+use crate::cache::stream;
 use crate::geometry::Block;
-use crate::media::ContentKind;
+use crate::media::text::is_encoded;
 use crate::origin::{Claim, ReplyBody};
 use crate::source::Error;
 
@@ -29,8 +31,9 @@ impl FillTask {
                     Some(bytes) => bytes,
                     None => break,
                 },
-                () = self.abandoned(), if self.is_link_scarce() => return Ok(()),
+                () = self.abandoned(), if self.is_link_scarce() || self.object.is_streaming() => return Ok(()),
             };
+            stream::observe(&self.cache, &self.object, &bytes, offset, body.waited);
             let start = offset;
             offset += bytes.len() as u64;
             // The last bytes wait for the body's end, so that one which runs on is never served whole.
@@ -105,11 +108,23 @@ impl FillTask {
 
     /// The body has ended where the object does, which may be news.
     pub(super) fn finish(&self, length: u64) {
-        self.object.stored.set_length(length);
+        let object = &self.object;
+        object.stored.set_length(length);
+        if let Some(head) = object.latest_head() {
+            let is_document = is_document(
+                object.key.path(),
+                object.status,
+                &head.headers,
+                Some(length),
+            );
+            object.sharing.write().is_document &= is_document;
+        }
         let mut last = mem::take(&mut self.fill.progress.lock().partial);
         if !last.is_empty() || length == 0 {
             last.shrink_to_fit();
             self.publish(last.into());
+        } else {
+            self.look_for_site(self.geometry().block(length - 1), &[]);
         }
         self.cache.eviction.describe(&self.object);
     }
@@ -123,6 +138,7 @@ impl FillTask {
     fn publish(&self, data: Bytes) -> bool {
         let block = self.fill.blocks().start;
         self.learn_lifetime(&data);
+        self.look_for_site(block, &data);
         // No second transfer from byte 0 is to start beside this one.
         self.object.ignores_ranges.renew();
         let is_stored = self
@@ -134,17 +150,36 @@ impl FillTask {
         is_stored
     }
 
+    /// A document serves requests under other hosts once all of it has been seen not to name its own.
+    fn look_for_site(&self, block: Block, data: &[u8]) {
+        let object = &self.object;
+        let names_site = |bytes: &[u8]| object.sharing.read().names_site(bytes);
+        if names_site(data) {
+            self.names_site.store(true, Relaxed);
+        }
+        if block + 1 != object.end() || !self.fill.is_from_start || self.names_site.load(Relaxed) {
+            return;
+        }
+        let is_opaque = object.latest_head().is_none_or(|head| {
+            is_encoded(&head.headers) || head.headers.values().any(|own| names_site(own.as_bytes()))
+        });
+        if !is_opaque && object.sharing.write().release_site() {
+            self.cache.eviction.describe(object);
+        }
+    }
+
     /// A reply that came without a lifetime gets the one that its body calls for, if any.
     fn learn_lifetime(&self, data: &[u8]) {
         let object = &self.object;
         let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
             return;
         };
-        let kind = ContentKind::of(object.key.path(), &head.headers);
+        let kind = head.kind(object.key.path());
         if object.status == StatusCode::OK
             && let Some(lifetime) = (self.cache.body_lifetime)(kind, data, object.end() == Block(1))
         {
-            let lifetime = lifetime.min(self.cache.lifetimes.media);
+            let longest = self.fill.request.lifetime_override(object.status);
+            let lifetime = lifetime.min(longest.unwrap_or(self.cache.lifetimes.media));
             object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
             self.cache.eviction.describe(object);
         }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::refusal::refusal;
 use crate::cache::{BufferPin, ObjectHandle};
 use crate::demux::{Batches, CachedFile, DemuxError, FrameSelection, Mp4Demuxer};
 use crate::gateway::context::RequestContext;
@@ -39,7 +38,7 @@ async fn open_object(
         Fetched::Other(answer) if answer.status().is_success() => {
             Err(DemuxError::Unplayable("the origin does not let it be cached".into()).into())
         }
-        Fetched::Other(answer) => Err(refusal(&answer)),
+        Fetched::Other(answer) => Err(answer.to_error()),
     }
 }
 
@@ -67,6 +66,7 @@ impl FileFrames {
         session: &SessionGuard,
         context: RequestContext,
     ) -> Result<(), RequestError> {
+        context.attach_to(session);
         let object = open_object(services, &context, session).await?;
         if object.version_id() != self.object.version_id() {
             return Err(source::Error::Changed.into());

@@ -3,7 +3,6 @@
 
 mod file;
 mod packed;
-mod refusal;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -118,10 +117,7 @@ impl FrameSource {
         match &mut self.title {
             FramedTitle::File(file) => file.admit(&self.services, &self.session).await,
             FramedTitle::Packed(packed) => {
-                match packed.admit(&self.services, &self.session, bandwidth).await {
-                    Err(error) => Err(packed.with_challenge(&self.services, error).await),
-                    admitted => admitted,
-                }
+                packed.admit(&self.services, &self.session, bandwidth).await
             }
         }
     }
@@ -131,10 +127,7 @@ impl FrameSource {
         match &self.title {
             FramedTitle::File(file) => file.read(&self.services, &self.session, selection).await,
             FramedTitle::Packed(packed) => {
-                match packed.read(&self.services, &self.session, selection).await {
-                    Err(error) => Err(packed.with_challenge(&self.services, error).await),
-                    read => read,
-                }
+                packed.read(&self.services, &self.session, selection).await
             }
         }
     }

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::refusal::{refusal, with_challenge};
 use crate::cache::ReadMode;
 use crate::demux::{Batches, FrameSelection, LayerDemuxer};
 use crate::gateway::context::RequestContext;
 use crate::gateway::error::RequestError;
-use crate::gateway::packed::{OpenOutcome, PackedRequest, PackedTarget};
+use crate::gateway::packed::{PackedRequest, PackedTarget};
 use crate::gateway::services::Services;
 use crate::layered::OpenedTitle;
 use crate::media::Medium;
@@ -27,19 +26,6 @@ pub struct PackedFrames {
     streams: Vec<ElementaryStream>,
     /// How many layers the viewer may have.
     layers: usize,
-}
-
-async fn open_title(
-    services: &Services,
-    context: &RequestContext,
-    target: &PackedTarget,
-    session: &SessionGuard,
-) -> Result<OpenedTitle, RequestError> {
-    match target.open(services, Some(session)).await {
-        Ok(OpenOutcome::Title(opened)) => Ok(opened),
-        Ok(OpenOutcome::Refused(answer)) => Err(refusal(&answer)),
-        Err(error) => Err(with_challenge(services, context, target.folder(), error).await),
-    }
 }
 
 impl PackedFrames {
@@ -63,7 +49,7 @@ impl PackedFrames {
         }
         let target = PackedTarget::new(services, &context, path, query);
         let session = context.join(&services.sessions, target.title_id());
-        let opened = open_title(services, &context, &target, &session).await?;
+        let opened = target.open(services, Some(&session)).await?.into_title()?;
         let title = opened.title();
         // A selector that the title cannot meet is refused, even where it will be overridden.
         title.cut(selector)?;
@@ -92,17 +78,14 @@ impl PackedFrames {
     ) -> Result<(), RequestError> {
         let (path, _, query) =
             split_target(&context.incoming().target).ok_or(source::Error::Changed)?;
+        context.attach_to(session);
         let target = PackedTarget::new(services, &context, path, query);
-        let opened = open_title(services, &context, &target, session).await?;
+        let opened = target.open(services, Some(session)).await?.into_title()?;
         if opened.title().manifest_version() != self.opened.title().manifest_version() {
             return Err(source::Error::Changed.into());
         }
         (self.context, self.target, self.opened) = (context, target, opened);
         Ok(())
-    }
-
-    pub async fn with_challenge(&self, services: &Services, error: RequestError) -> RequestError {
-        with_challenge(services, &self.context, self.target.folder(), error).await
     }
 
     pub fn title(&self) -> &PackedTitle {

@@ -20,7 +20,9 @@ use crate::media::packed::{PackedResource, QualitySelector, split_target};
 use crate::origin::Priority;
 use crate::time::Time;
 
-pub use request::{OpenOutcome, PackedRequest, PackedTarget};
+use request::OpenOutcome;
+
+pub use request::{PackedRequest, PackedTarget};
 
 /// A fault that took longer to show is an origin that is too slow, and is not waited for twice.
 const RETRY_WITHIN: Duration = Duration::from_secs(10);

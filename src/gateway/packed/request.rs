@@ -22,7 +22,7 @@ use crate::plan::Allocation;
 use crate::sessions::{
     AdmissionStep, IfFull, PlayRequest, Playable, Playback, SessionGuard, Viewing,
 };
-use crate::source::{self, RangeSpec};
+use crate::source::RangeSpec;
 use crate::time::Time;
 use crate::viewing::{AdmissionState, Applicant, Choice, Request};
 
@@ -43,7 +43,7 @@ impl OpenOutcome {
     pub fn into_title(self) -> Result<OpenedTitle, RequestError> {
         match self {
             Self::Title(opened) => Ok(opened),
-            Self::Refused(answer) => Err(source::Error::Status(answer.status()).into()),
+            Self::Refused(answer) => Err(answer.to_error()),
         }
     }
 }
@@ -74,7 +74,6 @@ impl PackedTarget {
         self.manifest_key().id.into()
     }
 
-    /// The origin's leave to see the manifest is its leave to see the title.
     pub async fn open(
         &self,
         services: &Services,

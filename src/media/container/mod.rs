@@ -18,6 +18,7 @@ use super::{ProbeStop, ProbedFile};
 use mean::read_up_to;
 
 pub use name::{NAMING_LENGTH, name};
+pub use ts::{PacketClock, packet_grid};
 
 /// Enough for four packets of a transport stream that begins in the middle of one. The response to
 /// a file of any other kind waits for no more than this.

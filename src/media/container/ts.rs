@@ -55,7 +55,7 @@ struct Timestamp {
 }
 
 /// The offset of the first packet in `bytes`, and the distance between packets.
-fn synchronize(bytes: &[u8]) -> Option<(usize, usize)> {
+pub fn packet_grid(bytes: &[u8]) -> Option<(usize, usize)> {
     STRIDES.into_iter().find_map(|stride| {
         let is_packet =
             |start: &usize| (0..4).all(|nth| bytes.get(start + nth * stride) == Some(&SYNC_BYTE));
@@ -71,7 +71,7 @@ fn synchronize(bytes: &[u8]) -> Option<(usize, usize)> {
 }
 
 pub fn has_packets(bytes: &[u8]) -> bool {
-    synchronize(bytes).is_some()
+    packet_grid(bytes).is_some()
 }
 
 /// Section 2.4.3.4.
@@ -115,9 +115,31 @@ fn clocks(packet: &[u8]) -> [Option<(Clock, u64)>; 2] {
     ]
 }
 
+/// A reading of one program's clock.
+#[derive(Clone, Copy)]
+pub struct PacketClock(Timestamp);
+
+impl PacketClock {
+    /// The last reading in `bytes`, and of the same program as `earlier`.
+    pub fn find(bytes: &[u8], earlier: Option<Self>) -> Option<Self> {
+        let is_comparable = |stamp: &Timestamp| match earlier {
+            Some(Self(earlier)) => stamp.series == earlier.series,
+            None => stamp.series.1 == Clock::Program,
+        };
+        timestamps(bytes, 0)
+            .into_iter()
+            .rfind(is_comparable)
+            .map(Self)
+    }
+
+    pub fn seconds_since(self, earlier: Self) -> f64 {
+        (self.0.ticks.wrapping_sub(earlier.0.ticks) & TICK_MASK) as f64 / TICKS_PER_SECOND
+    }
+}
+
 /// The timestamps in `bytes`, which lie at `offset` in their file.
 fn timestamps(bytes: &[u8], offset: u64) -> Vec<Timestamp> {
-    let Some((first, stride)) = synchronize(bytes) else {
+    let Some((first, stride)) = packet_grid(bytes) else {
         return Vec::new();
     };
     let mut found = Vec::new();

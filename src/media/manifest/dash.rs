@@ -8,7 +8,10 @@ use roxmltree::{Document, Node, ParsingOptions};
 use url::Url;
 
 use super::template::{self, Values};
-use super::{AdaptationSet, Codecs, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
+use super::{
+    AdaptationSet, Codecs, MAX_RENDITIONS, Manifest, ManifestPart, RemainingLimits, Rendition,
+    Unreadable,
+};
 use crate::media::Medium;
 use crate::time::Time;
 use crate::units::Rate;
@@ -71,9 +74,8 @@ pub fn parse(
         nodes_limit: MAX_NODES,
         ..ParsingOptions::default()
     };
-    let document = (!is_too_deep(text))
-        .then(|| Document::parse_with_options(text, options))?
-        .ok()?;
+    allowance.require(!is_too_deep(text), Unreadable::TooDeep)?;
+    let document = Document::parse_with_options(text, options).ok()?;
     let root = Some(document.root_element()).filter(|root| root.tag_name().name() == "MPD")?;
     let duration = |node: Node<'_, '_>, name| node.attribute(name).and_then(template::duration);
     let is_live = root.attribute("type") == Some("dynamic");
@@ -111,7 +113,10 @@ pub fn parse(
             let mut members = Vec::new();
             for (rung, &node) in ladder.iter().enumerate() {
                 representations += 1;
-                (representations <= 8 * MAX_RENDITIONS).then_some(())?;
+                allowance.require(
+                    representations <= 8 * MAX_RENDITIONS,
+                    Unreadable::TooManyRenditions,
+                )?;
                 // The same rung of the same set is one track through all periods.
                 let name = (medium, ordinal, rung);
                 let at = tracks
@@ -152,6 +157,7 @@ pub fn parse(
                     levels,
                     base,
                     listed: listed.clone(),
+                    epoch: available_since.unwrap_or_default(),
                     track,
                     allowance,
                 }
@@ -183,6 +189,7 @@ pub fn parse(
     };
     Some(Manifest {
         is_live,
+        is_event: false,
         renditions,
         ladder_sets: period_sets.into_iter().map(of_ladder).collect(),
     })
@@ -213,6 +220,8 @@ struct Representation<'a, 'b> {
     base: Url,
     /// The stretch of the period to list parts for, where only their duration is given.
     listed: Range<Duration>,
+    /// When a live stream began. A restart gives the same names to other parts.
+    epoch: Time,
     track: &'b mut Rendition,
     allowance: &'b mut RemainingLimits,
 }
@@ -225,12 +234,12 @@ impl<'a> Representation<'a, '_> {
                 .find(|name| children(level, name).next().is_some())
         });
         let Some(scheme) = nearest else {
-            let url = self.allowance.url(&self.base, "")?;
-            return self.track.add_part(
-                url,
-                self.listed.end.saturating_sub(self.listed.start),
-                None,
-            );
+            let part = ManifestPart {
+                url: self.allowance.url(&self.base, "")?,
+                duration: self.listed.end.saturating_sub(self.listed.start),
+                number: self.epoch.0,
+            };
+            return self.track.add_part(part, None);
         };
         let elements: Vec<_> = self
             .levels
@@ -293,7 +302,11 @@ impl<'a> Representation<'a, '_> {
             .flat_map(|first| first.next_siblings())
             .filter(|node| node.tag_name().name() == "SegmentURL");
         let media = attribute("media");
+        let last_number = number(attribute("endNumber")).unwrap_or(u64::MAX);
         for (time, length) in slots {
+            if values.number > last_number {
+                break;
+            }
             values.time = time;
             let (reference, size) = match media {
                 Some(template) => (template::expand(template, values)?, None),
@@ -305,11 +318,12 @@ impl<'a> Representation<'a, '_> {
                     )
                 }
             };
-            self.track.add_part(
-                self.allowance.url(&self.base, &reference)?,
-                seconds(length)?,
-                size,
-            )?;
+            let part = ManifestPart {
+                url: self.allowance.url(&self.base, &reference)?,
+                duration: seconds(length)?,
+                number: self.epoch.0.wrapping_add(time),
+            };
+            self.track.add_part(part, size)?;
             values.number = values.number.saturating_add(1);
         }
         Some(())

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::{Codecs, MAX_RENDITIONS, Manifest, RemainingLimits, Rendition};
+use super::{
+    Codecs, MAX_RENDITIONS, Manifest, ManifestPart, RemainingLimits, Rendition, Unreadable,
+};
 use crate::media::Medium;
 use crate::units::Rate;
 
@@ -36,10 +38,9 @@ fn attribute<'a>(list: &'a str, wanted: &str) -> Option<&'a str> {
 }
 
 pub fn parse(text: &str, url: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
+    (lines(text).next()?.0 == "#EXTM3U").then_some(())?;
     // Variables would change what the URLs mean.
-    if lines(text).next()?.0 != "#EXTM3U" || text.contains("#EXT-X-DEFINE") {
-        return None;
-    }
+    allowance.require(!text.contains("#EXT-X-DEFINE"), Unreadable::Variables)?;
     if lines(text).any(|(line, _)| line.starts_with("#EXT-X-STREAM-INF:")) {
         master(text, url, allowance)
     } else {
@@ -47,12 +48,18 @@ pub fn parse(text: &str, url: &Url, allowance: &mut RemainingLimits) -> Option<M
     }
 }
 
+/// What the attribute `list` of a key, session data or a partial segment names, unless that is a gap.
+fn extra(list: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Url> {
+    let uri = attribute(list, "URI").filter(|_| attribute(list, "GAP") != Some("YES"))?;
+    allowance.url(base, uri)
+}
+
 /// Section 4.3.4.
 fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
     let mut renditions: Vec<Rendition> = Vec::new();
     // For each rendition, the audio group that it is in or plays with.
     let mut groups = Vec::new();
-    let mut variant = None;
+    let (mut variant, mut extras) = (None, Vec::new());
     for (line, span) in lines(text) {
         let (tag, list) = line.split_once(':').unwrap_or((line, ""));
         let (rendition, group) = match (tag, attribute(list, "URI")) {
@@ -60,7 +67,14 @@ fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Man
                 variant = Some((list, span));
                 continue;
             }
-            ("#EXT-X-MEDIA" | "#EXT-X-I-FRAME-STREAM-INF", Some(uri)) => {
+            ("#EXT-X-SESSION-KEY" | "#EXT-X-SESSION-DATA", _) => {
+                extras.extend(extra(list, base, allowance));
+                continue;
+            }
+            (
+                "#EXT-X-MEDIA" | "#EXT-X-I-FRAME-STREAM-INF" | "#EXT-X-IMAGE-STREAM-INF",
+                Some(uri),
+            ) => {
                 let medium = match attribute(list, "TYPE") {
                     Some("AUDIO") => Medium::Audio,
                     Some("VIDEO") => Medium::Video,
@@ -104,8 +118,12 @@ fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Man
         };
         renditions.push(rendition);
         groups.push(group);
-        (renditions.len() <= MAX_RENDITIONS).then_some(())?;
+        allowance.require(
+            renditions.len() <= MAX_RENDITIONS,
+            Unreadable::TooManyRenditions,
+        )?;
     }
+    renditions.last_mut()?.extras = extras;
 
     let has_video = renditions
         .iter()
@@ -136,7 +154,8 @@ fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Man
 /// Sections 4.3.2 and 4.3.3.
 fn media(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Manifest> {
     let mut rendition = Rendition::default();
-    let (mut is_live, mut duration, mut size) = (true, None, None);
+    let (mut is_live, mut is_event, mut number) = (true, false, 0u64);
+    let (mut duration, mut size, mut is_gap) = (None, None, false);
     for (line, _) in lines(text) {
         let (tag, value) = line.split_once(':').unwrap_or((line, ""));
         match tag {
@@ -153,13 +172,40 @@ fn media(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Mani
             "#EXT-X-I-FRAMES-ONLY" => rendition.medium = Medium::Other,
             "#EXT-X-ENDLIST" => is_live = false,
             "#EXT-X-PLAYLIST-TYPE" if value.trim() == "VOD" => is_live = false,
+            "#EXT-X-PLAYLIST-TYPE" => is_event = value.trim() == "EVENT",
+            "#EXT-X-MEDIA-SEQUENCE" => number = value.trim().parse().unwrap_or(0),
+            "#EXT-X-SKIP" => {
+                let skipped = attribute(value, "SKIPPED-SEGMENTS").and_then(|own| own.parse().ok());
+                number = number.wrapping_add(skipped.unwrap_or(0));
+            }
+            "#EXT-X-GAP" => is_gap = true,
+            "#EXT-X-KEY" | "#EXT-X-PART" | "#EXT-X-PRELOAD-HINT" => {
+                let url = extra(value, base, allowance);
+                let is_new = url.as_ref() != rendition.extras.last();
+                rendition.extras.extend(url.filter(|_| is_new));
+            }
             _ if line.starts_with('#') => {}
-            _ => rendition.add_part(allowance.url(base, line)?, duration.take()?, size.take())?,
+            _ => {
+                let (url, size) = (allowance.url(base, line)?, size.take());
+                let part = ManifestPart {
+                    url,
+                    duration: duration.take()?,
+                    number,
+                };
+                if !std::mem::take(&mut is_gap) {
+                    rendition.add_part(part, size)?;
+                }
+                number = number.wrapping_add(1);
+            }
         }
     }
-    (!rendition.parts.is_empty()).then(|| Manifest {
-        is_live,
-        renditions: vec![rendition],
-        ..Manifest::default()
+    // A live stream may have yet to finish its first part.
+    (is_live && text.contains("#EXT-X-TARGETDURATION") || !rendition.parts.is_empty()).then(|| {
+        Manifest {
+            is_live,
+            is_event: is_live && is_event,
+            renditions: vec![rendition],
+            ..Manifest::default()
+        }
     })
 }

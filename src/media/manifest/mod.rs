@@ -6,6 +6,7 @@
 mod codecs;
 mod dash;
 mod hls;
+mod links;
 mod template;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ use crate::time::Time;
 use crate::units::Rate;
 
 pub use codecs::Codecs;
+pub use links::{fingerprint, map_links};
 
 /// A manifest beyond any of these limits passes through unread.
 pub const MAX_MANIFEST_SIZE: usize = 8 << 20;
@@ -28,9 +30,30 @@ const MAX_PARTS: usize = 250_000;
 const MAX_URL_BYTES: usize = 48 << 20;
 const MAX_PART_DURATION: Duration = Duration::from_secs(48 * 3600);
 
+/// Why a manifest is not read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("it is larger than {} MiB", MAX_MANIFEST_SIZE >> 20)]
+    TooLarge,
+    #[error("it has more than {MAX_RENDITIONS} renditions")]
+    TooManyRenditions,
+    #[error("it has more than {MAX_PARTS} parts, or {} MiB of their URLs", MAX_URL_BYTES >> 20)]
+    TooManyParts,
+    #[error("its XML is nested too deeply")]
+    TooDeep,
+    #[error("it uses variables (EXT-X-DEFINE)")]
+    Variables,
+    #[error("it is not UTF-8 text")]
+    NotText,
+    #[error("it is malformed, or lists no media")]
+    Malformed,
+}
+
 #[derive(Debug, Default)]
 pub struct Manifest {
     pub is_live: bool,
+    /// It is live, but only ever gains parts.
+    pub is_event: bool,
     pub renditions: Vec<Rendition>,
     /// For each period of an MPD, the sets of video, or else of audio.
     ladder_sets: Vec<Vec<AdaptationSet>>,
@@ -60,6 +83,8 @@ pub struct Rendition {
     pub playlist: Option<Url>,
     /// Initialisation data.
     pub init_segments: Vec<Url>,
+    /// What else it names, and a player may ask for: keys, session data and partial segments.
+    pub extras: Vec<Url>,
     pub parts: Vec<ManifestPart>,
     /// The sizes and durations of its fragments, where the manifest gives byte ranges.
     pub intervals: Vec<(u64, Duration)>,
@@ -72,32 +97,50 @@ pub struct Rendition {
 pub struct ManifestPart {
     pub url: Url,
     pub duration: Duration,
+    /// Its place in a live stream, which stays the same from one version of the manifest to the next.
+    pub number: u64,
 }
 
 /// What is left of the limits.
 struct RemainingLimits {
     parts: usize,
     url_bytes: usize,
+    /// What to report, should the parse end early.
+    failure: Unreadable,
 }
 
 impl RemainingLimits {
-    /// Resolves a reference, and counts it. `None` ends the parse.
+    /// `None`, which ends the parse, unless `holds`.
+    fn require(&mut self, holds: bool, failure: Unreadable) -> Option<()> {
+        if !holds {
+            self.failure = failure;
+        }
+        holds.then_some(())
+    }
+
+    /// Resolves a reference, and counts it.
     fn url(&mut self, base: &Url, reference: &str) -> Option<Url> {
-        self.parts = self.parts.checked_sub(1)?;
         let mut url = base.join(reference.trim()).ok()?;
         url.set_fragment(None);
-        self.url_bytes = self.url_bytes.checked_sub(url.as_str().len())?;
+        let length = url.as_str().len();
+        self.require(
+            self.parts > 0 && self.url_bytes >= length,
+            Unreadable::TooManyParts,
+        )?;
+        self.parts -= 1;
+        self.url_bytes -= length;
         Some(url)
     }
 }
 
 impl Rendition {
-    fn add_part(&mut self, url: Url, duration: Duration, size: Option<u64>) -> Option<()> {
-        (duration <= MAX_PART_DURATION).then_some(())?;
-        self.intervals.extend(size.map(|size| (size, duration)));
+    fn add_part(&mut self, part: ManifestPart, size: Option<u64>) -> Option<()> {
+        (part.duration <= MAX_PART_DURATION).then_some(())?;
+        self.intervals
+            .extend(size.map(|size| (size, part.duration)));
         match self.parts.last_mut() {
-            Some(last) if last.url == url => last.duration += duration,
-            _ => self.parts.push(ManifestPart { url, duration }),
+            Some(last) if last.url == part.url => last.duration += part.duration,
+            _ => self.parts.push(part),
         }
         Some(())
     }
@@ -111,22 +154,32 @@ impl Rendition {
 
 impl Manifest {
     /// Reads the manifest at `url`. `now` places the parts of a live DASH stream.
-    pub fn parse(kind: ContentKind, bytes: &[u8], url: &Url, now: Time) -> Option<Self> {
-        let text = str::from_utf8(bytes)
-            .ok()
-            .filter(|text| text.len() <= MAX_MANIFEST_SIZE)?;
+    pub fn parse(
+        kind: ContentKind,
+        bytes: &[u8],
+        url: &Url,
+        now: Time,
+    ) -> Result<Self, Unreadable> {
+        if bytes.len() > MAX_MANIFEST_SIZE {
+            return Err(Unreadable::TooLarge);
+        }
+        let text = str::from_utf8(bytes).map_err(|_| Unreadable::NotText)?;
         let mut allowance = RemainingLimits {
             parts: MAX_PARTS,
             url_bytes: MAX_URL_BYTES,
+            failure: Unreadable::Malformed,
         };
         let manifest = match kind {
-            ContentKind::Hls => hls::parse(text, url, &mut allowance)?,
-            ContentKind::Dash => dash::parse(text, url, now, &mut allowance)?,
-            _ => return None,
+            ContentKind::Hls => hls::parse(text, url, &mut allowance),
+            ContentKind::Dash => dash::parse(text, url, now, &mut allowance),
+            _ => None,
         };
-        (1..=MAX_RENDITIONS)
-            .contains(&manifest.renditions.len())
-            .then_some(manifest)
+        let manifest = manifest.ok_or(allowance.failure)?;
+        match manifest.renditions.len() {
+            0 => Err(Unreadable::Malformed),
+            1..=MAX_RENDITIONS => Ok(manifest),
+            _ => Err(Unreadable::TooManyRenditions),
+        }
     }
 
     /// How to take renditions out of the text.

@@ -49,6 +49,7 @@ fn parse(kind: ContentKind, text: impl AsRef<[u8]>) -> Option<Manifest> {
         &"http://site/t/m".parse().unwrap(),
         now,
     )
+    .ok()
 }
 
 fn parts(rendition: &Rendition) -> Vec<String> {

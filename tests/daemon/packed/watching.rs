@@ -38,7 +38,7 @@ fn watch_serves_what_strata_makes_of_packed_titles_and_nothing_else() {
         "/pyramid.mp4",
         &title.target("manifest.json"),
         "/~strata.a.strata/stream.mp4",
-        "/a/../b.strata/info.json",
+        "/b.strata/../info.json",
         "",
     ] {
         let refusal = watch(other).send();

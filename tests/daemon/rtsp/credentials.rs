@@ -42,7 +42,6 @@ fn guarded_site(guarded: &'static str, challenges: &[&str]) -> (RtspSite, Origin
             "application/octet-stream",
             fs::read(path).unwrap().into(),
         );
-        origin.set_header(&target, "Cache-Control", "public, max-age=600");
     }
     let challenges = challenges.join("\r\nWWW-Authenticate: ");
     origin.script(move |exchange| {
@@ -57,7 +56,7 @@ fn guarded_site(guarded: &'static str, challenges: &[&str]) -> (RtspSite, Origin
         }
         exchange.send()
     });
-    let origins = json!([{ "url": origin.url(), "access": "origin" }]);
+    let origins = json!([{ "url": origin.url() }]);
     let site = RtspSite::before(&origin.url(), |setup| setup.set("origins", origins));
     (site, origin)
 }
@@ -124,7 +123,8 @@ fn a_challenge_for_files_behind_a_public_manifest_reaches_the_player_too() {
 
         assert_ffmpeg_shows(&with_password(&site, "/a.strata"), "tcp", &short_clip());
 
-        assert!(origin.last_request().headers.get("Authorization").is_some());
+        let mut requests = origin.requests().into_iter();
+        assert!(requests.any(|seen| seen.headers.get("Authorization").is_some()));
     });
 }
 

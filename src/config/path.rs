@@ -1,0 +1,160 @@
+//! The settings of some of an origin's paths: an `[[origins.paths]]` table.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::header::{self, HeaderName, HeaderValue};
+use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+
+use super::Error;
+use super::layers::SettingsLayer;
+use super::schema::{self, section};
+use super::value::{Value, quote};
+
+section! {
+    /// What holds for the paths that match a pattern.
+    pub struct PathSettings {
+        /// The viewer's paths that this table is for, such as `/api/*` or `*.m3u8`. A `*` stands for
+        /// any characters, slashes too. Letter case does not count. Required.
+        pattern: String;
+        /// Replaces the origin's `lifetime` for these paths.
+        lifetime: Option<Duration>;
+        /// Replaces the origin's `bypass` for these paths.
+        bypass: Option<bool>;
+        /// Headers to set after the origin's `response_headers`.
+        response_headers: Vec<ResponseHeader>;
+        /// The only networks that may ask for these paths. The origin's lists apply too.
+        allow: Vec<IpNet>;
+        /// Networks that may not ask for these paths.
+        deny: Vec<IpNet>;
+    }
+}
+
+impl PathSettings {
+    pub(super) fn read(layer: &SettingsLayer) -> Result<Self, Error> {
+        let settings: Self = schema::read(layer)?;
+        if !settings.pattern.starts_with(['/', '*']) {
+            return Err(layer.reject("pattern", "must start with / or *"));
+        }
+        Ok(settings)
+    }
+
+    /// Paths are read as origins read them, so that no spelling slips past a rule.
+    pub fn matches(&self, path: &str) -> bool {
+        matches_wildcards(&plain_spelling(&self.pattern), &plain_spelling(path))
+    }
+}
+
+/// `path` in lower case, with its escapes decoded, its slashes merged, and no `;` parameters.
+fn plain_spelling(path: &str) -> String {
+    let decoded = percent_decode_str(path).decode_utf8_lossy().to_lowercase();
+    let mut plain = String::with_capacity(decoded.len());
+    for (index, name) in decoded.split(['/', '\\']).enumerate() {
+        if index > 0 && !plain.ends_with('/') {
+            plain.push('/');
+        }
+        plain.push_str(name.split(';').next().unwrap_or_default());
+    }
+    plain
+}
+
+fn matches_wildcards(pattern: &str, text: &str) -> bool {
+    let Some((first, others)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
+    let (middle, last) = others.rsplit_once('*').unwrap_or(("", others));
+    let between = text
+        .strip_prefix(first)
+        .and_then(|rest| rest.strip_suffix(last));
+    between.is_some_and(|between| {
+        let mut pieces = middle.split('*');
+        let rest = pieces.try_fold(between, |rest, piece| Some(rest.split_once(piece)?.1));
+        rest.is_some()
+    })
+}
+
+/// The narrowest network that has `client` decides, and `deny` wins a tie. A client in neither list
+/// gets in only if `allow` is empty.
+pub(super) fn admits(allow: &[IpNet], deny: &[IpNet], client: IpAddr) -> bool {
+    let narrowest = |networks: &[IpNet]| {
+        let own = networks.iter().filter(|network| network.contains(&client));
+        own.map(IpNet::prefix_len).max()
+    };
+    match (narrowest(allow), narrowest(deny)) {
+        (None, None) => allow.is_empty(),
+        (allowed, denied) => allowed > denied,
+    }
+}
+
+/// A header that is set in responses, written `Name: value`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ResponseHeader {
+    pub name: HeaderName,
+    /// An empty one removes the header.
+    pub value: HeaderValue,
+}
+
+impl Value for ResponseHeader {
+    const HAS_COMMAS: bool = true;
+
+    fn parse(text: &str) -> Result<Self, String> {
+        const FRAMING: [HeaderName; 6] = [
+            header::CONNECTION,
+            header::CONTENT_ENCODING,
+            header::CONTENT_LENGTH,
+            header::CONTENT_RANGE,
+            header::TRANSFER_ENCODING,
+            header::UPGRADE,
+        ];
+        let parsed = text.split_once(':').and_then(|(name, value)| {
+            Some(Self {
+                name: name.trim().parse().ok()?,
+                value: value.trim().parse().ok()?,
+            })
+        });
+        match parsed {
+            None => Err("expected headers like [\"Access-Control-Allow-Origin: *\"]".into()),
+            Some(Self { name, .. }) if FRAMING.contains(&name) => {
+                Err(format!("cannot set {name}, which frames the response"))
+            }
+            Some(header) => Ok(header),
+        }
+    }
+
+    fn to_toml(&self) -> Option<String> {
+        let value = String::from_utf8_lossy(self.value.as_bytes());
+        Some(quote(&format!("{}: {value}", self.name)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_matches_every_spelling_of_its_paths() {
+        let matches =
+            |pattern, path| matches_wildcards(&plain_spelling(pattern), &plain_spelling(path));
+        for path in ["/api/a", "//API/a/b", "/%61pi%2fa", "/api;x/", "/api\\a"] {
+            assert!(matches("/api/*", path), "{path}");
+        }
+        assert!(matches("/v/*/hls/*.m3u8", "/v/1/hls/2/a.m3u8;x"));
+        assert!(!matches("/api/*", "/apis/a"));
+        assert!(!matches("/a*a", "/a"));
+        assert!(!matches("/a", "/a/b"));
+    }
+
+    #[test]
+    fn the_narrowest_network_decides() {
+        let networks = |list: &str| Vec::<IpNet>::parse(list).unwrap();
+        let admits = |allow, deny, client: &str| {
+            admits(&networks(allow), &networks(deny), client.parse().unwrap())
+        };
+        assert!(admits("", "10.0.0.0/8", "11.0.0.1"));
+        assert!(!admits("10.0.0.0/8", "", "::1"));
+        assert!(!admits("10.0.0.0/8", "10.9.0.0/16", "10.9.0.1"));
+        assert!(admits("10.9.0.1", "10.0.0.0/8", "10.9.0.1"));
+        assert!(!admits("10.0.0.0/8", "10.0.0.0/8", "10.0.0.1"));
+    }
+}

@@ -1,0 +1,61 @@
+//! strata's own error responses.
+
+use std::fmt::Display;
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use super::body::Payload;
+use super::content::PreparedResponse;
+use crate::gateway::RequestError;
+use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
+
+pub fn failure_response(error: &RequestError) -> PreparedResponse {
+    let RequestError::Source(fault) = error else {
+        let detail = if matches!(error, RequestError::NoRoom(_)) {
+            Reason::LinkFull
+        } else {
+            Reason::Refused
+        };
+        return error_response(error.status(), error, detail);
+    };
+    let mut prepared = error_response(error.status(), fault, Reason::OriginError);
+    prepared.cache_status.forward = Some(Forward::Miss);
+    if let Error::Unauthorized(challenges) = fault {
+        for challenge in challenges.iter() {
+            prepared
+                .headers
+                .append(header::WWW_AUTHENTICATE, challenge.clone());
+        }
+    }
+    prepared
+}
+
+pub fn error_response(
+    status: StatusCode,
+    reason: &dyn Display,
+    detail: Reason,
+) -> PreparedResponse {
+    let headers = [
+        (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    let mut headers: HeaderMap = headers
+        .into_iter()
+        .map(|(name, value)| (name, HeaderValue::from_static(value)))
+        .collect();
+    if matches!(
+        status,
+        StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS
+    ) {
+        headers.insert(header::RETRY_AFTER, HeaderValue::from_static("5"));
+    }
+    let cache_status = CacheStatus::new(Outcome::Error).because(Some(detail));
+    PreparedResponse {
+        status,
+        headers,
+        cache_status,
+        payload: Payload::text(format!("strata: {reason}\n")),
+        size: None,
+    }
+}
