@@ -119,7 +119,7 @@ impl Call {
 
         let ([_version, status], headers) = read_head(&mut connection)?;
         let status = status.parse().expect("a numeric status");
-        let framing = if method == "HEAD" || matches!(status, 204 | 304) {
+        let framing = if method == "HEAD" || matches!(status, 101 | 204 | 304) {
             Framing::Length(0)
         } else {
             Framing::of(&headers).unwrap_or(Framing::UntilClose)

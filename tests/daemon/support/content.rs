@@ -1,8 +1,11 @@
 //! Seeded file contents, and a comparison that points at the first wrong byte.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::Read;
 
 use bytes::Bytes;
+use flate2::Compression;
+use flate2::read::{GzDecoder, GzEncoder};
 
 /// Content repeats at this distance, so that large files are quick to make. It is prime, so a
 /// block from the wrong place never looks like the right one.
@@ -30,4 +33,18 @@ pub fn assert_same(actual: &[u8], expected: &[u8]) {
         expected.len(),
         agreeing.count()
     );
+}
+
+pub fn gzip(bytes: &[u8]) -> Bytes {
+    read_all(GzEncoder::new(bytes, Compression::fast())).into()
+}
+
+pub fn gunzip(bytes: &[u8]) -> Vec<u8> {
+    read_all(GzDecoder::new(bytes))
+}
+
+fn read_all(mut reader: impl Read) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    reader.read_to_end(&mut bytes).unwrap();
+    bytes
 }

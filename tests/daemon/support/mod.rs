@@ -14,14 +14,14 @@ mod reply;
 pub mod tools;
 
 pub use client::{Call, Connection, Response};
-pub use content::{assert_same, content};
+pub use content::{assert_same, content, gunzip, gzip};
 
 pub use crate::common::{Identity, Process, TIMEOUT, command, wait_for, wait_until};
 pub use nginx::Nginx;
 pub use origin::{Exchange, Origin};
 pub use port::ReservedPort;
 pub use proxy::{Proxy, Setup};
-pub use reply::Reply;
+pub use reply::{Reply, Request};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;

@@ -14,7 +14,7 @@ use socket2::SockRef;
 
 use super::message::{Body, Framing, read_head};
 use super::reply::{File, Reply, Request};
-use super::{KIB, content, wait_until};
+use super::{KIB, content, gzip, wait_until};
 
 type Script = dyn Fn(&mut Exchange) -> io::Result<()> + Send + Sync;
 
@@ -241,6 +241,31 @@ impl Exchange<'_> {
             request.headers.set("Range", header);
         }
         self.reply = self.shared.state.lock().answer(&request);
+    }
+
+    /// Compresses a 200 if the request offers gzip.
+    pub fn compress_if_offered(&mut self) {
+        let offered = self.request.headers.get("accept-encoding");
+        if self.reply.status == 200 && offered.is_some_and(|own| own.contains("gzip")) {
+            let Reply { headers, body, .. } = &mut self.reply;
+            *body = gzip(body);
+            headers.set("Content-Encoding", "gzip");
+            headers.set("Content-Length", body.len());
+            headers.set("Vary", "Accept-Encoding");
+            headers.remove("Accept-Ranges");
+        }
+    }
+
+    /// Puts `body` in place of the file's, under the same validators.
+    pub fn rewrite(&mut self, body: impl Into<Bytes>) {
+        let headers = self.shared.state.lock().files[self.request.path()]
+            .headers
+            .clone();
+        self.reply = File {
+            bytes: body.into(),
+            headers,
+        }
+        .answer(&self.request);
     }
 
     /// Sends the reply in chunks, without naming its length.

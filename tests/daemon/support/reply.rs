@@ -23,6 +23,11 @@ impl Request {
             .map_or(&self.target, |(path, _)| path)
     }
 
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        let mut parameters = self.target.split_once('?')?.1.split('&');
+        parameters.find_map(|own| own.strip_prefix(name)?.strip_prefix('='))
+    }
+
     /// The bytes that a single `Range` asks of a file of `length`; empty if none of them exist.
     pub fn range(&self, length: usize) -> Option<Range<usize>> {
         let (first, last) = self
