@@ -17,6 +17,7 @@ mod corpus;
 mod cors;
 mod dashboard;
 mod deploy;
+mod differential;
 mod disks;
 mod fills;
 mod fleet;
