@@ -13,7 +13,7 @@ use super::object::{Object, ObjectRecord, RetireReason};
 use super::origin_fetch::{FetchStep, OriginFetch, ask_again};
 use super::permission::Permission;
 use super::query::OriginQuery;
-use super::rules::{Audience, ReplyRange, Validator, unchanged_for};
+use super::rules::{Audience, ReplyRange, Validator, describes_content, unchanged_for};
 use super::sharing::{Sharing, is_document};
 use super::transfer::{Transfer, adopt_transfer};
 use super::verify::verify_in_background;
@@ -87,7 +87,11 @@ impl OriginFetch<'_> {
             *audience = match (*audience, news) {
                 _ if object.latest_head().is_none() => news,
                 // Blocks that credentials have fetched are about to join it.
-                (Audience::Anonymous(_), Audience::Untested) if reply.length > Some(1) => news,
+                (Audience::Anonymous(_), Audience::Untested | Audience::Invited(_))
+                    if reply.length > Some(1) =>
+                {
+                    Audience::Untested
+                }
                 (known, _) => known.after(news),
             };
         }
@@ -272,12 +276,11 @@ impl OriginFetch<'_> {
         self.request.note_granted(&object);
         let mut handle = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
         handle.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
-        handle.cookies = reply
-            .headers
-            .get_all(header::SET_COOKIE)
-            .iter()
-            .cloned()
-            .collect();
+        for (name, value) in &reply.headers {
+            if !describes_content(name) && !handle.head.headers.contains_key(name) {
+                handle.own_headers.push((name.clone(), value.clone()));
+            }
+        }
         handle
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
 use super::fill::FillLease;
 use super::head::ResponseHead;
@@ -30,7 +30,7 @@ pub struct ObjectHandle {
     /// How the head was had. Which blocks are cached is added when the ranges are known.
     pub(super) status: CacheStatus,
     /// What the origin set for this viewer alone.
-    pub(super) cookies: Vec<HeaderValue>,
+    pub(super) own_headers: Vec<(HeaderName, HeaderValue)>,
     /// Where in a broadcast this viewer's content begins.
     pub(super) joined_at: Option<u64>,
     /// If the origin has just sent this in place of another version: when that was last confirmed.
@@ -59,7 +59,7 @@ impl ObjectHandle {
             head,
             leases,
             status: CacheStatus::new(Outcome::Hit),
-            cookies: Vec::new(),
+            own_headers: Vec::new(),
             joined_at: None,
             predecessor: None,
         }
@@ -245,8 +245,8 @@ impl Source for ObjectHandle {
         if age > 0 || self.status.forward.is_none() {
             headers.insert(header::AGE, age.into());
         }
-        for cookie in &self.cookies {
-            headers.append(header::SET_COOKIE, cookie.clone());
+        for (name, value) in &self.own_headers {
+            headers.append(name, value.clone());
         }
         headers
     }

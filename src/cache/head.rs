@@ -6,7 +6,7 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
-use super::rules::{Freshness, VarySelector};
+use super::rules::{Freshness, VarySelector, describes_content};
 use crate::media::ContentKind;
 use crate::time::Time;
 use crate::title::ChangeSigns;
@@ -121,6 +121,27 @@ impl ResponseHead {
 
     pub fn is_for_same_origin(&self, other: &Self) -> bool {
         self.web_origin == other.web_origin
+    }
+
+    /// Of the headers that may be personal, has those that an `anonymous` request has got, and no others.
+    pub fn complete_from(&mut self, anonymous: &HeaderMap) {
+        let own: Vec<_> = self.headers.keys().cloned().collect();
+        for name in own
+            .iter()
+            .filter(|name| !describes_content(name) && !anonymous.contains_key(*name))
+        {
+            self.headers.remove(name);
+        }
+        for name in anonymous.keys() {
+            if !describes_content(name)
+                && !UNSTORED.contains(name)
+                && !self.headers.contains_key(name)
+            {
+                for value in anonymous.get_all(name) {
+                    self.headers.append(name, value.clone());
+                }
+            }
+        }
     }
 
     /// These headers, overwritten by those of a 304. What identifies the stored bytes stays.

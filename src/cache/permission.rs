@@ -55,10 +55,7 @@ impl CacheRequest {
     /// The origin has just answered this request with `object`.
     pub(super) fn note_granted(&self, object: &Object) {
         object.fetched_with.store(self.credentials(), Relaxed);
-        let is_checked = match self.origin.settings.effective_access() {
-            Access::Open | Access::Signed => false,
-            Access::Auto | Access::Origin => true,
-        };
+        let is_checked = self.origin.settings.checks_viewers();
         if let Some(session) = self.session.get().filter(|_| is_checked) {
             session.grant(self.grant_digest(object));
         }
@@ -156,10 +153,12 @@ impl Object {
             // What credentials fetch must not join a preview that strangers may read.
             Audience::Anonymous(_) => Permission::NeedsProbe,
             _ if request.is_granted(self) || is_just_accepted() => Permission::Granted,
-            Audience::Untested if !request.is_in_guarded_title() && !self.may_be_refusal(head) => {
+            Audience::Untested | Audience::Invited(_)
+                if !request.is_in_guarded_title() && !self.may_be_refusal(head) =>
+            {
                 Permission::NeedsProbe
             }
-            Audience::Untested | Audience::Members => {
+            Audience::Untested | Audience::Invited(_) | Audience::Members => {
                 request.note_guarded(self);
                 self.way_in(head)
             }

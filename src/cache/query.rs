@@ -34,6 +34,13 @@ pub(super) fn range_header(start: u64, end: u64) -> HeaderValue {
     HeaderValue::try_from(format!("bytes={start}-{last}")).expect("digits are ASCII")
 }
 
+/// Whether `target` has a query, or a name that is long enough to be a token.
+fn may_hold_token(target: &str) -> bool {
+    const SHORTEST_TOKEN: usize = 16;
+    let mut words = target.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
+    target.contains('?') || words.any(|word| word.len() >= SHORTEST_TOKEN)
+}
+
 /// Whether a server that knows no ranges may answer one with this `status`.
 pub(super) fn rejects_range(status: StatusCode) -> bool {
     matches!(status.as_u16(), 400 | 405 | 406 | 501)
@@ -71,7 +78,7 @@ impl OriginFetch<'_> {
         // A link may be good for one GET, and a signature or a digest for one method.
         let is_bound_head = is_viewer
             && !request.wants_body()
-            && (request.incoming.target.contains('?') || !request.is_anonymous());
+            && (may_hold_token(&request.incoming.target) || !request.is_anonymous());
         if is_bound_head || self.lookup.is_uncacheable(request) {
             OriginQuery::Verbatim
         } else if entry.rangeless.holds() || seekable.is_none() && self.offers_gzip {

@@ -9,7 +9,6 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::rules::storable;
 use super::session::SpeculationGuard;
 use super::{Cache, OriginSession};
-use crate::config::Access;
 use crate::geometry::Geometry;
 use crate::ids::ObjectId;
 use crate::media::ContentKind;
@@ -208,8 +207,8 @@ impl CacheRequest {
         let (asked, settings) = (&self.incoming.headers, &self.origin.settings);
         let kind = ContentKind::of(self.incoming.path(), response);
         // Nobody gets media that was fetched with credentials until the origin lets them have it.
-        let is_checked = matches!(settings.effective_access(), Access::Auto | Access::Origin)
-            && (status, kind) == (StatusCode::OK, ContentKind::Media);
+        let is_checked =
+            settings.checks_viewers() && (status, kind) == (StatusCode::OK, ContentKind::Media);
         let asked = if is_checked { &HeaderMap::new() } else { asked };
         match storable(asked, status, response, ignore_set_cookie) {
             Err(Reason::NoStore | Reason::Private)

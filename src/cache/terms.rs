@@ -8,9 +8,13 @@ use super::object::Object;
 use super::origin_fetch::OriginFetch;
 use super::permission::Permission;
 use super::request::without_lifetime;
-use super::rules::{Audience, Freshness, Lifetimes, ReplyRange, VarySelector, allows_sharing};
+use super::rules::{
+    Audience, Freshness, Lifetimes, ReplyRange, VarySelector, describes_content,
+    is_declared_public, is_invited,
+};
 use crate::config::Access;
 use crate::media::live::LiveDetector;
+use crate::media::text::is_text;
 use crate::media::{ContentKind, Medium};
 use crate::origin::Reply;
 use crate::source::{Forward, Reason};
@@ -21,10 +25,46 @@ impl OriginFetch<'_> {
         VarySelector::new(headers, &self.request.incoming.plain_headers())
     }
 
-    pub fn head(&self, status: StatusCode, headers: HeaderMap, reply: &Reply) -> ResponseHead {
-        let freshness = self.freshness(status, &headers, reply);
-        let asked = &self.request.incoming.headers;
-        ResponseHead::new(headers, asked, freshness, reply.asked_at)
+    pub fn head(&self, status: StatusCode, mut headers: HeaderMap, reply: &Reply) -> ResponseHead {
+        let (request, freshness) = (self.request, self.freshness(status, &headers, reply));
+        let path = request.incoming.path();
+        // Nobody else gets text without an ETag until an anonymous request has shown what to leave out.
+        let is_tried_first = is_text(path, &headers)
+            && !ContentKind::of(path, &headers).is_played()
+            && !headers.contains_key(header::ETAG);
+        if request.origin.settings.checks_viewers()
+            && !request.is_anonymous()
+            && self.leave(&headers, &freshness, reply).is_none()
+            && !is_tried_first
+        {
+            let shared = headers.iter().filter(|(name, _)| describes_content(name));
+            headers = shared
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .collect();
+        }
+        ResponseHead::new(
+            headers,
+            &request.incoming.headers,
+            freshness,
+            reply.asked_at,
+        )
+    }
+
+    /// What the origin has said of sharing what `reply` brought or confirmed, if anything.
+    fn leave(&self, headers: &HeaderMap, freshness: &Freshness, reply: &Reply) -> Option<Audience> {
+        let (request, seen) = (self.request, reply.received_at);
+        if reply.redirect.is_some_and(|terms| !terms.is_public)
+            || request.ignored_parameters().next().is_some()
+        {
+            return None;
+        }
+        let is_invited =
+            request.placer.is_none() && is_invited(request.incoming.path(), headers, freshness);
+        if is_declared_public(headers) || is_invited && request.is_anonymous() {
+            Some(Audience::Everyone(seen))
+        } else {
+            is_invited.then_some(Audience::Invited(seen))
+        }
     }
 
     fn freshness(&self, status: StatusCode, headers: &HeaderMap, reply: &Reply) -> Freshness {
@@ -106,12 +146,8 @@ impl OriginFetch<'_> {
         reaches_end: bool,
     ) -> Audience {
         let (request, seen) = (self.request, reply.received_at);
-        let is_declared =
-            allows_sharing(&head.headers, head.kind(object.key.path()), &head.freshness)
-                && reply.redirect.is_none_or(|terms| terms.is_public)
-                && request.ignored_parameters().next().is_none();
-        if is_declared {
-            Audience::Everyone(seen)
+        if let Some(leave) = self.leave(&head.headers, &head.freshness, reply) {
+            leave
         } else if !request.is_anonymous() {
             Audience::Untested
         } else if reaches_end && !object.may_be_for_strangers(head) {

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use http::{Method, StatusCode, header};
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode, header};
 
 use super::fill::lease_sources;
 use super::head::ResponseHead;
@@ -50,7 +51,10 @@ impl Verification<'_> {
         if lacks == Permission::NeedsCheck
             && object.validator.is_none()
             && !head.headers.contains_key(header::ETAG)
-            && matches!(self.compare(&self.request.incoming, true).await, Ok(true))
+            && matches!(
+                self.compare(&self.request.incoming, true).await,
+                Ok(Some(_))
+            )
         {
             self.request.note_granted(object);
             *status = CacheStatus::forwarded(Outcome::Revalidated, Forward::Request, None);
@@ -71,8 +75,11 @@ impl Verification<'_> {
         let stranger = self.request.incoming.anonymous(object.key.target());
         // An origin that gives strangers only a preview would answer a condition with 304.
         match self.compare(&stranger, !object.is_seekable()).await {
-            Ok(true) => object.sharing.write().audience = Audience::Everyone(Time::now()),
-            Ok(false) => {
+            Ok(Some(headers)) => {
+                object.update_heads(|head| head.complete_from(&headers));
+                object.sharing.write().audience = Audience::Everyone(Time::now());
+            }
+            Ok(None) => {
                 object.sharing.write().audience = Audience::Members;
                 self.request.note_guarded(object);
                 if matches!(before, Audience::Anonymous(_)) {
@@ -87,15 +94,20 @@ impl Verification<'_> {
 
     /// Ends the guessed lifetime of a file that is still being written.
     async fn check_growth(&self) {
-        if matches!(self.compare(&self.request.incoming, true).await, Ok(false))
+        if matches!(self.compare(&self.request.incoming, true).await, Ok(None))
             && let Some(entry) = self.cache.table.get(self.object.key.id)
         {
             entry.growing.set(true);
         }
     }
 
-    /// Whether the origin answers `asker` with the object. An error means that this is unknown.
-    async fn compare(&self, asker: &ClientRequest, is_conditional: bool) -> Result<bool, Error> {
+    /// The headers of the origin's reply, if it answers `asker` with the object. An error means that
+    /// this is unknown.
+    async fn compare(
+        &self,
+        asker: &ClientRequest,
+        is_conditional: bool,
+    ) -> Result<Option<HeaderMap>, Error> {
         let (object, head) = (self.object, self.head);
         if object.is_compared_whole(head) {
             return self.compare_whole(asker).await;
@@ -130,11 +142,12 @@ impl Verification<'_> {
             }
             _ => false,
         };
+        let headers = std::mem::take(&mut reply.headers);
         reply.discard();
-        Ok(is_same)
+        Ok(is_same.then_some(headers))
     }
 
-    async fn compare_whole(&self, asker: &ClientRequest) -> Result<bool, Error> {
+    async fn compare_whole(&self, asker: &ClientRequest) -> Result<Option<HeaderMap>, Error> {
         let own = self.cached_bytes(LONGEST_DOCUMENT + 1).await?;
         let mut headers = asker.plain_headers();
         offer_gzip(&mut headers, true);
@@ -146,9 +159,10 @@ impl Verification<'_> {
             || own.len() as u64 > LONGEST_DOCUMENT
         {
             reply.discard();
-            return Ok(false);
+            return Ok(None);
         }
-        Ok(reply.body.collect(own.len()).await? == Some(own))
+        let is_same = reply.body.collect(own.len()).await? == Some(own);
+        Ok(is_same.then_some(reply.headers))
     }
 
     async fn has_same_start(&self, reply: &mut Reply, length: u64) -> Result<bool, Error> {
@@ -163,7 +177,7 @@ impl Verification<'_> {
     }
 
     /// Up to `count` bytes from the object's start, if they are here or on their way.
-    async fn cached_bytes(&self, count: u64) -> Result<bytes::Bytes, Error> {
+    async fn cached_bytes(&self, count: u64) -> Result<Bytes, Error> {
         let (cache, object) = (self.cache, self.object);
         let leases = lease_sources(cache, object, self.request, false).unwrap_or_default();
         let handle = ObjectHandle::new(
@@ -179,7 +193,7 @@ impl Verification<'_> {
         }
     }
 
-    async fn send(&self, asker: &ClientRequest, headers: &http::HeaderMap) -> Result<Reply, Error> {
+    async fn send(&self, asker: &ClientRequest, headers: &HeaderMap) -> Result<Reply, Error> {
         let _speculating = self
             .request
             .session

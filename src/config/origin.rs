@@ -107,6 +107,11 @@ impl OriginSettings {
         }
     }
 
+    /// Whether the origin is asked before a viewer gets what another's credentials have fetched.
+    pub fn checks_viewers(&self) -> bool {
+        matches!(self.effective_access(), Access::Auto | Access::Origin)
+    }
+
     fn tables_for(&self, path: &str) -> impl Iterator<Item = &PathSettings> {
         self.paths.iter().filter(move |table| table.matches(path))
     }

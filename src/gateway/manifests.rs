@@ -158,7 +158,7 @@ async fn offer(
     }
     presentation.touch(Time::roughly_now());
     let session = context.join(&services.sessions, presentation.title);
-    session.prefetcher().note_manifest(presentation);
+    session.prefetcher().manifests.add(presentation);
     if context.role().is_none() && !presentation.is_live {
         session.note_opened();
     }

@@ -124,7 +124,7 @@ async fn play(
         let place = (&request.rendition, position);
         if Box::pin(bitrate::is_need_known(
             cache,
-            &session.prefetcher().requester(context.request()),
+            &session.prefetcher().manifests.requester(context.request()),
             part,
             place,
         ))
@@ -159,7 +159,7 @@ async fn play(
             playback.prefetch,
         );
         if let Some(slack) = slack {
-            bitrate::sample_in_background(cache, || prefetcher.requester(request), track);
+            bitrate::sample_in_background(cache, || prefetcher.manifests.requester(request), track);
             if !is_coming && !slack.is_zero() && object.is_none() {
                 Box::pin(prefetcher.await_turn(request, part, slack)).await;
             }

@@ -83,7 +83,8 @@ pub async fn prepare(
 
     let takes_ranges = status == StatusCode::OK && !is_encoded(&headers);
     let is_ranged = takes_ranges && !context.ranges().is_empty();
-    if takes_ranges {
+    // ffmpeg would try to seek in a stream without end.
+    if takes_ranges && size.is_some() {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }
     if context.incoming().method == Method::HEAD {

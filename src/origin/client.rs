@@ -19,6 +19,7 @@ use rustls::pki_types::{CertificateDer, pem::PemObject};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::time::timeout;
 
+use super::incoming::add_hop;
 use super::{Pacer, Reply};
 use crate::config::UpstreamSettings;
 use crate::source::Error;
@@ -94,9 +95,10 @@ impl OriginClient {
         &self,
         method: &Method,
         url: &str,
-        headers: HeaderMap,
+        mut headers: HeaderMap,
         upload: Option<Upload>,
     ) -> Result<Reply, Error> {
+        add_hop(&mut headers);
         let spare = (upload.is_none() && method.is_idempotent()).then(|| headers.clone());
         let result = self
             .exchange(&self.pool, method, url, headers, upload)

@@ -21,6 +21,7 @@ fn is_credential(name: &HeaderName) -> bool {
             | "accept-encoding"
             | "accept-language"
             | "cache-control"
+            | "cdn-loop"
             | "content-length"
             | "dnt"
             | "forwarded"

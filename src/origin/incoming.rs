@@ -35,7 +35,9 @@ const SELECTIVE: [HeaderName; 6] = [
     header::IF_UNMODIFIED_SINCE,
 ];
 
-/// This process's name in `Via`. It is unique, so one strata can stand behind another.
+static CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+
+/// This process's name in `Via` and `CDN-Loop`. It is unique, so one strata can stand behind another.
 static PSEUDONYM: LazyLock<String> = LazyLock::new(|| format!("strata-{:08x}", fastrand::u32(..)));
 
 /// What a viewer asked for.
@@ -143,7 +145,6 @@ impl ClientRequest {
         {
             headers.insert("x-forwarded-host", host);
         }
-        append(&mut headers, "via", &format!("1.1 {}", *PSEUDONYM));
         append(&mut headers, "x-forwarded-for", &self.peer.to_string());
         let scheme = HeaderValue::from_static(if self.secure { "https" } else { "http" });
         headers.entry("x-forwarded-proto").or_insert(scheme);
@@ -167,10 +168,26 @@ pub fn offer_gzip(headers: &mut HeaderMap, is_offered: bool) {
     headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static(coding));
 }
 
+/// Names this process in a request. By default nginx compresses nothing for a request with `Via`, so
+/// one that offers a coding has `CDN-Loop` instead (RFC 8586).
+pub(super) fn add_hop(headers: &mut HeaderMap) {
+    if headers
+        .get(header::ACCEPT_ENCODING)
+        .is_some_and(|own| own != "identity")
+    {
+        append(headers, "cdn-loop", &PSEUDONYM);
+    } else {
+        append(headers, "via", &format!("1.1 {}", *PSEUDONYM));
+    }
+}
+
 /// Whether a request has been through this process before.
 pub fn has_looped(headers: &HeaderMap) -> bool {
-    let mut vias = headers.get_all(header::VIA).iter();
-    vias.any(|via| String::from_utf8_lossy(via.as_bytes()).contains(&*PSEUDONYM))
+    let mut hops = headers
+        .get_all(header::VIA)
+        .iter()
+        .chain(headers.get_all(&CDN_LOOP));
+    hops.any(|hop| String::from_utf8_lossy(hop.as_bytes()).contains(&*PSEUDONYM))
 }
 
 /// Removes `Connection` and the headers that it names.

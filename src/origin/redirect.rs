@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
@@ -98,7 +98,9 @@ impl Origin {
         let mut reply = self.send(method, target, headers).await?;
         if let Some((end, followed)) = self.follow(method, target, headers, &reply).await? {
             std::mem::replace(&mut reply, end.restrict(followed)).discard();
-            *resolved.0.lock() = (!end.terms.is_personal).then(|| Arc::new(end));
+            // An error does not show whether it led to the file or to a login page.
+            let is_file = reply.status.is_success() || reply.status == StatusCode::NOT_MODIFIED;
+            *resolved.0.lock() = (is_file && !end.terms.is_personal).then(|| Arc::new(end));
         }
         self.map_locations(&mut reply.headers);
         Ok(reply)

@@ -6,9 +6,13 @@
 use std::sync::Arc;
 
 use http::Method;
+use parking_lot::Mutex;
 
 use crate::cache::{Cache, CacheRequest, Initiator};
 use crate::title::{PartRef, Presentation};
+
+/// How many of the manifests that a viewing was given are kept for the tokens in their links.
+const MAX_MANIFESTS: usize = 6;
 
 #[derive(Clone)]
 pub struct PartRequester {
@@ -51,5 +55,32 @@ impl PartRequester {
             target.push_str(parameter);
         }
         Some(target)
+    }
+}
+
+/// The manifests with parameters in their links that one viewing was given, the latest first.
+#[derive(Default)]
+pub struct GivenManifests(Mutex<Vec<Arc<Presentation>>>);
+
+impl GivenManifests {
+    pub fn add(&self, presentation: &Arc<Presentation>) {
+        if presentation.has_parameters {
+            let mut manifests = self.0.lock();
+            manifests.retain(|other| !Arc::ptr_eq(other, presentation));
+            manifests.insert(0, presentation.clone());
+            manifests.truncate(MAX_MANIFESTS);
+        }
+    }
+
+    /// Asks for parts as the sender of this `request` for a part would. People with the same address
+    /// and player share a viewing, so their manifest is the one that has this very link.
+    pub fn requester(&self, request: &Arc<CacheRequest>) -> PartRequester {
+        let has_link = |own: &&Arc<Presentation>| {
+            own.target_of(request.key.id) == Some(&request.incoming.target)
+        };
+        PartRequester {
+            request: request.clone(),
+            manifest: self.0.lock().iter().find(has_link).cloned(),
+        }
     }
 }

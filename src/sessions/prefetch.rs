@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::context::SessionContext;
 use super::delivery::LONGEST_PART;
-use super::part_requests::PartRequester;
+use super::part_requests::GivenManifests;
 use super::playable::Playable;
 use crate::cache::{BufferPin, Cache, CacheAnswer, CacheRequest, ObjectHandle};
 use crate::config::Access;
@@ -24,7 +24,7 @@ use crate::media::Medium;
 use crate::origin::{Claim, Priority};
 use crate::source::Source;
 use crate::time::Time;
-use crate::title::{Part, PartRef, Presentation};
+use crate::title::{Part, PartRef};
 use crate::units::Rate;
 use crate::viewing::{PlayheadId, Playheads, Prefetch};
 
@@ -45,9 +45,6 @@ const KEEP_BEHIND: Duration = Duration::from_secs(6);
 
 /// Of a title that the origin checks each viewer of, so many cached parts are checked ahead.
 const CHECKED_AHEAD: usize = 2;
-
-/// How many of the manifests that a viewing was given are kept for the tokens in their links.
-const MAX_MANIFESTS: usize = 6;
 
 /// A part that is being fetched or kept in memory, until this is dropped.
 enum WindowSlot {
@@ -122,8 +119,7 @@ fn window_for(windows: &mut Vec<PrefetchWindow>, playhead: PlayheadId) -> &mut P
 pub struct Prefetcher {
     viewing: ViewingId,
     windows: Mutex<Vec<PrefetchWindow>>,
-    /// The latest first.
-    manifests: Mutex<Vec<Arc<Presentation>>>,
+    pub manifests: GivenManifests,
     context: Arc<SessionContext>,
 }
 
@@ -132,30 +128,8 @@ impl Prefetcher {
         Self {
             viewing,
             windows: Mutex::default(),
-            manifests: Mutex::default(),
+            manifests: GivenManifests::default(),
             context,
-        }
-    }
-
-    /// The viewing has been given this manifest.
-    pub fn note_manifest(&self, presentation: &Arc<Presentation>) {
-        if presentation.has_parameters {
-            let mut manifests = self.manifests.lock();
-            manifests.retain(|other| !Arc::ptr_eq(other, presentation));
-            manifests.insert(0, presentation.clone());
-            manifests.truncate(MAX_MANIFESTS);
-        }
-    }
-
-    /// Asks for parts as the sender of this `request` for a part would. People with the same address
-    /// and player share a viewing, so their manifest is the one that has this very link.
-    pub fn requester(&self, request: &Arc<CacheRequest>) -> PartRequester {
-        let has_link = |own: &&Arc<Presentation>| {
-            own.target_of(request.key.id) == Some(&request.incoming.target)
-        };
-        PartRequester {
-            request: request.clone(),
-            manifest: self.manifests.lock().iter().find(has_link).cloned(),
         }
     }
 
@@ -230,7 +204,7 @@ impl Prefetcher {
         }
         let is_checked = request.origin.settings.effective_access() == Access::Origin
             || request.session.get().is_some_and(|own| own.is_guarded());
-        let requester = LazyCell::new(|| self.requester(request));
+        let requester = LazyCell::new(|| self.manifests.requester(request));
         for (index, part) in wanted.clone().zip(&first.list.parts()[wanted]) {
             let is_cached = is_cached(cache, part);
             let needs_check = is_checked && index < first.index + CHECKED_AHEAD;

@@ -85,5 +85,5 @@ fn enough_of_the_suite_passes() {
         }
         (passed.len(), total)
     });
-    assert!(matches!(scores, [(135.., 165), (70.., 95)]), "{scores:?}");
+    assert!(matches!(scores, [(141.., 165), (81.., 95)]), "{scores:?}");
 }

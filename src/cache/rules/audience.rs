@@ -1,10 +1,11 @@
 //! Whom an origin is known to give an object to.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName, header};
 use serde::{Deserialize, Serialize};
 
 use super::{Directives, Freshness};
-use crate::media::ContentKind;
+use crate::media::text::is_text;
+use crate::media::{ContentKind, has_extension};
 use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,6 +16,9 @@ pub enum Audience {
     /// Up to this time only anonymous requests have fetched it. It may be just what strangers get:
     /// the preview of a film, a login page, or a 404.
     Anonymous(Time),
+    /// At this time credentials fetched it as text with a lifetime. That is leave to share it, unless its
+    /// body turns out to be a playlist or a key.
+    Invited(Time),
     /// It was fetched with credentials, which may or may not have mattered.
     Untested,
     /// An anonymous request does not get it.
@@ -38,7 +42,8 @@ impl Audience {
     /// What is known after another reply of the same version has shown `news`.
     pub fn after(self, news: Self) -> Self {
         match (self, news) {
-            (_, Self::Everyone(seen)) | (Self::Everyone(_), Self::Anonymous(seen)) => {
+            (_, Self::Everyone(seen))
+            | (Self::Everyone(_), Self::Anonymous(seen) | Self::Invited(seen)) => {
                 Self::Everyone(seen)
             }
             (Self::Anonymous(_), Self::Anonymous(seen)) => Self::Anonymous(seen),
@@ -47,12 +52,64 @@ impl Audience {
     }
 }
 
-/// Whether a response says that anybody may have it. A lifetime says so by RFC 9111, but servers put
-/// one on all their media files, whatever guards them.
-pub fn allows_sharing(headers: &HeaderMap, kind: ContentKind, freshness: &Freshness) -> bool {
+/// Whether a response says that anybody may have it.
+pub fn is_declared_public(headers: &HeaderMap) -> bool {
     let directives = Directives::of_response(headers);
-    let is_declared = directives.public || directives.s_maxage.is_some();
-    !directives.private && (is_declared || !kind.is_played() && !freshness.guessed)
+    !directives.private && (directives.public || directives.s_maxage.is_some())
+}
+
+/// Whether a response's lifetime is leave to share it, as RFC 9111 has it. Servers put one on all their
+/// media, keys and signed redirects, whatever guards them, so it counts only for other text.
+pub fn is_invited(path: &str, headers: &HeaderMap, freshness: &Freshness) -> bool {
+    let is_untyped = !headers.contains_key(header::CONTENT_TYPE);
+    !freshness.guessed
+        && (is_text(path, headers) || is_untyped)
+        && !ContentKind::of(path, headers).is_played()
+        && !has_extension(path, &["ass", "key", "srt", "ssa", "ttml"])
+        && !headers.contains_key(header::LOCATION)
+}
+
+/// Whether the `start` of a body that passes for text is that of a key, a manifest or media.
+pub fn is_played_text(start: &[u8]) -> bool {
+    let head = &start[..start.len().min(1024)];
+    let has = |mark: &[u8]| memchr::memmem::find(head, mark).is_some();
+    matches!(start.len(), 16 | 32) || has(b"#EXTM3U") || has(b"<MPD") || has(b"\0")
+}
+
+/// Whether a response header is known to describe the content, or how to handle it. Any other may
+/// speak of the viewer, as a user's name or a renewed token does.
+pub fn describes_content(name: &HeaderName) -> bool {
+    const NAMES: [&str; 19] = [
+        "accept-ranges",
+        "age",
+        "cache-control",
+        "cache-status",
+        "date",
+        "etag",
+        "expires",
+        "last-modified",
+        "location",
+        "referrer-policy",
+        "server",
+        "strict-transport-security",
+        "surrogate-control",
+        "timing-allow-origin",
+        "vary",
+        "via",
+        "x-content-duration",
+        "x-content-type-options",
+        "x-frame-options",
+    ];
+    const FAMILIES: [&str; 5] = [
+        "access-control-",
+        "cmsd-",
+        "content-",
+        "cross-origin-",
+        "icy-",
+    ];
+    let name = name.as_str();
+    NAMES.contains(&name)
+        || name != "content-location" && FAMILIES.iter().any(|family| name.starts_with(family))
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 use http::HeaderMap;
 use http::header::{self, AsHeaderName};
 
-pub use audience::{Audience, allows_sharing};
+pub use audience::{Audience, describes_content, is_declared_public, is_invited, is_played_text};
 pub use directives::Directives;
 pub use freshness::{Freshness, Lifetimes, Usability};
 pub use reply_range::{ReplyRange, unsatisfied_length};

@@ -9,6 +9,7 @@ use http::StatusCode;
 
 use super::{FillTask, Transfer};
 use crate::cache::buffer::BlockState;
+use crate::cache::rules::{Audience, is_played_text};
 use crate::cache::sharing::is_document;
 use crate::cache::stream;
 use crate::geometry::Block;
@@ -139,6 +140,9 @@ impl FillTask {
         let block = self.fill.blocks().start;
         self.learn_lifetime(&data);
         self.look_for_site(block, &data);
+        if block == Block(0) {
+            self.settle_invitation(&data);
+        }
         // No second transfer from byte 0 is to start beside this one.
         self.object.ignores_ranges.renew();
         let is_stored = self
@@ -148,6 +152,19 @@ impl FillTask {
         self.fill.progress.lock().blocks.start = block + 1;
         self.fill.announcer.send_replace(());
         is_stored
+    }
+
+    /// Text with a lifetime is public once its `start` has shown that it is no playlist and no key.
+    fn settle_invitation(&self, start: &[u8]) {
+        let Audience::Invited(seen) = self.object.audience() else {
+            return;
+        };
+        self.object.sharing.write().audience = if is_played_text(start) {
+            Audience::Untested
+        } else {
+            Audience::Everyone(seen)
+        };
+        self.cache.eviction.describe(&self.object);
     }
 
     /// A document serves requests under other hosts once all of it has been seen not to name its own.

@@ -116,7 +116,11 @@ fn an_endless_stream_starts_with_its_first_bytes() {
     let mut stream = proxy.get("/live.ts").header("Range", "bytes=0-").open();
 
     assert_eq!(stream.read(5), b"first");
-    assert_eq!(stream.leave().status, 200);
+    let response = stream.leave();
+    assert_eq!(
+        (response.status, response.headers.get("Accept-Ranges")),
+        (200, None)
+    );
 }
 
 #[test]

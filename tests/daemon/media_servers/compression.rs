@@ -1,7 +1,11 @@
 //! Text crosses the link compressed, and media does not.
 
+use std::fs;
+
+use tempfile::TempDir;
+
 use crate::support::films::{HLS, playlist};
-use crate::support::{KIB, MIB, Origin, Proxy, Response, assert_same, gunzip, wait_until};
+use crate::support::{KIB, MIB, Nginx, Origin, Proxy, Response, assert_same, gunzip, wait_until};
 
 fn compressing() -> Origin {
     let origin = Origin::start();
@@ -128,4 +132,16 @@ fn a_damaged_compressed_body_is_cut_and_not_kept() {
 
     origin.script(|exchange| exchange.send());
     proxy.watch("/a.txt", text.as_bytes());
+}
+
+#[test]
+fn nginx_compresses_for_strata_as_it_does_for_a_browser() {
+    let (folder, script) = (TempDir::new().unwrap(), "let answer = 42;\n".repeat(30_000));
+    fs::write(folder.path().join("app.js"), &script).unwrap();
+    let nginx = Nginx::serve_compressed(folder.path());
+    let proxy = Proxy::before(&nginx.url()).start();
+
+    proxy.watch("/app.js", script.as_bytes());
+
+    assert!(proxy.metric("strata_origin_bytes_total") < script.len() / 4);
 }

@@ -241,3 +241,18 @@ fn a_server_that_rejects_ranges_still_serves_a_plain_get() {
     proxy.watch("/v.mp4", &film);
     proxy.watch("/v.mp4", &film).assert_hit();
 }
+
+#[test]
+fn a_head_does_not_use_up_a_link_whose_token_is_in_its_path() {
+    let (origin, link) = (Origin::start(), "/download/9f86d081884c7d65/v.mp4");
+    let film = origin.put(link, KIB);
+    single_use(&origin);
+    let proxy = Proxy::before(&origin.url()).start();
+
+    assert_eq!(
+        proxy.call("HEAD", link).send().header("Content-Length"),
+        "1024"
+    );
+
+    proxy.watch(link, &film);
+}

@@ -4,6 +4,7 @@ use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
@@ -77,22 +78,102 @@ fn members_share_one_copy_of_a_guarded_film_and_strangers_get_the_refusal() {
 }
 
 #[test]
-fn a_lifetime_alone_does_not_make_guarded_media_public() {
-    for (control, status) in [("max-age=600", 401), ("public, max-age=600", 200)] {
-        let origin = Origin::start();
-        let film = origin.put("/v.mp4", KIB);
-        origin.set_header("/v.mp4", "Cache-Control", control);
-        guard(&origin, "Cookie", unauthorized);
-        let proxy = Proxy::before(&origin.url()).start();
+fn a_lifetime_alone_does_not_make_what_a_player_reads_public() {
+    let origin = Origin::start();
+    let proxy = Proxy::before(&origin.url()).start();
+    guard(&origin, "Cookie", unauthorized);
+    let (noise, text) = (content("noise", KIB), "some text".repeat(9));
+    for (path, content_type, body, control, status) in [
+        ("/a.mp4", "video/mp4", noise.clone(), "max-age=600", 401),
+        (
+            "/film",
+            "application/force-download",
+            noise.clone(),
+            "max-age=600",
+            401,
+        ),
+        (
+            "/license",
+            "text/plain",
+            noise.slice(..16),
+            "max-age=600",
+            401,
+        ),
+        (
+            "/a.srt",
+            "text/plain",
+            text.clone().into(),
+            "max-age=600",
+            401,
+        ),
+        (
+            "/play.php",
+            "text/html",
+            playlist(3, 10).into(),
+            "max-age=600",
+            401,
+        ),
+        (
+            "/app.js",
+            "text/javascript",
+            text.clone().into(),
+            "max-age=600",
+            200,
+        ),
+        (
+            "/b.mp4",
+            "video/mp4",
+            noise.clone(),
+            "public, max-age=600",
+            200,
+        ),
+    ] {
+        origin.put_bytes(path, content_type, body.clone());
+        origin.set_header(path, "Cache-Control", control);
 
         proxy
-            .get("/v.mp4")
+            .get(path)
             .header("Cookie", "member")
             .send()
-            .assert_whole(&film);
+            .assert_whole(&body);
 
-        assert_eq!(proxy.get("/v.mp4").send().status, status, "{control}");
+        assert_eq!(proxy.get(path).send().status, status, "{path}");
     }
+}
+
+#[test]
+fn a_redirect_to_one_member_s_signed_url_serves_nobody_else() {
+    let origin = Origin::start();
+    origin.script(|exchange| {
+        exchange.reply = match exchange.request.headers.get("Cookie") {
+            Some(name) => Reply::redirect(&format!("https://cdn.example/v.mp4?for={name}")),
+            None => unauthorized(),
+        };
+        exchange.reply.headers.set("Cache-Control", "max-age=600");
+        exchange.send()
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+
+    for name in ["ann", "bob"] {
+        let redirect = proxy.get("/play").header("Cookie", name).send();
+        assert!(redirect.header("Location").ends_with(name));
+        assert_eq!(proxy.get("/play").send().status, 401);
+    }
+}
+
+#[test]
+fn a_stranger_is_sent_to_the_login_page_and_not_given_it_as_the_film() {
+    let origin = Origin::start();
+    origin.put("/v.mp4", MIB);
+    origin.put_text("/public/login", "text/html", "<form>");
+    guard(&origin, "Cookie", || {
+        Reply::redirect("/public/login?next=v")
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+    proxy.get("/v.mp4").header("Cookie", "member").send();
+    proxy.settle();
+
+    assert_eq!(proxy.get("/v.mp4").send().status, 302);
 }
 
 #[test]
@@ -286,12 +367,15 @@ fn a_film_that_is_made_private_is_refused_though_members_keep_it_fresh() {
     proxy.watch("/v.mp4", &film);
     guard(&origin, "Cookie", unauthorized);
 
-    wait_until("a member has it revalidated", || {
-        !proxy
+    // The origin's leave lasts for one lifetime from when it gave it.
+    let given = Instant::now();
+    wait_until("that leave has run out", || {
+        proxy
             .get("/v.mp4")
             .header("Cookie", "member")
             .send()
-            .is_hit()
+            .assert_whole(&film);
+        given.elapsed() > Duration::from_millis(1100)
     });
 
     assert_eq!(proxy.get("/v.mp4").send().status, 401);
@@ -434,5 +518,45 @@ fn a_site_that_the_origin_allows_does_not_get_the_headers_of_one_that_it_does_no
         let response = proxy.get("/v.mp4").header("Origin", &site).send();
         let allowed = response.headers.get("Access-Control-Allow-Origin");
         assert_eq!(allowed, is_allowed.then_some(&*site));
+    }
+}
+
+#[test]
+fn a_header_that_the_origin_sets_for_one_viewer_reaches_no_other() {
+    for path in ["/v.mp4", "/public.mp4"] {
+        let origin = Origin::start();
+        origin.put(path, MIB);
+        origin.set_header(path, "X-Title", "a film");
+        origin.script(|exchange| {
+            match exchange.request.headers.get("Cookie") {
+                Some(name) => exchange.reply.headers.set("X-Renewed-Token", name),
+                None if exchange.request.path() == "/v.mp4" => exchange.reply = unauthorized(),
+                None => {}
+            }
+            exchange.send()
+        });
+        let proxy = Proxy::before(&origin.url()).start();
+        let get = |name| {
+            proxy
+                .get(path)
+                .by(name)
+                .header("Cookie", name)
+                .range(0..KIB)
+                .send()
+        };
+        assert_eq!(get("ann").header("X-Renewed-Token"), "ann");
+        proxy.settle();
+
+        let [first, later @ ..] = ["bob", "ann", "bob"].map(|name| (name, get(name)));
+
+        assert_eq!(first.1.header("X-Title"), "a film");
+        for (name, response) in later.iter().chain([&first]) {
+            assert!(
+                response
+                    .headers
+                    .get("X-Renewed-Token")
+                    .is_none_or(|own| own == *name)
+            );
+        }
     }
 }

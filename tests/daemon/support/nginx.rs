@@ -19,6 +19,11 @@ impl Nginx {
         Self::start(root, "")
     }
 
+    /// With `gzip on`, and nginx's defaults for when that applies.
+    pub fn serve_compressed(root: &Path) -> Self {
+        Self::start(root, "; gzip on; gzip_types *")
+    }
+
     pub fn serve_tls(root: &Path, identity: &Identity) -> Self {
         let (certificate, key) = (identity.certificate(), identity.key());
         let options = format!("ssl; ssl_certificate {certificate}; ssl_certificate_key {key}");
