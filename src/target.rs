@@ -43,7 +43,7 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, DotSegment> {
     let (path, query) = split_query(target);
     let is_own =
         |parameter: &&str| parameter.starts_with("CMCD=") || parameter.starts_with(QUERY_TOKEN);
-    if query.split('&').any(|parameter| is_own(&parameter)) {
+    if !query.is_empty() && query.split('&').any(|parameter| is_own(&parameter)) {
         let (own, others): (Vec<_>, Vec<_>) = query.split('&').partition(is_own);
         let in_query = own.iter().find_map(|own| own.strip_prefix(QUERY_TOKEN));
         token = token.or(in_query.map(String::from));

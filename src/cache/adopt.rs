@@ -66,7 +66,7 @@ impl OriginFetch<'_> {
         if let Some(old) = object.latest_head()
             && head.freshness.guessed
             && old.freshness.guessed
-            && head.kind(object.key.path()).is_manifest()
+            && head.kind(&object.key).is_manifest()
         {
             head.freshness = head.freshness.with_lifetime(old.freshness.lifetime());
         }

@@ -86,7 +86,7 @@ impl ObjectHandle {
     }
 
     pub fn kind(&self) -> ContentKind {
-        self.head.kind(self.key().path())
+        self.head.kind(self.key())
     }
 
     /// When its content was last known to be the origin's.

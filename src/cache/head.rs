@@ -6,6 +6,7 @@ use http::header::{self, HeaderName};
 use http::{HeaderMap, HeaderValue};
 use serde::{Deserialize, Serialize};
 
+use super::CacheKey;
 use super::rules::{Freshness, VarySelector, describes_content};
 use crate::media::ContentKind;
 use crate::time::Time;
@@ -77,11 +78,11 @@ impl ResponseHead {
         }
     }
 
-    /// `path` is that of its object.
-    pub fn kind(&self, path: &str) -> ContentKind {
+    /// `key` is that of its object.
+    pub fn kind(&self, key: &CacheKey) -> ContentKind {
         *self
             .kind
-            .get_or_init(|| ContentKind::of(path, &self.headers))
+            .get_or_init(|| ContentKind::of(key.path(), &self.headers))
     }
 
     /// When its content was last known to be the origin's.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, header};
 
+use super::decision::{Candidate, Decision, Lookup, reason_to_ask, standing};
 use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::Object;
@@ -19,24 +20,6 @@ use super::{Cache, CacheAnswer, CacheKey, CacheRequest, Initiator, ObjectHandle}
 use crate::origin::ResolvedRedirect;
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 use crate::time::Time;
-
-/// What the cache has for a request.
-pub(super) struct Lookup {
-    pub key: CacheKey,
-    pub entry: Arc<TableEntry>,
-    pub object: Option<Arc<Object>>,
-    /// The object's headers, if it has some for this request and its bytes can be had.
-    pub head: Option<Arc<ResponseHead>>,
-    /// Why the origin has to be asked.
-    pub why: Forward,
-    /// Whether the request may have the object. A probe is never left to be made.
-    pub permission: Permission,
-}
-
-enum Decision {
-    Serve(ObjectHandle),
-    Ask(Lookup),
-}
 
 impl Cache {
     /// Answers a GET or a HEAD.
@@ -82,28 +65,30 @@ impl Cache {
         Ok(headers)
     }
 
-    /// The entry for `request`, and its object. For a variant that is not the first, its key too.
-    async fn find(
-        &self,
-        request: &CacheRequest,
-    ) -> Result<(Arc<TableEntry>, Option<Arc<Object>>, Option<CacheKey>), Error> {
-        let entry = self.table.entry(&request.key).await?;
+    /// The entry for `request`, with what it has for it.
+    async fn find(&self, request: &CacheRequest) -> Result<Candidate, Error> {
+        let mut entry = self.table.entry(&request.key).await?;
+        let mut object = entry.current().filter(|object| object.key == request.key);
+        let mut variant = None;
         let is_selected = |object: &Object| {
             object.selector.is_empty() || object.selector.matches(&request.incoming.plain_headers())
         };
-        let first = match entry.current().filter(|object| object.key == request.key) {
-            Some(first) if !is_selected(&first) => first,
-            object => return Ok((entry, object, None)),
-        };
-        // Other variants hang off the first one's version, so they fall when it does.
-        let name = first.selector.variant(&request.incoming.plain_headers());
-        let text = format!("{} {:x}{name}", first.key.text(), first.stored.version.0);
-        let key = CacheKey::from_text(&self.store, text);
-        let entry = self.table.entry(&key).await?;
-        let object = entry
-            .current()
-            .filter(|object| object.key == key && is_selected(object));
-        Ok((entry, object, Some(key)))
+        if let Some(first) = object.take_if(|object| !is_selected(object)) {
+            // Other variants hang off the first one's version, so they fall when it does.
+            let name = first.selector.variant(&request.incoming.plain_headers());
+            let text = format!("{} {:x}{name}", first.key.text(), first.stored.version.0);
+            let key = Box::new(CacheKey::from_text(&self.store, text));
+            entry = Box::pin(self.table.entry(&key)).await?;
+            object = entry
+                .current()
+                .filter(|own| own.key == *key && is_selected(own));
+            variant = Some(key);
+        }
+        Ok(Candidate {
+            entry,
+            object,
+            variant,
+        })
     }
 
     async fn decide(
@@ -111,91 +96,111 @@ impl Cache {
         request: &Arc<CacheRequest>,
         directives: &Directives,
     ) -> Result<Decision, Error> {
-        let (entry, object, variant) = self.find(request).await?;
-        let is_variant = variant.is_some();
-        let ask = |entry, object, head, why, permission| {
-            Ok(Decision::Ask(Lookup {
-                key: variant.unwrap_or_else(|| request.key.clone()),
-                head: Option::filter(head, |_| permission != Permission::Denied),
-                entry,
-                object,
-                why,
-                permission,
-            }))
-        };
-        let Some(object) = object else {
-            let why = if is_variant {
+        let found = self.find(request).await?;
+        let Some(object) = &found.object else {
+            let why = if found.variant.is_some() {
                 Forward::VaryMiss
             } else {
                 Forward::UriMiss
             };
-            return ask(entry, None, None, why, Permission::Granted);
+            return Ok(found.ask(request, None, why, Permission::Granted));
         };
         let Some(head) = object.head_for(&request.incoming.headers) else {
             let permission = object.latest_head().map_or(Permission::Denied, |head| {
-                match object.permission(&head, request) {
-                    Permission::NeedsProbe => object.way_in(&head),
-                    permission => permission,
-                }
+                object
+                    .permission(&head, request)
+                    .without_probe(object, &head)
             });
-            return ask(entry, Some(object), None, Forward::VaryMiss, permission);
+            return Ok(found.ask(request, None, Forward::VaryMiss, permission));
         };
-
-        let standing = standing(&entry, &object, &head, request, directives);
-        let is_usable = matches!(standing, Usability::Usable | Usability::Grace);
-        let mut outcome = CacheStatus::new(Outcome::Hit);
-        let permission = match object.permission(&head, request) {
-            Permission::Granted => Permission::Granted,
-            Permission::NeedsProbe if !is_usable || directives.only_if_cached => {
-                object.way_in(&head)
-            }
-            permission if !is_usable || directives.only_if_cached => permission,
-            permission => {
-                let verification = Verification {
-                    cache: self,
-                    object: &object,
-                    head: &head,
-                    request,
-                };
-                Box::pin(verification.seek(permission, &mut outcome)).await
-            }
-        };
-        let why = if standing == Usability::Stale {
-            Forward::Stale
-        } else {
-            Forward::Request
-        };
-        if permission != Permission::Granted {
-            let object = Some(object).filter(|object| !object.is_retired());
-            let head = object.is_some().then_some(head);
-            return ask(entry, object, head, why, permission);
+        let standing = standing(&found.entry, object, &head, request, directives);
+        let permission = object.permission(&head, request);
+        if permission == Permission::Granted && !object.is_streaming() {
+            return Ok(self.serve_or_ask(
+                request,
+                found,
+                (head, standing),
+                CacheStatus::new(Outcome::Hit),
+            ));
         }
+        // Boxed, so that hits do not carry this large future around.
+        let may_ask = !directives.only_if_cached;
+        Ok(Box::pin(self.decide_after_waiting(
+            request,
+            found,
+            (head, standing),
+            (permission, may_ask),
+        ))
+        .await)
+    }
 
+    /// Goes on from [`Self::decide`] where the origin has to be heard first, or a stream watched.
+    async fn decide_after_waiting(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        mut found: Candidate,
+        (head, standing): (Arc<ResponseHead>, Usability),
+        (mut permission, may_ask): (Permission, bool),
+    ) -> Decision {
+        let object = &found.object.clone().expect("a head has its object");
+        let mut status = CacheStatus::new(Outcome::Hit);
+        if standing.is_usable() && may_ask {
+            let verification = Verification {
+                cache: self,
+                object,
+                head: &head,
+                request,
+            };
+            permission = verification.seek(permission, &mut status).await;
+        }
+        if permission != Permission::Granted {
+            found.object.take_if(|object| object.is_retired());
+            let permission = permission.without_probe(object, &head);
+            let head = (found.object.is_some() && permission != Permission::Denied).then_some(head);
+            return found.ask(request, head, reason_to_ask(standing), permission);
+        }
         if object.is_streaming() && request.wants_body() {
-            match Box::pin(stream::enter(self, &object, &head, request)).await {
-                StreamEntry::Live(handle) => return Ok(Decision::Serve(handle)),
+            match stream::enter(self, object, &head, request).await {
+                StreamEntry::Live(handle) => return Decision::Serve(handle),
                 StreamEntry::Closed => {
-                    return ask(entry, Some(object), None, Forward::Request, permission);
+                    return found.ask(request, None, Forward::Request, permission);
                 }
                 StreamEntry::File => {}
             }
         }
-        let leases = lease_sources(self, &object, request, entry.is_indivisible())
-            .filter(|_| !self.would_fill_privately(&object, &head, request));
+        self.serve_or_ask(request, found, (head, standing), status)
+    }
+
+    /// Decides on a request that may have what was `found`, by its freshness and its blocks.
+    fn serve_or_ask(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        found: Candidate,
+        (head, standing): (Arc<ResponseHead>, Usability),
+        status: CacheStatus,
+    ) -> Decision {
+        let object = found.object.as_ref().expect("a head has its object");
+        let leases = lease_sources(self, object, request, found.entry.is_indivisible())
+            .filter(|_| !self.would_fill_privately(object, &head, request));
         let Some(leases) = leases else {
-            return ask(entry, Some(object), None, Forward::Miss, permission);
+            return found.ask(request, None, Forward::Miss, Permission::Granted);
         };
-        if !is_usable {
-            return ask(entry, Some(object), Some(head), why, permission);
+        if !standing.is_usable() {
+            return found.ask(
+                request,
+                Some(head),
+                reason_to_ask(standing),
+                Permission::Granted,
+            );
         }
-        let mut handle = ObjectHandle::new(self, request, object, head, leases);
-        handle.status = outcome;
+        let mut handle = ObjectHandle::new(self, request, object.clone(), head, leases);
+        handle.status = status;
         if standing == Usability::Grace {
             handle.status =
                 CacheStatus::new(Outcome::Stale).because(Some(Reason::StaleWhileRevalidate));
-            self.revalidate_in_background(&handle, entry);
+            self.revalidate_in_background(&handle, found.entry);
         }
-        Ok(Decision::Serve(handle))
+        Decision::Serve(handle)
     }
 
     /// Whether blocks would be fetched with credentials that forbid sharing them (RFC 9111,
@@ -328,44 +333,4 @@ impl Cache {
             .because(Some(Reason::StaleIfError));
         Some(CacheAnswer::Found(handle))
     }
-}
-
-impl Lookup {
-    /// Whether the answer to another request could serve this one too.
-    fn can_share(&self, request: &CacheRequest) -> bool {
-        let is_personal = self
-            .head
-            .as_ref()
-            .is_some_and(|head| head.freshness.lifetime().is_zero());
-        let is_own_demand = self.why == Forward::Request || self.permission != Permission::Granted;
-        !is_personal && !is_own_demand && !self.is_uncacheable(request)
-    }
-
-    pub fn is_uncacheable(&self, request: &CacheRequest) -> bool {
-        self.entry.uncacheable[usize::from(!request.is_anonymous())].holds()
-    }
-
-    pub fn set_uncacheable(&self, request: &CacheRequest, holds: bool) {
-        self.entry.uncacheable[usize::from(!request.is_anonymous())].set(holds);
-    }
-}
-
-/// What the `head` of `object` is good for. No lifetime outlasts a sign that the object has changed.
-fn standing(
-    entry: &TableEntry,
-    object: &Object,
-    head: &ResponseHead,
-    request: &CacheRequest,
-    directives: &Directives,
-) -> Usability {
-    // A player that follows a recording asks for what has been added to it.
-    let is_past_end = || {
-        let is_unsatisfiable = |length| request.span(Some(length)).is_empty();
-        !request.ranges.is_empty() && object.length().is_some_and(is_unsatisfiable)
-    };
-    let has_grown = head.freshness.guessed && (entry.growing.holds() || is_past_end());
-    if has_grown && object.status.is_success() || head.is_outdated(request.change_signs) {
-        return Usability::Stale;
-    }
-    head.freshness.standing(directives, Time::now())
 }

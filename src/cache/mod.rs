@@ -7,6 +7,7 @@
 
 mod adopt;
 mod buffer;
+mod decision;
 mod eviction;
 mod expiring_flag;
 mod fill;

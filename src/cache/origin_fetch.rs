@@ -10,7 +10,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method, StatusCode, header};
 use tokio::time::{sleep, timeout};
 
-use super::lookup::Lookup;
+use super::decision::Lookup;
 use super::permission::Permission;
 use super::query::{MAX_LENGTH, OriginQuery, after_unsatisfiable, range_header};
 use super::rules::{Audience, ReplyRange, Validator, unsatisfied_length};

@@ -39,6 +39,17 @@ pub(super) enum Permission {
     Denied,
 }
 
+impl Permission {
+    /// What is left of it where no probe of `object` is made, or one has told nothing.
+    pub fn without_probe(self, object: &Object, head: &ResponseHead) -> Self {
+        if self == Self::NeedsProbe {
+            object.way_in(head)
+        } else {
+            self
+        }
+    }
+}
+
 impl CacheRequest {
     /// A digest of the target and the headers that the origin could tell its sender by.
     pub(super) fn credentials(&self) -> u64 {
@@ -86,13 +97,13 @@ impl Object {
     /// Whether only its bytes, and not its validators, can show that another reply is the same.
     pub(super) fn is_compared_whole(&self, head: &ResponseHead) -> bool {
         self.sharing.read().is_document
-            && (head.kind(self.key.path()).is_manifest()
+            && (head.kind(&self.key).is_manifest()
                 || self.length().is_none_or(|length| length <= SHORT_DOCUMENT)
                 || !head.headers.contains_key(header::ETAG))
     }
 
     /// How a request that has no leave yet can get it from the origin.
-    pub(super) fn way_in(&self, head: &ResponseHead) -> Permission {
+    fn way_in(&self, head: &ResponseHead) -> Permission {
         if self.is_compared_whole(head) {
             Permission::Denied
         } else {
@@ -103,7 +114,7 @@ impl Object {
     /// Whether an origin would give members something else under its URL: a page or an error, and
     /// not what a player reads.
     pub(super) fn may_be_for_strangers(&self, head: &ResponseHead) -> bool {
-        let is_page = self.sharing.read().is_document && !head.kind(self.key.path()).is_played();
+        let is_page = self.sharing.read().is_document && !head.kind(&self.key).is_played();
         is_page || self.status != StatusCode::OK
     }
 

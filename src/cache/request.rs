@@ -114,6 +114,7 @@ pub struct CacheRequest {
     pub key: CacheKey,
     /// The ranges that will be read. Empty for the whole object.
     pub ranges: Vec<RangeSpec>,
+    pub names_manifest: bool,
     pub initiator: Initiator,
     /// That of the viewing that it is for, once it has joined one.
     pub session: OnceLock<Arc<OriginSession>>,
@@ -128,6 +129,7 @@ pub struct CacheRequest {
 impl CacheRequest {
     pub fn new(origin: Arc<Origin>, incoming: ClientRequest, key: CacheKey) -> Self {
         Self {
+            names_manifest: ContentKind::names_manifest(incoming.path()),
             origin,
             incoming,
             key,
@@ -236,7 +238,7 @@ impl CacheRequest {
 
     pub(super) fn specs(&self) -> &[RangeSpec] {
         // A manifest is read whole, whatever part of it the viewer gets.
-        if self.ranges.is_empty() || ContentKind::names_manifest(self.incoming.path()) {
+        if self.ranges.is_empty() || self.names_manifest {
             &[RangeSpec::WHOLE]
         } else {
             &self.ranges

@@ -42,10 +42,9 @@ impl Verification<'_> {
         let (object, head) = (self.object, self.head);
         if lacks == Permission::NeedsProbe {
             self.probe_audience().await;
-            lacks = match object.permission(head, self.request) {
-                Permission::NeedsProbe => object.way_in(head),
-                permission => permission,
-            };
+            lacks = object
+                .permission(head, self.request)
+                .without_probe(object, head);
         }
         // Media that has no validator cannot be checked by a conditional request.
         if lacks == Permission::NeedsCheck
@@ -224,7 +223,7 @@ pub(super) fn verify_in_background(
     };
     let needs_probe = request.origin.settings.effective_access() == Access::Auto
         && object.audience().at(Time::now(), &head.freshness) == Audience::Untested
-        && head.kind(object.key.path()).is_played()
+        && head.kind(&object.key).is_played()
         && head.freshness.lifetime() > SHORT_LIFETIME
         && request.may_speculate()
         && !request.is_in_guarded_title();

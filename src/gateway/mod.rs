@@ -157,7 +157,7 @@ impl Gateway {
         let id = context.request().key.id;
         let title = match context.role() {
             Some(role) => role.track().title,
-            None if ContentKind::names_manifest(context.incoming().path()) => {
+            None if context.request().names_manifest => {
                 self.services.catalog.title_of_manifest(id)?
             }
             None => id.into(),

@@ -6,6 +6,9 @@ use crate::cache::CacheRequest;
 
 pub fn add(request: &CacheRequest, headers: &mut HeaderMap) {
     let settings = &request.origin.settings;
+    if settings.response_headers.is_empty() && settings.paths.is_empty() {
+        return;
+    }
     for list in settings.response_headers_for(request.incoming.path()) {
         for own in list {
             headers.remove(&own.name);

@@ -46,7 +46,19 @@ pub async fn handle(
     let connection = &record.connection;
     let offer = websocket::take_offer(&mut parts);
     let mut prepared = match accept(connection, client, parts, offer.is_some()) {
-        Ok(context) => respond(connection, context, upload, offer).await,
+        Ok(mut context) => {
+            let answer = match offer.filter(|_| context.incoming().is_websocket()) {
+                Some(viewer) => Box::pin(open_websocket(connection, &context, viewer)).await,
+                None if added_headers::is_own_preflight(context.request()) => {
+                    Ok(preflight_response())
+                }
+                None => answer(&connection.server, &mut context, upload).await,
+            };
+            let mut prepared = answer.unwrap_or_else(|error| failure_response(&error));
+            added_headers::add(context.request(), &mut prepared.headers);
+            cors::expose_own(&mut prepared.headers, prepared.cache_status);
+            prepared
+        }
         Err(refusal) => *refusal,
     };
     record.note_response(
@@ -159,24 +171,6 @@ fn accept(
         .map_err(|error| Box::new(failure_response(&error)))
 }
 
-async fn respond(
-    connection: &HttpConnection,
-    context: RequestContext,
-    upload: Incoming,
-    offer: Option<OnUpgrade>,
-) -> PreparedResponse {
-    let request = context.request().clone();
-    let answer = match offer.filter(|_| request.incoming.is_websocket()) {
-        Some(viewer) => Box::pin(open_websocket(connection, &context, viewer)).await,
-        None if added_headers::is_own_preflight(&request) => Ok(preflight_response()),
-        None => answer(&connection.server, context, upload).await,
-    };
-    let mut prepared = answer.unwrap_or_else(|error| failure_response(&error));
-    added_headers::add(&request, &mut prepared.headers);
-    cors::expose_own(&mut prepared.headers, prepared.cache_status);
-    prepared
-}
-
 async fn open_websocket(
     connection: &HttpConnection,
     context: &RequestContext,
@@ -205,7 +199,7 @@ fn preflight_response() -> PreparedResponse {
 
 async fn answer(
     server: &HttpServer,
-    mut context: RequestContext,
+    context: &mut RequestContext,
     upload: Incoming,
 ) -> Result<PreparedResponse, RequestError> {
     let is_read = matches!(context.incoming().method, Method::GET | Method::HEAD);
@@ -213,15 +207,15 @@ async fn answer(
         .then(|| timed(upload, server.rules.load().limits.read_timeout));
     for _ in 0..ATTEMPTS {
         let answer = if is_read {
-            match server.gateway.open(&context).await {
+            match server.gateway.open(context).await {
                 Err(error @ RequestError::NoRoom(_)) => {
-                    return Ok(Box::pin(refusal_response(server, &context, &error)).await);
+                    return Ok(Box::pin(refusal_response(server, context, &error)).await);
                 }
                 Err(RequestError::Source(Error::Changed)) => continue,
                 answer => answer?,
             }
         } else {
-            Box::pin(server.gateway.relay(&context, upload.take())).await?
+            Box::pin(server.gateway.relay(context, upload.take())).await?
         };
         let source = match answer {
             Answer::Relayed(reply, cache_status) => return Ok(relay(*reply, cache_status)),
@@ -231,10 +225,10 @@ async fn answer(
         let has_condition = !context.ranges().is_empty() && request.contains_key(header::IF_RANGE);
         if has_condition && !conditions::allows_range(request, &source.headers()) {
             // The cache has made sure only of the range.
-            context = context.with_ranges(Vec::new());
+            *context = context.with_ranges(Vec::new());
             continue;
         }
-        match content::prepare(&context, source).await {
+        match content::prepare(context, source).await {
             Err(Error::Changed) => {}
             prepared => return Ok(prepared?),
         }

@@ -19,7 +19,6 @@ pub struct PendingSocket {
 
 /// The viewer's connection, if the request offers to switch it to another protocol.
 pub fn take_offer(request: &mut Parts) -> Option<OnUpgrade> {
-    request.headers.get(header::UPGRADE)?;
     request.extensions.remove()
 }
 

@@ -47,6 +47,12 @@ pub enum Usability {
     Declined,
 }
 
+impl Usability {
+    pub fn is_usable(self) -> bool {
+        matches!(self, Self::Usable | Self::Grace)
+    }
+}
+
 impl Freshness {
     /// `asked` and `received` are the times of the exchange that brought the response.
     pub fn new(

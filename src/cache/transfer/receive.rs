@@ -191,7 +191,7 @@ impl FillTask {
         let Some(head) = object.latest_head().filter(|head| head.freshness.guessed) else {
             return;
         };
-        let kind = head.kind(object.key.path());
+        let kind = head.kind(&object.key);
         if object.status == StatusCode::OK
             && let Some(lifetime) = (self.cache.body_lifetime)(kind, data, object.end() == Block(1))
         {
