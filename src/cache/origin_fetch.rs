@@ -26,7 +26,7 @@ use crate::time::Time;
 const MAX_QUERIES: usize = 8;
 
 /// An origin may take this long to notice that a request has ended.
-const WIND_DOWN: Duration = Duration::from_millis(250);
+pub(super) const WIND_DOWN: Duration = Duration::from_millis(250);
 
 /// How often, and how far apart at most, a viewer's request is repeated while strata's own are in its way.
 const MAX_COLLISIONS: usize = 30;

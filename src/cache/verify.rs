@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode, header};
+use tokio::time::sleep;
 
 use super::fill::lease_sources;
 use super::head::ResponseHead;
 use super::object::Object;
+use super::origin_fetch::WIND_DOWN;
 use super::permission::{Permission, SHORT_LIFETIME};
 use super::query::range_header;
 use super::rules::{Audience, ReplyRange, Validator};
@@ -244,6 +246,7 @@ pub(super) fn verify_in_background(
             verification.check_growth().await;
         }
         if needs_probe {
+            sleep(WIND_DOWN).await;
             verification.probe_audience().await;
         }
         cache.metrics.fills.dec();

@@ -135,7 +135,7 @@ fn fields_of_one_connection_cross_in_neither_direction() {
     let call = call.header("X-Hop", "viewer").header("X-End", "viewer");
     let response = call.header("Proxy-Authorization", "Basic YTpi").send();
 
-    let told = origin.last_request().headers;
+    let told = &origin.requests()[0].headers;
     let fields = ["x-hop", "proxy-authorization", "x-end"].map(|name| told.get(name));
     assert_eq!(fields, [None, None, Some("viewer")]);
     assert_eq!(response.headers.get("x-hop"), None);
