@@ -38,15 +38,18 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
         },
         "fgs",
     );
-    let (rates, results) = (title.each("rate"), Mutex::new([(0, 0.0); 2]));
+    let (rates, results) = (title.each("rate"), Mutex::new([Vec::new(), Vec::new()]));
     let cap = 1e6;
+    // Which frames a pattern of losses hits moves the plain picture by decibels, so one is no measure.
+    let seeds = [7, 8, 9];
+    let runs: [_; 6] = std::array::from_fn(|run| (seeds[run / 2], run % 2 == 1));
 
-    at_once([false, true], |is_protected| {
+    at_once(runs, |(seed, is_protected)| {
         let (site, _nginx) = RtspSite::start(|setup| setup.set("rtsp.adapt", is_protected));
         let (url, out) = (
             format!(
                 "rtsp://{}/{}",
-                relay::start(site.address, cap, 0.05, 7),
+                relay::start(site.address, cap, 0.05, seed),
                 title.name
             ),
             site.proxy.setup.folder().join("played.mkv"),
@@ -59,10 +62,11 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
                 .arg(&out),
         ))
         .unwrap();
-        results.lock().unwrap()[usize::from(is_protected)] = (
+        let result = (
             tracks[0]["intact_frames"].as_u64().unwrap(),
             psnr(&out, &title.source),
         );
+        results.lock().unwrap()[usize::from(is_protected)].push(result);
         let counts = [
             "strata_rtp_lost_packets_total",
             "strata_rtp_repair_packets_total",
@@ -78,7 +82,10 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
         "base {} bit/s, cap {cap}; intact of 500 frames and PSNR: {plain:.1?} plain, {protected:.1?} protected",
         rates[0]
     );
-    assert!(protected.0 as f64 >= 0.995 * 500.0 && protected.1 >= plain.1 + 5.0);
+    let mean_psnr =
+        |runs: &[(u64, f64)]| runs.iter().map(|run| run.1).sum::<f64>() / runs.len() as f64;
+    assert!(protected.iter().all(|run| run.0 as f64 >= 0.995 * 500.0));
+    assert!(mean_psnr(&protected) >= mean_psnr(&plain) + 5.0);
 }
 
 #[test]

@@ -21,6 +21,33 @@ const MEAN_BURST: f64 = 3.0;
 /// The ports for RTP and RTCP, at the client and at the server.
 type Ports = [OnceLock<[u16; 2]>; 2];
 
+/// Gilbert's model of burst loss: two states, and all is lost in the bad one.
+struct Gilbert {
+    random: fastrand::Rng,
+    loss: f64,
+    is_bad: bool,
+}
+
+impl Gilbert {
+    fn new(loss: f64, seed: u64) -> Self {
+        Self {
+            random: fastrand::Rng::with_seed(seed),
+            loss,
+            is_bad: false,
+        }
+    }
+
+    fn loses_next(&mut self) -> bool {
+        let chance = if self.is_bad {
+            1.0 - 1.0 / MEAN_BURST
+        } else {
+            self.loss / (1.0 - self.loss) / MEAN_BURST
+        };
+        self.is_bad = self.random.f64() < chance;
+        self.is_bad
+    }
+}
+
 /// Returns the address to connect to. Of the packets to the client, `loss` are lost.
 pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr {
     let (listener, ports) = (
@@ -52,20 +79,15 @@ pub fn start(server: SocketAddr, rate: f64, loss: f64, seed: u64) -> SocketAddr 
         });
     }
     thread::spawn(move || {
-        let (mut random, mut is_bad, mut free_at) =
-            (fastrand::Rng::with_seed(seed), false, Instant::now());
+        // RTP and RTCP race each other here, so one sequence for both would differ from run to run.
+        let mut losses = [seed, !seed].map(|seed| Gilbert::new(loss, seed));
+        let mut free_at = Instant::now();
         for (now, which, packet) in arrived {
-            // Gilbert's two states: all is lost in the bad one.
-            is_bad = random.f64()
-                < if is_bad {
-                    1.0 - 1.0 / MEAN_BURST
-                } else {
-                    loss / (1.0 - loss) / MEAN_BURST
-                };
+            let is_lost = losses[which].loses_next();
             if free_at.saturating_duration_since(now) < QUEUE {
                 free_at =
                     free_at.max(now) + Duration::from_secs_f64(8.0 * packet.len() as f64 / rate);
-                (!is_bad).then(|| departures.send((free_at + DELAY, which, packet)));
+                (!is_lost).then(|| departures.send((free_at + DELAY, which, packet)));
             }
         }
     });
