@@ -144,6 +144,11 @@ impl Object {
         *self.placement.lock()
     }
 
+    /// Whether it is a stream that is only passed on, and so is not kept once its transfer ends.
+    pub fn is_broadcast(&self) -> bool {
+        self.detector.is_some() && self.placement().is_passing
+    }
+
     pub fn audience(&self) -> Audience {
         self.sharing.read().audience
     }

@@ -10,7 +10,7 @@ use url::Url;
 
 use super::Error;
 use super::layers::SettingsLayer;
-use super::path::{PathSettings, ResponseHeader, admits};
+use super::path::{PathSettings, ResponseHeader, admits, matching};
 use super::schema::{self, section};
 use super::value::{Secret, Value, choices};
 
@@ -112,28 +112,24 @@ impl OriginSettings {
         matches!(self.effective_access(), Access::Auto | Access::Origin)
     }
 
-    fn tables_for(&self, path: &str) -> impl Iterator<Item = &PathSettings> {
-        self.paths.iter().filter(move |table| table.matches(path))
-    }
-
     pub fn lifetime_for(&self, path: &str) -> Option<Duration> {
-        let own = self.tables_for(path).find_map(|table| table.lifetime);
+        let own = matching(&self.paths, path).find_map(|table| table.lifetime);
         own.or(self.lifetime)
     }
 
     pub fn bypasses(&self, path: &str) -> bool {
-        let own = self.tables_for(path).find_map(|table| table.bypass);
+        let own = matching(&self.paths, path).find_map(|table| table.bypass);
         own.unwrap_or(self.bypass)
     }
 
     /// In the order in which they are to be set.
     pub fn response_headers_for(&self, path: &str) -> impl Iterator<Item = &[ResponseHeader]> {
-        let own = self.tables_for(path).map(|table| &*table.response_headers);
+        let own = matching(&self.paths, path).map(|table| &*table.response_headers);
         std::iter::once(&*self.response_headers).chain(own)
     }
 
     pub fn admits(&self, client: IpAddr, path: &str) -> bool {
-        let mut tables = self.tables_for(path);
+        let mut tables = matching(&self.paths, path);
         admits(&self.allow, &self.deny, client)
             && tables.all(|table| admits(&table.allow, &table.deny, client))
     }
@@ -145,7 +141,7 @@ impl OriginSettings {
 
     /// Whether it refuses `path` to some whom the rest of this origin is open to.
     pub fn restricts(&self, path: &str) -> bool {
-        let mut tables = self.tables_for(path);
+        let mut tables = matching(&self.paths, path);
         tables.any(|table| !table.allow.is_empty() || !table.deny.is_empty())
     }
 

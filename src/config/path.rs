@@ -1,5 +1,6 @@
 //! The settings of some of an origin's paths: an `[[origins.paths]]` table.
 
+use std::cell::LazyCell;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -39,11 +40,18 @@ impl PathSettings {
         }
         Ok(settings)
     }
+}
 
-    /// Paths are read as origins read them, so that no spelling slips past a rule.
-    pub fn matches(&self, path: &str) -> bool {
-        matches_wildcards(&plain_spelling(&self.pattern), &plain_spelling(path))
-    }
+/// Those of `tables` that are for `path`. It is read as origins read it, so that no spelling slips past
+/// a rule.
+pub(super) fn matching<'a>(
+    tables: &'a [PathSettings],
+    path: &str,
+) -> impl Iterator<Item = &'a PathSettings> {
+    let path = LazyCell::new(move || plain_spelling(path));
+    tables
+        .iter()
+        .filter(move |table| matches_wildcards(&plain_spelling(&table.pattern), &path))
 }
 
 /// `path` in lower case, with its escapes decoded, its slashes merged, and no `;` parameters.

@@ -181,7 +181,7 @@ async fn open_websocket(
         Answer::Content(source) => return Ok(content::prepare(context, source).await?),
     };
     if let Some(tunnel) = Tunnel::take_from(&mut reply) {
-        websocket::confirm(&mut reply.headers);
+        origin::add_upgrade_headers(&mut reply.headers);
         *connection.websocket.lock() = Some(Box::new(PendingSocket { viewer, tunnel }));
     }
     Ok(relay(*reply, cache_status))

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, header};
 use hyper::upgrade::OnUpgrade;
 use tokio::sync::watch;
 
@@ -20,12 +19,6 @@ pub struct PendingSocket {
 /// The viewer's connection, if the request offers to switch it to another protocol.
 pub fn take_offer(request: &mut Parts) -> Option<OnUpgrade> {
     request.extensions.remove()
-}
-
-/// These headers speak of one connection, so the origin's own are not passed on.
-pub fn confirm(headers: &mut HeaderMap) {
-    headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
 }
 
 impl PendingSocket {

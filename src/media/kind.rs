@@ -18,14 +18,19 @@ pub enum ContentKind {
     Other,
 }
 
+/// A response's `Content-Type`. Empty if it has none that can be read.
+pub(super) fn declared_type(headers: &HeaderMap) -> &str {
+    let declared = headers.get(header::CONTENT_TYPE);
+    declared
+        .and_then(|own| own.to_str().ok())
+        .unwrap_or_default()
+}
+
 impl ContentKind {
     /// Servers often give manifests and parts a generic type or a wrong one, so the name decides
     /// unless the type says manifest or page.
     pub fn of(path: &str, headers: &HeaderMap) -> Self {
-        let declared = headers
-            .get(header::CONTENT_TYPE)
-            .and_then(|value| value.to_str().ok());
-        let declared = Self::of_type(declared.unwrap_or_default());
+        let declared = Self::of_type(declared_type(headers));
         match Self::of_path(path) {
             _ if declared.has_links() => declared,
             Self::Other | Self::Page => declared,

@@ -3,10 +3,11 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use http::{HeaderMap, header};
+use http::HeaderMap;
 
 use super::container::{PacketClock, packet_grid};
 use super::has_extension;
+use super::kind::declared_type;
 use crate::time::Time;
 
 /// How long a stream is watched before it may count as live.
@@ -35,11 +36,7 @@ pub struct LiveDetector {
 
 impl LiveDetector {
     pub fn new(path: &str, headers: &HeaderMap, now: Time) -> Self {
-        let declared = headers.get(header::CONTENT_TYPE);
-        let declared = declared
-            .and_then(|own| own.to_str().ok())
-            .unwrap_or_default();
-        let declared = declared.to_ascii_lowercase();
+        let declared = declared_type(headers).to_ascii_lowercase();
         let types = ["video/mp2t", "audio/mpeg", "audio/aac"];
         let has_frames = types.iter().any(|own| declared.starts_with(own))
             || has_extension(path, &["ts", "mp3", "aac"]);

@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, header};
 
+use super::kind::declared_type;
 use super::{ContentKind, has_extension};
 
 const TEXT_EXTENSIONS: [&str; 17] = [
@@ -36,11 +37,7 @@ pub fn may_name_text(path: &str) -> bool {
 }
 
 pub fn is_text(path: &str, headers: &HeaderMap) -> bool {
-    let declared = headers.get(header::CONTENT_TYPE);
-    let declared = declared
-        .and_then(|own| own.to_str().ok())
-        .unwrap_or_default();
-    let essence = declared.split(';').next().unwrap_or_default();
+    let essence = declared_type(headers).split(';').next().unwrap_or_default();
     let essence = essence.trim().to_ascii_lowercase();
     let endings = ["json", "xml", "script", "mpegurl", "/wasm", "/x-subrip"];
     names_text(path)

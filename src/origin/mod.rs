@@ -35,7 +35,7 @@ pub use pacer::Pacer;
 pub use redirect::{RedirectTerms, ResolvedRedirect};
 pub use reply::{Reply, ReplyBody};
 pub use route::{Origins, SharedOrigins};
-pub use tunnel::Tunnel;
+pub use tunnel::{Tunnel, add_upgrade_headers};
 
 /// One of the servers that stand for an origin.
 struct OriginAddress {
@@ -123,8 +123,7 @@ impl Origin {
     ) -> Result<Reply, Error> {
         let mut headers = incoming.verbatim_headers();
         if incoming.is_websocket() {
-            headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-            headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+            add_upgrade_headers(&mut headers);
         }
         let mut reply = match upload {
             None => {

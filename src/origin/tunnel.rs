@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
+use http::{HeaderMap, HeaderValue, header};
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
@@ -11,6 +12,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 use super::{Claim, Pacer, Reply};
 
 const BUFFER_SIZE: usize = 8 * 1024;
+
+/// Asks for or confirms a WebSocket. These headers speak of one connection, so each hop sets its own.
+pub fn add_upgrade_headers(headers: &mut HeaderMap) {
+    headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+    headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+}
 
 /// An origin's connection that has switched protocols.
 pub struct Tunnel {

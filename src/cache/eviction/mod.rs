@@ -304,8 +304,7 @@ impl EvictionManager {
     /// Saves an object's present headers with its blocks.
     pub(super) fn describe(&self, object: &Object) {
         let _in_order = self.policy.lock();
-        let is_broadcast = object.detector.is_some() && object.placement().is_passing;
-        if !object.is_retired() && !is_broadcast {
+        if !object.is_retired() && !object.is_broadcast() {
             self.store.describe(&object.stored, object.description());
         }
     }

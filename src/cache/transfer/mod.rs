@@ -166,8 +166,7 @@ impl FillTask {
             // Servers that disagree on the validator would cut every retry too.
             entry.unmergeable.set(true);
         }
-        let is_broadcast = object.detector.is_some() && object.placement().is_passing;
-        if has_changed || object.length().is_none() || is_broadcast {
+        if has_changed || object.length().is_none() || object.is_broadcast() {
             cache.table.supersede(object);
         }
         let is_last = {

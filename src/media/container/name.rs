@@ -33,7 +33,7 @@ const MEDIA_SEGMENT: &str = "an HLS or DASH media segment";
 
 /// `None` for MP4, and for what is not known.
 pub fn name(start: &[u8]) -> Option<&'static str> {
-    let contains = |part: &[u8]| start.windows(part.len()).any(|own| own == part);
+    let contains = |part: &[u8]| memchr::memmem::find(start, part).is_some();
     let signed = SIGNATURES.iter().find(|(offset, signature, _)| {
         start
             .get(*offset..)
