@@ -42,9 +42,8 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
     let cap = 1e6;
     // Which frames a pattern of losses hits moves the plain picture by decibels, so one is no measure.
     let seeds = [7, 8, 9];
-    let runs: [_; 6] = std::array::from_fn(|run| (seeds[run / 2], run % 2 == 1));
 
-    at_once(runs, |(seed, is_protected)| {
+    let run = |(seed, is_protected): (u64, bool)| {
         let (site, _nginx) = RtspSite::start(|setup| setup.set("rtsp.adapt", is_protected));
         let (url, out) = (
             format!(
@@ -75,7 +74,11 @@ fn through_burst_loss_and_a_cap_the_base_arrives_and_the_picture_gains_five_deci
         .map(|name| site.proxy.metric(name) > 0);
 
         assert_eq!(counts, [true, is_protected, is_protected]);
-    });
+    };
+    // One pair at a time, since a repair that waits for the CPU may come too late.
+    for seed in seeds {
+        at_once([(seed, false), (seed, true)], run);
+    }
 
     let [plain, protected] = results.into_inner().unwrap();
     println!(
