@@ -58,10 +58,9 @@ impl Cache {
             .flat_map(|rate| ["--link-rate", rate])
             .collect();
         let setup = Setup {
-            origin: self.origin,
             flags: &flags,
             settings: &lines.collect::<String>(),
-            identity: None,
+            ..Setup::new(self.origin)
         };
         let mut command = self.peer.prepare(self.dir.path(), self.address, setup)?;
         if let (Peer::Strata, Some(program)) = (self.peer, &options.strata) {

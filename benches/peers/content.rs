@@ -26,7 +26,13 @@ impl Title {
     }
 
     pub fn bytes(self, range: Range<u64>) -> Vec<u8> {
-        range.map(|offset| self.byte(offset)).collect()
+        let mut bytes = Vec::with_capacity((range.end - range.start) as usize + 16);
+        for index in range.start / 8..range.end.div_ceil(8) {
+            bytes.extend_from_slice(&self.word(index));
+        }
+        bytes.drain(..(range.start % 8) as usize);
+        bytes.truncate((range.end - range.start) as usize);
+        bytes
     }
 
     /// Checks a sample of `chunk`, its first and last bytes included, as the bytes at `offset`.
@@ -46,9 +52,13 @@ impl Title {
     }
 
     fn byte(self, offset: u64) -> u8 {
+        self.word(offset / 8)[(offset % 8) as usize]
+    }
+
+    fn word(self, index: u64) -> [u8; 8] {
         const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-        let mixed = (self.0 * Self::LENGTH + offset).wrapping_mul(ODD);
-        ((mixed ^ (mixed >> 32)).wrapping_mul(ODD) >> 56) as u8
+        let mixed = (self.0 * Self::LENGTH + index + 1).wrapping_mul(ODD);
+        (mixed ^ (mixed >> 32)).to_be_bytes()
     }
 }
 

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http_body_util::BodyExt;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until};
 
 use crate::content::Title;
-use crate::origin::{File, Origin};
+use crate::library::Library;
+use crate::origin::Origin;
 use crate::server::Server;
 use crate::viewer::Viewer;
 
@@ -23,8 +23,6 @@ const WARMING_PASSES: u64 = 8;
 
 /// A second of play at 0.5 Mbit/s.
 const SECOND: u64 = 64 << 10;
-const PARTS_IN_A_TITLE: u64 = 100;
-const PARTS_IN_A_RUN: u64 = 10;
 
 #[derive(Clone, Copy)]
 pub enum Load {
@@ -32,8 +30,8 @@ pub enum Load {
     Ranges(u64),
     /// The same over TLS and HTTP/2.
     SecureRanges(u64),
-    /// Runs of HLS parts from random places, among so many.
-    Parts(u64),
+    /// HLS titles, each from its start and by one viewer at a time while there are enough.
+    Parts(Library),
     /// So many viewers, who each take a second of play each second.
     Paced(u64),
     /// A title that nobody has asked for yet, whole.
@@ -41,59 +39,29 @@ pub enum Load {
 }
 
 impl Load {
-    /// The files that the origin has besides the titles.
-    pub fn site(path: &str) -> Option<File> {
-        let (title, name) = path.strip_prefix("/hls/")?.split_once('/')?;
-        let Some(part) = name.strip_suffix(".ts") else {
-            let parts: String = (0..PARTS_IN_A_TITLE)
-                .map(|part| format!("#EXTINF:1,\n{part}.ts\n"))
-                .collect();
-            let playlist = format!("#EXTM3U\n#EXT-X-TARGETDURATION:1\n{parts}#EXT-X-ENDLIST\n");
-            return Some(File {
-                content_type: "application/vnd.apple.mpegurl",
-                bytes: playlist.into(),
-            });
-        };
-        let number = title.parse::<u64>().ok()? * PARTS_IN_A_TITLE + part.parse::<u64>().ok()?;
-        Some(File {
-            content_type: "video/mp2t",
-            bytes: Title(number).bytes(0..SECOND).into(),
-        })
-    }
-
     pub async fn warm(self, server: &Server, origin: &Origin) -> Result<()> {
         match self {
             Self::Fill => Ok(()),
-            Self::Parts(count) => {
-                until_cached(
-                    server,
-                    origin,
-                    0..count / PARTS_IN_A_TITLE,
-                    async |viewer, title| {
-                        viewer
-                            .get(&format!("/hls/{title}/index.m3u8"), None)
-                            .await?
-                            .collect()
-                            .await?;
-                        for part in 0..PARTS_IN_A_TITLE {
-                            read_part(viewer, title * PARTS_IN_A_TITLE + part).await?;
-                        }
-                        Ok(())
-                    },
-                )
-                .await
+            Self::Parts(library) => {
+                let watch = async |viewer: &mut _, title| library.watch(viewer, title, None).await;
+                until_cached(server, origin, 0..library.titles(), watch).await
             }
             _ => warm_titles(server, origin, 0..TITLES).await,
         }
     }
 
-    pub async fn connect(self, server: &Server) -> Result<Vec<Viewer>> {
+    pub async fn connect(self, server: &Server, round: u64) -> Result<Vec<Viewer>> {
         let count = match self {
             Self::Paced(count) => count,
             Self::Fill => 1,
             _ => VIEWERS,
         };
-        stream::iter(0..count)
+        // Whoever starts a title again is a new viewer, and not one who seeks back.
+        let first = match self {
+            Self::Parts(_) => round * count,
+            _ => 0,
+        };
+        stream::iter(first..first + count)
             .map(|number| server.viewer(number))
             .buffered(VIEWERS as usize)
             .try_collect()
@@ -118,12 +86,14 @@ impl Load {
                             read_anywhere(&mut viewer, &mut random, length).await?;
                         }
                     }
-                    Self::Parts(parts) => {
+                    Self::Parts(library) => {
+                        viewer.pose_as_browser()?;
+                        let first = fastrand::Rng::with_seed(round).u64(..library.titles());
+                        let mut title = first + number;
                         while start.elapsed() < duration {
-                            let first = random.u64(..parts / PARTS_IN_A_RUN) * PARTS_IN_A_RUN;
-                            for part in first..first + PARTS_IN_A_RUN {
-                                read_part(&mut viewer, part).await?;
-                            }
+                            let (own, deadline) = (title % library.titles(), start + duration);
+                            library.watch(&mut viewer, own, Some(deadline)).await?;
+                            title += count;
                         }
                     }
                     Self::Paced(_) => {
@@ -163,15 +133,6 @@ pub async fn read_anywhere(
         random.u64(..=Title::LENGTH - length),
     );
     viewer.read(title, offset..offset + length).await
-}
-
-async fn read_part(viewer: &mut Viewer, number: u64) -> Result<()> {
-    let path = format!(
-        "/hls/{}/{}.ts",
-        number / PARTS_IN_A_TITLE,
-        number % PARTS_IN_A_TITLE
-    );
-    viewer.read_file(&path, Title(number), SECOND).await
 }
 
 pub async fn warm_titles(server: &Server, origin: &Origin, titles: Range<u64>) -> Result<()> {

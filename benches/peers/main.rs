@@ -9,11 +9,12 @@ mod content;
 mod cores;
 mod crowd;
 mod films;
-
+mod library;
 mod link;
 mod load;
 mod objects;
 mod origin;
+mod parts;
 mod peer;
 mod player;
 mod report;
@@ -35,7 +36,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::cores::Cores;
+use crate::library::Library;
 use crate::load::Load;
+use crate::parts::Condition;
 use crate::peer::Peer;
 use crate::player::Format;
 
@@ -45,6 +48,9 @@ const OPEN_FILES: u64 = 20_000;
 enum Workload {
     /// A load that the peers take turns under.
     Turns(Load),
+    /// A library of HLS parts and a tenth of it, under each of the conditions.
+    Parts(Library),
+    PartsBeyondMemory,
     ColdReads,
     Restart,
     Soak,
@@ -63,12 +69,22 @@ enum Workload {
 /// One comparison, and the name that selects it.
 type Row = (&'static str, Workload);
 
+const fn library(part_size: u64, parts: u64) -> Library {
+    Library { part_size, parts }
+}
+
 const ROWS: &[Row] = &[
     ("ranges-16k", Workload::Turns(Load::Ranges(16 << 10))),
     ("ranges-256k", Workload::Turns(Load::Ranges(256 << 10))),
     ("ranges-4m", Workload::Turns(Load::Ranges(4 << 20))),
-    ("parts-1k", Workload::Turns(Load::Parts(1_000))),
-    ("parts-10k", Workload::Turns(Load::Parts(10_000))),
+    (
+        "hls-1m",
+        Workload::Turns(Load::Parts(library(1_000_000, 1_000))),
+    ),
+    ("parts-200k", Workload::Parts(library(200_000, 20_000))),
+    ("parts-1m", Workload::Parts(library(1_000_000, 4_000))),
+    ("parts-4m", Workload::Parts(library(4_000_000, 1_500))),
+    ("beyond-memory", Workload::PartsBeyondMemory),
     ("tls-h2", Workload::Turns(Load::SecureRanges(256 << 10))),
     ("paced-0.5k", Workload::Turns(Load::Paced(500))),
     ("paced-5k", Workload::Turns(Load::Paced(5_000))),
@@ -102,6 +118,9 @@ struct Options {
     /// Leave a peer out
     #[arg(long, value_delimiter = ',')]
     without: Vec<Peer>,
+    /// What the `parts` rows are run under
+    #[arg(long, value_delimiter = ',', default_value = "plain,link,tls,disk")]
+    conditions: Vec<Condition>,
     /// How long a turn lasts
     #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
     turn: Duration,
@@ -149,6 +168,8 @@ async fn run(options: &Options) -> Result<()> {
     for &(name, workload) in rows {
         match workload {
             Workload::Turns(load) => turns::run(name, load, cores, options).await?,
+            Workload::Parts(library) => parts::run(name, library, cores, options).await?,
+            Workload::PartsBeyondMemory => parts::run_beyond_memory(name, cores, options).await?,
             Workload::ColdReads => restarts::cold_reads(name, cores, options).await?,
             Workload::Soak => soak::run(name, cores).await?,
             Workload::Restart => restarts::first_hits(name, cores, options).await?,

@@ -36,6 +36,22 @@ pub struct Setup<'a> {
     pub settings: &'a str,
     /// Makes it listen with TLS.
     pub identity: Option<&'a Identity>,
+    pub cache_mebibytes: u64,
+    /// Its limit on open files, if that is not the benchmark's own.
+    pub open_files: Option<u64>,
+}
+
+impl Setup<'_> {
+    pub fn new(origin: SocketAddr) -> Self {
+        Self {
+            origin,
+            flags: &[],
+            settings: "",
+            identity: None,
+            cache_mebibytes: CACHE_MEBIBYTES,
+            open_files: None,
+        }
+    }
 }
 
 impl Peer {
@@ -65,6 +81,8 @@ impl Peer {
             flags,
             settings,
             identity,
+            cache_mebibytes,
+            open_files,
         } = setup;
         let shown = |path: PathBuf| path.display().to_string();
         let (certificate, key) = identity
@@ -75,7 +93,7 @@ impl Peer {
                 .replace("{dir}", &shown(dir.into()))
                 .replace("{port}", &listen.port().to_string())
                 .replace("{origin_port}", &origin.port().to_string())
-                .replace("{size_mb}", &CACHE_MEBIBYTES.to_string())
+                .replace("{size_mb}", &cache_mebibytes.to_string())
                 .replace("{certificate}", &certificate)
                 .replace("{key}", &key);
             fs::write(dir.join(name), text)
@@ -83,6 +101,12 @@ impl Peer {
         let with_tls = |text| if identity.is_some() { text } else { "" };
 
         let mut command = Command::new(self.program()?);
+        if let Some(limit) = open_files {
+            command = Command::new(installed("prlimit", "util-linux")?);
+            command
+                .arg(format!("--nofile={limit}"))
+                .arg(self.program()?);
+        }
         // No proxy.toml or STRATA_* variable of the caller's may change the defaults.
         command.current_dir(dir).env_clear();
         match self {
@@ -91,7 +115,12 @@ impl Peer {
                 let tls = with_tls(
                     "[tls]\nlisten = '127.0.0.1:{port}'\ncertificate = '{certificate}'\nkey = '{key}'",
                 );
-                write("proxy.toml", &format!("{settings}\n{tls}"))?;
+                let size = if cache_mebibytes == CACHE_MEBIBYTES {
+                    ""
+                } else {
+                    "cache.size = '{size_mb}MiB'\n"
+                };
+                write("proxy.toml", &format!("{size}{settings}\n{tls}"))?;
                 command
                     .args(["serve", "--admin", "127.0.0.1:0"])
                     .args(flags);
@@ -100,8 +129,12 @@ impl Peer {
             }
             Self::Nginx | Self::TunedNginx => {
                 let (slice, open_file_cache) = match self {
-                    Self::TunedNginx => ("16m", "max=10000"),
-                    _ => ("1m", "off"),
+                    Self::TunedNginx => {
+                        // Beyond its limit it would fail, and its viewers need some of that.
+                        let files = open_files.map_or(10_000, |limit| limit / 4);
+                        ("16m", format!("max={files}"))
+                    }
+                    _ => ("1m", "off".into()),
                 };
                 let template = include_str!("configs/nginx.conf")
                     .replace(
@@ -111,7 +144,7 @@ impl Peer {
                         ),
                     )
                     .replace("{slice}", slice)
-                    .replace("{open_file_cache}", open_file_cache);
+                    .replace("{open_file_cache}", &open_file_cache);
                 write("nginx.conf", &template)?;
                 command
                     .arg("-p")
@@ -126,7 +159,7 @@ impl Peer {
                 // It runs a C compiler.
                 command.env("PATH", "/usr/bin:/bin");
                 command.args(["-F", "-j", "none", "-T", "none", "-a", &listen.to_string()]);
-                command.args(["-s", &format!("malloc,{CACHE_MEBIBYTES}m")]);
+                command.args(["-s", &format!("malloc,{cache_mebibytes}m")]);
                 command
                     .arg("-n")
                     .arg(dir.join("state"))
@@ -151,6 +184,19 @@ impl Peer {
             }
         }
         Ok(command)
+    }
+
+    /// The command that writes the access log of a peer that runs in `dir`, if it does not do so itself.
+    #[allow(dead_code, reason = "the audiences benchmark has no Varnish")]
+    pub fn logger(self, dir: &Path) -> Result<Option<Command>> {
+        if self != Self::Varnish {
+            return Ok(None);
+        }
+        let fields = r#"%t %h "%m" "%U%q" "%{Range}i" %s "%{Varnish:handling}x" %b %{Content-Length}o %{Varnish:time_firstbyte}x %D "%{User-Agent}i""#;
+        let mut command = Command::new(installed("varnishncsa", "varnish")?);
+        command.arg("-n").arg(dir.join("state"));
+        command.args(["-t", "30", "-F", fields]);
+        Ok(Some(command))
     }
 
     fn program(self) -> Result<PathBuf> {

@@ -1,20 +1,22 @@
 //! Turns measurements into a table of medians and ratios.
 
+use std::fmt;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use crate::peer::Peer;
-use crate::server::Server;
+use crate::turns::Entrant;
 
 /// What one server did in one turn.
 pub struct Measurement {
-    pub peer: Peer,
     /// For each request, the time to its first byte.
     pub waits: Vec<Duration>,
     pub elapsed: Duration,
     pub cpu: Duration,
     pub heap: u64,
+    /// From the disk.
+    pub bytes_read: u64,
 }
 
 impl Measurement {
@@ -52,39 +54,43 @@ impl Quartiles {
     }
 }
 
-/// Prints one row from its `turns`, which are in the order they were taken.
-pub fn print(row: &str, servers: &[Server], turns: &[Measurement]) -> Result<()> {
-    let figures = |peer, figure: fn(&Measurement) -> f64| {
-        turns
-            .iter()
-            .filter(move |turn| turn.peer == peer)
-            .map(figure)
-    };
+impl fmt::Display for Quartiles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            lower,
+            median,
+            upper,
+        } = self;
+        write!(f, "{median:.2}x ({lower:.2} to {upper:.2})")
+    }
+}
+
+/// How many times the requests for each CPU-second of `theirs` there are in `ours`. Ratios within a
+/// round cancel the drift in a shared machine's speed.
+pub fn ratio(ours: &[Measurement], theirs: &[Measurement]) -> Quartiles {
+    let pairs = ours.iter().zip(theirs);
+    Quartiles::of(pairs.map(|(ours, theirs)| ours.per_cpu_second() / theirs.per_cpu_second()))
+}
+
+/// Prints one row from the `turns` of each entrant. The first is strata.
+pub fn print(row: &str, entrants: &[Entrant], turns: &[Vec<Measurement>]) -> Result<()> {
     println!(
-        "\n{row:<15} requests/processor s   busy   p99 first byte   heap MiB   disk MiB   strata/peer (quartiles)"
+        "\n{row:<22} requests/CPU-s   busy   p99 first byte   heap MiB   disk MiB   kB read/request   strata/peer (quartiles)"
     );
-    for server in servers {
-        let peer = server.peer;
-        let median = |figure| Quartiles::of(figures(peer, figure)).median;
+    for (Entrant { server, .. }, own) in entrants.iter().zip(turns) {
+        let median = |figure: fn(&Measurement) -> f64| Quartiles::of(own.iter().map(figure)).median;
         print!(
-            "  {peer:<13} {:>20.1} {:>5.0}% {:>13.2} ms {:>10.0} {:>10}",
+            "  {:<20} {:>14.1} {:>5.0}% {:>13.2} ms {:>10.0} {:>10} {:>17.0}",
+            server.peer,
             median(Measurement::per_cpu_second),
             median(|turn| 100.0 * turn.cpu.div_duration_f64(turn.elapsed)),
             median(|turn| p99_milliseconds(&turn.waits)),
             median(|turn| (turn.heap >> 20) as f64),
             server.disk()? >> 20,
+            median(|turn| turn.bytes_read as f64 / 1e3 / turn.waits.len() as f64),
         );
-        if peer != Peer::Strata {
-            // Ratios within a round cancel the drift in a shared machine's speed.
-            let ratios = figures(Peer::Strata, Measurement::per_cpu_second)
-                .zip(figures(peer, Measurement::per_cpu_second))
-                .map(|(ours, theirs)| ours / theirs);
-            let Quartiles {
-                lower,
-                median,
-                upper,
-            } = Quartiles::of(ratios);
-            print!("   {median:.2}x ({lower:.2} to {upper:.2})");
+        if server.peer != Peer::Strata {
+            print!("   {}", ratio(&turns[0], own));
         }
         println!();
     }

@@ -29,6 +29,8 @@ pub struct Server {
     pub started: Instant,
     tls: Option<TlsConnector>,
     process: Process,
+    /// What writes its access log, if it does not.
+    logger: Option<Process>,
     command: Command,
     cores: Cores,
     dir: TempDir,
@@ -37,16 +39,11 @@ pub struct Server {
 impl Server {
     /// `flags` are for strata.
     pub fn start(peer: Peer, origin: SocketAddr, cores: Cores, flags: &[&str]) -> Result<Self> {
-        Self::start_with(
-            peer,
-            Setup {
-                origin,
-                flags,
-                settings: "",
-                identity: None,
-            },
-            cores,
-        )
+        let setup = Setup {
+            flags,
+            ..Setup::new(origin)
+        };
+        Self::start_with(peer, setup, cores)
     }
 
     pub fn start_with(peer: Peer, setup: Setup<'_>, cores: Cores) -> Result<Self> {
@@ -59,6 +56,7 @@ impl Server {
         let started = Instant::now();
         let mut server = Self {
             process: cores.spawn_server(dir.path(), &mut command)?,
+            logger: None,
             peer,
             address,
             started,
@@ -68,7 +66,17 @@ impl Server {
             dir,
         };
         server.process.await_listening(address);
+        if let Some(mut logger) = peer.logger(server.dir.path())? {
+            server.logger = Some(cores.spawn_server(server.dir.path(), &mut logger)?);
+        }
         Ok(server)
+    }
+
+    /// A new process on the same cache, with another `setup`.
+    pub fn restart_with(mut self, setup: Setup<'_>) -> Result<Self> {
+        self.tls = setup.identity.map(tls::connector).transpose()?;
+        self.command = self.peer.prepare(self.dir.path(), self.address, setup)?;
+        self.restart()
     }
 
     /// A new process on the same cache.
@@ -160,7 +168,19 @@ impl Server {
 
     /// User and system time so far, of all the server's threads and child processes.
     pub fn cpu_time(&self) -> Result<Duration> {
-        usage::cpu_time(self.process.id())
+        let processes = self.logger.iter().chain([&self.process]);
+        processes.map(|own| usage::cpu_time(own.id())).sum()
+    }
+
+    /// The bytes that it has read from the disk so far.
+    pub fn bytes_read(&self) -> Result<u64> {
+        let of = |pid| {
+            let counts = fs::read_to_string(format!("/proc/{pid}/io"))?;
+            let mut lines = counts.lines();
+            let count = lines.find_map(|line| line.strip_prefix("read_bytes: "));
+            Ok(count.context("no read_bytes")?.parse::<u64>()?)
+        };
+        usage::family(self.process.id())?.into_iter().map(of).sum()
     }
 
     /// The bytes of disk that its folder takes, logs aside.
@@ -177,11 +197,18 @@ impl Server {
     /// A new process, whose files the page cache has forgotten.
     pub fn restart_cold(mut self) -> Result<Self> {
         self.process.stop();
-        self.flush()?;
-        for path in files_under(self.dir.path())? {
-            fadvise(File::open(path)?, 0, None, Advice::DontNeed)?;
-        }
+        self.empty_page_cache()?;
         self.restart()
+    }
+
+    /// Has the page cache forget its files.
+    pub fn empty_page_cache(&self) -> Result<()> {
+        self.flush()?;
+        // A file may be replaced meanwhile.
+        for file in files_under(self.dir.path())?.iter().flat_map(File::open) {
+            fadvise(file, 0, None, Advice::DontNeed)?;
+        }
+        Ok(())
     }
 }
 

@@ -47,10 +47,9 @@ pub async fn run(row: &str, cores: Cores) -> Result<()> {
     let server = Server::start_with(
         Peer::Strata,
         Setup {
-            origin: origin.address,
             flags: &flags,
             settings: "admission.per_address = 10000",
-            identity: None,
+            ..Setup::new(origin.address)
         },
         cores,
     )?;

@@ -71,6 +71,15 @@ impl Viewer {
         })
     }
 
+    /// Gives it the user agent of a browser, whose player strata steers on a link with a rate.
+    #[allow(dead_code, reason = "the audiences benchmark has real browsers")]
+    pub fn pose_as_browser(&mut self) -> Result<()> {
+        let own = self.user_agent.to_str()?;
+        let engine = "AppleWebKit/537.36 (KHTML, like Gecko) Chrome/156.0.0.0 Safari/537.36";
+        self.user_agent = format!("Mozilla/5.0 (X11; Linux x86_64) {engine} {own}").try_into()?;
+        Ok(())
+    }
+
     /// Reads `range` of `title`, and fails unless status, length and sampled bytes are right.
     pub async fn read(&mut self, title: Title, range: Range<u64>) -> Result<()> {
         self.exchange(&title.path(), title, range, true).await
