@@ -21,7 +21,7 @@ impl Block {
         u64::BITS - self.0.leading_zeros()
     }
 
-    /// The segment that holds this block.
+    /// The segment that holds this block, where segments double.
     pub fn segment(self) -> u32 {
         match self.0 / MAX_SEGMENT_BLOCKS {
             0 => self.rank(),
@@ -52,7 +52,7 @@ impl Sub for Block {
     }
 }
 
-/// The blocks of a segment, in an object long enough to fill it.
+/// The blocks of a segment where segments double, in an object long enough to fill it.
 pub fn segment_blocks(segment: u32) -> Range<Block> {
     let first = |segment: u64| match segment.checked_sub(FIRST_FULL_SEGMENT.into()) {
         Some(full) => Block((full + 1) * MAX_SEGMENT_BLOCKS),
@@ -61,10 +61,11 @@ pub fn segment_blocks(segment: u32) -> Range<Block> {
     first(segment.into())..first(u64::from(segment) + 1)
 }
 
-/// Converts between bytes and blocks.
+/// Converts between an object's bytes, blocks and segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     shift: u32,
+    is_flat: bool,
 }
 
 impl Geometry {
@@ -72,6 +73,39 @@ impl Geometry {
     pub fn new(block_size: u64) -> Self {
         Self {
             shift: block_size.ilog2(),
+            is_flat: false,
+        }
+    }
+
+    /// The same blocks, in segments that all have [`MAX_SEGMENT_BLOCKS`]. A part is watched whole,
+    /// so doubling within it would only multiply its files.
+    pub fn flat(self) -> Self {
+        Self {
+            is_flat: true,
+            ..self
+        }
+    }
+
+    pub fn is_flat(self) -> bool {
+        self.is_flat
+    }
+
+    /// The segment that holds `block`.
+    pub fn segment(self, block: Block) -> u32 {
+        if self.is_flat {
+            u32::try_from(block.0 / MAX_SEGMENT_BLOCKS).unwrap_or(u32::MAX)
+        } else {
+            block.segment()
+        }
+    }
+
+    /// The blocks of a segment, in an object long enough to fill it.
+    pub fn segment_blocks(self, segment: u32) -> Range<Block> {
+        if self.is_flat {
+            let first = Block(u64::from(segment) * MAX_SEGMENT_BLOCKS);
+            first..first + MAX_SEGMENT_BLOCKS
+        } else {
+            segment_blocks(segment)
         }
     }
 
@@ -107,7 +141,7 @@ impl Geometry {
 
     /// The bytes of a segment, in an object of `length` bytes where that is known.
     pub fn segment_bytes(self, segment: u32, length: Option<u64>) -> Range<u64> {
-        let blocks = segment_blocks(segment);
+        let blocks = self.segment_blocks(segment);
         let clamp = |block| self.offset(block).min(length.unwrap_or(u64::MAX));
         clamp(blocks.start)..clamp(blocks.end)
     }
@@ -128,8 +162,11 @@ mod tests {
 
     #[test]
     fn every_block_lies_in_its_own_segment() {
-        for block in Block(0).until(Block(5000)) {
-            assert!(segment_blocks(block.segment()).contains(&block));
+        for geometry in [Geometry::new(4096), Geometry::new(4096).flat()] {
+            for block in Block(0).until(Block(5000)) {
+                let own = geometry.segment_blocks(geometry.segment(block));
+                assert!(own.contains(&block));
+            }
         }
     }
 

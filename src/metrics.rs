@@ -119,10 +119,12 @@ metrics! {
         "Disk space allotted to cached segments.";
     cache_limit: IntGauge = "strata_cache_limit_bytes",
         "The cache's size.";
+    cache_room: IntGauge = "strata_cache_room_bytes",
+        "What the cache may take: its size, or less while the disk lacks the space.";
     cache_titles: IntGauge = "strata_cache_titles",
         "Titles that are cached or being played.";
     cache_recovering: IntGauge = "strata_cache_recovering",
-        "1 while the cache folder is scanned after a start. Hits are served; nothing is stored.";
+        "1 while the cache folder is scanned after a start. Hits are served and misses stored meanwhile.";
     evictions: IntCounter = "strata_evictions_total",
         "Segments evicted.";
     plans: IntCounter = "strata_plans_total",

@@ -18,8 +18,9 @@ use super::sharing::{Sharing, is_document};
 use super::transfer::{Transfer, adopt_transfer};
 use super::verify::verify_in_background;
 use super::{CacheAnswer, ObjectHandle};
+use crate::geometry::Geometry;
 use crate::ids::TrackId;
-use crate::media::Medium;
+use crate::media::{Medium, has_extension};
 use crate::origin::Reply;
 use crate::source::{CacheStatus, Outcome, Reason};
 use crate::time::Time;
@@ -27,6 +28,10 @@ use crate::title::Placement;
 
 /// A file that was modified this recently may still be being written.
 const JUST_MODIFIED: Duration = Duration::from_secs(3);
+
+/// A file that no manifest has named is stored as a part if it has such a name, and is no longer.
+const PART_EXTENSIONS: [&str; 5] = ["aac", "cmfa", "cmfv", "m4s", "ts"];
+const LARGEST_UNLISTED_PART: u64 = 8 << 20;
 
 impl OriginFetch<'_> {
     /// Applies a 304. `None` if the object's bytes have gone meanwhile.
@@ -252,7 +257,7 @@ impl OriginFetch<'_> {
             heads: Vec::new(),
             sharing: Some(Sharing::new(Audience::Untested, is_document, self.request)),
         };
-        let (cache, geometry) = (self.cache, self.geometry());
+        let (cache, geometry) = (self.cache, self.layout(portion.total));
         let stored = cache.store.create(key.id, geometry, portion.total);
         let mut object = Object::new(key, stored, record, cache.eviction.clone());
         object.detector = self
@@ -264,6 +269,20 @@ impl OriginFetch<'_> {
             && portion.total > Some(cache.window * cache.geometry().block_size())
             && unchanged_for(headers).is_some_and(|time| time < JUST_MODIFIED);
         object
+    }
+
+    /// How a new object of this `length` is cut into segments. Where no manifest has said that it is
+    /// a part, its name and its length have to.
+    fn layout(&self, length: Option<u64>) -> Geometry {
+        let (request, geometry) = (self.request, Geometry::new(self.geometry().block_size()));
+        let is_part = match &request.placer {
+            Some(placer) => placer.is_short_part(),
+            None => {
+                has_extension(request.key.path(), &PART_EXTENSIONS)
+                    && length.is_some_and(|length| length <= LARGEST_UNLISTED_PART)
+            }
+        };
+        if is_part { geometry.flat() } else { geometry }
     }
 
     fn handle_for(

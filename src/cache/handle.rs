@@ -311,8 +311,12 @@ impl BufferPin {
 impl Drop for BufferPin {
     fn drop(&mut self) {
         let object = &self.object;
-        let is_complete = || object.stored.count(Block(0)..object.end()) == object.end().0;
-        if object.pins.fetch_sub(1, Relaxed) == 1 && !is_complete() {
+        // During a scan, refused blocks may yet be stored.
+        if object.pins.fetch_sub(1, Relaxed) == 1
+            && object.was_buffered.load(Relaxed)
+            && !object.stored.is_whole()
+            && self.cache.eviction.is_recovered()
+        {
             self.cache.buffer.clear(&object.stored);
         }
     }

@@ -93,7 +93,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// Opens the cache folder. Nothing is stored until [`EvictionManager::recover`] has run.
+    /// Opens the cache folder. Nothing is stored until [`EvictionManager::recover_usage`] has run.
     pub fn new(
         settings: &Settings,
         max_open_files: usize,
@@ -116,7 +116,7 @@ impl Cache {
             metrics.clone(),
         ));
         Ok(Self {
-            table: ObjectTable::new(own.max_open_files, store.clone(), eviction.clone()),
+            table: ObjectTable::new(own.max_loaded_objects, store.clone(), eviction.clone()),
             lifetimes: Lifetimes {
                 media: own.default_lifetime,
                 error: own.error_lifetime,
@@ -168,7 +168,7 @@ impl Cache {
         self.table.sweep();
     }
 
-    /// Keeps at most so many segment files open from now on.
+    /// Keeps at most so many segment files open from now on. Called every second.
     pub fn limit_files(&self, limit: usize) {
         self.store.limit_files(limit);
     }

@@ -76,6 +76,8 @@ pub struct Object {
     pub ignores_ranges: ExpiringFlag,
     /// How many viewings and readers want its buffered blocks kept.
     pub pins: AtomicUsize,
+    /// Whether the buffer has ever had a block of it. If not, the buffer's lock need not be taken.
+    pub was_buffered: AtomicBool,
     pub retire_reason: OnceLock<RetireReason>,
     eviction: Arc<EvictionManager>,
 }
@@ -113,6 +115,7 @@ impl Object {
             resolved: ResolvedRedirect::default(),
             ignores_ranges: ExpiringFlag::default(),
             pins: AtomicUsize::new(0),
+            was_buffered: AtomicBool::new(false),
             retire_reason: OnceLock::new(),
             eviction,
         }
@@ -163,7 +166,7 @@ impl Object {
 
     /// The block after its last.
     pub fn end(&self) -> Block {
-        self.geometry().end(self.length())
+        self.stored.end()
     }
 
     /// Whether a part of it can be fetched alone.

@@ -14,8 +14,10 @@ use crate::title::Placer;
 impl Cache {
     /// Whether all of an object is known to be on disk, without a look at the disk.
     pub fn is_whole(&self, id: ObjectId) -> bool {
-        let object = self.table.get(id).and_then(|entry| entry.current());
-        object.is_some_and(|object| object.stored.count(Block(0)..object.end()) == object.end().0)
+        match self.table.loaded(id) {
+            Some(entry) => entry.current().is_some_and(|own| own.stored.is_whole()),
+            None => self.store.was_whole(id),
+        }
     }
 
     /// The same, for a caller who asks again and again and keeps a `memo` for the object, zero at first.

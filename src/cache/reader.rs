@@ -97,7 +97,7 @@ impl RangeReader {
                 self.read_ahead(block);
             }
             let chunk = match self.object.stored.read(&self.range) {
-                ReadResult::Ready(extent) => Some(Chunk::Mapped(extent)),
+                ReadResult::Ready(extent) => Some(Chunk::File(extent)),
                 ReadResult::Cold => self.read_disk().await?,
                 ReadResult::Absent => Box::pin(self.read_fetched(block)).await?,
             };
@@ -118,7 +118,8 @@ impl RangeReader {
     async fn read_disk(&mut self) -> Result<Option<Chunk>, Error> {
         let (stored, range) = (self.object.stored.clone(), self.range.clone());
         let result = spawn_blocking(move || stored.fetch(&range)).await;
-        result.ok().and_then(Result::ok).ok_or(Error::Exhausted)
+        let extent = result.ok().and_then(Result::ok).ok_or(Error::Exhausted)?;
+        Ok(extent.map(Chunk::File))
     }
 
     /// Reads a block that is not on disk. `None` means that it has moved: look again.

@@ -1,20 +1,24 @@
 //! The keys that are in use, each with its current object. All others are known only to the disk.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use bytes::Bytes;
+use crossbeam_queue::SegQueue;
 use dashmap::DashMap;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 
 use super::expiring_flag::ExpiringFlag;
 use super::object::{Object, ObjectRecord, RetireReason};
 use super::{CacheKey, EvictionManager};
-use crate::ids::ObjectId;
+use crate::ids::{ById, ObjectId};
 use crate::source::Error;
-use crate::store::Store;
+use crate::store::{Access, Store, StoredObject};
 use crate::time::Time;
+
+/// Each sweep looks at so many entries, besides those that have lost their objects.
+const SWEPT: usize = 1024;
 
 /// A request to the origin that has ended.
 pub struct FinishedFetch {
@@ -89,9 +93,11 @@ impl TableEntry {
 }
 
 pub struct ObjectTable {
-    entries: DashMap<ObjectId, Arc<TableEntry>>,
+    entries: DashMap<ObjectId, Arc<TableEntry>, ById>,
     /// The order in which entries are considered for removal.
-    clock: Mutex<VecDeque<ObjectId>>,
+    clock: SegQueue<ObjectId>,
+    /// How many objects have been retired since the last sweep.
+    retired: AtomicUsize,
     limit: usize,
     store: Arc<Store>,
     eviction: Arc<EvictionManager>,
@@ -100,8 +106,9 @@ pub struct ObjectTable {
 impl ObjectTable {
     pub fn new(limit: usize, store: Arc<Store>, eviction: Arc<EvictionManager>) -> Self {
         Self {
-            entries: DashMap::new(),
-            clock: Mutex::default(),
+            entries: DashMap::default(),
+            clock: SegQueue::new(),
+            retired: AtomicUsize::new(0),
             limit,
             store,
             eviction,
@@ -110,6 +117,11 @@ impl ObjectTable {
 
     pub fn get(&self, id: ObjectId) -> Option<Arc<TableEntry>> {
         self.entries.get(&id).map(|entry| entry.clone())
+    }
+
+    /// The entry for `id`, if it says what the disk has.
+    pub fn loaded(&self, id: ObjectId) -> Option<Arc<TableEntry>> {
+        self.get(id).filter(|entry| entry.loaded.initialized())
     }
 
     pub fn all(&self) -> Vec<Arc<TableEntry>> {
@@ -123,39 +135,40 @@ impl ObjectTable {
             }
             return entry;
         }
-        let mut clock = self.clock.lock();
-        self.shrink(&mut clock);
+        self.make_room();
         let entry = self.entries.entry(key.id).or_insert_with(|| {
-            clock.push_back(key.id);
+            self.clock.push(key.id);
             Arc::new(TableEntry::new(key.clone()))
         });
         entry.clone()
     }
 
-    /// Removes the entries that purges have left. Scattered over the heap, they keep far more of it
-    /// from being handed back than they take.
+    /// Removes entries that lead to nothing: some, or all after a large purge. Scattered over the
+    /// heap, they keep far more of it from being handed back than they take.
     pub fn sweep(&self) {
-        let is_spare = |_: &_, entry: &Arc<TableEntry>| entry.is_idle() && entry.is_blank();
-        self.clock
-            .lock()
-            .retain(|id| self.entries.remove_if(id, is_spare).is_none());
+        let count = SWEPT + 16 * self.retired.swap(0, Relaxed);
+        for _ in 0..count.min(self.clock.len()) {
+            self.look_at_next(|entry| entry.is_blank());
+        }
     }
 
     /// Removes idle entries by the second-chance rule, doing a bounded amount of work.
-    fn shrink(&self, clock: &mut VecDeque<ObjectId>) {
+    fn make_room(&self) {
         for _ in 0..16 {
-            let Some(id) = (clock.len() >= self.limit)
-                .then(|| clock.pop_front())
-                .flatten()
-            else {
+            if self.clock.len() < self.limit {
                 return;
-            };
-            let is_spare = |_: &_, entry: &Arc<TableEntry>| {
-                !entry.used.swap(false, Relaxed) && entry.is_idle()
-            };
-            if self.entries.remove_if(&id, is_spare).is_none() {
-                clock.push_back(id);
             }
+            self.look_at_next(|entry| !entry.used.swap(false, Relaxed));
+        }
+    }
+
+    /// Removes the entry under the clock's hand if it is idle and `is_spare`, and moves the hand on.
+    fn look_at_next(&self, is_spare: impl FnOnce(&TableEntry) -> bool) {
+        let goes = |_: &_, entry: &Arc<TableEntry>| is_spare(entry) && entry.is_idle();
+        if let Some(id) = self.clock.pop()
+            && self.entries.remove_if(&id, goes).is_none()
+        {
+            self.clock.push(id);
         }
     }
 
@@ -170,15 +183,9 @@ impl ObjectTable {
     }
 
     async fn load(&self, entry: &TableEntry) -> Result<(), Error> {
-        let (store, id) = (self.store.clone(), entry.key.id);
-        let loading = tokio::task::spawn_blocking(move || {
-            store.load(id).or_else(|_| {
-                store.shed_files();
-                store.load(id)
-            })
-        });
-        let Ok(Ok(loaded)) = loading.await else {
-            return Err(Error::Exhausted);
+        let loaded = match self.store.load(entry.key.id, Access::Cached) {
+            Ok(loaded) => loaded,
+            Err(_) => self.load_from_disk(entry.key.id).await?,
         };
         *entry.object.write() = loaded.and_then(|(stored, description)| {
             let record: ObjectRecord = serde_json::from_slice(&description).ok()?;
@@ -191,6 +198,24 @@ impl ObjectTable {
             )))
         });
         Ok(())
+    }
+
+    async fn load_from_disk(
+        &self,
+        id: ObjectId,
+    ) -> Result<Option<(Arc<StoredObject>, Bytes)>, Error> {
+        let store = self.store.clone();
+        let loading = tokio::task::spawn_blocking(move || {
+            store.load(id, Access::Blocking).or_else(|_| {
+                store.shed_files();
+                store.load(id, Access::Blocking)
+            })
+        });
+        loading
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(Error::Exhausted)
     }
 
     /// Makes the key of `object` lead to nothing, if it still leads there.
@@ -206,6 +231,7 @@ impl ObjectTable {
     /// Call this with the entry's object locked, so that no successor is stored before it.
     pub fn retire(&self, entry: &Arc<TableEntry>, object: &Object, why: RetireReason) {
         self.eviction.retire(object, why);
+        self.retired.fetch_add(1, Relaxed);
         // Until the head is deleted, only the entry keeps it from being loaded again.
         let entry = entry.clone();
         self.store.after(move || drop(entry));

@@ -36,8 +36,9 @@ impl WatchProgress {
         let (placement, length, geometry) =
             (object.placement(), object.length(), object.geometry());
         // A segment is valued by the stretch in which it starts.
-        let bytes = geometry.segment_bytes(block.segment(), length).start
-            ..geometry.offset(block).saturating_add(1);
+        let bytes = geometry
+            .segment_bytes(geometry.segment(block), length)
+            .start..geometry.offset(block).saturating_add(1);
         let density = length
             .zip(placement.span)
             .map_or(1.0, |(length, span)| length as f64 / span.max(1) as f64);

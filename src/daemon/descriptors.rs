@@ -9,7 +9,7 @@ const SPARE: usize = 24;
 pub struct DescriptorBudget {
     /// For segment files and viewers together. An eighth of all descriptors is left for origins.
     shared: usize,
-    /// Segment files may always have this many, and at most this many.
+    /// Connections leave segment files this many, and those stay open up to this many.
     least_files: usize,
     most_files: usize,
 }
@@ -20,11 +20,12 @@ impl DescriptorBudget {
         self.shared.saturating_sub(self.least_files).max(1)
     }
 
-    /// How many segment files may be open beside so many `connections`, and as many again to come.
+    /// How many segment files may stay open beside so many `connections`. Each of those may need a
+    /// file of its own, and as many again may come.
     pub fn files(self, connections: usize) -> usize {
         self.shared
-            .saturating_sub(2 * connections)
-            .clamp(self.least_files, self.most_files)
+            .saturating_sub(3 * connections)
+            .clamp(self.least_files.div_ceil(16), self.most_files)
     }
 }
 

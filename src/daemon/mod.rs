@@ -276,11 +276,11 @@ async fn recover(housekeeper: &Housekeeper, cache: &Cache) {
     std::thread::spawn(move || {
         exit_on_panic("the scan of the cache folder", || housekeeper.recover());
         if done.send(()).is_err() {
-            tracing::info!("the cache folder is scanned, and misses are stored");
+            tracing::info!("the cache folder is scanned");
         }
     });
     if timeout(RECOVERY_TIMEOUT, recovered).await.is_err() {
-        tracing::info!("scanning the cache folder; hits are served meanwhile, and misses relayed");
+        tracing::info!("scanning the cache folder; hits are served and misses stored meanwhile");
     } else if let Err(error) = cache.eviction().flush().await {
         tracing::warn!("the cache may be larger than its size: {error}");
     }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use http::{HeaderMap, StatusCode};
 
 use crate::cache::{ObjectHandle, ReadMode};
-use crate::geometry::segment_blocks;
 use crate::layered::AssembledStream;
 use crate::link::WINDOW;
 use crate::sessions::Meter;
@@ -30,11 +29,9 @@ impl ViewerContent for ObjectHandle {
         let mut prefetch_end = 0;
         if meter.start_read(std::slice::from_ref(self), range.start) {
             let geometry = self.geometry();
-            let next = geometry
-                .block(range.end.saturating_sub(1))
-                .segment()
-                .saturating_add(1);
-            prefetch_end = geometry.offset(segment_blocks(next).end).max(
+            let last = geometry.block(range.end.saturating_sub(1));
+            let next = geometry.segment(last).saturating_add(1);
+            prefetch_end = geometry.offset(geometry.segment_blocks(next).end).max(
                 range
                     .end
                     .saturating_add(meter.watch_progress().deepen(window)),

@@ -14,12 +14,11 @@ use crate::media::Medium;
 use crate::media::cmsd::Cmsd;
 use crate::origin::Priority;
 use crate::sessions::{
-    AdmissionStep, ContentPlace, LONGEST_PART, Meter, PlayRequest, Playable, SessionGuard,
-    part_priority,
+    AdmissionStep, ContentPlace, Meter, PlayRequest, Playable, SessionGuard, part_priority,
 };
 use crate::source::Source;
 use crate::time::Time;
-use crate::title::PartRef;
+use crate::title::{LONGEST_PART, PartRef};
 use crate::viewing::{AdmissionState, Choice, Request};
 
 /// A fetch that is limited to its reader's pace runs this far ahead of that reader.

@@ -116,10 +116,10 @@ impl ResponseBody {
             };
             self.has_copied = matches!(next, Some(Chunk::Memory(_)));
             match next {
-                Some(Chunk::Mapped(extent)) if !self.record.connection.accepts_mmap => {
-                    self.start_copy(extent)
-                }
-                Some(Chunk::Mapped(extent)) => return Poll::Ready(Ok(Some(self.lend(extent)))),
+                Some(Chunk::File(extent)) => match &self.record.connection.extents {
+                    Some(queue) => return Poll::Ready(Ok(Some(queue.push(extent)))),
+                    None => self.start_copy(extent),
+                },
                 Some(Chunk::Memory(bytes)) => return Poll::Ready(Ok(Some(bytes))),
                 None => return Poll::Ready(Ok(None)),
             }
@@ -128,23 +128,7 @@ impl ResponseBody {
 
     fn start_copy(&mut self, mut extent: Extent) {
         self.copying = Some(extent.split_to(TLS_COPY_SIZE).copy().boxed());
-        self.payload.next = (extent.len() > 0).then_some(Chunk::Mapped(extent));
-    }
-
-    /// Tells the socket which map the bytes are in. hyper passes them to it unread.
-    fn lend(&self, extent: Extent) -> Bytes {
-        let mut mappings = self.record.connection.mappings.lock();
-        // hyper queues no more than this many buffers.
-        if mappings.len() >= 16 {
-            mappings.remove(0);
-        }
-        if mappings
-            .last()
-            .is_none_or(|last| !Arc::ptr_eq(last, extent.mapping()))
-        {
-            mappings.push(extent.mapping().clone());
-        }
-        extent.into_unread_bytes()
+        self.payload.next = (extent.len() > 0).then_some(Chunk::File(extent));
     }
 }
 

@@ -18,10 +18,10 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use super::extents::ExtentQueue;
 use super::socket::Socket;
 use super::websocket::PendingSocket;
 use super::{HttpConfig, HttpServer, handler};
-use crate::source::Mapping;
 use crate::time::Time;
 
 const FIRST_REQUEST: Duration = Duration::from_millis(250);
@@ -39,10 +39,8 @@ pub struct HttpConnection {
     /// The same, written out once for all the lines of the access log.
     pub peer_text: Box<str>,
     pub secure: bool,
-    /// Whether its socket passes mapped bytes to the kernel unread.
-    pub accepts_mmap: bool,
-    /// The maps that the queued parts of responses are slices of.
-    pub mappings: Mutex<Vec<Arc<Mapping>>>,
+    /// `None` unless its socket can send from files.
+    pub extents: Option<ExtentQueue>,
     /// Responses that have not been handed over in full.
     pub responses: AtomicU32,
     /// Those of them that wait for strata or an origin, and not for the client.
@@ -71,8 +69,7 @@ impl HttpConnection {
             peer_text: peer.to_string().into(),
             secure,
             opened: Time::now(),
-            accepts_mmap: !secure,
-            mappings: Mutex::default(),
+            extents: (!secure).then(ExtentQueue::default),
             responses: AtomicU32::new(0),
             waiting: AtomicU32::new(0),
             blocked: AtomicBool::new(false),
@@ -142,7 +139,7 @@ pub async fn serve(
     let service =
         service_fn(|request| handler::handle(connection.clone(), request).map(Ok::<_, Infallible>));
     let mut http1 = http1::Builder::new();
-    // Without `writev`, hyper would copy bodies, and so read from the maps.
+    // Without `writev`, hyper would copy bodies, and the socket could not tell stand-ins from bytes.
     http1
         .writev(true)
         .max_buf_size(limits.header_size.0 as usize)

@@ -7,6 +7,7 @@ mod conditions;
 mod connection;
 mod content;
 mod cors;
+mod extents;
 mod failure;
 mod forwarded;
 mod handler;

@@ -1,5 +1,5 @@
-//! A socket that sends large slices of mapped files with `sendfile`, while hyper keeps charge of
-//! HTTP. Writing them from the map would copy them, at well under half the speed.
+//! A socket that sends the bytes of cache files with `sendfile`, while hyper keeps charge of HTTP.
+//! Writing them would copy them, at well under half the speed.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
@@ -17,19 +17,21 @@ use tokio::net::TcpStream;
 
 use super::backlog;
 use super::connection::HttpConnection;
-use crate::source::{Extent, Mapping};
+use super::extents::{self, ExtentQueue};
+use crate::source::Extent;
 use crate::time::Time;
 
-/// Below this, one `writev` of head and body is cheaper than two calls.
+/// Below this, one call with the head and the mapped body is cheaper than two calls.
 const SENDFILE_SIZE: usize = 32 * 1024;
 
-/// After a client has paused for this long, its queued bytes may have left the page cache.
+/// Bytes that have been queued for this long may have left the page cache.
 const COOLING_TIME: Duration = Duration::from_secs(2);
 
 pub struct Socket {
     stream: TcpStream,
     connection: Arc<HttpConnection>,
-    blocked_at: Option<Time>,
+    /// If the queued extents have had to wait: since when they have not been seen in the page cache.
+    unseen_since: Option<Time>,
     /// What the kernel held for the client at the last look, while it took no more.
     backlog: Option<usize>,
     /// Reads the bytes that are to be sent next back into the page cache.
@@ -42,31 +44,10 @@ impl Socket {
         Self {
             stream,
             connection,
-            blocked_at: None,
+            unseen_since: None,
             backlog: None,
             warming: None,
         }
-    }
-
-    /// The first of `buffers` that is to go by `sendfile`, with its map and its offset there.
-    /// After a wait, even a small one does, since the file may have been cut meanwhile.
-    fn find_mapped(&self, buffers: &[IoSlice<'_>]) -> Option<(usize, Arc<Mapping>, usize)> {
-        let least = if self.blocked_at.is_some() {
-            1
-        } else {
-            SENDFILE_SIZE
-        };
-        let mut large = buffers
-            .iter()
-            .enumerate()
-            .filter(|(_, buffer)| buffer.len() >= least);
-        large.find_map(|(index, buffer)| {
-            let mappings = self.connection.mappings.lock();
-            mappings
-                .iter()
-                .find_map(|mapping| Some((index, mapping.offset_of(buffer)?, mapping)))
-                .map(|(index, offset, mapping)| (index, mapping.clone(), offset))
-        })
     }
 
     /// A socket is writable again only when a third of its megabytes have gone, which takes a slow
@@ -83,51 +64,80 @@ impl Socket {
         cx: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Some((index, mapping, offset)) = self.find_mapped(buffers) else {
+        let Some(index) = buffers.iter().position(|own| extents::is_stand_in(own)) else {
             return Pin::new(&mut self.stream).poll_write_vectored(cx, buffers);
         };
-        let range = offset..offset + buffers[index].len();
         loop {
             ready!(self.stream.poll_write_ready(cx))?;
-            let has_cooled = |at: &mut Time| index == 0 && Time::now() - *at > COOLING_TIME;
-            if self.blocked_at.take_if(has_cooled).is_some() && !mapping.is_resident(range.clone())
-            {
-                self.warming = Some(
-                    Extent::new(mapping.clone(), range.clone())
-                        .copy()
-                        .map(drop)
-                        .boxed(),
-                );
-            }
-            if let Some(warming) = &mut self.warming {
-                ready!(warming.poll_unpin(cx));
-                self.warming = None;
-            }
-            let sent = self.stream.try_io(Interest::WRITABLE, || {
-                Ok(if index > 0 {
-                    let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
-                    sendmsg(
-                        &self.stream,
-                        &buffers[..index],
-                        &mut SendAncillaryBuffer::default(),
-                        flags,
-                    )?
-                } else {
-                    rustix::fs::sendfile(
-                        &self.stream,
-                        mapping.file(),
-                        Some(&mut (offset as u64)),
-                        range.len(),
-                    )?
-                })
-            });
-            if !sent
-                .as_ref()
-                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-            {
-                return Poll::Ready(sent);
+            ready!(self.poll_resident(cx));
+            let send = || {
+                self.queue()
+                    .send_next(|extent| self.send(&buffers[..index], extent))
+            };
+            match self.stream.try_io(Interest::WRITABLE, send) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => {
+                    if sent.is_ok() && self.queue().is_empty() {
+                        self.unseen_since = None;
+                    }
+                    return Poll::Ready(sent);
+                }
             }
         }
+    }
+
+    fn queue(&self) -> &ExtentQueue {
+        let queue = self.connection.extents.as_ref();
+        queue.expect("a stand-in comes from the queue")
+    }
+
+    /// Ready when sending the next extent will not wait for the disk.
+    fn poll_resident(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self
+            .unseen_since
+            .is_some_and(|since| Time::roughly_now() - since > COOLING_TIME)
+        {
+            self.unseen_since = Some(Time::roughly_now());
+            let cold = self.queue().cold_extents();
+            self.warming = Some(
+                join_all(cold.into_iter().map(Extent::page_in))
+                    .map(drop)
+                    .boxed(),
+            );
+        }
+        if let Some(warming) = &mut self.warming {
+            ready!(warming.poll_unpin(cx));
+            self.warming = None;
+        }
+        Poll::Ready(())
+    }
+
+    /// Sends as much of `head` and then of `extent` as the socket takes. Returns the bytes of each.
+    fn send(&self, head: &[IoSlice<'_>], extent: &Extent) -> io::Result<(usize, usize)> {
+        let send = |buffers: &[IoSlice<'_>], flags| {
+            let (control, flags) = (
+                &mut SendAncillaryBuffer::default(),
+                flags | SendFlags::NOSIGNAL,
+            );
+            sendmsg(&self.stream, buffers, control, flags)
+        };
+        // After a wait even a small one goes by `sendfile`, since its file may have been cut meanwhile.
+        if let ([head], Some(body)) = (head, extent.unread_bytes())
+            && body.len() < SENDFILE_SIZE
+            && self.unseen_since.is_none()
+        {
+            let sent = send(&[*head, IoSlice::new(body)], SendFlags::empty())?;
+            return Ok((sent.min(head.len()), sent.saturating_sub(head.len())));
+        }
+        if head.is_empty() {
+            return Ok((0, extent.send_to(&self.stream)?));
+        }
+        let sent = send(head, SendFlags::MORE)?;
+        if sent < head.iter().map(|buffer| buffer.len()).sum() {
+            return Ok((sent, 0));
+        }
+        // An error will come again at the next call, which has no bytes to report.
+        Ok((sent, extent.send_to(&self.stream).unwrap_or(0)))
     }
 }
 
@@ -168,12 +178,19 @@ impl AsyncWrite for Socket {
     ) -> Poll<io::Result<usize>> {
         let sent = self.poll_send(cx, buffers);
         if sent.is_pending() {
-            self.blocked_at.get_or_insert_with(Time::now);
+            if self
+                .connection
+                .extents
+                .as_ref()
+                .is_some_and(|queue| !queue.is_empty())
+            {
+                self.unseen_since.get_or_insert_with(Time::roughly_now);
+            }
             if self.connection.blocked.swap(true, Relaxed) {
                 self.look_at_backlog();
             }
         } else if self.connection.blocked.load(Relaxed) {
-            (self.blocked_at, self.backlog) = (None, None);
+            self.backlog = None;
             self.connection.blocked.store(false, Relaxed);
             self.connection.note_progress();
             if let Some(body) = self.connection.held_back.lock().take() {
@@ -187,9 +204,7 @@ impl AsyncWrite for Socket {
         true
     }
 
-    /// hyper flushes when it has nothing left queued.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.connection.mappings.lock().clear();
         Poll::Ready(Ok(()))
     }
 

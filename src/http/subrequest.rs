@@ -14,14 +14,14 @@ use super::{HttpServer, handler};
 use crate::source::Error;
 
 impl HttpServer {
-    /// The body is copied out of the maps, so any socket may send it.
+    /// The body is copied out of the files, so any socket may send it.
     pub async fn answer_subrequest(
         self: Arc<Self>,
         peer: IpAddr,
         request: Request<Incoming>,
     ) -> Response<UnsyncBoxBody<Bytes, Error>> {
         let mut connection = HttpConnection::new(self, peer, false);
-        connection.accepts_mmap = false;
+        connection.extents = None;
         let response = handler::handle(Arc::new(connection), request).await;
         response.map(BodyExt::boxed_unsync)
     }

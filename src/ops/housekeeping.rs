@@ -29,6 +29,7 @@ impl Housekeeper {
         } = &*self.services;
         link_memory::load(cache, pacer);
         catalog.load();
+        cache.eviction().recover_usage();
         demand.load(cache);
         cache.eviction().recover();
     }
@@ -60,6 +61,7 @@ impl Housekeeper {
             .catalog
             .collect_garbage(2 * services.sessions.idle_timeout());
         services.demand.tick();
+        services.cache.eviction().measure_disk();
         services.cache.eviction().tick();
     }
 

@@ -32,6 +32,9 @@ const TENDENCY_SECONDS: f64 = 300.0;
 /// Weights change with time, so this many of the least frequent are weighed for each eviction.
 const CANDIDATES: usize = 16;
 
+/// The shares add up to at least so many bytes after a change of capacity.
+const LEAST_DIVIDED: u64 = 1 << 16;
+
 /// Viewings between re-allocations, and the difference in demand, as a share of the highest, that
 /// moves one step.
 const PERIOD: u32 = 200;
@@ -327,10 +330,12 @@ impl Policy for Mcw {
     }
 
     fn resize(&mut self, capacity: u64) {
-        let factor = capacity as f64 / self.resident().capacity().max(1) as f64;
-        self.classes
-            .iter_mut()
-            .for_each(|class| class.share = (class.share as f64 * factor) as u64);
+        // The shares keep their proportions, even while there is no capacity to divide.
+        let total: u64 = self.classes.iter().map(|class| class.share).sum();
+        let factor = capacity.max(LEAST_DIVIDED) as f64 / total.max(1) as f64;
+        for class in &mut self.classes {
+            class.share = (class.share as f64 * factor).round() as u64;
+        }
         self.ranking.resident.resize(capacity);
     }
 

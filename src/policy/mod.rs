@@ -86,7 +86,7 @@ pub trait Policy: Send {
     /// Lets `change` alter what the resident set has of `title`, and takes note of the result.
     fn edit(&mut self, title: TitleId, change: &mut dyn FnMut(&mut ResidentSet));
 
-    /// Frees the space for a segment that is not resident, or refuses it and evicts nothing.
+    /// Frees the space for a segment's charge from other titles, or refuses it and evicts nothing.
     fn make_room(&mut self, title: TitleId, segment: &Segment, now: Time) -> CacheVerdict;
 
     /// Changes the budget's capacity, and evicts nothing.
@@ -112,7 +112,7 @@ pub trait Policy: Send {
         None
     }
 
-    /// Takes back what [`Self::save_counts`] gave, before anything is restored to the resident set.
+    /// Takes back what [`Self::save_counts`] gave.
     fn load_counts(&mut self, _: &[u8]) {}
 
     /// Hands over a planner's decision, and returns what that evicts.
@@ -151,14 +151,22 @@ impl dyn Policy {
         evicted
     }
 
-    /// Bytes of `segment` have arrived from the origin.
+    /// Bytes of `segment` have arrived from the origin. If it is resident and its charge has grown,
+    /// a refusal leaves it as it was.
     pub fn offer(&mut self, title: TitleId, segment: Segment, now: Time) -> CacheVerdict {
-        if self.resident().holds(title, &segment) {
+        let held = self.resident().held(title, &segment);
+        let charge = segment
+            .charge
+            .saturating_sub(held.map_or(0, |held| held.charge));
+        if held.is_some() && charge == 0 {
             return CacheVerdict::Keep(Vec::new());
         }
-        let verdict = self.make_room(title, &segment, now);
+        let verdict = self.make_room(title, &Segment { charge, ..segment }, now);
         if verdict != CacheVerdict::Refuse {
-            self.alter(title, |resident| resident.insert(title, segment, now));
+            self.alter(title, |resident| match held {
+                Some(_) => resident.recharge(title, &segment),
+                None => resident.insert(title, segment, now),
+            });
         }
         verdict
     }

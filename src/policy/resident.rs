@@ -31,6 +31,10 @@ pub struct ResidentTitle {
     pub segments: Box<[Segment]>,
 }
 
+fn order(segment: &Segment) -> (TrackId, u64, SegmentId) {
+    (segment.track, segment.start, segment.id)
+}
+
 impl ResidentTitle {
     pub fn gap(&self) -> Option<Duration> {
         self.gap.map(Duration::from_secs_f32)
@@ -41,7 +45,6 @@ impl ResidentTitle {
     }
 
     fn position(&self, segment: &Segment) -> Result<usize, usize> {
-        let order = |segment: &Segment| (segment.track, segment.start, segment.id);
         self.segments.binary_search_by_key(&order(segment), order)
     }
 
@@ -50,6 +53,22 @@ impl ResidentTitle {
             let (before, after) = self.segments.split_at(at);
             self.segments = [before, &[segment], after].concat().into();
         }
+    }
+
+    /// In one pass, however many they are.
+    fn insert_all(&mut self, mut new: Vec<Segment>) {
+        new.sort_unstable_by_key(order);
+        let mut all = Vec::with_capacity(self.segments.len() + new.len());
+        let mut copied = 0;
+        for segment in new {
+            if let Err(at) = self.position(&segment) {
+                all.extend_from_slice(&self.segments[copied..at]);
+                all.push(segment);
+                copied = at;
+            }
+        }
+        all.extend_from_slice(&self.segments[copied..]);
+        self.segments = all.into();
     }
 
     /// Removes and returns the segments that `is_doomed` picks.
@@ -116,6 +135,7 @@ pub struct ResidentSet {
     capacity: u64,
     /// The space that later segments leave to openings. Without any, there is only one tier.
     reserved: u64,
+    opening_share: f64,
     titles: BTreeMap<TitleId, ResidentTitle>,
     stacks: [Stack; 2],
     /// False for a policy that keeps an order of its own, and so leaves the stacks empty.
@@ -127,7 +147,8 @@ impl ResidentSet {
     pub(super) fn new(capacity: u64, opening_share: f64) -> Self {
         Self {
             capacity,
-            reserved: (capacity as f64 * opening_share) as u64,
+            reserved: reserved(capacity, opening_share),
+            opening_share,
             titles: BTreeMap::new(),
             stacks: Default::default(),
             is_ordered: true,
@@ -147,10 +168,8 @@ impl ResidentSet {
     }
 
     pub(super) fn resize(&mut self, capacity: u64) {
-        // The tiers must stay as they are, however little is left for openings.
-        let reserved =
-            (self.reserved as f64 * capacity as f64 / self.capacity.max(1) as f64) as u64;
-        (self.capacity, self.reserved) = (capacity, reserved.max(self.reserved.min(1)));
+        self.capacity = capacity;
+        self.reserved = reserved(capacity, self.opening_share);
     }
 
     pub fn is_playing(&self, title: TitleId) -> bool {
@@ -169,9 +188,19 @@ impl ResidentSet {
         self.titles.get(&id)
     }
 
-    pub fn holds(&self, title: TitleId, segment: &Segment) -> bool {
-        self.title(title)
-            .is_some_and(|title| title.position(segment).is_ok())
+    /// The resident segment that is `segment`, with whatever charge.
+    pub fn held(&self, title: TitleId, segment: &Segment) -> Option<Segment> {
+        let title = self.title(title)?;
+        Some(title.segments[title.position(segment).ok()?])
+    }
+
+    /// Changes what a resident segment is charged to the charge of `segment`.
+    pub(super) fn recharge(&mut self, title: TitleId, segment: &Segment) {
+        self.update(title, |title| {
+            if let Ok(at) = title.position(segment) {
+                title.segments[at].charge = segment.charge;
+            }
+        });
     }
 
     /// Adds a segment. `last` stands in for the latest viewing of a title that has had none.
@@ -184,10 +213,15 @@ impl ResidentSet {
         });
     }
 
-    /// Adds a segment of a title that an earlier run last saw viewed at `last`.
-    pub fn restore(&mut self, title: TitleId, segment: Segment, last: Time) {
-        self.insert(title, segment, last);
-        self.update(title, |title| title.is_viewed = true);
+    /// Adds segments of a title that an earlier run last saw viewed at `last`.
+    pub fn restore(&mut self, title: TitleId, segments: Vec<Segment>, last: Time) {
+        self.update(title, |title| {
+            if title.last == Time(0) {
+                title.last = last;
+            }
+            title.is_viewed = true;
+            title.insert_all(segments);
+        });
     }
 
     /// Forgets one version of an object, or all of them, and returns the segments.
@@ -325,6 +359,11 @@ impl ResidentSet {
         }
         result
     }
+}
+
+/// The tiers must stay as they are, however little a capacity leaves for openings.
+fn reserved(capacity: u64, opening_share: f64) -> u64 {
+    ((capacity as f64 * opening_share) as u64).max((opening_share > 0.0).into())
 }
 
 fn tier(segment: &Segment, reserved: u64) -> Tier {

@@ -6,9 +6,7 @@ use std::time::Duration;
 use crate::cache::{BufferPin, ObjectHandle};
 use crate::ids::ObjectId;
 use crate::media::Medium;
-
-/// A longer part, or a longer range of one, is read as a file is.
-pub const LONGEST_PART: Duration = Duration::from_secs(30);
+use crate::title::LONGEST_PART;
 
 /// The place of a response's content in its track.
 pub struct ContentPlace {

@@ -21,7 +21,7 @@ mod viewer;
 mod viewing;
 
 pub use admission::{AdmissionControl, AdmissionStep, IfFull, PlayRequest};
-pub use delivery::{ContentPlace, LONGEST_PART};
+pub use delivery::ContentPlace;
 pub use demand::{DemandLog, DemandSource};
 pub use meter::Meter;
 pub use part_requests::PartRequester;

@@ -13,7 +13,6 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 use super::context::SessionContext;
-use super::delivery::LONGEST_PART;
 use super::part_requests::GivenManifests;
 use super::playable::Playable;
 use crate::cache::{BufferPin, Cache, CacheAnswer, CacheRequest, ObjectHandle};
@@ -24,7 +23,7 @@ use crate::media::Medium;
 use crate::origin::{Claim, Priority};
 use crate::source::Source;
 use crate::time::Time;
-use crate::title::{Part, PartRef};
+use crate::title::{LONGEST_PART, Part, PartRef};
 use crate::units::Rate;
 use crate::viewing::{PlayheadId, Playheads, Prefetch};
 

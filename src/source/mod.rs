@@ -2,7 +2,8 @@
 
 mod chunk_reader;
 mod error;
-mod mapping;
+mod extent;
+mod file;
 mod memory;
 mod range;
 mod status;
@@ -16,7 +17,8 @@ use http::{HeaderMap, StatusCode};
 
 pub use chunk_reader::ChunkReader;
 pub use error::Error;
-pub use mapping::{Extent, Mapping};
+pub use extent::Extent;
+pub use file::{CacheFile, has_pages};
 pub use memory::Memory;
 pub use range::RangeSpec;
 pub use status::{CacheStatus, Forward, Outcome, Reason};
@@ -25,17 +27,20 @@ pub use status::{CacheStatus, Forward, Outcome, Reason};
 /// stops reading can pin.
 pub const COPY_SIZE: usize = 32 * 1024;
 
+/// The most bytes in a [`Chunk::File`].
+pub const MAX_EXTENT_SIZE: usize = 8 << 20;
+
 /// The next bytes of a range.
 pub enum Chunk {
     Memory(Bytes),
-    Mapped(Extent),
+    File(Extent),
 }
 
 impl Chunk {
     pub fn len(&self) -> usize {
         match self {
             Self::Memory(bytes) => bytes.len(),
-            Self::Mapped(extent) => extent.len(),
+            Self::File(extent) => extent.len(),
         }
     }
 
@@ -43,13 +48,13 @@ impl Chunk {
     pub fn split_to(&mut self, count: usize) -> Self {
         match self {
             Self::Memory(bytes) => Self::Memory(bytes.split_to(count.min(bytes.len()))),
-            Self::Mapped(extent) => Self::Mapped(extent.split_to(count)),
+            Self::File(extent) => Self::File(extent.split_to(count)),
         }
     }
 
     /// Copies the bytes into `targets`, which have room for just them.
     pub async fn scatter(self, targets: &mut [IoSliceMut<'_>]) -> Result<(), Error> {
-        if !matches!(&self, Self::Mapped(extent) if extent.try_scatter(targets)) {
+        if !matches!(&self, Self::File(extent) if extent.try_scatter(targets)) {
             let mut bytes = self.into_bytes().await?;
             targets
                 .iter_mut()
@@ -62,7 +67,7 @@ impl Chunk {
     pub async fn into_bytes(self) -> Result<Bytes, Error> {
         match self {
             Self::Memory(bytes) => Ok(bytes),
-            Self::Mapped(extent) => extent
+            Self::File(extent) => extent
                 .copy()
                 .await
                 .map_err(|error| Error::Broken(error.to_string().into())),

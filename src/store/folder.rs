@@ -3,16 +3,25 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::Access;
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::access::Access;
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId, Version};
+use crate::source::has_pages;
 use crate::units::Size;
 
 /// The version of the folder's layout and of every file in it.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
+
+/// Format 2 has only added to format 1, so a folder may hold files of both.
+pub fn is_readable(format: u32) -> bool {
+    (1..=FORMAT).contains(&format)
+}
 
 /// The unit in which file systems hand out space.
 pub const PAGE: u64 = 4096;
@@ -58,6 +67,7 @@ enum Problem {
 }
 
 /// A file in one of the shards.
+#[derive(Clone, Copy)]
 pub enum FileName {
     Head(ObjectId),
     Segment(SegmentId),
@@ -80,13 +90,41 @@ impl FileName {
             index: index.parse().ok()?,
         }))
     }
+
+    /// Its path within the folder. Every hit on a closed file asks, so this does without `format!`.
+    fn path(self) -> String {
+        let mut path = String::with_capacity(56);
+        let push_hex = |path: &mut String, number: u64, digits: u32| {
+            let digit = |place| b"0123456789abcdef"[(number >> (4 * place)) as usize & 15];
+            path.extend((0..digits).rev().map(|place| char::from(digit(place))));
+        };
+        let (Self::Head(object) | Self::Segment(SegmentId { object, .. })) = self;
+        path.push_str("objects/");
+        push_hex(&mut path, object.0 % SHARDS, 2);
+        path.push('/');
+        push_hex(&mut path, object.0, 16);
+        path.push('.');
+        match self {
+            Self::Head(_) => path.push_str("head"),
+            Self::Segment(id) => {
+                push_hex(&mut path, id.version.0.into(), 8);
+                path.extend([".", itoa::Buffer::new().format(id.index)]);
+            }
+        }
+        path
+    }
 }
 
 pub struct Folder {
     root: PathBuf,
     pub geometry: Geometry,
     pub salt: u64,
-    _lock: File,
+    /// Whether [`has_pages`] works here. It does not on an old kernel, or through an overlay.
+    pub counts_pages: bool,
+    /// Its marker still names an older format.
+    is_outdated: AtomicBool,
+    /// The folder itself, locked.
+    handle: File,
 }
 
 impl Folder {
@@ -99,7 +137,7 @@ impl Folder {
 
     fn try_open(root: &Path, geometry: Geometry) -> Result<Self, Problem> {
         fs::create_dir_all(root)?;
-        rustix::fs::access(root, Access::WRITE_OK).map_err(io::Error::from)?;
+        rustix::fs::access(root, rustix::fs::Access::WRITE_OK).map_err(io::Error::from)?;
         let lock = File::open(root)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Problem::Locked,
@@ -109,13 +147,21 @@ impl Folder {
             root: root.into(),
             geometry,
             salt: fastrand::u64(..),
-            _lock: lock,
+            counts_pages: false,
+            is_outdated: AtomicBool::new(false),
+            handle: lock,
         };
         match fs::read(root.join(MARKER)) {
-            Ok(marker) => folder.salt = check_marker(&marker, geometry)?,
+            Ok(marker) => {
+                let marker = check_marker(&marker, geometry)?;
+                folder.salt = marker.salt;
+                folder.is_outdated = (marker.format < FORMAT).into();
+            }
             Err(error) if error.kind() == io::ErrorKind::NotFound => folder.claim()?,
             Err(error) => return Err(error.into()),
         }
+        // The marker has just been read or written.
+        folder.counts_pages = has_pages(&File::open(root.join(MARKER))?, &(0..1));
         remove(&root.join(SCRATCH))?;
         Ok(folder)
     }
@@ -140,6 +186,23 @@ impl Folder {
         File::open(&self.root)?.sync_all()
     }
 
+    /// Call this before writing any file, so that an older strata refuses the folder rather than
+    /// misread it. Not doing so at the start lets a full disk still serve its hits.
+    pub fn upgrade(&self) -> io::Result<()> {
+        if self.is_outdated.load(Relaxed) {
+            self.write_marker()?;
+            self.is_outdated.store(false, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The bytes and the inodes that its file system has free. `None` stands for no limit.
+    pub fn free_space(&self) -> io::Result<(Option<u64>, Option<u64>)> {
+        let disk = rustix::fs::statvfs(&self.root)?;
+        let bytes = (disk.f_blocks > 0).then_some(disk.f_bavail.saturating_mul(disk.f_frsize));
+        Ok((bytes, (disk.f_files > 0).then_some(disk.f_favail)))
+    }
+
     pub fn note(&self, name: &str) -> PathBuf {
         self.root.join(name)
     }
@@ -162,13 +225,25 @@ impl Folder {
         }
     }
 
-    pub fn head(&self, object: ObjectId) -> PathBuf {
-        self.shard(object).join(format!("{object}.head"))
+    pub fn path(&self, name: FileName) -> PathBuf {
+        self.root.join(name.path())
     }
 
-    pub fn segment(&self, id: SegmentId) -> PathBuf {
-        self.shard(id.object)
-            .join(format!("{}.{:08x}.{}", id.object, id.version.0, id.index))
+    /// Opens a file for reading. Noting the time of access would be a write, and could wait.
+    pub fn open_file(&self, name: FileName, access: Access) -> io::Result<File> {
+        let (flags, mode) = (OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
+        let open = |flags| match access {
+            Access::Cached => {
+                let flags = flags | OFlags::NONBLOCK;
+                openat2(&self.handle, name.path(), flags, mode, ResolveFlags::CACHED)
+            }
+            Access::Blocking => rustix::fs::open(self.path(name), flags, mode),
+        };
+        match open(flags | OFlags::NOATIME) {
+            // Only a file's owner may ask for that.
+            Err(Errno::PERM) => Ok(open(flags)?.into()),
+            file => Ok(file?.into()),
+        }
     }
 
     /// Writes a file so that a kill leaves the old content or the new; with `durable`, a power cut
@@ -184,15 +259,14 @@ impl Folder {
     }
 }
 
-/// Returns the folder's salt.
-fn check_marker(bytes: &[u8], geometry: Geometry) -> Result<u64, Problem> {
+fn check_marker(bytes: &[u8], geometry: Geometry) -> Result<Marker, Problem> {
     let marker: Marker = serde_json::from_slice(bytes).map_err(|_| Problem::Damaged)?;
     if marker.format > FORMAT {
         Err(Problem::Newer(marker.format))
     } else if marker.block_size != geometry.block_size() {
         Err(Problem::BlockSize(Size(marker.block_size)))
     } else {
-        Ok(marker.salt)
+        Ok(marker)
     }
 }
 

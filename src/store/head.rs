@@ -5,11 +5,15 @@ use std::io;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::folder::{FORMAT, Folder, PAGE, is_out_of_files};
+use super::access::Access;
+use super::folder::{self, FORMAT, FileName, Folder, PAGE, is_out_of_files, is_readable};
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, Version};
 
 pub const HEAD_MAGIC: &[u8; 8] = b"STRATAHD";
+
+/// Added to the block size of an object whose segments do not double.
+const FLAT: u32 = 1;
 
 /// Says which version of an object is stored, and describes it.
 pub struct HeadFile {
@@ -23,24 +27,29 @@ pub struct HeadFile {
 impl HeadFile {
     /// A missing, damaged or unreadable head is no head. Only a lack of descriptors is an error,
     /// because it says nothing of the file.
-    pub fn read(folder: &Folder, object: ObjectId) -> io::Result<Option<Self>> {
-        match fs::read(folder.head(object)) {
+    pub fn read(folder: &Folder, object: ObjectId, access: Access) -> io::Result<Option<Self>> {
+        let file = folder.open_file(FileName::Head(object), access);
+        match file.and_then(|file| access.read_all(&file)) {
             Ok(bytes) => Ok(Self::decode(&bytes)),
-            Err(error) if is_out_of_files(&error) => Err(error),
+            Err(error) if access == Access::Cached || is_out_of_files(&error) => Err(error),
             Err(_) => Ok(None),
         }
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut body = unseal(HEAD_MAGIC, bytes)?;
+        let (version, layout) = (body.try_get_u32_le().ok()?, body.try_get_u32_le().ok()?);
+        let block_size = u64::from(layout & !FLAT);
+        if !block_size.is_power_of_two() || block_size < PAGE {
+            return None;
+        }
+        let mut geometry = Geometry::new(block_size);
+        if layout & FLAT != 0 {
+            geometry = geometry.flat();
+        }
         Some(Self {
-            version: Version(body.try_get_u32_le().ok()?),
-            geometry: Geometry::new(
-                body.try_get_u32_le()
-                    .ok()
-                    .filter(|size| size.is_power_of_two() && *size >= PAGE as u32)?
-                    .into(),
-            ),
+            version: Version(version),
+            geometry,
             length: body.try_get_u64_le().ok()?,
             description: Bytes::copy_from_slice(body),
         })
@@ -49,7 +58,8 @@ impl HeadFile {
     pub fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
         body.put_u32_le(self.version.0);
-        body.put_u32_le(self.geometry.block_size() as u32);
+        let flags = if self.geometry.is_flat() { FLAT } else { 0 };
+        body.put_u32_le(self.geometry.block_size() as u32 | flags);
         body.put_u64_le(self.length);
         body.put_slice(&self.description);
         seal(HEAD_MAGIC, &body)
@@ -74,6 +84,7 @@ pub enum StateFile {
     Counts,
     Demand,
     Link,
+    Usage,
 }
 
 impl StateFile {
@@ -84,6 +95,7 @@ impl StateFile {
             Self::Counts => ("counts", b"STRATACO"),
             Self::Demand => ("demand", b"STRATADE"),
             Self::Link => ("link", b"STRATALI"),
+            Self::Usage => ("usage", b"STRATAUS"),
         }
     }
 
@@ -94,7 +106,12 @@ impl StateFile {
 
     pub(super) fn write(self, folder: &Folder, body: &[u8]) -> io::Result<()> {
         let (name, magic) = self.name_and_magic();
-        folder.replace(&folder.note(name), &seal(magic, body), true)
+        let written = folder.replace(&folder.note(name), &seal(magic, body), true);
+        // The others may be out of date, but this one is a promise.
+        if written.is_err() && matches!(self, Self::Usage) {
+            folder::remove(&folder.note(name))?;
+        }
+        written
     }
 }
 
@@ -109,5 +126,5 @@ pub fn seal(magic: &[u8; 8], body: &[u8]) -> Vec<u8> {
 fn unseal<'a>(magic: &[u8; 8], file: &'a [u8]) -> Option<&'a [u8]> {
     let mut rest = file.strip_prefix(magic)?;
     let (format, checksum) = (rest.try_get_u32_le().ok()?, rest.try_get_u32_le().ok()?);
-    (format == FORMAT && checksum == crc32fast::hash(rest)).then_some(rest)
+    (is_readable(format) && checksum == crc32fast::hash(rest)).then_some(rest)
 }

@@ -1,11 +1,13 @@
-//! Segment files on disk, read through maps and guarded by checksums.
+//! Segment files on disk, sent from the page cache and guarded by checksums.
 //!
 //! The store keeps what it is told to keep and decides nothing. There is no index file: names are
 //! derived from ids, so an object can be served before the folder has been scanned.
 //! `docs/formats.md` describes the files and why a crash cannot corrupt them.
 
+mod access;
 mod folder;
 pub mod head;
+mod index;
 mod losses;
 mod object;
 mod open;
@@ -18,7 +20,8 @@ mod writer;
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Weak, mpsc};
 
 use bytes::Bytes;
@@ -27,31 +30,37 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::geometry::{Block, Geometry};
-use crate::ids::{ObjectId, SegmentId, Version};
+use crate::ids::{ById, ObjectId, SegmentId, Version};
 use crate::metrics::Metrics;
-use folder::Folder;
+use folder::{FileName, Folder};
+use head::HeadFile;
+use index::Index;
 use losses::LossCounters;
 use open::OpenFiles;
 use writer::WriteJob;
 
+pub use access::Access;
 pub use folder::{FIXED_OVERHEAD, OpenError};
 pub use head::StateFile;
 pub use object::{ReadResult, StoredObject};
 pub use recovery::Recovered;
+pub use writer::FreeSpace;
 
 /// What the store, its objects and its writer share.
 struct Disk {
     folder: Folder,
     metrics: Arc<Metrics>,
-    /// The segment files that exist.
-    index: Mutex<BTreeSet<SegmentId>>,
+    index: Index,
+    /// The scan has ended, so the index has every file.
+    is_scanned: AtomicBool,
     /// The objects in memory, which have to hear of changes to their files.
-    live: DashMap<(ObjectId, Version), Weak<StoredObject>>,
+    live: DashMap<(ObjectId, Version), Weak<StoredObject>, ById>,
     open_files: OpenFiles,
     losses: LossCounters,
     /// Files that could not be deleted. They are not loaded, and since their space is not free,
     /// nothing is written meanwhile.
     undeleted: Mutex<BTreeSet<PathBuf>>,
+    has_undeleted: AtomicBool,
     /// Held while a block that failed its checksum is read again and dropped.
     condemning: Mutex<()>,
     /// Changes to the folder have been failing.
@@ -62,6 +71,14 @@ impl Disk {
     fn live(&self, object: ObjectId, version: Version) -> Option<Arc<StoredObject>> {
         let stored = self.live.get(&(object, version))?.clone();
         stored.upgrade()
+    }
+
+    fn is_scanned(&self) -> bool {
+        self.is_scanned.load(Acquire)
+    }
+
+    fn is_undeleted(&self, name: FileName) -> bool {
+        self.has_undeleted.load(Relaxed) && self.undeleted.lock().contains(&self.folder.path(name))
     }
 }
 
@@ -83,11 +100,13 @@ impl Store {
         let disk = Arc::new(Disk {
             folder: Folder::open(path, geometry)?,
             metrics,
-            index: Mutex::default(),
-            live: DashMap::new(),
+            index: Index::default(),
+            is_scanned: AtomicBool::new(false),
+            live: DashMap::default(),
             open_files: OpenFiles::new(max_open_files),
             losses: LossCounters::default(),
             undeleted: Mutex::default(),
+            has_undeleted: AtomicBool::new(false),
             condemning: Mutex::default(),
             failing: AtomicBool::new(false),
         });
@@ -127,15 +146,71 @@ impl Store {
         StoredObject::create(&self.disk, id, geometry, length)
     }
 
-    /// The stored version of an object, and its description. Blocks.
-    pub fn load(&self, id: ObjectId) -> io::Result<Option<(Arc<StoredObject>, Bytes)>> {
-        StoredObject::load(&self.disk, id)
+    /// The stored version of an object, and its description.
+    pub fn load(
+        &self,
+        id: ObjectId,
+        access: Access,
+    ) -> io::Result<Option<(Arc<StoredObject>, Bytes)>> {
+        if self.disk.is_scanned() && self.disk.index.segments_of(id, None).is_empty() {
+            return Ok(None);
+        }
+        StoredObject::load(&self.disk, id, access)
     }
 
-    /// Scans the folder, deletes what a crash left incomplete, and reports the rest. It must
-    /// return before any block is written. Blocks.
-    pub fn recover(&self, found: impl FnMut(Recovered)) {
-        recovery::recover(&self.disk, found);
+    /// Whether an object that is not in memory had all its blocks when it was last looked at.
+    pub fn was_whole(&self, id: ObjectId) -> bool {
+        self.disk.index.is_whole(id)
+    }
+
+    /// Scans the folder, and hands its objects to `found` in batches, each with what `parse` has made
+    /// of its head. `found` has to [claim](Self::claim) or evict every file. Blocks.
+    pub fn scan<T>(
+        &self,
+        parse: impl Fn(&HeadFile) -> Option<T>,
+        mut found: impl FnMut(Vec<Recovered<T>>),
+    ) {
+        for shard in self.disk.folder.shards() {
+            found(recovery::scan_shard(&self.disk, &shard, &parse));
+        }
+        self.disk.is_scanned.store(true, Release);
+    }
+
+    /// Calls `found` with about the charge of each segment, in a fraction of a scan's time. Blocks.
+    pub fn for_each_charge(&self, found: impl FnMut(u64)) {
+        recovery::for_each_charge(&self.disk, found);
+    }
+
+    /// Takes over an object that the scan has `found`, and deletes its stray files. Nothing must have
+    /// been queued for it since the start.
+    pub fn claim<T>(&self, found: &Recovered<T>) {
+        for (id, _) in &found.segments {
+            self.disk.index.claim(*id);
+            self.disk
+                .index
+                .set_whole(id.object, id.version, found.is_whole);
+        }
+        for id in &found.strays {
+            self.evict(*id);
+        }
+        if found.segments.is_empty() {
+            self.remove(found.id, None);
+        }
+    }
+
+    /// Takes over the files of an object ahead of the scan, and returns those that nobody had claimed.
+    pub fn claim_early(&self, stored: &StoredObject) -> Vec<SegmentId> {
+        self.disk.index.claim_all(stored.id, stored.version)
+    }
+
+    /// Deletes whatever the scan has `found` of an object that was claimed early, and was not among that.
+    pub fn evict_unclaimed<T>(&self, found: &Recovered<T>) {
+        let segments = found.segments.iter().map(|(id, _)| id);
+        for id in segments.chain(&found.strays) {
+            if self.disk.index.claim(*id) {
+                self.evict(*id);
+            }
+        }
     }
 
     /// Calls `found` with the description of each stored object. Blocks.
@@ -145,7 +220,7 @@ impl Store {
 
     /// A stored object's description and length. Blocks.
     pub fn description(&self, id: ObjectId) -> Option<(Bytes, u64)> {
-        head::HeadFile::read(&self.disk.folder, id)
+        HeadFile::read(&self.disk.folder, id, Access::Blocking)
             .ok()?
             .map(|head| (head.description, head.length))
     }
@@ -196,6 +271,11 @@ impl Store {
         self.queue(WriteJob::Call(Box::new(done)));
     }
 
+    /// Tells `done` what the disk has free once all changes queued so far are made.
+    pub fn measure(&self, done: impl FnOnce(FreeSpace) + Send + 'static) {
+        self.queue(WriteJob::Measure(Box::new(done)));
+    }
+
     /// Waits until all changes queued so far are made and every deletion is durable.
     pub async fn sync(&self) -> io::Result<()> {
         let (done, result) = oneshot::channel();
@@ -208,8 +288,9 @@ impl Store {
         self.disk.open_files.shed();
     }
 
+    /// Keeps at most `limit` segment files open from now on. Called every second.
     pub fn limit_files(&self, limit: usize) {
-        self.disk.open_files.set_limit(limit);
+        self.disk.open_files.review(limit);
     }
 
     fn queue(&self, job: WriteJob) {

@@ -1,158 +1,137 @@
-//! Segment files that are open and mapped, and the bound on their number.
+//! The segment files that stay open between reads, and the bound on their number.
+//!
+//! A read that finds no place free closes its file again, and waits for nobody. Places are freed
+//! beside the reads and at a bounded rate, so a library far larger than the limit costs no churn.
 
-use std::collections::VecDeque;
-use std::fs::File;
-use std::io;
-use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-use rustix::fs::{Stat, fstat};
+use crossbeam_queue::SegQueue;
 
 use super::object::StoredObject;
-use crate::source::Mapping;
-use crate::time::Time;
+use crate::source::CacheFile;
 
-/// For how long, in microseconds, a block found in the page cache is assumed to stay there.
-const RESIDENCY_PERIOD: u64 = 2_000_000;
+/// While reads find no place free, each review looks at one in so many of the open files.
+const REVIEWED: usize = 16;
 
-/// The mark of a block whose checksum has not been checked.
-const UNCHECKED: u32 = 0;
-
-/// A mapped segment file, and which of its blocks may be sent without a look at the disk.
-pub struct OpenSegment {
-    pub mapping: Arc<Mapping>,
-    file_length: u64,
-    /// The file's modification time when it was last as strata left it.
-    modified: AtomicI64,
-    /// For each block, the period in which it was last seen checked and resident.
-    seen: Box<[AtomicU32]>,
-    used: AtomicBool,
+/// An open file that has one of the places.
+pub struct KeptFile {
+    file: Arc<CacheFile>,
+    is_used: AtomicBool,
+    count: Arc<AtomicUsize>,
 }
 
-/// The present residency period.
-pub fn period() -> u32 {
-    (Time::roughly_now().0 / RESIDENCY_PERIOD) as u32
-}
-
-fn modified(stat: &Stat) -> i64 {
-    stat.st_mtime
-        .wrapping_mul(1_000_000_000)
-        .wrapping_add(stat.st_mtime_nsec as i64)
-}
-
-impl OpenSegment {
-    pub fn new(file: File, blocks: u64) -> io::Result<Self> {
-        let stat = fstat(&file)?;
-        Ok(Self {
-            mapping: Arc::new(Mapping::new(file)?),
-            file_length: stat.st_size as u64,
-            modified: AtomicI64::new(modified(&stat)),
-            seen: (0..blocks).map(|_| AtomicU32::new(UNCHECKED)).collect(),
-            used: AtomicBool::new(true),
-        })
-    }
-
-    /// Whether the file still exists at its full length. The end of a cut file reads as zeros
-    /// through a map, so every read asks. If someone else has written to the file, its blocks
-    /// have to pass their checksums again.
-    pub fn is_intact(&self) -> bool {
-        let Ok(stat) = fstat(self.mapping.file()) else {
-            return false;
-        };
-        if self.modified.load(Relaxed) != modified(&stat) {
-            self.seen
-                .iter()
-                .for_each(|seen| seen.store(UNCHECKED, Relaxed));
-            self.modified.store(modified(&stat), Relaxed);
+impl KeptFile {
+    pub fn take_for_read(&self) -> Arc<CacheFile> {
+        if !self.is_used.load(Relaxed) {
+            self.is_used.store(true, Relaxed);
         }
-        if !self.used.load(Relaxed) {
-            self.used.store(true, Relaxed);
-        }
-        stat.st_nlink > 0 && stat.st_size as u64 == self.file_length
-    }
-
-    /// Accepts the file's modification time after strata's own write.
-    pub fn note_write(&self) {
-        if let Ok(stat) = fstat(self.mapping.file()) {
-            self.modified.store(modified(&stat), Relaxed);
-        }
-    }
-
-    pub fn mark_checked(&self, slot: usize) {
-        self.seen[slot].store(period(), Relaxed);
-    }
-
-    /// Whether the block in `slot`, at `bytes` of the file, is checked and in the page cache.
-    pub fn is_ready(&self, slot: usize, bytes: Range<usize>, period: u32) -> bool {
-        match self.seen[slot].load(Relaxed) {
-            UNCHECKED => false,
-            seen if seen == period => true,
-            seen => {
-                self.mapping.is_resident(bytes)
-                    && self.seen[slot].compare_exchange(seen, period, Relaxed, Relaxed)
-                        != Err(UNCHECKED)
-            }
-        }
+        self.file.clone()
     }
 }
 
-/// An open file, and the segment of the object that holds it open.
-struct OpenFileOwner {
-    file: Weak<OpenSegment>,
+impl Drop for KeptFile {
+    fn drop(&mut self) {
+        self.count.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A kept file, and the segment of the object that holds it open.
+struct Holder {
+    file: Weak<KeptFile>,
     object: Weak<StoredObject>,
     segment: u32,
 }
 
-/// Closes the files that have gone unused, by the second-chance rule, to stay under a limit.
 pub struct OpenFiles {
     limit: AtomicUsize,
-    holders: Mutex<VecDeque<OpenFileOwner>>,
+    count: Arc<AtomicUsize>,
+    /// A read has found no place free since the last review.
+    is_crowded: AtomicBool,
+    /// In the order of the second-chance rule.
+    holders: SegQueue<Holder>,
 }
 
 impl OpenFiles {
     pub fn new(limit: usize) -> Self {
         Self {
             limit: limit.into(),
-            holders: Mutex::default(),
+            count: Arc::default(),
+            is_crowded: AtomicBool::new(false),
+            holders: SegQueue::new(),
         }
     }
 
-    pub fn add(&self, file: &Arc<OpenSegment>, object: &Arc<StoredObject>, segment: u32) {
-        self.close_down_to(self.limit.load(Relaxed).saturating_sub(1));
-        let (file, object) = (Arc::downgrade(file), Arc::downgrade(object));
-        self.holders.lock().push_back(OpenFileOwner {
-            file,
-            object,
+    /// A place for `file`, which is that of a `segment` of `object`, if one is free.
+    pub fn keep(
+        &self,
+        file: &Arc<CacheFile>,
+        object: &Arc<StoredObject>,
+        segment: u32,
+    ) -> Option<Arc<KeptFile>> {
+        let one_more = |count| (count < self.limit.load(Relaxed)).then_some(count + 1);
+        if self.count.fetch_update(Relaxed, Relaxed, one_more).is_err() {
+            if !self.is_crowded.load(Relaxed) {
+                self.is_crowded.store(true, Relaxed);
+            }
+            return None;
+        }
+        let kept = Arc::new(KeptFile {
+            file: file.clone(),
+            is_used: AtomicBool::new(false),
+            count: self.count.clone(),
+        });
+        self.holders.push(Holder {
+            file: Arc::downgrade(&kept),
+            object: Arc::downgrade(object),
             segment,
         });
+        Some(kept)
     }
 
-    pub fn set_limit(&self, limit: usize) {
+    /// Closes files until at most `limit` are open, and some idle ones if others want their places.
+    /// Called every second.
+    pub fn review(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
+        if self.is_crowded.swap(false, Relaxed) {
+            for _ in 0..self.holders.len().div_ceil(REVIEWED) {
+                self.look_at_next(|kept| kept.is_used.swap(false, Relaxed));
+            }
+        }
+        // Files that were closed with their objects have left their holders behind.
+        if self.holders.len() > 2 * self.count.load(Relaxed) {
+            for _ in 0..self.holders.len() {
+                self.look_at_next(|_| true);
+            }
+        }
         self.close_down_to(limit);
     }
 
+    /// Closes half of the files, and keeps no more until the next review.
     pub fn shed(&self) {
-        let open = self.holders.lock().len();
-        self.close_down_to(open / 2);
+        let half = self.count.load(Relaxed) / 2;
+        self.limit.fetch_min(half, Relaxed);
+        self.close_down_to(half);
     }
 
     fn close_down_to(&self, count: usize) {
-        let mut holders = self.holders.lock();
-        let mut chances = holders.len();
-        while holders.len() > count
-            && let Some(holder) = holders.pop_front()
+        let chances = self.holders.len();
+        for turn in 0..2 * chances {
+            if self.count.load(Relaxed) <= count {
+                return;
+            }
+            self.look_at_next(|kept| turn < chances && kept.is_used.swap(false, Relaxed));
+        }
+    }
+
+    /// Closes the file at the front of the queue, or sends it to the back if it `stays`.
+    fn look_at_next(&self, stays: impl FnOnce(&KeptFile) -> bool) {
+        if let Some(holder) = self.holders.pop()
+            && let Some(kept) = holder.file.upgrade()
         {
-            let (Some(file), Some(object)) = (holder.file.upgrade(), holder.object.upgrade())
-            else {
-                continue;
-            };
-            if chances > 0 && file.used.swap(false, Relaxed) {
-                chances -= 1;
-                holders.push_back(holder);
-            } else {
+            if stays(&kept) {
+                self.holders.push(holder);
+            } else if let Some(object) = holder.object.upgrade() {
                 object.close(holder.segment);
             }
         }

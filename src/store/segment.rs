@@ -7,8 +7,9 @@ use std::path::Path;
 
 use bytes::{Buf, BufMut};
 
-use super::folder::{FORMAT, PAGE};
-use crate::geometry::{Block, Geometry, MAX_SEGMENT_BLOCKS, segment_blocks};
+use super::access::Access;
+use super::folder::{FORMAT, PAGE, is_readable};
+use crate::geometry::{Block, Geometry, MAX_SEGMENT_BLOCKS};
 use crate::ids::SegmentId;
 
 const MAGIC: &[u8; 8] = b"STRATASG";
@@ -44,7 +45,7 @@ pub struct BlockLocation {
 
 impl BlockLocation {
     pub fn new(segment: SegmentId, block: Block, geometry: Geometry) -> Self {
-        let slot = block - segment_blocks(segment.index).start;
+        let slot = block - geometry.segment_blocks(segment.index).start;
         let offset = DATA_START + slot * geometry.block_size();
         Self {
             segment,
@@ -87,7 +88,7 @@ impl BlockLocation {
     }
 }
 
-/// Creates an empty segment file at its final length, so that one map serves for its whole life.
+/// Creates an empty segment file.
 pub fn create(path: &Path, file_length: u64) -> io::Result<File> {
     let file = File::create_new(path)?;
     let mut header = MAGIC.to_vec();
@@ -98,10 +99,11 @@ pub fn create(path: &Path, file_length: u64) -> io::Result<File> {
 }
 
 /// The blocks that a segment file claims to have.
-pub fn read_table(file: &File) -> io::Result<BlockSet> {
+pub fn read_table(file: &File, access: Access) -> io::Result<BlockSet> {
     let mut page = [0; TABLE_START + MAX_SEGMENT_BLOCKS as usize * ENTRY_SIZE];
-    file.read_exact_at(&mut page, 0)?;
-    if page.strip_prefix(MAGIC).map(|mut rest| rest.get_u32_le()) != Some(FORMAT) {
+    access.read_exact_at(file, &mut page, 0)?;
+    let format = page.strip_prefix(MAGIC).map(|mut rest| rest.get_u32_le());
+    if !format.is_some_and(is_readable) {
         return Err(io::ErrorKind::InvalidData.into());
     }
     let entries = page[TABLE_START..].chunks(ENTRY_SIZE).enumerate();

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use super::*;
-use crate::source::Chunk;
 
 const BLOCK: u64 = 4096;
 const LENGTH: u64 = 5 * BLOCK + 100;
@@ -39,6 +38,10 @@ async fn filled(path: &Path) -> (Store, Arc<StoredObject>) {
     (store, stored)
 }
 
+fn path_of(store: &Store, segment: SegmentId) -> PathBuf {
+    store.disk.folder.path(FileName::Segment(segment))
+}
+
 /// Reads from the start up to the first block that is missing.
 async fn read_all(stored: &Arc<StoredObject>) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -48,8 +51,8 @@ async fn read_all(stored: &Arc<StoredObject>) -> Vec<u8> {
             ReadResult::Ready(extent) => extent,
             ReadResult::Absent => break,
             ReadResult::Cold => match stored.fetch(&range).unwrap() {
-                Some(Chunk::Mapped(extent)) => extent,
-                _ => break,
+                Some(extent) => extent,
+                None => break,
             },
         };
         bytes.extend(extent.copy().await.unwrap());
@@ -61,7 +64,11 @@ async fn read_all(stored: &Arc<StoredObject>) -> Vec<u8> {
 async fn blocks_survive_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     drop(filled(folder.path()).await);
-    let (stored, description) = open(folder.path()).await.load(ID).unwrap().unwrap();
+    let (stored, description) = open(folder.path())
+        .await
+        .load(ID, Access::Blocking)
+        .unwrap()
+        .unwrap();
     assert_eq!(description, "about");
     assert!(
         matches!(stored.read(&(0..1)), ReadResult::Cold),
@@ -74,7 +81,7 @@ async fn blocks_survive_a_restart() {
 async fn a_rotten_block_becomes_absent() {
     let folder = tempfile::tempdir().unwrap();
     let (store, stored) = filled(folder.path()).await;
-    let path = store.disk.folder.segment(stored.segment_id(2));
+    let path = path_of(&store, stored.segment_id(2));
     let file = File::options().write(true).open(path).unwrap();
     file.write_all_at(b"rot", 2 * BLOCK + 9).unwrap();
     assert_eq!(read_all(&stored).await, content()[..3 * BLOCK as usize]);
@@ -85,7 +92,7 @@ async fn a_rotten_block_becomes_absent() {
 async fn an_evicted_file_stays_readable_through_its_extent() {
     let folder = tempfile::tempdir().unwrap();
     let (store, stored) = filled(folder.path()).await;
-    let Some(Chunk::Mapped(extent)) = stored.fetch(&(0..10)).unwrap() else {
+    let Some(extent) = stored.fetch(&(0..10)).unwrap() else {
         panic!("block 0 is stored");
     };
     store.evict(stored.segment_id(0));
@@ -111,16 +118,32 @@ async fn recovery_deletes_segments_of_other_versions_and_nothing_foreign() {
     let folder = tempfile::tempdir().unwrap();
     let (store, stored) = filled(folder.path()).await;
     let version = Version(!stored.version.0);
-    let orphan = store.disk.folder.segment(SegmentId {
-        version,
-        ..stored.segment_id(0)
-    });
+    let orphan = path_of(
+        &store,
+        SegmentId {
+            version,
+            ..stored.segment_id(0)
+        },
+    );
     let foreign = store.disk.folder.shard(ID).join("notes.txt");
     fs::write(&orphan, "old").unwrap();
     fs::write(&foreign, "mine").unwrap();
     let mut charges = Vec::new();
-    store.recover(|found| charges.extend(found.segments.iter().map(|(_, charge)| *charge)));
-    assert_eq!(charges, [0, 1, 2, 3].map(|index| stored.charge(index)));
+    store.scan(
+        |_| Some(()),
+        |batch| {
+            for found in batch {
+                charges.extend(found.segments.iter().map(|(_, charge)| *charge));
+                store.claim(&found);
+            }
+        },
+    );
+    store.sync().await.unwrap();
+    assert_eq!(
+        charges,
+        [0, 1, 2, 4].map(|block| stored.charge(Block(block)))
+    );
+    assert!(store.was_whole(ID));
     assert_eq!((orphan.exists(), foreign.exists()), (false, true));
 }
 

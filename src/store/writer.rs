@@ -11,8 +11,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use rustix::fs::{Stat, fstat};
 use tokio::sync::oneshot;
 
+use super::access::{Access, Stamp};
+use super::folder::FileName;
 use super::head::{HeadFile, StateFile};
 use super::{Disk, StoredObject, folder, segment};
 use crate::fatal::exit_on_panic;
@@ -35,7 +38,15 @@ pub enum WriteJob {
     Remove(ObjectId, Option<Version>),
     State(StateFile, Vec<u8>),
     Call(Box<dyn FnOnce() + Send>),
+    Measure(Box<dyn FnOnce(FreeSpace) + Send>),
     Sync(oneshot::Sender<io::Result<()>>),
+}
+
+/// What the folder's file system can still take.
+pub struct FreeSpace {
+    pub bytes: u64,
+    /// How many more segments it has inodes for, as a share of those that there are.
+    pub segments: f64,
 }
 
 struct Writer {
@@ -44,6 +55,8 @@ struct Writer {
     unsynced: BTreeSet<PathBuf>,
     failed_at: Option<Instant>,
     warned_at: Option<Instant>,
+    /// A write has found no room since the free space was last measured.
+    was_full: bool,
 }
 
 /// Starts the thread. It ends when the sender is dropped.
@@ -54,6 +67,7 @@ pub fn spawn(disk: Arc<Disk>) -> mpsc::Sender<WriteJob> {
         unsynced: BTreeSet::new(),
         failed_at: None,
         warned_at: None,
+        was_full: false,
     };
     let thread = thread::Builder::new().name("strata-writer".into());
     thread
@@ -90,31 +104,36 @@ impl Writer {
                 done(stored.has(block));
                 result?;
             }
-            WriteJob::Describe(stored) if !stored.segments().is_empty() => {
-                self.write_head(&stored)?
-            }
+            WriteJob::Describe(stored) if stored.has_files() => self.write_head(&stored)?,
             WriteJob::Describe(_) => {}
             WriteJob::Evict(segment) => {
                 self.delete_segment(segment);
+                let (object, version) = (segment.object, segment.version);
                 if self
-                    .segments_of(segment.object, Some(segment.version))
+                    .disk
+                    .index
+                    .segments_of(object, Some(version))
                     .is_empty()
                 {
-                    self.unlist(segment.object, segment.version);
+                    self.unlist(object, version);
                 }
             }
             WriteJob::Unlist(object, version) => self.unlist(object, version),
             WriteJob::Remove(object, version) => {
                 match version {
                     Some(version) => self.unlist(object, version),
-                    None => self.delete(self.disk.folder.head(object)),
+                    None => self.delete(self.disk.folder.path(FileName::Head(object))),
                 }
-                for segment in self.segments_of(object, version) {
+                for segment in self.disk.index.segments_of(object, version) {
                     self.delete_segment(segment);
                 }
                 self.unsynced.insert(self.disk.folder.shard(object));
             }
-            WriteJob::State(file, bytes) => file.write(&self.disk.folder, &bytes)?,
+            WriteJob::State(file, bytes) => {
+                self.disk.folder.upgrade()?;
+                file.write(&self.disk.folder, &bytes)?;
+            }
+            WriteJob::Measure(done) => done(self.free_space()?),
             WriteJob::Call(done) => done(),
             WriteJob::Sync(done) => drop(done.send(self.sync())),
         }
@@ -122,38 +141,47 @@ impl Writer {
     }
 
     fn write(&mut self, stored: &StoredObject, block: Block, data: &[u8]) -> io::Result<()> {
-        if stored.has(block) || !self.disk.undeleted.lock().is_empty() {
+        if stored.has(block) || self.disk.has_undeleted.load(Relaxed) {
             return Ok(());
         }
-        let place = stored.place(block);
-        place.write(&self.segment_file(stored, place.segment)?, data)?;
-        stored.note_block(place);
+        self.disk.folder.upgrade()?;
+        let (place, (file, before)) = (stored.place(block), self.segment_file(stored, block)?);
+        place.write(&file, data)?;
+        stored.note_block(place, (Stamp::of(&before), Stamp::of(&fstat(&file)?)));
         self.write_head(stored)
     }
 
-    /// Opens a segment's file, or starts a new one if it is missing or someone has cut it.
-    fn segment_file(&self, stored: &StoredObject, id: SegmentId) -> io::Result<File> {
-        let path = self.disk.folder.segment(id);
-        if let Some(expected) = stored.existing_file_length(id.index) {
+    /// Opens the file for a block, or starts a new one if it is missing or someone has cut it.
+    fn segment_file(&self, stored: &StoredObject, block: Block) -> io::Result<(File, Stat)> {
+        let id = stored.place(block).segment;
+        let path = self.disk.folder.path(FileName::Segment(id));
+        if stored.has_file(id.index) {
             match File::options().write(true).open(&path) {
-                Ok(file) if file.metadata()?.len() == expected => return Ok(file),
-                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                _ => drop(stored.forget(id.index)),
+                Ok(file) => {
+                    let (stat, present) = (fstat(&file)?, stored.present(id.index));
+                    if stat.st_size as u64 >= stored.least_file_length(id.index, present) {
+                        return Ok((file, stat));
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
             }
+            stored.forget(id.index);
         }
         // Whatever took the segment may have taken the head too.
-        if !self.disk.index.lock().insert(id) {
+        if !self.disk.index.claim(id) {
             stored.set_listed(false);
             folder::remove(&path)?;
         }
-        let length = stored.file_length(id.index);
+        let length = stored.file_length(block);
         let file = segment::create(&path, length).or_else(|_| {
             self.disk.folder.make_shard(id.object)?;
             folder::remove(&path)?;
             segment::create(&path, length)
         })?;
-        stored.note_file(id.index, length);
-        Ok(file)
+        stored.note_file(id.index);
+        let stat = fstat(&file)?;
+        Ok((file, stat))
     }
 
     fn write_head(&self, stored: &StoredObject) -> io::Result<()> {
@@ -163,53 +191,67 @@ impl Writer {
         // Losing the head of a large object to a power cut would lose all its blocks.
         let durable = replaces && head.length > stored.geometry().block_size();
         let folder = &self.disk.folder;
-        let written = folder.replace(&folder.head(stored.id), &head.encode(), durable);
+        let path = folder.path(FileName::Head(stored.id));
+        let written = folder
+            .upgrade()
+            .and_then(|()| folder.replace(&path, &head.encode(), durable));
         written.inspect_err(|_| stored.set_listed(false))
     }
 
     fn unlist(&mut self, object: ObjectId, version: Version) {
-        let head = HeadFile::read(&self.disk.folder, object).unwrap_or(None);
+        let head = HeadFile::read(&self.disk.folder, object, Access::Blocking).unwrap_or(None);
         // A head that cannot be read goes too: losing it is safe, and keeping it may not be.
         if head.is_none_or(|head| head.version == version) {
-            self.delete(self.disk.folder.head(object));
+            self.delete(self.disk.folder.path(FileName::Head(object)));
         }
         self.disk
             .live(object, version)
             .inspect(|stored| stored.set_listed(false));
+        self.disk.index.set_whole(object, version, false);
         self.disk.losses.note(object);
-    }
-
-    fn segments_of(&self, object: ObjectId, version: Option<Version>) -> Vec<SegmentId> {
-        let (first, last) = version.map_or((Version(0), Version(u32::MAX)), |v| (v, v));
-        let id = |version, index| SegmentId {
-            object,
-            version,
-            index,
-        };
-        let index = self.disk.index.lock();
-        index
-            .range(id(first, 0)..=id(last, u32::MAX))
-            .copied()
-            .collect()
     }
 
     fn delete_segment(&mut self, id: SegmentId) {
         self.disk
             .live(id.object, id.version)
             .inspect(|stored| _ = stored.forget(id.index));
-        self.disk.index.lock().remove(&id);
-        self.delete(self.disk.folder.segment(id));
+        self.disk.index.remove(id);
+        self.delete(self.disk.folder.path(FileName::Segment(id)));
         self.disk.losses.note(id.object);
     }
 
     fn delete(&mut self, path: PathBuf) {
-        match folder::remove(&path) {
-            Ok(()) => _ = self.disk.undeleted.lock().remove(&path),
-            Err(error) => {
-                self.disk.undeleted.lock().insert(path);
-                self.fail(&error);
+        let result = folder::remove(&path);
+        {
+            let mut undeleted = self.disk.undeleted.lock();
+            if result.is_ok() {
+                undeleted.remove(&path);
+            } else {
+                undeleted.insert(path);
             }
+            self.disk
+                .has_undeleted
+                .store(!undeleted.is_empty(), Relaxed);
         }
+        if let Err(error) = result {
+            self.fail(&error);
+        }
+    }
+
+    /// A quota does not show in the file system's figures, so a failed write counts for more.
+    fn free_space(&mut self) -> io::Result<FreeSpace> {
+        let (bytes, inodes) = self.disk.folder.free_space()?;
+        let was_full = mem::take(&mut self.was_full);
+        // A segment may need a second inode for its head.
+        let share = |inodes| (inodes / 2) as f64 / self.disk.index.len().max(1) as f64;
+        Ok(FreeSpace {
+            bytes: if was_full {
+                0
+            } else {
+                bytes.unwrap_or(u64::MAX)
+            },
+            segments: inodes.map_or(f64::INFINITY, share),
+        })
     }
 
     fn sync(&mut self) -> io::Result<()> {
@@ -228,6 +270,10 @@ impl Writer {
         self.disk.metrics.disk_errors.inc();
         self.disk.failing.store(true, Relaxed);
         self.failed_at.get_or_insert_with(Instant::now);
+        self.was_full |= matches!(
+            error.kind(),
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+        );
         if folder::is_out_of_files(error) {
             self.disk.open_files.shed();
         }

@@ -15,7 +15,7 @@ mod track;
 pub use builder::{KnownTitles, TitleBuilder};
 pub use changes::ChangeSigns;
 pub use layers::{Layer, LayerStack};
-pub use parts::{ManifestReading, Part};
+pub use parts::{LONGEST_PART, ManifestReading, Part};
 pub use placement::{Placement, Placer};
 pub use presentation::{ObjectRole, Presentation, Rung};
 pub use track::{PartRef, Track};

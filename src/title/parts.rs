@@ -13,6 +13,9 @@ use crate::media::ContentKind;
 use crate::media::manifest::Manifest;
 use crate::time::Time;
 
+/// A longer part, or a longer range of one, is read as a file is.
+pub const LONGEST_PART: Duration = Duration::from_secs(30);
+
 /// One file of an HLS or DASH track, which the specifications call a media segment.
 pub struct Part {
     pub id: ObjectId,

@@ -31,6 +31,11 @@ pub struct Placement {
 /// Knows an object's place, once it is told the object's length.
 pub trait Placer: Send + Sync {
     fn place(&self, length: Option<u64>) -> Placement;
+
+    /// Whether the object is one of a track's many short files, which players read whole.
+    fn is_short_part(&self) -> bool {
+        false
+    }
 }
 
 impl Placer for Placement {

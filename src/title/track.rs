@@ -8,7 +8,7 @@ use arc_swap::ArcSwapOption;
 
 use super::bitrate::{Measurement, StatedBitrate};
 use super::changes::ChangeSigns;
-use super::parts::{Part, PartList};
+use super::parts::{LONGEST_PART, Part, PartList};
 use super::placement::{Placement, Placer};
 use crate::ids::{ObjectId, TitleId, TrackId};
 use crate::media::Medium;
@@ -322,6 +322,11 @@ impl PartRef {
 }
 
 impl Placer for PartRef {
+    fn is_short_part(&self) -> bool {
+        let is_one_of_many = self.list.parts().len() > 1 || self.list.is_live();
+        is_one_of_many && self.part().duration() <= LONGEST_PART
+    }
+
     fn place(&self, length: Option<u64>) -> Placement {
         let (track, time) = (&self.track, &self.part().time);
         if let Some(length) = length {

@@ -1,7 +1,8 @@
 //! Everything goes wrong at once, by a seed: the origin fails and replaces files, the operator
 //! purges, files are damaged, and the daemon is killed. Every byte that arrives is still right.
 //!
-//! `CHAOS_KILLS` sets the number of rounds, and `CHAOS_SEED` the seed.
+//! `CHAOS_KILLS` sets the number of rounds, and `CHAOS_SEED` the seed. `CHAOS_RELEASE` names the
+//! binary of a release with format 1, to fill the folder that begins in that format.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -16,7 +17,9 @@ use parking_lot::Mutex;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::{Exchange, KIB, MIB, Origin, Proxy, Reply, Response, assert_same, wait_until};
+use crate::support::{
+    Exchange, KIB, MIB, Origin, Proxy, Reply, Response, Setup, assert_same, wait_until,
+};
 
 const BLOCK: usize = 16 * KIB;
 /// About half of the catalogue.
@@ -26,8 +29,9 @@ const VIEWERS: usize = 6;
 const EVENTS_PER_ROUND: usize = 20;
 const READS_PER_EVENT: usize = 8;
 
+/// Every other one is stored as a part is.
 fn path(title: usize) -> String {
-    format!("/{title}.mp4")
+    format!("/{title}.{}", ["mp4", "ts"][title % 2])
 }
 
 /// The origin, and every version that it has had.
@@ -205,8 +209,42 @@ fn damage_in_place(rng: &mut Rng, proxy: &Proxy) {
     }
 }
 
+/// Fills the folder, and leaves it in format 1.
+fn begin_in_format_1(world: &World, setup: Setup) -> Setup {
+    if let Ok(release) = env::var("CHAOS_RELEASE") {
+        let launcher = ["sh", "-c", r#"shift && exec "$0" "$@""#, &release];
+        let proxy = setup.run_by(&launcher).start();
+        world.calm(&proxy);
+        return proxy.stop().run_by(&[]);
+    }
+    // In format 1 every object has doubling segments, as a rendition's only file still has.
+    let proxy = setup.start();
+    for title in 0..TITLES {
+        let playlist = format!("#EXTM3U\n#EXTINF:4,\n{}\n#EXT-X-ENDLIST\n", path(title));
+        world.origin.script(move |exchange| {
+            exchange.reply = Reply::new(200, playlist.clone());
+            exchange.send()
+        });
+        proxy.get(&format!("/{title}.m3u8")).send();
+    }
+    assert_eq!(proxy.metric("strata_manifests"), TITLES);
+    world.calm(&proxy);
+    let setup = proxy.stop();
+    fs::remove_file(setup.cache_dir().join("titles")).unwrap();
+    setup.in_format_1()
+}
+
 #[test]
 fn every_byte_is_right_and_the_disk_within_its_limit() {
+    run(|_, setup| setup);
+}
+
+#[test]
+fn the_same_holds_for_a_folder_that_began_in_format_1() {
+    run(begin_in_format_1);
+}
+
+fn run(prepare: fn(&World, Setup) -> Setup) {
     let setting = |name, default| env::var(name).map_or(default, |text| text.parse().unwrap());
     let (kills, seed) = (setting("CHAOS_KILLS", 6), setting("CHAOS_SEED", 1));
     let mut rng = Rng::with_seed(seed);
@@ -219,17 +257,24 @@ fn every_byte_is_right_and_the_disk_within_its_limit() {
         bytes,
     };
     (0..TITLES).for_each(|title| world.replace(&mut rng, title));
-    let mut setup = Proxy::before(&world.origin.url())
+    let setup = Proxy::before(&world.origin.url())
         .set("cache.size", CACHE)
         .set("cache.block_size", BLOCK)
         .set("cache.read_ahead", 8 * BLOCK)
         .set("cache.opening_segments", 3)
         .set("viewing.silence", "1ms")
         .set("log.access", "off");
+    let mut setup = prepare(&world, setup.set("policy", "lru"));
 
     let policies = ["segment", "lru", "prefix-suffix"].into_iter().cycle();
-    for policy in policies.take(kills as usize) {
-        let proxy = setup.set("policy", policy).start();
+    for (round, policy) in (0..kills).zip(policies) {
+        // In every other round, most files are closed and most objects unloaded between requests.
+        let in_memory = [1000, 2][round as usize % 2];
+        let proxy = setup
+            .set("policy", policy)
+            .set("cache.max_open_files", in_memory)
+            .set("cache.max_loaded_objects", in_memory)
+            .start();
         world.calm(&proxy);
         damage_in_place(&mut rng, &proxy);
         world.storm(&mut rng, &proxy);

@@ -201,7 +201,7 @@ fn a_purge_on_a_read_only_disk_says_that_it_failed_and_still_hides_the_object() 
         let origin = Origin::start();
         let old = origin.put("/v.mp4", KIB);
         let setup = Proxy::before(&origin.url());
-        let proxy = setup.set("cache.max_open_files", 1).start();
+        let proxy = setup.set("cache.max_loaded_objects", 1).start();
         proxy.watch("/v.mp4", &old);
         let new = origin.put("/v.mp4", KIB);
         set_modes(&proxy.setup.cache_dir(), 0);
@@ -270,7 +270,7 @@ fn endless_distinct_urls_leave_a_bounded_number_of_files_and_titles() {
     let film = origin.put("/v.mp4", 10);
     let proxy = Proxy::before(&origin.url())
         .set("cache.max_objects", MOST)
-        .set("cache.max_open_files", 16)
+        .set("cache.max_loaded_objects", 16)
         .set("viewing.silence", "1ms")
         .start();
 

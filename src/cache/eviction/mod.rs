@@ -1,6 +1,8 @@
 //! Puts the policy's verdicts into effect, and keeps its picture of the disk true.
 
+mod books;
 mod recovery;
+mod room;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,12 +18,16 @@ use crate::config::Settings;
 use crate::geometry::{Block, Geometry};
 use crate::ids::{SegmentId, TitleId, TrackId};
 use crate::metrics::{self, Metrics};
-use crate::policy::{
-    self, CacheBudget, CacheVerdict, Keep, Policy, Purpose, Reach, ResidentSet, Segment,
-};
-use crate::store::{FIXED_OVERHEAD, StateFile, Store};
+use crate::policy::{self, CacheBudget, CacheVerdict, Keep, Purpose, Reach, ResidentSet, Segment};
+use crate::store::{FreeSpace, StateFile, Store};
 use crate::time::Time;
 use crate::title::Placement;
+use crate::units::Size;
+use books::{Books, Scan};
+use room::{Room, capacity};
+
+/// How many blocks wait for the scan to find room for them.
+const MAX_DEFERRED: usize = 4096;
 
 /// News for the policy. Hits queue it rather than wait for the policy's lock.
 enum PolicyEvent {
@@ -30,17 +36,19 @@ enum PolicyEvent {
     End(TitleId),
     /// A superseded version has lost its last reader.
     Discard(TitleId, SegmentId),
+    /// What the disk had free when the segments took so many bytes.
+    Measured(u64, FreeSpace),
 }
 
 pub struct EvictionManager {
     /// Jobs are queued at the store under this lock, so they run in the order of the verdicts.
-    policy: Mutex<Box<dyn Policy>>,
-    events: SegQueue<PolicyEvent>,
+    books: Mutex<Books>,
+    events: Arc<SegQueue<PolicyEvent>>,
     store: Arc<Store>,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
-    /// Of the whole folder.
-    size: AtomicU64,
+    /// What the whole folder may take, for those who do not hold the lock.
+    usable: AtomicU64,
     /// The least that a segment is charged, which bounds their number and so the memory they take.
     least_charge: u64,
     /// The length of a track's opening, in bytes.
@@ -48,17 +56,6 @@ pub struct EvictionManager {
     recovered: AtomicBool,
     /// Viewings have begun since popularity was saved.
     unsaved: AtomicBool,
-}
-
-/// The room of the largest state file, in a folder of `size`.
-fn largest_state(size: u64) -> u64 {
-    (size / 256).min(64 << 20)
-}
-
-/// What is left for segments of a folder of `size`. Two state files have a quarter of the largest
-/// one's room each, and one of the three is on disk twice for a moment.
-fn capacity(size: u64) -> u64 {
-    size.saturating_sub(FIXED_OVERHEAD + largest_state(size) * 5 / 2)
 }
 
 impl EvictionManager {
@@ -76,15 +73,23 @@ impl EvictionManager {
             geometry,
         };
         metrics::set(&metrics.cache_limit, own.size.0);
+        metrics::set(&metrics.cache_room, own.size.0);
         metrics.cache_recovering.set(1);
+        let mut books = Books {
+            policy: policy::new(settings.policy, budget),
+            room: Room::new(own.size.0),
+            scan: Some(Scan::default()),
+            has_warned: false,
+        };
+        books.apply_room();
         Self {
-            policy: Mutex::new(policy::new(settings.policy, budget)),
-            events: SegQueue::new(),
+            books: Mutex::new(books),
+            events: Arc::default(),
             least_charge: capacity / own.max_objects.max(1),
             opening: own.opening_length(),
             recovered: AtomicBool::new(false),
             unsaved: AtomicBool::new(false),
-            size: AtomicU64::new(own.size.0),
+            usable: AtomicU64::new(own.size.0),
             store,
             buffer,
             metrics,
@@ -108,22 +113,18 @@ impl EvictionManager {
 
     /// Hands a planner's decision to the policy.
     pub fn follow(&self, keeps: Vec<Keep>) {
-        let mut policy = self.policy();
-        self.evict(policy.follow(keeps));
+        let mut books = self.books();
+        self.evict(books.policy.follow(keeps));
     }
 
     /// The bytes that the policy has to give.
     pub fn capacity(&self) -> u64 {
-        capacity(self.size.load(Relaxed))
+        capacity(self.usable.load(Relaxed))
     }
 
     /// The most bytes that a state file may have.
     pub(super) fn room_for(&self, file: StateFile) -> u64 {
-        let largest = largest_state(self.size.load(Relaxed));
-        match file {
-            StateFile::Titles => largest,
-            _ => largest / 4,
-        }
+        Room::new(self.usable.load(Relaxed)).for_state(file)
     }
 
     pub(super) fn buffer(&self) -> &Buffer {
@@ -132,30 +133,60 @@ impl EvictionManager {
 
     /// What has to go for a smaller size goes with the next ticks, as its viewings end.
     pub fn resize(&self, size: u64) {
-        self.size.store(size, Relaxed);
-        self.policy().resize(capacity(size));
+        let mut books = self.books();
+        books.room.size = size;
+        self.apply_room(&mut books);
         metrics::set(&self.metrics.cache_limit, size);
     }
 
-    /// Whether the folder has been scanned, so that misses are stored.
+    /// Has the room follow what the disk has free. The store measures that in turn with its other
+    /// jobs, so the figure is for just the segments that the policy has now. Called every second.
+    pub fn measure_disk(&self) {
+        let (books, events) = (self.books(), self.events.clone());
+        if let Some(used) = books.used() {
+            let report = move |free| events.push(PolicyEvent::Measured(used, free));
+            self.store.measure(report);
+        }
+    }
+
+    fn apply_room(&self, books: &mut Books) {
+        books.apply_room();
+        let (usable, size) = (books.room.usable(), Size(books.room.size));
+        self.usable.store(usable, Relaxed);
+        metrics::set(&self.metrics.cache_room, usable);
+        if !books.has_warned && books.room.is_disk_short() {
+            books.has_warned = true;
+            tracing::warn!(
+                "the disk has room for only {} MiB of cache.size ({size}), so the cache keeps to that; \
+                 free some space or lower cache.size",
+                usable >> 20
+            );
+        } else if books.has_warned && usable == size.0 {
+            books.has_warned = false;
+            tracing::info!("the disk has room for cache.size ({size}) again");
+        }
+    }
+
+    /// Whether the folder has been scanned, so that the policy knows all that is cached.
     pub fn is_recovered(&self) -> bool {
         self.recovered.load(Relaxed)
     }
 
     /// Passes on queued events, and brings the gauges up to date. Called now and then.
     pub fn tick(&self) {
-        let mut policy = self.policy();
-        if self.is_recovered() && policy.resident().used() > self.capacity() {
+        let Books { policy, scan, .. } = &mut *self.books();
+        if scan.is_none() && policy.resident().used() > policy.resident().capacity() {
             self.evict(policy.trim());
         }
         metrics::set(&self.metrics.cache_bytes, policy.resident().used());
         metrics::set(&self.metrics.cache_titles, policy.resident().titles().len());
     }
 
-    /// The policy, told of all that has happened.
-    fn policy(&self) -> MutexGuard<'_, Box<dyn Policy>> {
-        let mut policy = self.policy.lock();
+    /// The books, with the policy told of all that has happened.
+    fn books(&self) -> MutexGuard<'_, Books> {
+        let mut books = self.books.lock();
         while let Some(event) = self.events.pop() {
+            let policy = &mut books.policy;
             match event {
                 PolicyEvent::Begin(title, purpose, time) => {
                     self.unsaved.store(true, Relaxed);
@@ -169,9 +200,13 @@ impl EvictionManager {
                     });
                     self.store.remove(id.object, Some(id.version));
                 }
+                PolicyEvent::Measured(used, free) => {
+                    books.room.note_free_space(used, &free);
+                    self.apply_room(&mut books);
+                }
             }
         }
-        policy
+        books
     }
 
     /// The largest object that is kept as a whole when its origin cannot send it in parts.
@@ -225,7 +260,9 @@ impl EvictionManager {
         if placement == before {
             return;
         }
-        let mut policy = self.policy();
+        let mut books = self.books();
+        self.claim_early(&mut books, object);
+        let policy = &mut books.policy;
         let before = std::mem::replace(&mut *object.placement.lock(), placement);
         for old in policy.alter(before.title, |resident| {
             resident.forget(before.title, object.stored.id, Some(object.stored.version))
@@ -240,18 +277,18 @@ impl EvictionManager {
                 resident.insert(placement.title, segment, Time::now())
             });
         }
-        drop(policy);
+        drop(books);
         self.describe(object);
     }
 
     /// Looks at what is cached, while nothing changes that.
     pub(super) fn with_resident<T>(&self, look: impl FnOnce(&ResidentSet) -> T) -> T {
-        look(self.policy().resident())
+        look(self.books().policy.resident())
     }
 
     /// The stretches of a track's first `length` bytes of which nothing is cached.
     pub fn gaps(&self, title: TitleId, track: TrackId, length: u64) -> Vec<Range<u64>> {
-        self.policy().resident().gaps(title, track, length)
+        self.books().policy.resident().gaps(title, track, length)
     }
 
     /// Makes a block readable, and stores it if the policy agrees. Otherwise it stays in memory as
@@ -267,25 +304,32 @@ impl EvictionManager {
         if stored.has(block) {
             return true;
         }
-        let (index, mut policy) = (block.segment(), self.policy());
-        let placement = object.placement();
+        let mut books = self.books();
+        self.claim_early(&mut books, object);
+        let (geometry, placement) = (object.geometry(), object.placement());
         let segment = self.segment(
-            stored.segment_id(index),
-            (object.geometry(), object.length()),
-            stored.charge(index),
+            stored.segment_id(geometry.segment(block)),
+            (geometry, object.length()),
+            stored.charge(block),
             &placement,
         );
-        let possible = self.recovered.load(Relaxed)
-            && !object.is_retired()
-            && !placement.is_passing
-            && self.store.is_writable()
-            && self.buffer.has_room_to_write();
-        let verdict = possible.then(|| policy.offer(placement.title, segment, Time::now()));
+        let is_storable = !object.is_retired() && !placement.is_passing;
+        let is_possible =
+            is_storable && self.store.is_writable() && self.buffer.has_room_to_write();
+        let verdict = is_possible.then(|| books.offer(placement.title, segment));
+        object.was_buffered.store(true, Relaxed);
         let Some(CacheVerdict::Keep(evicted)) = verdict else {
             self.buffer.put(stored, block, data, refused);
+            if let Some(scan) = &mut books.scan
+                && is_storable
+                && scan.deferred.len() < MAX_DEFERRED
+            {
+                scan.deferred.push((object.clone(), block));
+            }
             return false;
         };
         self.evict(evicted);
+        self.record_usage(&mut books);
         self.buffer
             .put(stored, block, data.clone(), BlockState::Writing);
         let (buffer, object) = (self.buffer.clone(), object.clone());
@@ -303,7 +347,7 @@ impl EvictionManager {
 
     /// Saves an object's present headers with its blocks.
     pub(super) fn describe(&self, object: &Object) {
-        let _in_order = self.policy.lock();
+        let _in_order = self.books.lock();
         if !object.is_retired() && !object.is_broadcast() {
             self.store.describe(&object.stored, object.description());
         }
@@ -311,13 +355,14 @@ impl EvictionManager {
 
     /// Ends the storing of an object's blocks, and makes sure that it is never loaded again.
     pub(super) fn retire(&self, object: &Object, why: RetireReason) {
-        let mut policy = self.policy();
+        let mut books = self.books();
+        self.claim_early(&mut books, object);
         object.retire_reason.get_or_init(|| why);
         match why {
             RetireReason::Superseded => self.store.unlist(object.stored.id, object.stored.version),
             RetireReason::Purged => {
                 let title = object.placement().title;
-                policy.alter(title, |resident| {
+                books.policy.alter(title, |resident| {
                     resident.forget(title, object.stored.id, None)
                 });
                 self.store.remove(object.stored.id, None);
@@ -327,7 +372,9 @@ impl EvictionManager {
 
     /// An object has left memory.
     pub(super) fn release(&self, object: &Object) {
-        self.buffer.clear(&object.stored);
+        if object.was_buffered.load(Relaxed) {
+            self.buffer.clear(&object.stored);
+        }
         if object.retire_reason.get() == Some(&RetireReason::Superseded) {
             self.events.push(PolicyEvent::Discard(
                 object.placement().title,

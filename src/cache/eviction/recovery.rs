@@ -1,67 +1,178 @@
 //! What the eviction manager recovers at a start, and saves for the next one.
+//!
+//! Misses are stored while the scan runs. The folder has its usage on record, so what is free is
+//! known at once. An object that is changed before the scan has come to it is claimed on the spot.
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf, BufMut};
+use serde::Deserialize;
 
 use super::EvictionManager;
-use crate::cache::object::ObjectRecord;
-use crate::ids::TitleId;
-use crate::store::StateFile;
+use super::books::Books;
+use crate::cache::object::Object;
+use crate::geometry::Geometry;
+use crate::ids::{ById, TitleId};
+use crate::store::head::HeadFile;
+use crate::store::{Recovered, StateFile};
 use crate::time::Time;
+use crate::title::Placement;
+
+/// All that the scan needs of a head.
+struct Filing {
+    placement: Placement,
+    geometry: Geometry,
+    length: u64,
+}
+
+impl Filing {
+    fn of(head: &HeadFile) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Record {
+            placement: Placement,
+        }
+        let Record { placement } = serde_json::from_slice(&head.description).ok()?;
+        Some(Self {
+            placement,
+            geometry: head.geometry,
+            length: head.length,
+        })
+    }
+}
+
+fn title_of(found: &Recovered<Filing>) -> Option<TitleId> {
+    Some(found.head.as_ref()?.placement.title)
+}
 
 impl EvictionManager {
-    /// Tells the policy what the folder holds, and then starts storing. Blocks.
+    /// Lets misses be stored, by finding out what the folder holds at most. Blocks.
+    pub fn recover_usage(&self) {
+        let record = self.store.read_state(StateFile::Usage);
+        let recorded = record.as_slice().try_get_u64_le().ok();
+        let used = recorded.unwrap_or_else(|| {
+            let mut sum = 0;
+            let add = |charge: u64| sum += charge.max(self.least_charge);
+            self.store.for_each_charge(add);
+            sum
+        });
+        let counts = self.store.read_state(StateFile::Counts);
+        {
+            let mut books = self.books.lock();
+            books.policy.load_counts(&counts);
+            (books.room.recorded, books.room.unscanned) = (recorded, Some(used));
+            books.apply_room();
+        }
+        self.measure_disk();
+        self.offer_deferred();
+    }
+
+    /// Tells the policy what the folder holds. Call it after [`Self::recover_usage`]. Blocks.
     pub fn recover(&self) {
         let last_viewings = decode_popularity(&self.store.read_state(StateFile::Popularity));
-        let counts = self.store.read_state(StateFile::Counts);
-        self.policy.lock().load_counts(&counts);
-        drop(counts);
         let started = Time::now();
-        self.store.recover(|found| {
-            let Ok(ObjectRecord { placement, .. }) = serde_json::from_slice(&found.description)
-            else {
-                for (id, _) in found.segments {
-                    self.store.evict(id);
-                }
-                return;
-            };
-            // A title that is not in the saved counts came after them.
-            let last = last_viewings
-                .get(&placement.title)
-                .copied()
-                .unwrap_or(started)
-                .min(started);
-            self.policy.lock().alter(placement.title, |resident| {
-                for (id, charge) in found.segments {
-                    let segment =
-                        self.segment(id, (found.geometry, Some(found.length)), charge, &placement);
-                    resident.restore(placement.title, segment, last);
-                }
-            });
+        self.store.scan(Filing::of, |mut batch| {
+            // Each change to a title takes a pass over its segments, so its objects go in together.
+            batch.sort_unstable_by_key(title_of);
+            for objects in batch.chunk_by(|a, b| title_of(a) == title_of(b)) {
+                // A title that is not in the saved counts came after them.
+                let last = title_of(&objects[0]).and_then(|title| last_viewings.get(&title));
+                self.restore(objects, last.map_or(started, |last| started.min(*last)));
+            }
+            self.offer_deferred();
         });
-        let mut policy = self.policy();
-        self.evict(policy.settle());
+        {
+            let mut books = self.books();
+            books.room.unscanned = Some(0);
+            books.apply_room();
+            self.evict(books.policy.settle());
+        }
+        self.offer_deferred();
+        let _scan = self.books().scan.take();
         self.recovered.store(true, Relaxed);
+        self.measure_disk();
         self.metrics.cache_recovering.set(0);
+    }
+
+    /// Takes over `objects` of one title, which was last viewed at `last`.
+    fn restore(&self, objects: &[Recovered<Filing>], last: Time) {
+        let (mut books, mut segments) = (self.books.lock(), Vec::new());
+        for found in objects {
+            let is_touched = books
+                .scan
+                .iter()
+                .any(|scan| scan.touched.contains(&found.id));
+            if is_touched {
+                self.store.evict_unclaimed(found);
+                continue;
+            }
+            self.store.claim(found);
+            if let Some(head) = &found.head {
+                let shape = (head.geometry, Some(head.length));
+                let segment = |&(id, charge)| self.segment(id, shape, charge, &head.placement);
+                segments.extend(found.segments.iter().map(segment));
+            }
+        }
+        if let Some(title) = title_of(&objects[0]) {
+            books.add_scanned(title, segments, last);
+        }
+    }
+
+    /// Call this before a change to an object's files or to its place, which the scan may be reading.
+    pub(super) fn claim_early(&self, books: &mut Books, object: &Object) {
+        let (Some(scan), stored) = (&mut books.scan, &object.stored) else {
+            return;
+        };
+        scan.touched.insert(stored.id);
+        let (geometry, placement) = (object.geometry(), object.placement());
+        let segments = self.store.claim_early(stored).into_iter().map(|id| {
+            let charge = stored.charge(geometry.segment_blocks(id.index).start);
+            self.segment(id, (geometry, object.length()), charge, &placement)
+        });
+        books.add_scanned(placement.title, segments.collect(), Time::now());
+    }
+
+    /// Offers the blocks again that the scan has had no room for so far.
+    fn offer_deferred(&self) {
+        let deferred: Vec<_> = match &mut self.books.lock().scan {
+            Some(scan) => std::mem::take(&mut scan.deferred),
+            None => Vec::new(),
+        };
+        for (object, block) in deferred {
+            if let Some((data, state)) = self.buffer.get(&object.stored, block) {
+                self.offer(&object, block, data, state);
+            }
+        }
     }
 
     /// Queues the popularity counts for the disk, if they have changed and are complete.
     pub fn save_popularity(&self) {
-        let policy = self.policy();
-        if self.recovered.load(Relaxed) && self.unsaved.swap(false, Relaxed) {
-            let cached = policy
-                .resident()
-                .titles()
-                .filter(|(_, title)| !title.segments.is_empty());
+        let mut books = self.books();
+        if books.scan.is_some() {
+            return;
+        }
+        self.record_usage(&mut books);
+        if self.unsaved.swap(false, Relaxed) {
+            let titles = books.policy.resident().titles();
+            let cached = titles.filter(|(_, title)| !title.segments.is_empty());
             self.store.write_state(
                 StateFile::Popularity,
                 encode_popularity(cached.map(|(id, title)| (id, title.last))),
             );
-            if let Some(counts) = policy.save_counts(self.room_for(StateFile::Counts)) {
+            let room = books.room.for_state(StateFile::Counts);
+            if let Some(counts) = books.policy.save_counts(room) {
                 self.store.write_state(StateFile::Counts, counts);
             }
+        }
+    }
+
+    /// Call this before queuing a write that the usage on record may not cover.
+    pub(super) fn record_usage(&self, books: &mut Books) {
+        if let Some(used) = books.used()
+            && let Some(usage) = books.room.usage_to_record(used)
+        {
+            let bytes = usage.to_le_bytes().into();
+            self.store.write_state(StateFile::Usage, bytes);
         }
     }
 }
@@ -75,7 +186,7 @@ fn encode_popularity(last_viewings: impl Iterator<Item = (TitleId, Time)>) -> Ve
     bytes
 }
 
-fn decode_popularity(bytes: &[u8]) -> HashMap<TitleId, Time> {
+fn decode_popularity(bytes: &[u8]) -> HashMap<TitleId, Time, ById> {
     let decode = |mut record: &[u8]| (TitleId(record.get_u64_le()), Time(record.get_u64_le()));
     bytes.chunks_exact(16).map(decode).collect()
 }

@@ -163,6 +163,8 @@ impl Counts {
                 },
             );
         }
+        // Until the scan has found their segments, all of these would pass for ghosts.
+        self.crowded_at = self.crowded_at.max(self.counts.len() + self.ghosts / 4);
         Some(half_life)
     }
 }

@@ -215,7 +215,11 @@ impl Policy for Adaptive {
     }
 
     fn load_counts(&mut self, bytes: &[u8]) {
-        if let Some(half_life) = self.ranking.valuation.decode(bytes) {
+        let (titles, mut half_life) = (self.resident().titles(), None);
+        let titles = titles.map(|(id, _)| id).collect();
+        self.ranking
+            .revalue(&titles, |counts| half_life = counts.decode(bytes));
+        if let Some(half_life) = half_life {
             self.tuner.start_from(half_life);
         }
     }

@@ -1,10 +1,9 @@
 //! One version of one object in the store: which blocks it has, and reading them.
 
+mod load;
 mod read;
+mod slot;
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -12,13 +11,14 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::Disk;
-use super::folder::is_out_of_files;
+use super::access::Stamp;
 use super::head::{self, HeadFile};
-use super::open::OpenSegment;
+use super::index::Checked;
 use super::segment::{self, BlockLocation, BlockSet};
-use crate::geometry::{Block, Geometry, segment_blocks};
+use crate::geometry::{Block, Geometry};
 use crate::ids::{ObjectId, SegmentId, Version};
 use crate::source::Extent;
+use slot::{SegmentSlot, Slots};
 
 /// What a read found without waiting.
 pub enum ReadResult {
@@ -26,13 +26,6 @@ pub enum ReadResult {
     /// The block is stored, but has to be read by [`StoredObject::fetch`].
     Cold,
     Absent,
-}
-
-/// A segment that has a file.
-struct SegmentSlot {
-    file_length: u64,
-    present: BlockSet,
-    open: Option<Arc<OpenSegment>>,
 }
 
 /// The head that an object should have on disk.
@@ -52,7 +45,7 @@ pub struct StoredObject {
     pub version: Version,
     geometry: Geometry,
     length: OnceLock<u64>,
-    slots: RwLock<BTreeMap<u32, SegmentSlot>>,
+    slots: RwLock<Slots>,
     described: Mutex<PendingHead>,
 }
 
@@ -86,51 +79,6 @@ impl StoredObject {
         stored
     }
 
-    pub(super) fn load(disk: &Arc<Disk>, id: ObjectId) -> io::Result<Option<(Arc<Self>, Bytes)>> {
-        if disk.undeleted.lock().contains(&disk.folder.head(id)) {
-            return Ok(None);
-        }
-        let Some(head) = HeadFile::read(&disk.folder, id)? else {
-            return Ok(None);
-        };
-        if let Some(stored) = disk.live(id, head.version) {
-            return Ok(Some((stored, head.description)));
-        }
-        let stored = Self::new(disk, id, head.version, head.geometry, Some(head.length));
-        stored.set_description(head.description.clone());
-        stored.set_listed(true);
-        for index in 0..=stored
-            .geometry()
-            .block(head.length.saturating_sub(1))
-            .segment()
-        {
-            match stored.read_slot(index) {
-                Ok(slot) => {
-                    stored.slots.write().insert(index, slot);
-                    // The scan may not have come this far, and a purge must find every file.
-                    disk.index.lock().insert(stored.segment_id(index));
-                }
-                Err(error) if is_out_of_files(&error) => return Err(error),
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(_) => disk.metrics.corrupt_blocks.inc(),
-            }
-        }
-        Ok(Some((stored, head.description)))
-    }
-
-    fn read_slot(&self, index: u32) -> io::Result<SegmentSlot> {
-        let file = File::open(self.disk.folder.segment(self.segment_id(index)))?;
-        let file_length = file.metadata()?.len();
-        if file_length < self.file_length(index) {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        Ok(SegmentSlot {
-            file_length,
-            present: segment::read_table(&file)?,
-            open: None,
-        })
-    }
-
     pub fn geometry(&self) -> Geometry {
         self.geometry
     }
@@ -152,9 +100,19 @@ impl StoredObject {
         }
     }
 
-    /// The disk space to set aside for a segment. Each pays for the head, as any may be the last.
-    pub fn charge(&self, index: u32) -> u64 {
-        segment::space(self.file_length(index)) + self.described.lock().room
+    /// The disk space to set aside for the segment of `block`. Each segment pays for the head, as any
+    /// may be the last.
+    pub fn charge(&self, block: Block) -> u64 {
+        segment::space(self.file_length(block)) + self.described.lock().room
+    }
+
+    /// The block after its last.
+    pub fn end(&self) -> Block {
+        self.geometry.end(self.length())
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.count(Block(0)..self.end()) == self.end().0
     }
 
     pub fn has(&self, block: Block) -> bool {
@@ -166,10 +124,11 @@ impl StoredObject {
         if blocks.is_empty() {
             return 0;
         }
-        let slots = self.slots.read();
-        let slots = slots.range(blocks.start.segment()..=Block(blocks.end.0 - 1).segment());
-        let counts = slots.map(|(index, slot)| {
-            let first = segment_blocks(*index).start;
+        let (geometry, slots) = (self.geometry, self.slots.read());
+        let last = geometry.segment(Block(blocks.end.0 - 1));
+        let slots = slots.from(geometry.segment(blocks.start)).iter();
+        let counts = slots.take_while(|slot| slot.index <= last).map(|slot| {
+            let first = geometry.segment_blocks(slot.index).start;
             let from = |block: Block| {
                 let shift = u32::try_from(block - first).ok();
                 shift
@@ -185,8 +144,9 @@ impl StoredObject {
     /// The runs of blocks that are absent before `end`.
     pub fn gaps(&self, end: Block) -> Vec<Range<Block>> {
         let (mut gaps, mut next) = (Vec::new(), Block(0));
-        for (index, slot) in self.slots.read().iter() {
-            let (first, mut rest) = (segment_blocks(*index).start, slot.present);
+        for slot in self.slots.read().from(0) {
+            let first = self.geometry.segment_blocks(slot.index).start;
+            let mut rest = slot.present;
             while rest != 0 {
                 let skipped = rest.trailing_zeros();
                 let run = (rest >> skipped).trailing_ones();
@@ -201,55 +161,76 @@ impl StoredObject {
     }
 
     pub(super) fn place(&self, block: Block) -> BlockLocation {
-        BlockLocation::new(self.segment_id(block.segment()), block, self.geometry())
+        let segment = self.segment_id(self.geometry.segment(block));
+        BlockLocation::new(segment, block, self.geometry)
     }
 
-    /// The length that a new file for the segment gets.
-    pub(super) fn file_length(&self, index: u32) -> u64 {
-        let bytes = self.geometry().segment_bytes(index, self.length());
+    fn block_length(&self, block: Block) -> u64 {
+        let length = self.length().unwrap_or(u64::MAX);
+        let rest = length.saturating_sub(self.geometry.offset(block));
+        rest.min(self.geometry.block_size())
+    }
+
+    /// The length of the file for `block`. It is final from the start, so that one map serves for the
+    /// file's whole life. Only the file of a part of unknown length grows with each block.
+    pub(super) fn file_length(&self, block: Block) -> u64 {
+        let (geometry, mut length) = (self.geometry, self.length());
+        if geometry.is_flat() {
+            length.get_or_insert(geometry.offset(block + 1));
+        }
+        let bytes = geometry.segment_bytes(geometry.segment(block), length);
         segment::file_length(bytes.end - bytes.start)
     }
 
-    /// The length of the segment's file, if it has one.
-    pub(super) fn existing_file_length(&self, index: u32) -> Option<u64> {
-        self.slots.read().get(&index).map(|slot| slot.file_length)
+    /// A segment's file that is shorter than this has lost some of its `present` blocks.
+    pub(super) fn least_file_length(&self, index: u32, present: BlockSet) -> u64 {
+        let Some(last) = present.checked_ilog2() else {
+            return 0;
+        };
+        let last = self.geometry.segment_blocks(index).start + last.into();
+        self.place(last).offset + self.block_length(last)
     }
 
-    pub(super) fn segments(&self) -> Vec<u32> {
-        self.slots.read().keys().copied().collect()
+    /// The stored blocks of a segment.
+    pub(super) fn present(&self, index: u32) -> BlockSet {
+        self.slots.read().get(index).map_or(0, |slot| slot.present)
     }
 
-    pub(super) fn note_file(&self, index: u32, file_length: u64) {
-        self.slots.write().insert(
-            index,
-            SegmentSlot {
-                file_length,
-                present: 0,
-                open: None,
-            },
-        );
+    pub(super) fn has_file(&self, index: u32) -> bool {
+        self.slots.read().get(index).is_some()
     }
 
-    pub(super) fn note_block(&self, place: BlockLocation) {
-        if let Some(slot) = self.slots.write().get_mut(&place.segment.index) {
+    pub(super) fn has_files(&self) -> bool {
+        !self.slots.read().from(0).is_empty()
+    }
+
+    pub(super) fn note_file(&self, index: u32) {
+        let slot = SegmentSlot::new(index, 0, Checked::default());
+        self.slots.write().insert(slot);
+    }
+
+    /// A block has been written, which took its file from one stamp to another.
+    pub(super) fn note_block(&self, place: BlockLocation, (before, after): (Stamp, Stamp)) {
+        if let Some(slot) = self.slots.write().get_mut(place.segment.index) {
             slot.present |= place.bit();
-            if let Some(open) = &slot.open {
-                open.note_write();
-            }
+            slot.note_stamp(before);
+            slot.checked.stamp = after;
         }
     }
 
     pub(super) fn close(&self, index: u32) {
-        if let Some(slot) = self.slots.write().get_mut(&index) {
-            slot.open = None;
-        }
+        let mut slots = self.slots.write();
+        let kept = slots.get_mut(index).and_then(|slot| slot.kept.take());
+        drop((slots, kept));
     }
 
     /// Treats a segment as absent, and tells whether it was present.
     pub(super) fn forget(&self, index: u32) -> bool {
-        let was_present = self.slots.write().remove(&index).is_some();
+        let slot = self.slots.write().remove(index);
+        let id = self.segment_id(index);
+        self.disk.index.set_checked(id, Checked::default());
         self.disk.losses.note(self.id);
-        was_present
+        slot.is_some()
     }
 
     /// Tells whether the head on disk needs an update. A description that has outgrown its room
@@ -263,7 +244,7 @@ impl StoredObject {
             described.description = Some(description);
             described.current = false;
         }
-        !described.current && !self.slots.read().is_empty()
+        !described.current && self.has_files()
     }
 
     /// The head to write, if the disk lacks the present one, and whether it replaces another.
@@ -287,13 +268,5 @@ impl StoredObject {
     pub(super) fn set_listed(&self, listed: bool) {
         let mut described = self.described.lock();
         (described.listed, described.current) = (listed, listed);
-    }
-}
-
-impl Drop for StoredObject {
-    fn drop(&mut self) {
-        self.disk
-            .live
-            .remove_if(&(self.id, self.version), |_, live| live.strong_count() == 0);
     }
 }

@@ -6,7 +6,7 @@ use ring::digest::{SHA256, digest};
 use serde_json::{Value, json};
 
 use super::{read, releases};
-use crate::support::{Nginx, Process, Proxy, Response, command};
+use crate::support::{Nginx, Process, Proxy, Response, Setup, assert_contains, command};
 
 /// One line of `responses.tsv`: a request, and what the release answered.
 struct Recorded<'a> {
@@ -50,6 +50,10 @@ fn start_on_folder_of(release: &Path) -> Proxy {
             .arg(release.join("strata-cache"))
             .arg(setup.folder()),
     );
+    start(setup, release)
+}
+
+fn start(setup: Setup, release: &Path) -> Proxy {
     let settings = release.join("proxy.toml");
     let any_port = "127.0.0.1:0";
     setup.start_with(&[
@@ -84,6 +88,30 @@ fn a_released_cache_folder_serves_all_that_it_held_without_the_origin() {
 
         assert_eq!(proxy.metric("strata_origin_requests_total"), 0);
         assert_eq!(proxy.metric("strata_evictions_total"), 0);
+    }
+}
+
+#[test]
+fn a_released_cache_folder_is_still_whole_once_it_has_the_present_format() {
+    for release in releases() {
+        let responses = read(&release, "responses.tsv");
+        let replay_all = |proxy: &Proxy| {
+            for recorded in responses.lines().map(Recorded::parse) {
+                recorded.replay(proxy).assert_hit();
+            }
+        };
+        let proxy = start_on_folder_of(&release);
+        replay_all(&proxy);
+        let proxy = start(proxy.kill(), &release);
+        replay_all(&proxy);
+
+        let setup = proxy.stop();
+
+        assert_contains(
+            &read(&setup.cache_dir(), "strata-cache.json"),
+            "\"format\":2",
+        );
+        replay_all(&start(setup, &release));
     }
 }
 

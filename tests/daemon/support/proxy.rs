@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::fs;
+use std::fs::{self, File};
 use std::net::SocketAddr;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -20,6 +20,8 @@ pub struct Setup {
     folder: TempDir,
     settings: BTreeMap<&'static str, Value>,
     variables: Vec<(&'static str, OsString)>,
+    /// A command that runs the binary, which is added to it.
+    launcher: Vec<String>,
 }
 
 impl Setup {
@@ -32,6 +34,30 @@ impl Setup {
     /// Sets an environment variable.
     pub fn env(mut self, name: &'static str, value: impl Into<OsString>) -> Self {
         self.variables.push((name, value.into()));
+        self
+    }
+
+    /// Has `launcher` run the binary in its own process, as `prlimit` does.
+    pub fn run_by(mut self, launcher: &[&str]) -> Self {
+        self.launcher = launcher.iter().map(ToString::to_string).collect();
+        self
+    }
+
+    /// Makes a cache folder without parts what format 1 would have made it.
+    pub fn in_format_1(self) -> Self {
+        let (root, marker) = (self.cache_dir(), self.cache_dir().join("strata-cache.json"));
+        let text = fs::read_to_string(&marker).unwrap();
+        fs::write(&marker, text.replace("\"format\":2", "\"format\":1")).unwrap();
+        fs::remove_file(root.join("usage")).unwrap();
+        let at_top = fs::read_dir(&root)
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        for path in at_top.chain(self.object_files()) {
+            if path.is_file() && path != marker {
+                let file = File::options().write(true).open(path).unwrap();
+                file.write_all_at(&1u32.to_le_bytes(), 8).unwrap();
+            }
+        }
         self
     }
 
@@ -67,8 +93,11 @@ impl Setup {
             .iter()
             .map(|(key, value)| format!("{key} = {}\n", toml(value)));
         fs::write(self.folder().join("proxy.toml"), lines.collect::<String>()).unwrap();
-        let mut strata = command(env!("CARGO_BIN_EXE_strata"));
+        let launcher = self.launcher.iter().map(String::as_str);
+        let mut words = launcher.chain([env!("CARGO_BIN_EXE_strata")]);
+        let mut strata = command(words.next().unwrap());
         strata
+            .args(words)
             .current_dir(self.folder())
             .env("TMPDIR", self.folder())
             .envs(self.variables.iter().cloned());
@@ -82,18 +111,28 @@ impl Setup {
 
     #[track_caller]
     pub fn start_with(self, arguments: &[&str]) -> Proxy {
+        let proxy = self.launch(arguments);
+        proxy.wait_for_metric("strata_cache_recovering", 0);
+        proxy
+    }
+
+    /// Does not wait for the scan of the folder to end.
+    #[track_caller]
+    pub fn start_scanning(self) -> Proxy {
+        self.launch(&["serve"])
+    }
+
+    #[track_caller]
+    fn launch(self, arguments: &[&str]) -> Proxy {
         let mut process = Process::spawn(self.command().args(arguments));
         let admin = process.announced("admin on http://").parse().unwrap();
         let address = process.announced("listening on http://").parse().unwrap();
-        let proxy = Proxy {
+        Proxy {
             process,
             address,
             admin,
             setup: self,
-        };
-        // Nothing is stored until the folder has been scanned.
-        proxy.wait_for_metric("strata_cache_recovering", 0);
-        proxy
+        }
     }
 
     /// Runs a command that must succeed, and returns what it printed.
@@ -136,6 +175,7 @@ impl Proxy {
             folder: TempDir::new().unwrap(),
             settings: BTreeMap::new(),
             variables: Vec::new(),
+            launcher: Vec::new(),
         }
     }
 

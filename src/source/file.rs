@@ -1,0 +1,122 @@
+//! An open file of the cache, and what the page cache has of it.
+//!
+//! If someone cuts a mapped file, reading the lost pages kills the process with SIGBUS, whereas a
+//! system call that is handed them merely fails. So no code here or elsewhere dereferences a map:
+//! its bytes go to `sendmsg`, and whoever needs to see them gets a copy by `pread`.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+use std::sync::OnceLock;
+
+use memmap2::Mmap;
+use rustix::fs::{fstat, sendfile};
+use rustix::param::page_size;
+use tokio::runtime::Handle;
+
+/// The same on every architecture but Alpha and MIPS. Linux has had it since 6.5.
+const SYS_CACHESTAT: libc::c_long = 451;
+
+pub struct CacheFile {
+    /// Taken only on drop.
+    file: Option<File>,
+    /// Made when it is first needed, since a map costs three times as much as opening the file.
+    map: OnceLock<Option<Mmap>>,
+}
+
+impl CacheFile {
+    pub fn new(file: File) -> Self {
+        Self {
+            file: Some(file),
+            map: OnceLock::new(),
+        }
+    }
+
+    pub fn file(&self) -> &File {
+        self.file.as_ref().expect("open until dropped")
+    }
+
+    /// Maps the file unless that has been tried. `None` if the process has no room for the map.
+    pub fn map(&self) -> Option<&Mmap> {
+        // SAFETY: a map is unsound if its bytes change or vanish while Rust code reads them. Stored
+        // blocks never change, and only the kernel reads this map; see the module's comment.
+        let map = || unsafe { Mmap::map(self.file()) }.ok();
+        self.map.get_or_init(map).as_ref()
+    }
+
+    /// The bytes of `range`, if they are mapped already. The caller must pass them to the kernel unread.
+    pub(super) fn mapped(&self, range: &Range<u64>) -> Option<&[u8]> {
+        let map = self.map.get()?.as_ref()?;
+        map.get(range.start as usize..range.end as usize)
+    }
+
+    /// Whether all of `range` is in the page cache, so that sending it will not wait for the disk.
+    pub fn is_resident(&self, range: &Range<u64>) -> bool {
+        let page = page_size();
+        let pages = range.start as usize / page * page..range.end as usize;
+        let Some(pages) = self.map().and_then(|map| map.get(pages)) else {
+            return false;
+        };
+        let mut flags = [0u8; 256];
+        pages.chunks(flags.len() * page).all(|pages| {
+            let address = pages.as_ptr().cast_mut().cast();
+            // SAFETY: `pages` is a page-aligned part of a live map, and `flags` has room for one
+            // byte per page of it.
+            let failed = unsafe { libc::mincore(address, pages.len(), flags.as_mut_ptr()) } != 0;
+            !failed
+                && flags[..pages.len().div_ceil(page)]
+                    .iter()
+                    .all(|flag| flag & 1 == 1)
+        })
+    }
+
+    /// Reads `range` into the page cache, without copying it anywhere. Blocks.
+    pub fn page_in(&self, range: &Range<u64>) -> io::Result<()> {
+        static SINK: OnceLock<File> = OnceLock::new();
+        if SINK.get().is_none()
+            && let Ok(sink) = File::options().write(true).open("/dev/null")
+        {
+            let _has_one = SINK.set(sink);
+        }
+        let mut offset = range.start;
+        while offset < range.end {
+            let rest = (range.end - offset) as usize;
+            let sent = SINK
+                .get()
+                .map(|sink| sendfile(sink, self.file(), Some(&mut offset), rest));
+            if !matches!(sent, Some(Ok(1..))) {
+                // An ordinary read either works, or says what is wrong with the file.
+                return self.file().read_exact_at(&mut vec![0; rest], offset);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the page cache has pages for all of `range`, which is not empty. It needs no map, but
+/// counts pages that are still being read. It is false where the kernel or the file system cannot tell.
+pub fn has_pages(file: &File, range: &Range<u64>) -> bool {
+    let (span, mut counts) = ([range.start, range.end - range.start], [0u64; 5]);
+    // SAFETY: the descriptor is open. The call reads two numbers and writes five.
+    let failed = unsafe {
+        let (span, counts) = (span.as_ptr(), counts.as_mut_ptr());
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), span, counts, 0) != 0
+    };
+    let page = page_size() as u64;
+    !failed && counts[0] == range.end.div_ceil(page) - range.start / page
+}
+
+impl Drop for CacheFile {
+    /// Closing a deleted file frees its blocks, which can wait for the disk.
+    fn drop(&mut self) {
+        if !fstat(self.file()).is_ok_and(|stat| stat.st_nlink > 0)
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let open = (self.file.take(), self.map.take());
+            runtime.spawn_blocking(|| drop(open));
+        }
+    }
+}
