@@ -4,6 +4,7 @@
 //! the levels of the modules: each uses only those below it.
 
 mod accept;
+mod access_log;
 mod admin;
 mod cache;
 mod catalog;
@@ -17,6 +18,7 @@ mod fleet;
 mod gateway;
 mod geometry;
 mod http;
+mod id_map;
 mod ids;
 mod layered;
 mod limiter;

@@ -37,9 +37,6 @@ named! {
     }
 }
 
-/// The tracing target of the access log.
-pub const ACCESS_LOG: &str = "access";
-
 macro_rules! metrics {
     ($($field:ident: $kind:ty = $name:literal, $help:literal;)*) => {
         /// The daemon's metrics.
@@ -61,6 +58,8 @@ macro_rules! metrics {
 metrics! {
     requests: By<Outcome> = "strata_requests_total",
         "Requests from viewers.";
+    steady_hits: IntCounter = "strata_steady_hits_total",
+        "Hits that took the short path, which needs about half the CPU.";
     response_bytes: By<Outcome> = "strata_response_bytes_total",
         "Body bytes sent to viewers.";
     cut_responses: IntCounter = "strata_cut_responses_total",

@@ -57,6 +57,10 @@ pub fn clean_target(target: &mut String) -> Result<Option<String>, DotSegment> {
 }
 
 fn has_dot_segment(path: &str) -> bool {
+    let may_begin_one = |pair: &[u8]| matches!(pair, [b'/' | b'\\' | b';', b'.'] | [_, b'%']);
+    if path.starts_with('/') && !path.as_bytes().windows(2).any(may_begin_one) {
+        return false;
+    }
     let bytes = Cow::from(percent_decode_str(path));
     // Some servers also end a name at a backslash or a semicolon.
     let mut names = bytes.split(|byte| matches!(byte, b'/' | b'\\' | b';'));

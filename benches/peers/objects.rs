@@ -1,10 +1,13 @@
 //! The workload of very many small objects: their memory, and a start on a cache full of them.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use http::StatusCode;
 use http_body_util::BodyExt;
+use tokio::time::sleep;
 
 use crate::content::Title;
 use crate::cores::Cores;
@@ -43,31 +46,49 @@ pub async fn run(row: &str, count: u64, cores: Cores) -> Result<()> {
     server.wait_for_zero("strata_pending_writes").await?;
     let filled = server.heap()?;
 
-    let (server, asked) = (server.restart()?, origin.requests());
-    read(&server, 0, [count / 2].into_iter()).await?;
-    let first_hit = server.started.elapsed();
-    server.wait_for_zero("strata_cache_recovering").await?;
-    let (scan, restarted) = (server.started.elapsed(), server.heap()?);
-
-    let stored = server.metric("strata_cache_titles").await?;
-    ensure!(
-        stored == count,
-        "only {stored} of {count} objects are cached"
-    );
-    read(&server, 0, (0..count).step_by((count / SAMPLES) as usize)).await?;
-    ensure!(
-        origin.requests() == asked,
-        "cached objects were fetched again"
-    );
-    println!("\n{row:<16} first hit   scanned   heap an object: after a start   after storing");
     println!(
-        "  {:<14} {:>7.3} s {:>7.1} s {:>29} B {:>13} B",
-        server.peer,
-        first_hit.as_secs_f64(),
-        scan.as_secs_f64(),
-        (restarted - empty) / count,
-        (filled - empty) / count,
+        "\n{row:<16} first hit   scanned   MB read   heap an object: after a start   after storing"
     );
+    let mut server = server;
+    for is_killed in [false, true] {
+        server = if is_killed {
+            server.restart_after_kill()?
+        } else {
+            server.restart()?
+        };
+        let asked = origin.requests();
+        read(&server, 0, [count / 2].into_iter()).await?;
+        let first_hit = server.started.elapsed();
+        server.wait_for_zero("strata_cache_recovering").await?;
+        let (scan, bytes_read) = (server.started.elapsed(), server.bytes_read()?);
+        // What the scan has freed is handed back within ten seconds.
+        sleep(Duration::from_secs(11)).await;
+        let restarted = server.heap()?;
+
+        let stored = server.metric("strata_cache_titles").await?;
+        ensure!(
+            stored == count,
+            "only {stored} of {count} objects are cached"
+        );
+        read(&server, 0, (0..count).step_by((count / SAMPLES) as usize)).await?;
+        ensure!(
+            origin.requests() == asked,
+            "cached objects were fetched again"
+        );
+        println!(
+            "  {:<14} {:>7.3} s {:>7.1} s {:>9} {:>29} B {:>13} B",
+            if is_killed {
+                "after a kill"
+            } else {
+                "after a stop"
+            },
+            first_hit.as_secs_f64(),
+            scan.as_secs_f64(),
+            bytes_read / 1_000_000,
+            (restarted - empty) / count,
+            (filled - empty) / count,
+        );
+    }
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use http_body_util::BodyExt;
 use rustix::fs::{Advice, fadvise};
-
+use rustix::process::Signal;
 use tempfile::TempDir;
 use tokio_rustls::TlsConnector;
 
@@ -88,6 +88,13 @@ impl Server {
             .spawn_server(self.dir.path(), &mut self.command)?;
         self.process.await_listening(self.address);
         Ok(self)
+    }
+
+    /// The same after `kill -9`.
+    pub fn restart_after_kill(mut self) -> Result<Self> {
+        self.process.signal(Signal::KILL);
+        self.process.wait();
+        self.restart()
     }
 
     pub async fn viewer(&self, number: u64) -> Result<Viewer> {

@@ -24,6 +24,8 @@ pub struct FillProgress {
     pub blocks: Range<Block>,
     /// What has arrived of that block.
     pub partial: Vec<u8>,
+    /// The end of that as it came from the origin, which a reader who keeps up can have without a copy.
+    pub latest: Bytes,
     /// The block before which the fill pauses until a reader comes closer.
     pub demand: Block,
     /// A reader has finished without calling it off, so it goes on without readers.
@@ -76,6 +78,7 @@ impl Fill {
         let progress = FillProgress {
             blocks,
             partial: Vec::new(),
+            latest: Bytes::new(),
             demand,
             is_kept: false,
             is_awaited: false,
@@ -172,34 +175,61 @@ impl Fill {
             .filter(|_| block == progress.blocks.start);
         match (arrived, &progress.failure) {
             _ if !progress.blocks.contains(&block) => FillRead::Elsewhere,
-            (Some(bytes @ [_, ..]), _) => FillRead::Bytes(copy(bytes, limit)),
+            (Some(bytes @ [_, ..]), _) => {
+                FillRead::Bytes(match progress.latest.len().checked_sub(bytes.len()) {
+                    Some(offset) => share(&progress.latest, offset, limit),
+                    None => copy(bytes, limit),
+                })
+            }
             (_, Some(error)) => FillRead::Failed(error.clone()),
             (_, None) => FillRead::Wait(block - progress.blocks.start),
         }
     }
 }
 
-/// A copy, since a slice would let a client that stops reading pin the whole block. Only a few at
-/// a time are long, which spares a fast client most of its system calls.
-pub fn copy(bytes: &[u8], limit: u64) -> Bytes {
-    static LONG_COPIES: Semaphore = Semaphore::const_new(16);
-    struct LongCopy {
-        bytes: Vec<u8>,
-        _permit: SemaphorePermit<'static>,
+/// The most bytes that a long chunk has, or keeps from being freed.
+const LONG_SIZE: usize = 8 * COPY_SIZE;
+
+/// A client that stops reading pins its chunk, so only a few at a time may be long. Those spare a fast
+/// client most of its system calls.
+static LONG_CHUNKS: Semaphore = Semaphore::const_new(16);
+
+struct LongChunk {
+    bytes: Bytes,
+    _permit: SemaphorePermit<'static>,
+}
+
+impl AsRef<[u8]> for LongChunk {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
-    impl AsRef<[u8]> for LongCopy {
-        fn as_ref(&self) -> &[u8] {
-            &self.bytes
-        }
+}
+
+/// The first of `bytes` as a short copy, or what `long` makes of so many of them.
+fn chunk(bytes: &[u8], limit: u64, long: impl FnOnce(usize) -> Bytes) -> Bytes {
+    let length = bytes.len().min(limit.min(LONG_SIZE as u64) as usize);
+    if length > COPY_SIZE
+        && let Ok(_permit) = LONG_CHUNKS.try_acquire()
+    {
+        let bytes = long(length);
+        return Bytes::from_owner(LongChunk { bytes, _permit });
     }
-    let bytes = &bytes[..bytes.len().min(limit.min(8 * COPY_SIZE as u64) as usize)];
-    match (bytes.len() > COPY_SIZE).then(|| LONG_COPIES.try_acquire()) {
-        Some(Ok(_permit)) => Bytes::from_owner(LongCopy {
-            bytes: bytes.into(),
-            _permit,
-        }),
-        _ => Bytes::copy_from_slice(&bytes[..bytes.len().min(COPY_SIZE)]),
+    Bytes::copy_from_slice(&bytes[..length.min(COPY_SIZE)])
+}
+
+fn copy(bytes: &[u8], limit: u64) -> Bytes {
+    chunk(bytes, limit, |length| {
+        Bytes::copy_from_slice(&bytes[..length])
+    })
+}
+
+/// Up to `limit` bytes of `whole` from `offset` on, without a copy if that pins little enough.
+pub fn share(whole: &Bytes, offset: usize, limit: u64) -> Bytes {
+    let bytes = whole.get(offset..).unwrap_or_default();
+    if whole.len() > LONG_SIZE {
+        return copy(bytes, limit);
     }
+    chunk(bytes, limit, |length| whole.slice(offset..offset + length))
 }
 
 /// Makes sure that `object` can deliver what `request` wants, and leases the fills that this

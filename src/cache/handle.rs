@@ -240,7 +240,7 @@ impl Source for ObjectHandle {
     }
 
     fn headers(&self) -> HeaderMap {
-        let mut headers = self.head.headers.clone();
+        let mut headers = self.head.headers.to_map();
         let age = (Time::now() - self.head.freshness.born).as_secs();
         if age > 0 || self.status.forward.is_none() {
             headers.insert(header::AGE, age.into());

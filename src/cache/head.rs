@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::CacheKey;
 use super::rules::{Freshness, VarySelector, describes_content};
+use super::stored_headers::StoredHeaders;
 use crate::media::ContentKind;
 use crate::time::Time;
 use crate::title::ChangeSigns;
@@ -27,8 +28,7 @@ const UNSTORED: [HeaderName; 8] = [
 /// An object's headers for the viewers of one web origin. The body is shared among all of them.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ResponseHead {
-    #[serde(with = "latin1")]
-    pub headers: HeaderMap,
+    pub headers: StoredHeaders,
     /// The `Origin` of the request that brought them.
     web_origin: Option<String>,
     pub freshness: Freshness,
@@ -40,17 +40,10 @@ pub struct ResponseHead {
     kind: OnceLock<ContentKind>,
 }
 
-fn web_origin(request: &HeaderMap) -> Option<&str> {
+pub(super) fn web_origin(request: &HeaderMap) -> Option<&str> {
     request
         .get(header::ORIGIN)
         .map(|origin| origin.to_str().unwrap_or("null"))
-}
-
-/// Each response adds some headers to a clone, whose table of hashes then need not grow. Cloning it
-/// here too gives back the room for their values.
-fn with_room(mut headers: HeaderMap) -> HeaderMap {
-    let _is_full = headers.try_reserve(6);
-    headers.clone()
 }
 
 impl ResponseHead {
@@ -63,14 +56,8 @@ impl ResponseHead {
         for name in UNSTORED {
             headers.remove(name);
         }
-        // Each value is a slice of the buffer that its reply was read into, and would keep all of that.
-        for value in headers.values_mut() {
-            if let Ok(copy) = HeaderValue::from_bytes(value.as_bytes()) {
-                *value = copy;
-            }
-        }
         Self {
-            headers: with_room(headers),
+            headers: StoredHeaders::new(&headers),
             web_origin: web_origin(request).map(String::from),
             freshness,
             asked_at,
@@ -111,13 +98,10 @@ impl ResponseHead {
         named.is_none() || named == self.headers.get(name).map(opaque)
     }
 
-    pub fn suits(&self, request: &HeaderMap) -> bool {
+    /// Whether it is for a request with this `Origin`.
+    pub fn suits(&self, web_origin: Option<&str>) -> bool {
         let stored = self.web_origin.as_deref().map(str::as_bytes);
-        VarySelector::suits_origin(
-            &self.headers,
-            stored,
-            web_origin(request).map(str::as_bytes),
-        )
+        VarySelector::suits_origin(&self.headers, stored, web_origin.map(str::as_bytes))
     }
 
     pub fn is_for_same_origin(&self, other: &Self) -> bool {
@@ -126,23 +110,20 @@ impl ResponseHead {
 
     /// Of the headers that may be personal, has those that an `anonymous` request has got, and no others.
     pub fn complete_from(&mut self, anonymous: &HeaderMap) {
-        let own: Vec<_> = self.headers.keys().cloned().collect();
-        for name in own
-            .iter()
-            .filter(|name| !describes_content(name) && !anonymous.contains_key(*name))
-        {
-            self.headers.remove(name);
+        let mut headers = self.headers.to_map();
+        for name in self.headers.keys() {
+            if !describes_content(name) && !anonymous.contains_key(name) {
+                headers.remove(name);
+            }
         }
         for name in anonymous.keys() {
-            if !describes_content(name)
-                && !UNSTORED.contains(name)
-                && !self.headers.contains_key(name)
-            {
+            if !describes_content(name) && !UNSTORED.contains(name) && !headers.contains_key(name) {
                 for value in anonymous.get_all(name) {
-                    self.headers.append(name, value.clone());
+                    headers.append(name, value.clone());
                 }
             }
         }
+        self.headers = StoredHeaders::new(&headers);
     }
 
     /// These headers, overwritten by those of a 304. What identifies the stored bytes stays.
@@ -151,46 +132,8 @@ impl ResponseHead {
         for name in ["content-encoding", "content-md5", "etag"] {
             update.remove(name);
         }
-        let mut headers = self.headers.clone();
+        let mut headers = self.headers.to_map();
         headers.extend(update);
         headers
-    }
-}
-
-/// Headers as pairs of strings, one character for each byte, since values need not be UTF-8.
-mod latin1 {
-    use serde::de::Error;
-    use serde::{Deserializer, Serializer};
-
-    use super::*;
-
-    pub fn serialize<S: Serializer>(headers: &HeaderMap, serializer: S) -> Result<S::Ok, S::Error> {
-        let text = |value: &HeaderValue| {
-            value
-                .as_bytes()
-                .iter()
-                .map(|&b| char::from(b))
-                .collect::<String>()
-        };
-        serializer.collect_seq(
-            headers
-                .iter()
-                .map(|(name, value)| (name.as_str(), text(value))),
-        )
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<HeaderMap, D::Error> {
-        let pairs = Vec::<(String, String)>::deserialize(deserializer)?;
-        let headers = pairs.into_iter().map(|(name, value)| {
-            let value: Vec<u8> = value.chars().map(|c| c as u8).collect();
-            Some((
-                HeaderName::try_from(name).ok()?,
-                HeaderValue::try_from(value).ok()?,
-            ))
-        });
-        headers
-            .collect::<Option<_>>()
-            .map(with_room)
-            .ok_or_else(|| D::Error::custom("invalid header"))
     }
 }

@@ -51,7 +51,7 @@ impl Cache {
         bodiless.incoming.method = Method::HEAD;
         let directives = Directives::of(&HeaderMap::new());
         if let Decision::Serve(handle) = self.decide(&Arc::new(bodiless), &directives).await? {
-            return Ok(handle.head.headers.clone());
+            return Ok(handle.head.headers.to_map());
         }
         let (target, mut headers) = (&request.incoming.target, request.incoming.plain_headers());
         headers.insert(header::RANGE, range_header(0, 1));

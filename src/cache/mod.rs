@@ -29,12 +29,14 @@ pub mod rules;
 mod session;
 mod sharing;
 mod state;
+mod stored_headers;
 mod stream;
 mod table;
 mod terms;
 mod transfer;
 mod verify;
 mod watch_progress;
+mod whole;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -62,7 +64,9 @@ pub use purge::Purged;
 pub use reader::ReadMode;
 pub use request::{CacheKey, CacheRequest, FetchSizes, Initiator};
 pub use session::OriginSession;
+pub use stored_headers::StoredHeaders;
 pub use watch_progress::WatchProgress;
+pub use whole::{WholeObject, WholeQuery};
 
 /// What a request gets.
 pub enum CacheAnswer {
@@ -166,6 +170,7 @@ impl Cache {
     /// Forgets the keys that lead to nothing. Called now and then.
     pub fn sweep(&self) {
         self.table.sweep();
+        self.store.sweep();
     }
 
     /// Keeps at most so many segment files open from now on. Called every second.

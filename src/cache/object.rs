@@ -7,10 +7,11 @@ use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::expiring_flag::ExpiringFlag;
 use super::fill::Fill;
-use super::head::ResponseHead;
+use super::head::{ResponseHead, web_origin};
 use super::rules::{Audience, Validator, VarySelector};
 use super::sharing::{Sharing, is_document};
 use super::{CacheKey, CacheRequest, EvictionManager};
@@ -58,7 +59,7 @@ pub struct Object {
     pub placement: Mutex<Placement>,
     pub timing: Mutex<Option<Timing>>,
     /// Most recently confirmed last.
-    heads: RwLock<Vec<Arc<ResponseHead>>>,
+    heads: RwLock<SmallVec<[Arc<ResponseHead>; 1]>>,
     pub sharing: RwLock<Sharing>,
     /// A digest of the credentials that the origin last gave it to.
     pub fetched_with: AtomicU64,
@@ -201,11 +202,15 @@ impl Object {
     }
 
     pub fn head_for(&self, request: &HeaderMap) -> Option<Arc<ResponseHead>> {
+        self.head_for_origin(web_origin(request))
+    }
+
+    pub fn head_for_origin(&self, web_origin: Option<&str>) -> Option<Arc<ResponseHead>> {
         self.heads
             .read()
             .iter()
             .rev()
-            .find(|head| head.suits(request))
+            .find(|head| head.suits(web_origin))
             .cloned()
     }
 
@@ -223,10 +228,9 @@ impl Object {
     }
 
     pub fn update_heads(&self, update: impl Fn(&mut ResponseHead)) {
-        self.heads
-            .write()
-            .iter_mut()
-            .for_each(|head| update(Arc::make_mut(head)));
+        for head in self.heads.write().iter_mut().map(Arc::make_mut) {
+            update(head);
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use http::StatusCode;
 use super::object::Object;
 use super::{Cache, CacheKey};
 use crate::geometry::Block;
-use crate::ids::ObjectId;
+use crate::ids::{ObjectId, Version};
 use crate::title::Placer;
 
 impl Cache {
@@ -32,6 +32,12 @@ impl Cache {
             memo.store(losses, Relaxed);
         }
         is_whole
+    }
+
+    /// Whether this version of an object is the one in use.
+    pub fn is_current(&self, (id, version): (ObjectId, Version)) -> bool {
+        let object = self.table.get(id).and_then(|entry| entry.current());
+        object.is_some_and(|object| object.stored.version == version)
     }
 
     /// The byte ranges that an object lacks, if it is in use.

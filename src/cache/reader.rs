@@ -15,8 +15,8 @@ use super::object::Object;
 use super::transfer::start_fill;
 use super::{Cache, CacheRequest, Initiator, ObjectHandle, WatchProgress};
 use crate::geometry::Block;
-use crate::source::{Chunk, Chunks, Error};
-use crate::store::ReadResult;
+use crate::source::{Chunk, Chunks, Error, Extent};
+use crate::store::{ReadResult, StoredObject};
 
 /// How long to wait for a fill to reach the wanted block, before asking for that block anew.
 const OVERTAKE_TIMEOUT: Duration = Duration::from_millis(250);
@@ -98,7 +98,10 @@ impl RangeReader {
             }
             let chunk = match self.object.stored.read(&self.range) {
                 ReadResult::Ready(extent) => Some(Chunk::File(extent)),
-                ReadResult::Cold => self.read_disk().await?,
+                ReadResult::Cold => {
+                    let extent = read_from_disk(&self.object.stored, &self.range).await?;
+                    extent.map(Chunk::File)
+                }
                 ReadResult::Absent => Box::pin(self.read_fetched(block)).await?,
             };
             if let Some(chunk) = chunk {
@@ -113,13 +116,6 @@ impl RangeReader {
         Err(Error::Broken(
             "fetched blocks were lost before they could be read".into(),
         ))
-    }
-
-    async fn read_disk(&mut self) -> Result<Option<Chunk>, Error> {
-        let (stored, range) = (self.object.stored.clone(), self.range.clone());
-        let result = spawn_blocking(move || stored.fetch(&range)).await;
-        let extent = result.ok().and_then(Result::ok).ok_or(Error::Exhausted)?;
-        Ok(extent.map(Chunk::File))
     }
 
     /// Reads a block that is not on disk. `None` means that it has moved: look again.
@@ -160,7 +156,7 @@ impl RangeReader {
 
     fn read_buffer(&self, block: Block, offset: usize) -> Option<Chunk> {
         let (data, state) = self.cache.buffer.get(&self.object.stored, block)?;
-        let bytes = fill::copy(data.get(offset..)?, self.range.end - self.range.start);
+        let bytes = fill::share(&data, offset, self.range.end - self.range.start);
         let is_spent = offset + bytes.len() == data.len();
         let is_last = self.range.start + bytes.len() as u64 == self.range.end;
         if !matches!(self.read_mode, ReadMode::Internal)
@@ -342,6 +338,16 @@ impl RangeReader {
             lease.fill.progress.lock().is_kept |= !matches!(self.read_mode, ReadMode::Internal);
         }
     }
+}
+
+/// The first bytes of `range`, by way of the blocking pool. `None` if they are damaged or gone.
+pub(super) async fn read_from_disk(
+    stored: &Arc<StoredObject>,
+    range: &Range<u64>,
+) -> Result<Option<Extent>, Error> {
+    let (stored, range) = (stored.clone(), range.clone());
+    let result = spawn_blocking(move || stored.fetch(&range)).await;
+    result.ok().and_then(Result::ok).ok_or(Error::Exhausted)
 }
 
 impl Drop for RangeReader {

@@ -25,6 +25,8 @@ pub struct OriginSession {
     /// Digests of an object's version and the credentials that it was given to, the latest first.
     grants: Mutex<VecDeque<(u64, Time)>>,
     is_guarded: AtomicBool,
+    /// Held by the one anonymous request that is made beside the viewing.
+    pub(super) probing: tokio::sync::Mutex<()>,
     speculation: Mutex<Speculation>,
     speculation_ended: Notify,
 }

@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use crossbeam_queue::SegQueue;
-use dashmap::DashMap;
 use parking_lot::RwLock;
 use tokio::sync::OnceCell;
 
 use super::expiring_flag::ExpiringFlag;
 use super::object::{Object, ObjectRecord, RetireReason};
 use super::{CacheKey, EvictionManager};
-use crate::ids::{ById, ObjectId};
+use crate::id_map::{IdMap, shrink_if_sparse};
+use crate::ids::ObjectId;
 use crate::source::Error;
 use crate::store::{Access, Store, StoredObject};
 use crate::time::Time;
@@ -93,7 +93,7 @@ impl TableEntry {
 }
 
 pub struct ObjectTable {
-    entries: DashMap<ObjectId, Arc<TableEntry>, ById>,
+    entries: IdMap<ObjectId, Arc<TableEntry>>,
     /// The order in which entries are considered for removal.
     clock: SegQueue<ObjectId>,
     /// How many objects have been retired since the last sweep.
@@ -106,7 +106,7 @@ pub struct ObjectTable {
 impl ObjectTable {
     pub fn new(limit: usize, store: Arc<Store>, eviction: Arc<EvictionManager>) -> Self {
         Self {
-            entries: DashMap::default(),
+            entries: IdMap::default(),
             clock: SegQueue::new(),
             retired: AtomicUsize::new(0),
             limit,
@@ -150,6 +150,7 @@ impl ObjectTable {
         for _ in 0..count.min(self.clock.len()) {
             self.look_at_next(|entry| entry.is_blank());
         }
+        shrink_if_sparse(&self.entries);
     }
 
     /// Removes idle entries by the second-chance rule, doing a bounded amount of work.

@@ -93,6 +93,17 @@ impl Verification<'_> {
         self.cache.eviction.describe(object);
     }
 
+    /// Probes after the viewing's earlier probes, unless one of those has shown its title to be guarded.
+    async fn probe_in_turn(&self) {
+        let _turn = match self.request.session.get() {
+            Some(session) => Some(session.probing.lock().await),
+            None => None,
+        };
+        if !self.request.is_in_guarded_title() {
+            self.probe_audience().await;
+        }
+    }
+
     /// Ends the guessed lifetime of a file that is still being written.
     async fn check_growth(&self) {
         if matches!(self.compare(&self.request.incoming, true).await, Ok(None))
@@ -247,7 +258,7 @@ pub(super) fn verify_in_background(
         }
         if needs_probe {
             sleep(WIND_DOWN).await;
-            verification.probe_audience().await;
+            verification.probe_in_turn().await;
         }
         cache.metrics.fills.dec();
     });

@@ -163,6 +163,7 @@ impl Catalog {
             self.gc.discard(&known.text.origin, &unlisted);
         }
         self.gc.sweep();
+        self.table.shrink_tables();
     }
 
     /// Queues the most recently used manifests for the disk, if any have changed.

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use dashmap::DashMap;
-
 use super::side_tracks::{defer_to_title, drop_outranked, is_side_role};
 use super::text::ManifestText;
+use crate::id_map::{IdMap, shrink_if_sparse};
 use crate::ids::{ObjectId, TitleId};
 use crate::media::Medium;
 use crate::time::Time;
@@ -43,8 +42,8 @@ struct CatalogEntry {
 /// Any thread may read it. Its callers make sure that only one at a time changes it.
 #[derive(Default)]
 pub struct ManifestTable {
-    manifests: DashMap<ObjectId, Arc<KnownManifest>>,
-    entries: DashMap<ObjectId, CatalogEntry>,
+    manifests: IdMap<ObjectId, Arc<KnownManifest>>,
+    entries: IdMap<ObjectId, CatalogEntry>,
     cost: AtomicU64,
     memory: u64,
     is_unsaved: AtomicBool,
@@ -140,6 +139,11 @@ impl ManifestTable {
         self.filter(|presentation| {
             presentation.is_live && !presentation.is_event && presentation.last_used() < since
         })
+    }
+
+    pub fn shrink_tables(&self) {
+        shrink_if_sparse(&self.manifests);
+        shrink_if_sparse(&self.entries);
     }
 
     pub fn len(&self) -> usize {

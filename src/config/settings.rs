@@ -76,7 +76,7 @@ section! {
         /// The most objects in the cache.
         max_objects: u64 = 8_000_000, min 1;
         /// The most objects whose headers are kept in memory. The others are read again when they are asked for.
-        max_loaded_objects: usize = 131_072, min 1;
+        max_loaded_objects: usize = 100_000, min 1;
         /// The most segment files that are kept open and mapped.
         max_open_files: usize = 16384, min 1;
         /// How long media stays fresh when the origin gives no lifetime.

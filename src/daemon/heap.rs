@@ -3,13 +3,17 @@
 
 /// By itself glibc derives both limits from the largest allocation that was freed. After blocks
 /// alone, it hands their pages back so soon that a fill faults on every one. After an index, each
-/// thread's heap may keep up to 64 MiB at its top, where [`trim`] does not reach.
+/// thread's heap may keep up to 64 MiB at its top, where [`trim`] does not reach. So there are
+/// also no more heaps than cores, where glibc would make eight times as many for the blocking pool.
 pub fn tune() {
+    #[cfg(target_env = "gnu")]
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     // SAFETY: these take plain numbers, and change only where later allocations are put.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
         libc::mallopt(libc::M_TRIM_THRESHOLD, 8 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, cores as libc::c_int);
     }
 }
 

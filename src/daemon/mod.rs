@@ -1,6 +1,5 @@
 //! Wires the parts together, runs them, and shuts them down.
 
-mod access_log;
 mod descriptors;
 mod heap;
 mod log;
@@ -253,6 +252,7 @@ impl Daemon {
             () = stop_requested(&mut self.signals) => {}
         }
         self.housekeeper.save();
+        self.services.cache.eviction().save_snapshot();
         if !matches!(
             timeout(FLUSH_TIMEOUT, self.services.cache.eviction().flush()).await,
             Ok(Ok(()))
@@ -307,7 +307,7 @@ async fn run_housekeeping(
             housekeeper.update_gauges();
             history.record(metrics);
             if count % TICKS_BETWEEN_TRIMS == 0 {
-                cache.sweep();
+                housekeeper.sweep();
                 heap::trim();
             }
             if count == TICKS_BETWEEN_SAVES {

@@ -33,6 +33,11 @@ impl IndexCache {
         }
     }
 
+    /// Drops the indexes of the versions that are not `is_current`, as after a purge.
+    pub fn sweep(&self, is_current: impl Fn((ObjectId, Version)) -> bool) {
+        self.indexes.retain(|version, _| is_current(*version));
+    }
+
     /// Of several viewers who lack the index, one reads it.
     pub async fn get(&self, file: &mut CachedFile) -> Result<Arc<Mp4Index>, DemuxError> {
         let (version, max_samples) = (

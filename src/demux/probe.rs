@@ -112,6 +112,12 @@ impl Prober {
         }
     }
 
+    /// Whether [`Self::probe_in_background`] might have anything to do for this version of an object.
+    pub fn is_due(&self, version: (ObjectId, Version), now: Time) -> bool {
+        let schedule = self.schedules.get(&version);
+        schedule.is_none_or(|schedule| schedule.next.load(Relaxed) <= now.0)
+    }
+
     /// Gives an object a `timing` that is known from elsewhere. A probe may still improve on it.
     pub fn assume_timing(&self, object: &ObjectHandle, timing: Timing) {
         self.pending(object);

@@ -15,7 +15,7 @@ use crate::title::ObjectRole;
 use crate::viewing::Player;
 
 /// A viewing that asks for no more than this reserves nothing.
-const PROBE_SIZE: u64 = 64 * 1024;
+pub(super) const PROBE_SIZE: u64 = 64 * 1024;
 
 /// A player reads its index and this much at most before its first picture.
 const OPENING: Duration = Duration::from_secs(10);

@@ -17,6 +17,7 @@ use crate::origin::Priority;
 use crate::sessions::{ContentPlace, Meter, PlayRequest, Playable, SessionGuard};
 use crate::source::Source;
 use crate::time::Time;
+use crate::title::Placement;
 use crate::units::Rate;
 use crate::viewing::{AdmissionState, Choice, Request};
 
@@ -42,9 +43,7 @@ pub async fn serve(
             .keep_alive(context.requester().viewer, placement.title);
     }
     let offset = context.request().span(file.length()).start;
-    let is_in_index = placement
-        .opening_from
-        .is_some_and(|index| index > 0 && offset >= index);
+    let is_in_index = is_in_index(&placement, offset);
     let rate = timing
         .zip(file.length())
         .map(|(timing, length)| Rate::of(length, timing.duration));
@@ -80,10 +79,13 @@ pub async fn serve(
     }
 
     session.init_name(|| file.key().target().into());
-    let cmsd = timing.map_or_else(HeaderMap::new, |timing| {
-        let content = Cmsd::media(placement.medium, timing.duration, rate, false);
-        cmsd::headers(&services.pacer, context, &session, content)
-    });
+    let cmsd = match timing.zip(file.length()) {
+        Some((timing, length)) => {
+            let content = cmsd_of(placement.medium, timing, length);
+            cmsd::headers(&services.pacer, context, &session, content)
+        }
+        None => HeaderMap::new(),
+    };
     let duration = timing.map_or(Duration::ZERO, |timing| timing.duration);
     let place = ContentPlace {
         is_playing: !is_probe && !is_in_index,
@@ -94,6 +96,17 @@ pub async fn serve(
         Meter::new(session, place, None),
         cmsd,
     ))
+}
+
+/// Whether the byte at `offset` is of an index at the file's end.
+pub(super) fn is_in_index(placement: &Placement, offset: u64) -> bool {
+    let index = placement.opening_from;
+    index.is_some_and(|index| index > 0 && offset >= index)
+}
+
+pub(super) fn cmsd_of(medium: Medium, timing: Timing, length: u64) -> Cmsd {
+    let rate = Rate::of(length, timing.duration);
+    Cmsd::media(medium, timing.duration, Some(rate), false)
 }
 
 /// What a request for a file is to the link.

@@ -3,6 +3,7 @@
 //! [`Gateway::route`] turns a request into a [`RequestContext`]. [`Gateway::open`] answers that as
 //! a manifest (`manifests`), a part (`parts`), a plain file (`files`), or a stream of a packed title
 //! (`packed`). [`Gateway::open_frames`] answers it as frames, for RTSP (`frames`).
+//! [`Gateway::find_steady`] is a short way past all that, for most hits (`steady`).
 
 mod access;
 mod bitrate;
@@ -23,6 +24,7 @@ mod plan;
 mod refile;
 mod router;
 mod services;
+mod steady;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -30,10 +32,12 @@ use std::sync::Arc;
 use http::{HeaderMap, Method};
 
 use crate::media::ContentKind;
+use crate::media::cmsd::{Cmsd, LinkHeadroom};
 use crate::media::packed::split_target;
 use crate::origin::{ClientRequest, Upload};
 use crate::sessions::SessionGuard;
 use crate::source::RangeSpec;
+use crate::time::Time;
 use crate::title::ObjectRole;
 use fetch::{Fetched, fetch};
 
@@ -44,6 +48,7 @@ pub use fetch::Answer;
 pub use frames::FrameSource;
 pub use packed::PackedFiles;
 pub use services::Services;
+pub use steady::{PlainRequest, SteadyHit};
 
 pub struct Gateway {
     services: Arc<Services>,
@@ -112,6 +117,20 @@ impl Gateway {
                 Ok(answer)
             }
         }
+    }
+
+    /// The answer to `request`, if it is a steady hit. Nothing has been counted yet.
+    pub fn find_steady(
+        &self,
+        request: &PlainRequest<'_>,
+        now: Time,
+    ) -> impl Future<Output = Option<SteadyHit>> {
+        steady::find(&self.services, request, now)
+    }
+
+    /// Counts a `hit` that is about to be sent. Returns what its player is to be told, if anything.
+    pub fn count_steady(&self, hit: &mut SteadyHit, now: Time) -> Option<(Cmsd, LinkHeadroom)> {
+        hit.count(&self.services, now)
     }
 
     /// The CORS headers by which the origin would let this request's web page read its reply. They

@@ -1,5 +1,6 @@
 //! Requests for a part that a manifest has named.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,24 +87,27 @@ pub async fn serve(
     }
 
     session.init_name(|| track.name.clone());
-    let content = Cmsd::media(
-        track.medium,
-        part.part().duration(),
-        part.bitrate(),
-        part.list.is_live(),
-    );
-    let cmsd = cmsd::headers(&services.pacer, context, &session, content);
-    let place = ContentPlace {
+    let cmsd = cmsd::headers(&services.pacer, context, &session, cmsd_of(part));
+    let place = place_of(part, is_playing);
+    let meter = Meter::new(session, place, pace.map(|pace| pace.rate));
+    Ok(Answer::Content(MeteredBody::boxed(object, meter, cmsd)))
+}
+
+pub(super) fn cmsd_of(part: &PartRef) -> Cmsd {
+    let (medium, duration) = (part.track.medium, part.part().duration());
+    Cmsd::media(medium, duration, part.bitrate(), part.list.is_live())
+}
+
+pub(super) fn place_of(part: &PartRef, is_playing: bool) -> ContentPlace {
+    ContentPlace {
         object: part.part().id,
-        medium: track.medium,
+        medium: part.track.medium,
         time: part.part().time.clone(),
         track_duration: part.list.duration(),
         is_part: true,
         is_last: part.is_last(),
         is_playing,
-    };
-    let meter = Meter::new(session, place, pace.map(|pace| pace.rate));
-    Ok(Answer::Content(MeteredBody::boxed(object, meter, cmsd)))
+    }
 }
 
 /// Moves the viewing to what the request wants of `part`, and prefetches from there. `object` is the
@@ -117,7 +121,16 @@ async fn play(
 ) -> Result<(), RequestError> {
     let (track, cache) = (&part.track, &services.cache);
     demand::note_part(services, context, session, part);
-    let request = request_for(context, part, object);
+    let size = object.and_then(Source::length).or(part.part().size());
+    let request = Request {
+        slack: context.slack(),
+        ..request_for(
+            part,
+            rendition_of(part, object),
+            &context.request().span(size),
+            size,
+        )
+    };
     let (position, mut admission) = (request.position, AdmissionStep::Skip);
     if track.medium != Medium::Other && services.admission.needs_decision(session) {
         let place = (&request.rendition, position);
@@ -167,35 +180,39 @@ async fn play(
     Ok(())
 }
 
-fn request_for(
-    context: &RequestContext,
-    part: &PartRef,
-    object: Option<&ObjectHandle>,
-) -> Request<Playable> {
-    let size = object.and_then(Source::length).or(part.part().size());
-    let (span, time) = (context.request().span(size), &part.part().time);
-    let position = part.time_at(span.start.min(size.unwrap_or(0)));
-    let end = match size {
-        Some(size) if span.end < size => part.time_at(span.end),
-        _ => time.end,
-    };
-    let length = end.saturating_sub(position);
-    // The store knows a single file block by block, where the policy knows only its segments.
+/// The store knows a single file block by block, where the policy knows only its segments.
+fn rendition_of(part: &PartRef, object: Option<&ObjectHandle>) -> Playable {
     let file = match object {
         Some(object) if part.list.parts().len() == 1 && !part.list.is_live() => {
             Some(Arc::new(object.detached()))
         }
         _ => None,
     };
+    Playable::Parts(part.track.clone(), file)
+}
+
+/// What it means to ask for the bytes in `span` of a `part` that has `size`.
+pub(super) fn request_for(
+    part: &PartRef,
+    rendition: Playable,
+    span: &Range<u64>,
+    size: Option<u64>,
+) -> Request<Playable> {
+    let position = part.time_at(span.start.min(size.unwrap_or(0)));
+    let end = match size {
+        Some(size) if span.end < size => part.time_at(span.end),
+        _ => part.part().time.end,
+    };
+    let length = end.saturating_sub(position);
     Request {
-        rendition: Playable::Parts(part.track.clone(), file),
+        rendition,
         position,
         length: if length <= LONGEST_PART {
             length
         } else {
             Duration::ZERO
         },
-        slack: context.slack(),
+        slack: None,
         is_time_shifted: part.is_time_shifted(),
     }
 }

@@ -15,7 +15,7 @@ use crate::media::{ContentKind, Medium};
 use crate::origin::{Claim, ClientRequest, Origin, Priority};
 use crate::sessions::ViewerId;
 use crate::source::RangeSpec;
-use crate::target::{clean_target, token_parameter, token_prefix};
+use crate::target::{clean_target, path_of, token_parameter, token_prefix};
 use crate::time::Time;
 use crate::title::ObjectRole;
 
@@ -34,17 +34,36 @@ pub fn route_viewer(
         token_prefix: token_prefix(&incoming.target).into(),
     };
     let token = clean_target(&mut incoming.target)?;
-    let origin = origin_for(services, &incoming)?;
-    if !origin.settings.admits(address, incoming.path()) {
-        return Err(RequestError::Denied);
-    }
-    access::check_link(&origin.settings, &incoming.target, token.as_deref())?;
+    let origin = admit(
+        services,
+        incoming.host(),
+        address,
+        &incoming.target,
+        token.as_deref(),
+    )?;
     route(
         services,
         (origin, incoming),
         (requester, Initiator::Viewer),
         ranges,
     )
+}
+
+/// The origin for a viewer's cleaned `target`, if its rules let the `client` in with this `token`.
+pub fn admit(
+    services: &Services,
+    host: &str,
+    client: IpAddr,
+    target: &str,
+    token: Option<&str>,
+) -> Result<Arc<Origin>, RequestError> {
+    let path = path_of(target);
+    let origin = origin_for(services, host, path)?;
+    if !origin.settings.admits(client, path) {
+        return Err(RequestError::Denied);
+    }
+    access::check_link(&origin.settings, target, token)?;
+    Ok(origin)
 }
 
 pub fn route_operator(
@@ -71,7 +90,7 @@ pub fn route_operator(
         token_parameter: None,
         token_prefix: String::new(),
     };
-    let origin = origin_for(services, &incoming)?;
+    let origin = origin_for(services, incoming.host(), incoming.path())?;
     let context = route(
         services,
         (origin, incoming),
@@ -84,9 +103,9 @@ pub fn route_operator(
     Ok(context)
 }
 
-fn origin_for(services: &Services, incoming: &ClientRequest) -> Result<Arc<Origin>, RequestError> {
+fn origin_for(services: &Services, host: &str, path: &str) -> Result<Arc<Origin>, RequestError> {
     let origins = services.origins.load();
-    let origin = origins.route(incoming.host(), incoming.path());
+    let origin = origins.route(host, path);
     origin.cloned().ok_or(RequestError::NoOrigin)
 }
 

@@ -3,13 +3,18 @@
 use http::{HeaderMap, Method, header};
 
 use crate::cache::CacheRequest;
+use crate::config::OriginSettings;
 
-pub fn add(request: &CacheRequest, headers: &mut HeaderMap) {
-    let settings = &request.origin.settings;
-    if settings.response_headers.is_empty() && settings.paths.is_empty() {
+pub fn has_any(settings: &OriginSettings) -> bool {
+    let mut tables = settings.paths.iter();
+    !settings.response_headers.is_empty() || tables.any(|own| !own.response_headers.is_empty())
+}
+
+pub fn add(settings: &OriginSettings, path: &str, headers: &mut HeaderMap) {
+    if !has_any(settings) {
         return;
     }
-    for list in settings.response_headers_for(request.incoming.path()) {
+    for list in settings.response_headers_for(path) {
         for own in list {
             headers.remove(&own.name);
         }
@@ -25,7 +30,7 @@ pub fn is_own_preflight(request: &CacheRequest) -> bool {
     let incoming = &request.incoming;
     let sets_cors = || {
         let mut headers = HeaderMap::new();
-        add(request, &mut headers);
+        add(&request.origin.settings, incoming.path(), &mut headers);
         headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN)
     };
     incoming.method == Method::OPTIONS

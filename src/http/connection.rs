@@ -1,16 +1,23 @@
 //! One viewer's connection, from its handshake to its timeout.
+//!
+//! A plain connection is served by `steady` while its requests are steady hits. For any other request it
+//! is lent to hyper, and taken back when that has nothing left to do.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use bytes::BytesMut;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
-use hyper::service::service_fn;
+use hyper::service::{HttpService, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
@@ -18,10 +25,11 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use super::body::ResponseBody;
 use super::extents::ExtentQueue;
 use super::socket::Socket;
 use super::websocket::PendingSocket;
-use super::{HttpConfig, HttpServer, handler};
+use super::{HttpConfig, HttpServer, handler, steady};
 use crate::time::Time;
 
 const FIRST_REQUEST: Duration = Duration::from_millis(250);
@@ -49,6 +57,10 @@ pub struct HttpConnection {
     pub blocked: AtomicBool,
     /// A response has been cut, and an orderly close would pass for its end.
     pub must_reset: AtomicBool,
+    /// Whether a request has come since hyper last got the connection.
+    has_request: AtomicBool,
+    /// It has had a request with a body or an upgrade, so only hyper knows where the next one starts.
+    pub stays_with_hyper: AtomicBool,
     /// A body that waits for it to take bytes again.
     pub held_back: Mutex<Option<Waker>>,
     /// What it becomes when the response that is on its way has been sent.
@@ -74,6 +86,8 @@ impl HttpConnection {
             waiting: AtomicU32::new(0),
             blocked: AtomicBool::new(false),
             must_reset: AtomicBool::new(false),
+            has_request: AtomicBool::new(false),
+            stays_with_hyper: AtomicBool::new(false),
             held_back: Mutex::default(),
             websocket: Mutex::default(),
             progress: AtomicU64::new(Time::now().0),
@@ -93,7 +107,17 @@ impl HttpConnection {
 
     pub fn note_request(&self) {
         self.head_since.store(0, Relaxed);
+        self.has_request.store(true, Relaxed);
         self.responses.fetch_add(1, Relaxed);
+    }
+
+    /// Whether hyper, which has just been polled, has answered a request and holds nothing of another.
+    /// Each poll ends with a flush, so all that is not blocked has gone out.
+    fn is_between_requests(&self) -> bool {
+        self.has_request.load(Relaxed)
+            && self.responses.load(Relaxed) == 0
+            && !self.blocked.load(Relaxed)
+            && !self.stays_with_hyper.load(Relaxed)
     }
 
     /// Whether the client has kept strata waiting for too long. HTTP/2 has frames that start no
@@ -135,81 +159,155 @@ pub async fn serve(
 ) {
     let connection = Arc::new(HttpConnection::new(server, peer, tls.is_some()));
     let socket = Socket::new(stream, connection.clone());
-    let limits = &connection.rules.limits;
-    let service =
-        service_fn(|request| handler::handle(connection.clone(), request).map(Ok::<_, Infallible>));
+    // Boxed, so that plain connections do not carry the size of all that.
+    match tls {
+        Some(tls) => Box::pin(serve_tls(socket, tls, &connection, draining)).await,
+        None => serve_plain(socket, &connection, draining).await,
+    }
+}
+
+fn service(
+    connection: &Arc<HttpConnection>,
+) -> impl HttpService<Incoming, ResBody = ResponseBody, Error = Infallible, Future: Send + 'static> + use<>
+{
+    let connection = connection.clone();
+    service_fn(move |request| handler::handle(connection.clone(), request).map(Ok))
+}
+
+fn http1_builder(connection: &HttpConnection) -> http1::Builder {
+    let header_size = connection.rules.limits.header_size.0 as usize;
     let mut http1 = http1::Builder::new();
     // Without `writev`, hyper would copy bodies, and the socket could not tell stand-ins from bytes.
     http1
         .writev(true)
-        .max_buf_size(limits.header_size.0 as usize)
-        .max_header_size(limits.header_size.0 as usize);
+        .max_buf_size(header_size)
+        .max_header_size(header_size);
+    http1
+}
 
-    let Some(tls) = tls else {
-        return drive(
-            http1
-                .serve_connection(TokioIo::new(socket), service)
-                .with_upgrades(),
-            http1::UpgradeableConnection::graceful_shutdown,
-            &connection,
-            true,
+async fn serve_plain(
+    mut socket: Socket,
+    connection: &Arc<HttpConnection>,
+    draining: watch::Receiver<bool>,
+) {
+    let mut own_draining = draining.clone();
+    // In a set, it is polled only when it has been woken, and not with every request.
+    let mut alarm = FuturesUnordered::from_iter([async move {
+        tokio::select! {
+            () = connection.watch(true) => {}
+            _ = own_draining.changed() => {}
+        }
+    }]);
+    let mut unread = BytesMut::new();
+    while steady::serve((&mut socket, &mut unread), connection, alarm.next()).await {
+        socket.unread = unread;
+        // Once the alarm has gone off, it is for hyper to end the connection.
+        if alarm.is_empty() {
+            connection.stays_with_hyper.store(true, Relaxed);
+        }
+        match Box::pin(lend_to_hyper(socket, connection, draining.clone())).await {
+            Some(returned) => (socket, unread) = returned,
+            None => return,
+        }
+    }
+}
+
+/// Returns the socket and the bytes that have been read ahead, unless the connection has ended.
+async fn lend_to_hyper(
+    socket: Socket,
+    connection: &Arc<HttpConnection>,
+    draining: watch::Receiver<bool>,
+) -> Option<(Socket, BytesMut)> {
+    connection.has_request.store(false, Relaxed);
+    let mut exchange = http1_builder(connection)
+        .serve_connection(TokioIo::new(socket), service(connection))
+        .with_upgrades();
+    let shut_down = http1::UpgradeableConnection::graceful_shutdown;
+    let is_returned = || connection.is_between_requests();
+    if !drive(
+        &mut exchange,
+        shut_down,
+        is_returned,
+        (connection, true),
+        draining,
+    )
+    .await
+    {
+        return None;
+    }
+    let parts = exchange.into_parts()?;
+    let (mut socket, mut unread) = (parts.io.into_inner(), BytesMut::from(&parts.read_buf[..]));
+    unread.extend_from_slice(&std::mem::take(&mut socket.unread));
+    Some((socket, unread))
+}
+
+async fn serve_tls(
+    socket: Socket,
+    tls: TlsAcceptor,
+    connection: &Arc<HttpConnection>,
+    draining: watch::Receiver<bool>,
+) {
+    let limits = &connection.rules.limits;
+    let handshake = tls.accept_with(socket, |session| {
+        session.set_buffer_limit(Some(SEND_BUFFER))
+    });
+    let Ok(Ok(mut stream)) = timeout(limits.read_timeout, handshake).await else {
+        return;
+    };
+    connection.head_since.store(0, Relaxed);
+    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+    stream.get_mut().0.joins_frames = is_http2;
+    let (stream, service) = (TokioIo::new(stream), service(connection));
+    if is_http2 {
+        let mut exchange = http2::Builder::new(TokioExecutor::new())
+            .max_concurrent_streams(HTTP2_STREAMS)
+            .max_send_buf_size(SEND_BUFFER)
+            .max_header_list_size(limits.header_size.0 as u32)
+            .serve_connection(stream, service);
+        let shut_down = http2::Connection::graceful_shutdown;
+        drive(
+            &mut exchange,
+            shut_down,
+            || false,
+            (connection, false),
             draining,
         )
         .await;
-    };
-    // Boxed, so that plain connections do not carry the size of all this.
-    Box::pin(async {
-        let handshake = tls.accept_with(socket, |session| {
-            session.set_buffer_limit(Some(SEND_BUFFER))
-        });
-        let Ok(Ok(stream)) = timeout(limits.read_timeout, handshake).await else {
-            return;
-        };
-        connection.head_since.store(0, Relaxed);
-        if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
-            let mut http2 = http2::Builder::new(TokioExecutor::new());
-            http2
-                .max_concurrent_streams(HTTP2_STREAMS)
-                .max_send_buf_size(SEND_BUFFER);
-            http2.max_header_list_size(limits.header_size.0 as u32);
-            drive(
-                http2.serve_connection(TokioIo::new(stream), service),
-                http2::Connection::graceful_shutdown,
-                &connection,
-                false,
-                draining,
-            )
-            .await;
-        } else {
-            drive(
-                http1
-                    .serve_connection(TokioIo::new(stream), service)
-                    .with_upgrades(),
-                http1::UpgradeableConnection::graceful_shutdown,
-                &connection,
-                true,
-                draining,
-            )
-            .await;
-        }
-    })
-    .await;
+    } else {
+        let mut exchange = http1_builder(connection)
+            .serve_connection(stream, service)
+            .with_upgrades();
+        let shut_down = http1::UpgradeableConnection::graceful_shutdown;
+        drive(
+            &mut exchange,
+            shut_down,
+            || false,
+            (connection, true),
+            draining,
+        )
+        .await;
+    }
 }
 
-/// Runs a connection until it ends, times out, or has been drained.
-async fn drive<E: Future<Output = hyper::Result<()>>>(
-    exchange: E,
+/// Runs a connection until it ends, times out, or has been drained. Returns true if it has stopped
+/// earlier, because it `is_returned`.
+async fn drive<E: Future<Output = hyper::Result<()>> + Unpin>(
+    exchange: &mut E,
     shut_down: fn(Pin<&mut E>),
-    connection: &Arc<HttpConnection>,
-    timed: bool,
+    is_returned: impl Fn() -> bool,
+    (connection, timed): (&Arc<HttpConnection>, bool),
     mut draining: watch::Receiver<bool>,
-) {
-    let mut exchange = pin!(exchange);
+) -> bool {
     let mut overdue = pin!(connection.watch(timed));
+    let until_returned = poll_fn(|cx| match exchange.poll_unpin(cx) {
+        Poll::Ready(_) => Poll::Ready(false),
+        Poll::Pending if is_returned() => Poll::Ready(true),
+        Poll::Pending => Poll::Pending,
+    });
     let has_ended = tokio::select! {
         biased;
-        _ = &mut exchange => true,
-        () = &mut overdue => return,
+        is_returned = until_returned => if is_returned { return true } else { true },
+        () = &mut overdue => return false,
         _ = draining.changed() => false,
     };
     if has_ended {
@@ -217,17 +315,18 @@ async fn drive<E: Future<Output = hyper::Result<()>>>(
         if let Some(websocket) = websocket {
             Box::pin(websocket.run(connection, draining)).await;
         }
-        return;
+        return false;
     }
     // A client that has only just connected is about to ask, and would take a close for a failure.
     if Time::now() - connection.opened < FIRST_REQUEST
-        && timeout(FIRST_REQUEST, &mut exchange).await.is_ok()
+        && timeout(FIRST_REQUEST, &mut *exchange).await.is_ok()
     {
-        return;
+        return false;
     }
-    shut_down(exchange.as_mut());
+    shut_down(Pin::new(exchange));
     tokio::select! {
         _ = exchange => {}
         () = overdue => {}
     }
+    false
 }

@@ -12,7 +12,7 @@ use crate::gateway::RequestContext;
 use crate::media::text::is_encoded;
 use crate::source::{CacheStatus, Chunk, Chunks, Error, RangeSpec, Source};
 
-static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
+pub static CONTENT_MD5: HeaderName = HeaderName::from_static("content-md5");
 
 /// A response that is ready to be sent.
 pub struct PreparedResponse {

@@ -16,8 +16,7 @@ const CLAIMS: [&str; 5] = [
 /// The nearest address that is not a trusted proxy. What an untrusted peer claims is removed from
 /// `headers`, so that origins do not believe it either.
 pub fn client(peer: IpAddr, headers: &mut HeaderMap, trusted: &[IpNet]) -> IpAddr {
-    let is_trusted = |address: &IpAddr| trusted.iter().any(|network| network.contains(address));
-    if !is_trusted(&peer) {
+    if !is_trusted(peer, trusted) {
         if headers.keys().any(|name| CLAIMS.contains(&name.as_str())) {
             CLAIMS
                 .into_iter()
@@ -25,9 +24,30 @@ pub fn client(peer: IpAddr, headers: &mut HeaderMap, trusted: &[IpNet]) -> IpAdd
         }
         return peer;
     }
-    let lines = headers.get_all("x-forwarded-for").iter().rev();
+    let lines = headers.get_all("x-forwarded-for").iter();
+    behind(
+        peer,
+        lines.map(|line| line.to_str().unwrap_or_default()),
+        trusted,
+    )
+}
+
+fn is_trusted(address: IpAddr, trusted: &[IpNet]) -> bool {
+    trusted.iter().any(|network| network.contains(&address))
+}
+
+/// The nearest address that is not a trusted proxy, given the `lines` of `X-Forwarded-For`.
+pub fn behind<'a>(
+    peer: IpAddr,
+    lines: impl DoubleEndedIterator<Item = &'a str>,
+    trusted: &[IpNet],
+) -> IpAddr {
+    if !is_trusted(peer, trusted) {
+        return peer;
+    }
     let hops = lines
-        .flat_map(|line| line.to_str().unwrap_or_default().rsplit(','))
+        .rev()
+        .flat_map(|line| line.rsplit(','))
         .map_while(|hop| {
             let hop = hop.trim();
             hop.parse()
@@ -37,7 +57,7 @@ pub fn client(peer: IpAddr, headers: &mut HeaderMap, trusted: &[IpNet]) -> IpAdd
     let mut client = peer;
     for hop in hops {
         client = IpAddr::to_canonical(&hop);
-        if !is_trusted(&client) {
+        if !is_trusted(client, trusted) {
             break;
         }
     }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::stream;
@@ -41,6 +42,9 @@ pub async fn handle(
         &mut parts.headers,
         &connection.rules.trusted_proxies,
     );
+    if !upload.is_end_stream() || parts.headers.contains_key(header::UPGRADE) {
+        connection.stays_with_hyper.store(true, Relaxed);
+    }
     let mut record = RequestRecord::new(connection, client, &parts);
     let is_head = parts.method == Method::HEAD;
     let connection = &record.connection;
@@ -55,7 +59,8 @@ pub async fn handle(
                 None => answer(&connection.server, &mut context, upload).await,
             };
             let mut prepared = answer.unwrap_or_else(|error| failure_response(&error));
-            added_headers::add(context.request(), &mut prepared.headers);
+            let (origin, path) = (&context.request().origin, context.incoming().path());
+            added_headers::add(&origin.settings, path, &mut prepared.headers);
             cors::expose_own(&mut prepared.headers, prepared.cache_status);
             prepared
         }
@@ -273,7 +278,7 @@ async fn refusal_response(
 }
 
 /// strata's member goes after those of caches nearer the origin (RFC 9211, section 2).
-fn add_cache_status(headers: &mut HeaderMap, own: HeaderValue) {
+pub fn add_cache_status(headers: &mut HeaderMap, own: HeaderValue) {
     let upstream = headers.get_all(CACHE_STATUS);
     let list = upstream.iter().next().and_then(|_| {
         let members: Vec<&[u8]> = upstream

@@ -1,7 +1,6 @@
 //! What is noted of each request: metrics, the access log, and its connection's timeouts.
 
 use std::borrow::Cow;
-use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +10,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode, Uri, Version, header};
 
 use super::connection::HttpConnection;
-use crate::metrics::ACCESS_LOG;
+use crate::access_log;
 use crate::named::Named;
 use crate::source::{Error, Outcome};
 use crate::time::Time;
@@ -109,37 +108,76 @@ impl RequestRecord {
     }
 }
 
-fn text(value: Option<&HeaderValue>) -> Cow<'_, str> {
-    let bytes = value.map_or(&[][..], HeaderValue::as_bytes);
-    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
-}
-
 impl Drop for RequestRecord {
     fn drop(&mut self) {
         self.set_waiting(false);
         self.connection.note_progress();
         self.connection.responses.fetch_sub(1, Relaxed);
-        let milliseconds = |duration: Duration| duration.as_micros() as f64 / 1000.0;
-        let client: &dyn Display = if self.client == self.connection.peer {
-            &self.connection.peer_text
-        } else {
-            &self.client
+        let (status, outcome, size) = match self.response {
+            Some((status, outcome, size)) => (status.as_u16(), outcome, size),
+            None => (CLIENT_LEFT, Outcome::Error, None),
         };
-        // Strings are recorded as strings, so both formats quote and escape what clients sent.
-        tracing::info!(
-            target: ACCESS_LOG,
-            client = %client,
-            method = self.method.as_str(),
-            target = self.uri.path_and_query().map_or("", |target| target.as_str()),
-            range = &*text(self.range.as_ref()),
-            status = self.response.map_or(CLIENT_LEFT, |(status, ..)| status.as_u16()),
-            outcome = self.response.map_or(Outcome::Error, |(_, outcome, _)| outcome).name(),
-            bytes = self.bytes,
-            size = self.response.and_then(|(.., size)| size),
-            complete = self.is_complete,
-            ttfb_ms = milliseconds(self.first_byte),
-            duration_ms = milliseconds(Time::now() - self.arrived),
-            user_agent = &*text(self.user_agent.as_ref()),
-        );
+        let entry = LogEntry {
+            client: self.client,
+            method: self.method.as_str(),
+            target: self.uri.path_and_query().map_or("", |own| own.as_str()),
+            range: self.range.as_ref().map(HeaderValue::as_bytes),
+            status,
+            outcome,
+            bytes: self.bytes,
+            size,
+            is_complete: self.is_complete,
+            arrived: self.arrived,
+            first_byte: self.first_byte,
+            user_agent: self.user_agent.as_ref().map(HeaderValue::as_bytes),
+        };
+        entry.write(&self.connection);
     }
+}
+
+/// A line of the access log.
+pub struct LogEntry<'a> {
+    pub client: IpAddr,
+    pub method: &'a str,
+    pub target: &'a str,
+    pub range: Option<&'a [u8]>,
+    pub status: u16,
+    pub outcome: Outcome,
+    pub bytes: u64,
+    /// The length of the whole content.
+    pub size: Option<u64>,
+    pub is_complete: bool,
+    pub arrived: Time,
+    pub first_byte: Duration,
+    pub user_agent: Option<&'a [u8]>,
+}
+
+impl LogEntry<'_> {
+    pub fn write(&self, connection: &HttpConnection) {
+        access_log::write(|line| {
+            if self.client == connection.peer {
+                line.word("client", &connection.peer_text);
+            } else {
+                line.word("client", &self.client.to_string());
+            }
+            line.string("method", self.method);
+            line.string("target", self.target);
+            line.string("range", &text(self.range));
+            line.number("status", self.status.into());
+            line.string("outcome", self.outcome.name());
+            line.number("bytes", self.bytes);
+            if let Some(size) = self.size {
+                line.number("size", size);
+            }
+            line.flag("complete", self.is_complete);
+            line.milliseconds("ttfb_ms", self.first_byte);
+            line.milliseconds("duration_ms", Time::now() - self.arrived);
+            line.string("user_agent", &text(self.user_agent));
+        });
+    }
+}
+
+fn text(value: Option<&[u8]>) -> Cow<'_, str> {
+    let bytes = value.unwrap_or_default();
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
 }

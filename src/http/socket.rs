@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::BytesMut;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
@@ -24,12 +25,21 @@ use crate::time::Time;
 /// Below this, one call with the head and the mapped body is cheaper than two calls.
 const SENDFILE_SIZE: usize = 32 * 1024;
 
+/// A write of so many bytes is a full HTTP/2 frame, which is seldom the last.
+const FULL_FRAME: usize = 16 * 1024;
+
 /// Bytes that have been queued for this long may have left the page cache.
 const COOLING_TIME: Duration = Duration::from_secs(2);
 
 pub struct Socket {
     stream: TcpStream,
     connection: Arc<HttpConnection>,
+    /// Bytes that have been read, and that the next read is to get first.
+    pub unread: BytesMut,
+    /// It is written one frame at a time, which it is to join into larger packets.
+    pub joins_frames: bool,
+    /// The kernel may be holding bytes back for more to come.
+    is_corked: bool,
     /// If the queued extents have had to wait: since when they have not been seen in the page cache.
     unseen_since: Option<Time>,
     /// What the kernel held for the client at the last look, while it took no more.
@@ -44,6 +54,9 @@ impl Socket {
         Self {
             stream,
             connection,
+            unread: BytesMut::new(),
+            joins_frames: false,
+            is_corked: false,
             unseen_since: None,
             backlog: None,
             warming: None,
@@ -64,6 +77,9 @@ impl Socket {
         cx: &mut Context<'_>,
         buffers: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if self.joins_frames && buffers.iter().map(|own| own.len()).sum::<usize>() >= FULL_FRAME {
+            return self.poll_send_corked(cx, buffers);
+        }
         let Some(index) = buffers.iter().position(|own| extents::is_stand_in(own)) else {
             return Pin::new(&mut self.stream).poll_write_vectored(cx, buffers);
         };
@@ -86,7 +102,37 @@ impl Socket {
         }
     }
 
-    fn queue(&self) -> &ExtentQueue {
+    /// Lets the kernel wait for more. The task is polled once more after it has written all that it
+    /// has, and its first step is a read, which sends the rest.
+    fn poll_send_corked(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffers: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if !std::mem::replace(&mut self.is_corked, true) {
+            cx.waker().wake_by_ref();
+        }
+        loop {
+            ready!(self.stream.poll_write_ready(cx))?;
+            let send = || self.send_buffers(buffers, SendFlags::MORE);
+            match self.stream.try_io(Interest::WRITABLE, send) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => return Poll::Ready(sent),
+            }
+        }
+    }
+
+    fn send_buffers(&self, buffers: &[IoSlice<'_>], flags: SendFlags) -> io::Result<usize> {
+        let control = &mut SendAncillaryBuffer::default();
+        Ok(sendmsg(
+            &self.stream,
+            buffers,
+            control,
+            flags | SendFlags::NOSIGNAL,
+        )?)
+    }
+
+    pub fn queue(&self) -> &ExtentQueue {
         let queue = self.connection.extents.as_ref();
         queue.expect("a stand-in comes from the queue")
     }
@@ -114,25 +160,18 @@ impl Socket {
 
     /// Sends as much of `head` and then of `extent` as the socket takes. Returns the bytes of each.
     fn send(&self, head: &[IoSlice<'_>], extent: &Extent) -> io::Result<(usize, usize)> {
-        let send = |buffers: &[IoSlice<'_>], flags| {
-            let (control, flags) = (
-                &mut SendAncillaryBuffer::default(),
-                flags | SendFlags::NOSIGNAL,
-            );
-            sendmsg(&self.stream, buffers, control, flags)
-        };
         // After a wait even a small one goes by `sendfile`, since its file may have been cut meanwhile.
         if let ([head], Some(body)) = (head, extent.unread_bytes())
             && body.len() < SENDFILE_SIZE
             && self.unseen_since.is_none()
         {
-            let sent = send(&[*head, IoSlice::new(body)], SendFlags::empty())?;
+            let sent = self.send_buffers(&[*head, IoSlice::new(body)], SendFlags::empty())?;
             return Ok((sent.min(head.len()), sent.saturating_sub(head.len())));
         }
         if head.is_empty() {
             return Ok((0, extent.send_to(&self.stream)?));
         }
-        let sent = send(head, SendFlags::MORE)?;
+        let sent = self.send_buffers(head, SendFlags::MORE)?;
         if sent < head.iter().map(|buffer| buffer.len()).sum() {
             return Ok((sent, 0));
         }
@@ -156,7 +195,16 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if std::mem::take(&mut self.is_corked) {
+            // Setting this again sends what has been held back.
+            self.stream.set_nodelay(true)?;
+        }
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        } else {
+            let count = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread.split_to(count));
+        }
         self.connection.note_read();
         Poll::Ready(Ok(()))
     }

@@ -66,32 +66,39 @@ impl Cmsd {
         ])
     }
 
-    fn static_value(self) -> String {
-        let stream_type = if self.is_live { 'l' } else { 'v' };
-        let mut text = format!("ot={},st={stream_type}", self.object_type);
+    pub fn static_value(self) -> String {
+        let mut text = String::with_capacity(48);
+        text.push_str("ot=");
+        text.push(self.object_type);
+        text.push_str(if self.is_live { ",st=l" } else { ",st=v" });
         if let Some(duration) = self.duration {
-            text += &format!(",d={}", duration.as_millis());
+            push_number(&mut text, ",d=", duration.as_millis() as u64);
         }
         if let Some(bitrate) = self.bitrate {
-            text += &format!(",br={}", bitrate.0 / 1000);
+            push_number(&mut text, ",br=", bitrate.0 / 1000);
         }
         text
     }
 
-    fn dynamic_value(self, link: Option<LinkHeadroom>) -> String {
-        let mut text = String::from("\"strata\"");
+    pub fn dynamic_value(self, link: Option<LinkHeadroom>) -> String {
+        let mut text = String::with_capacity(48);
+        text.push_str("\"strata\"");
         let Some(link) = link else {
             return text;
         };
-        text += &format!(";rtt={}", link.round_trip.as_millis());
+        push_number(&mut text, ";rtt=", link.round_trip.as_millis() as u64);
         if let Some(advice) = link.advice {
+            push_number(&mut text, ";etp=", advice.throughput.0 / 1000);
             // Rounded up, since a player leaves out every rendition above it.
-            let max_bitrate = advice.max_bitrate.0.div_ceil(1000);
-            text += &format!(";etp={};mb={max_bitrate}", advice.throughput.0 / 1000);
+            push_number(&mut text, ";mb=", advice.max_bitrate.0.div_ceil(1000));
             if self.bitrate > Some(advice.throughput) {
-                text += ";du";
+                text.push_str(";du");
             }
         }
         text
     }
+}
+
+fn push_number(text: &mut String, key: &str, number: u64) {
+    text.extend([key, itoa::Buffer::new().format(number)]);
 }

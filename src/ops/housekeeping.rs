@@ -65,6 +65,13 @@ impl Housekeeper {
         services.cache.eviction().tick();
     }
 
+    /// Frees what only objects that are gone had a use for. Called now and then.
+    pub fn sweep(&self) {
+        let Services { cache, indexes, .. } = &*self.services;
+        cache.sweep();
+        indexes.sweep(|version| cache.is_current(version));
+    }
+
     pub fn update_gauges(&self) {
         let services = &self.services;
         metrics::set(

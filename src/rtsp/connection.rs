@@ -17,9 +17,9 @@ use super::playout::{self, SessionHandle, SessionMessage};
 use super::request::{METHODS, Refusal, RtspCommand, RtspRequest, refuse, response};
 use super::title::OpenTitle;
 use super::{RtspServer, sdp};
+use crate::access_log;
 use crate::media::rtp::control;
 use crate::media::rtsp::{self, Message, MessageError, WireItem};
-use crate::metrics::ACCESS_LOG;
 use crate::units::Rate;
 
 /// The kernel holds no more than this that it has yet to send, so that a slow viewer shows at once.
@@ -48,7 +48,16 @@ impl Peer {
     pub fn reply(&self, request: &Message, response: Message) {
         let ([method, url, _], status) = (&request.start, response.start[1].parse::<u16>().ok());
         let user_agent = request.header("User-Agent").unwrap_or_default();
-        tracing::info!(target: ACCESS_LOG, client = %self.client(), method = method.as_str(), target = without_userinfo(url).as_str(), status, bytes = response.body.len() as u64, user_agent);
+        access_log::write(|line| {
+            line.word("client", &self.client().to_string());
+            line.string("method", method);
+            line.string("target", &without_userinfo(url));
+            if let Some(status) = status {
+                line.number("status", status.into());
+            }
+            line.number("bytes", response.body.len() as u64);
+            line.string("user_agent", user_agent);
+        });
         let response = request
             .header("CSeq")
             .into_iter()

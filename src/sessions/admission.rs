@@ -127,10 +127,7 @@ impl AdmissionControl {
         if let Some(rung) = lowered_to {
             play.request.rendition = play.lower[rung].clone();
         }
-        let (playback, is_short) = session.play(play.request, play.choice);
-        if is_short {
-            session.take_floors_of_earlier_titles();
-        }
+        let playback = session.playback(session.play(play.request, play.choice));
         Ok(Playback {
             lowered_to,
             ..playback

@@ -80,14 +80,7 @@ impl Stream for MeteredChunks {
             _ => return Poll::Ready(next),
         }
         let Meter { session, place, .. } = &*self.meter;
-        if session.note_delivered(
-            session.playhead(),
-            place,
-            &(start..self.offset),
-            self.length,
-        ) {
-            session.finish();
-        }
+        session.deliver(place, &(start..self.offset), self.length);
         Poll::Ready(next)
     }
 }

@@ -157,18 +157,13 @@ impl Prefetcher {
             read_ahead,
             ..
         } = &*self.context;
-        let reach = current
-            .bitrate()
-            .map_or(WINDOW, |rate| rate.time_for(*read_ahead).max(WINDOW));
+        let reach = self.reach(current);
         let (first, count) = match plan {
             Some(plan) => self.planned_parts(current, &plan, reach),
-            None => {
-                // A short part is taken whole, and the next is wanted however long this one is.
-                let horizon = current.part().time.end.min(position + 2 * WINDOW) + reach;
-                let first = current.at(current.index + 1);
-                let count = count_until(&first, horizon).min(MAX_PARTS);
-                (first, count)
-            }
+            None => (
+                current.at(current.index + 1),
+                usual_count(current, position, reach),
+            ),
         };
         let wanted = first.index..first.index + count;
 
@@ -228,6 +223,20 @@ impl Prefetcher {
             window.slots.push((part.id, slot));
         }
         is_requested
+    }
+
+    /// Whether [`Self::slide`] would neither fetch nor drop anything, within the usual read-ahead.
+    pub fn has_nothing_to_do(&self, current: &PartRef, position: Duration) -> bool {
+        let count = usual_count(current, position, self.reach(current));
+        let mut ahead = current.list.parts()[current.index + 1..].iter().take(count);
+        ahead.all(|part| is_cached(&self.context.cache, part))
+            && self.windows.lock().iter().all(|own| own.slots.is_empty())
+    }
+
+    /// How much play the usual read-ahead is, at the bitrate of `part`.
+    fn reach(&self, part: &PartRef) -> Duration {
+        let reach = |rate: Rate| rate.time_for(self.context.read_ahead).max(WINDOW);
+        part.bitrate().map_or(WINDOW, reach)
     }
 
     /// If the viewer's own `request` for `part` will go to the origin, lets more urgent ones go first,
@@ -351,6 +360,16 @@ impl Prefetcher {
         });
         WindowSlot::Fetching { task, is_requested }
     }
+}
+
+/// How many parts after `current` the window has without a plan. A short part is taken whole, and
+/// the next is wanted however long this one is.
+fn usual_count(current: &PartRef, position: Duration, reach: Duration) -> usize {
+    let horizon = current.part().time.end.min(position + 2 * WINDOW) + reach;
+    let ahead = current.list.parts()[current.index + 1..]
+        .iter()
+        .take(MAX_PARTS);
+    ahead.take_while(|part| part.time.start < horizon).count()
 }
 
 /// How many parts from `first` on start before `horizon`.

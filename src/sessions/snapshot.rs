@@ -65,12 +65,13 @@ impl ViewingSnapshot {
     }
 }
 
-/// What to tell the player of the link, if that holds the viewing's reservation.
-pub(super) fn headroom(driver: &Driver) -> Option<LinkHeadroom> {
+/// What to tell the player of the link, if that holds the viewing's reservation. `limit` is the rung
+/// that it is held to.
+pub(super) fn headroom(driver: &Driver, limit: Option<&Playable>) -> Option<LinkHeadroom> {
     if driver.state() != AdmissionState::Admitted {
         return None;
     }
-    let (allowance, now) = (driver.allowance(), Time::now());
+    let allowance = driver.allowance();
     let room = allowance.free.map(|free| free + allowance.granted);
     let playing = driver.playheads().latest_of_any().map(Playhead::rendition);
     // Shaka hangs if `mb` leaves it only renditions that it has disabled after an error. So `mb` picks
@@ -81,7 +82,7 @@ pub(super) fn headroom(driver: &Driver) -> Option<LinkHeadroom> {
         .chain(playing)
         .map(Playable::stated_peak);
     let no_limit = peaks.chain(room).max()?;
-    let advice = if let Some(rung) = driver.limit(now) {
+    let advice = if let Some(rung) = limit {
         let is_starting = playing.is_none();
         Some(Advice {
             throughput: rung.bitrate().scaled(ADVISED_THROUGHPUT),

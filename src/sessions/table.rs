@@ -1,21 +1,22 @@
 //! Groups requests into viewings, by viewer and title.
 
 use std::net::IpAddr;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 
 use super::context::SessionContext;
+use super::delivery::ContentPlace;
 use super::demand::DemandLog;
 use super::playable::Playable;
 use super::viewer::{ViewerId, ViewerKey};
-use super::viewing::{Playback, Viewing};
+use super::viewing::Viewing;
 use crate::cache::Cache;
 use crate::config::Settings;
+use crate::id_map::{IdMap, shrink_if_sparse};
 use crate::ids::TitleId;
 use crate::metrics::Metrics;
 use crate::origin::Pacer;
@@ -34,9 +35,9 @@ const OVERLAP: Duration = Duration::from_millis(800);
 
 /// The viewings that a further request would continue.
 pub struct Sessions {
-    viewings: DashMap<(ViewerKey, TitleId), Arc<Viewing>>,
+    viewings: IdMap<(ViewerKey, TitleId), Arc<Viewing>>,
     /// Each viewer's viewings that began with a manifest or were admitted, the latest first.
-    recent: DashMap<ViewerKey, Vec<Weak<Viewing>>>,
+    recent: IdMap<ViewerKey, Vec<Weak<Viewing>>>,
     count: AtomicUsize,
     /// How long a viewing lasts without a request.
     idle_timeout: Duration,
@@ -61,8 +62,8 @@ impl Sessions {
             memory: settings.cache.memory.0,
         };
         Self {
-            viewings: DashMap::new(),
-            recent: DashMap::new(),
+            viewings: IdMap::default(),
+            recent: IdMap::default(),
             count: AtomicUsize::new(0),
             idle_timeout: settings.viewing.silence,
             context: Arc::new(context),
@@ -97,9 +98,29 @@ impl Sessions {
                 viewing
             }
         };
+        self.guard(ViewerId { key, ..viewer }, viewing)
+    }
+
+    /// Adds a request to its viewing, if there is one.
+    pub fn rejoin(
+        self: &Arc<Self>,
+        viewer: ViewerId,
+        title: TitleId,
+        now: Time,
+    ) -> Option<SessionGuard> {
+        let key = self.key_for(viewer, title);
+        let viewing = self.viewings.get(&(key, title))?;
+        if viewing.is_over(now - self.idle_timeout) {
+            return None;
+        }
+        viewing.open_request(None);
+        Some(self.guard(ViewerId { key, ..viewer }, viewing.clone()))
+    }
+
+    fn guard(self: &Arc<Self>, viewer: ViewerId, viewing: Arc<Viewing>) -> SessionGuard {
         SessionGuard {
             sessions: self.clone(),
-            viewer: ViewerId { key, ..viewer },
+            viewer,
             viewing,
             playhead: AtomicU32::new(0),
         }
@@ -174,6 +195,8 @@ impl Sessions {
             recent.retain(|viewing| viewing.strong_count() > 0);
             !recent.is_empty()
         });
+        shrink_if_sparse(&self.viewings);
+        shrink_if_sparse(&self.recent);
         self.viewings
             .iter()
             .map(|viewing| viewing.clone())
@@ -213,11 +236,21 @@ impl SessionGuard {
         Some(pace)
     }
 
-    /// Also tells whether the link has just granted the viewing less than its floor.
-    pub(super) fn play(&self, request: Request<Playable>, choice: Choice) -> (Playback, bool) {
-        let (id, playback, is_short) = self.open_playhead(request, choice, self.playhead());
+    /// Moves the viewing's playhead to `request`. Whether it is admitted has been settled.
+    pub fn play(&self, request: Request<Playable>, choice: Choice) -> PlayheadId {
+        let (id, is_short) = self.open_playhead(request, choice, self.playhead());
         self.playhead.store(id.0, Relaxed);
-        (playback, is_short)
+        if is_short {
+            self.take_floors_of_earlier_titles();
+        }
+        id
+    }
+
+    /// `bytes` of content of `length` bytes have gone to the viewer.
+    pub fn deliver(&self, place: &ContentPlace, bytes: &Range<u64>, length: Option<u64>) {
+        if self.note_delivered(self.playhead(), place, bytes, length) {
+            self.finish();
+        }
     }
 
     /// Lets a later title of the same device find the viewing.

@@ -28,10 +28,15 @@ impl ViewerId {
     pub fn of(headers: &HeaderMap, cmcd: &Cmcd, client: IpAddr) -> Self {
         let stated = cmcd.session.as_ref().map(String::as_bytes);
         let stated = stated.or(headers.get(&PLAYBACK_SESSION).map(HeaderValue::as_bytes));
-        let device = ViewerKey(HASHER.hash_one((client, headers.get(header::USER_AGENT))));
+        let user_agent = headers.get(header::USER_AGENT).map(HeaderValue::as_bytes);
+        Self::new(client, user_agent, stated)
+    }
+
+    pub fn new(client: IpAddr, user_agent: Option<&[u8]>, session_id: Option<&[u8]>) -> Self {
+        let device = ViewerKey(HASHER.hash_one((client, user_agent)));
         Self {
             device,
-            key: stated.map_or(device, |session| ViewerKey(HASHER.hash_one(session))),
+            key: session_id.map_or(device, |session| ViewerKey(HASHER.hash_one(session))),
         }
     }
 }

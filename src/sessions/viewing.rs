@@ -80,6 +80,16 @@ pub struct Playback {
     pub prefetch: Option<Prefetch<Playable>>,
 }
 
+/// How a viewing plays a track that it needs nothing for.
+pub struct Steady {
+    /// What its playhead is on, if it has one.
+    pub rendition: Option<Playable>,
+    /// It plays a file of unknown bitrate on a link with a rate.
+    pub is_untimed: bool,
+    /// What to tell the player of the link.
+    pub headroom: Option<LinkHeadroom>,
+}
+
 /// While it exists, nothing of its title is evicted, and the link holds its reservation.
 pub struct Viewing {
     id: ViewingId,
@@ -168,7 +178,8 @@ impl Viewing {
 
     /// What to tell the player of the link.
     pub fn headroom(&self) -> Option<LinkHeadroom> {
-        snapshot::headroom(&self.driver())
+        let driver = self.driver();
+        snapshot::headroom(&driver, driver.limit(Time::now()))
     }
 
     pub fn delivered_bytes(&self) -> u64 {
@@ -183,6 +194,25 @@ impl Viewing {
             wanted.push(track);
         }
         is_new
+    }
+
+    /// `None` unless it has been playing `track`, needs nothing of the link, and is not held to a rung.
+    pub fn steady_on(&self, track: TrackId, medium: Medium, now: Time) -> Option<Steady> {
+        let state = self.state.lock();
+        let (driver, is_untimed) = (&state.driver, state.untimed.is_some());
+        let is_free = !self.context.pacer.is_limited()
+            || (is_untimed || driver.state() == AdmissionState::Admitted)
+                && !driver.needs_link()
+                && driver.limit(now).is_none();
+        if !is_free || !state.delivery.has_started() || !state.wanted.contains(&track) {
+            return None;
+        }
+        let playhead = driver.playheads().latest(medium);
+        Some(Steady {
+            rendition: playhead.map(Playhead::rendition).cloned(),
+            is_untimed,
+            headroom: snapshot::headroom(driver, None),
+        })
     }
 
     /// Where it was sent when it last asked for this stream of a packed title.
@@ -328,7 +358,7 @@ impl Viewing {
         request: Request<Playable>,
         choice: Choice,
         replaced: Option<PlayheadId>,
-    ) -> (PlayheadId, Playback, bool) {
+    ) -> (PlayheadId, bool) {
         let (mut state, now) = (self.state.lock(), Time::now());
         (state.activity.end, state.untimed) = (now, None);
         let driver = &mut state.driver;
@@ -348,13 +378,18 @@ impl Viewing {
         let id = driver.on_request(request, now);
         let is_short = driver.sync(now);
         self.prefetcher.keep_only(driver.playheads());
-        let playback = Playback {
+        (id, is_short)
+    }
+
+    /// What the request that is open on a playhead gets.
+    pub(super) fn playback(&self, playhead: PlayheadId) -> Playback {
+        let (driver, now) = (self.driver(), Time::now());
+        Playback {
             lowered_to: None,
-            epoch: driver.epoch(id, now).unwrap_or(now),
+            epoch: driver.epoch(playhead, now).unwrap_or(now),
             is_download: driver.state() == AdmissionState::Download,
-            prefetch: driver.prefetch(id, now),
-        };
-        (id, playback, is_short)
+            prefetch: driver.prefetch(playhead, now),
+        }
     }
 
     /// Lets a session id continue a viewing whose manifests came without one. Only the first can,

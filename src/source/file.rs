@@ -10,29 +10,57 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{LazyLock, OnceLock};
 
 use memmap2::Mmap;
-use rustix::fs::{fstat, sendfile};
+use rustix::fs::{Advice, fadvise, fstat, sendfile};
 use rustix::param::page_size;
 use tokio::runtime::Handle;
 
+use crate::time::Time;
+
 /// The same on every architecture but Alpha and MIPS. Linux has had it since 6.5.
 const SYS_CACHESTAT: libc::c_long = 451;
+
+/// Where bytes are sent that are only to be read.
+static SINK: LazyLock<Option<File>> =
+    LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
+
+static DELETIONS: AtomicU64 = AtomicU64::new(0);
+
+/// Stays the same for at most a second, and only while strata deletes nothing.
+fn quiet_spell() -> (u64, u64) {
+    (DELETIONS.load(SeqCst), Time::roughly_now().0 / 1_000_000)
+}
 
 pub struct CacheFile {
     /// Taken only on drop.
     file: Option<File>,
     /// Made when it is first needed, since a map costs three times as much as opening the file.
     map: OnceLock<Option<Mmap>>,
+    /// What [`quiet_spell`] was before it was opened.
+    opened_in: (u64, u64),
 }
 
 impl CacheFile {
-    pub fn new(file: File) -> Self {
-        Self {
-            file: Some(file),
+    /// Takes the descriptor that reads from the disk need, while there is one to be had.
+    pub fn prepare() {
+        LazyLock::force(&SINK);
+    }
+
+    pub fn open(open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
+        let opened_in = quiet_spell();
+        Ok(Self {
+            file: Some(open()?),
             map: OnceLock::new(),
-        }
+            opened_in,
+        })
+    }
+
+    /// Call this before and after deleting a file that may be open.
+    pub fn note_deletion() {
+        DELETIONS.fetch_add(1, SeqCst);
     }
 
     pub fn file(&self) -> &File {
@@ -75,17 +103,14 @@ impl CacheFile {
 
     /// Reads `range` into the page cache, without copying it anywhere. Blocks.
     pub fn page_in(&self, range: &Range<u64>) -> io::Result<()> {
-        static SINK: OnceLock<File> = OnceLock::new();
-        if SINK.get().is_none()
-            && let Ok(sink) = File::options().write(true).open("/dev/null")
-        {
-            let _has_one = SINK.set(sink);
-        }
-        let mut offset = range.start;
+        // The kernel reads ahead in the fewest and largest pieces from a file's very start.
+        let _only_a_hint = fadvise(self.file(), 0, None, Advice::Sequential);
+        let is_near_start = range.start <= page_size() as u64;
+        let mut offset = if is_near_start { 0 } else { range.start };
         while offset < range.end {
             let rest = (range.end - offset) as usize;
             let sent = SINK
-                .get()
+                .as_ref()
                 .map(|sink| sendfile(sink, self.file(), Some(&mut offset), rest));
             if !matches!(sent, Some(Ok(1..))) {
                 // An ordinary read either works, or says what is wrong with the file.
@@ -112,7 +137,8 @@ pub fn has_pages(file: &File, range: &Range<u64>) -> bool {
 impl Drop for CacheFile {
     /// Closing a deleted file frees its blocks, which can wait for the disk.
     fn drop(&mut self) {
-        if !fstat(self.file()).is_ok_and(|stat| stat.st_nlink > 0)
+        if self.opened_in != quiet_spell()
+            && !fstat(self.file()).is_ok_and(|stat| stat.st_nlink > 0)
             && let Ok(runtime) = Handle::try_current()
         {
             let open = (self.file.take(), self.map.take());

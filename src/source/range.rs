@@ -31,6 +31,11 @@ impl RangeSpec {
         (!specs.is_empty()).then_some(specs)
     }
 
+    /// Parses a `Range` header that has one member, in the usual spelling.
+    pub fn parse_one(header: &[u8]) -> Option<Self> {
+        Self::parse(header.strip_prefix(b"bytes=")?)
+    }
+
     fn parse(member: &[u8]) -> Option<Self> {
         match split_at(member, b'-')? {
             ([], count) => position(count).map(Self::Suffix),

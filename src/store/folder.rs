@@ -91,6 +91,11 @@ impl FileName {
         }))
     }
 
+    pub fn object(self) -> ObjectId {
+        let (Self::Head(object) | Self::Segment(SegmentId { object, .. })) = self;
+        object
+    }
+
     /// Its path within the folder. Every hit on a closed file asks, so this does without `format!`.
     fn path(self) -> String {
         let mut path = String::with_capacity(56);
@@ -98,7 +103,7 @@ impl FileName {
             let digit = |place| b"0123456789abcdef"[(number >> (4 * place)) as usize & 15];
             path.extend((0..digits).rev().map(|place| char::from(digit(place))));
         };
-        let (Self::Head(object) | Self::Segment(SegmentId { object, .. })) = self;
+        let object = self.object();
         path.push_str("objects/");
         push_hex(&mut path, object.0 % SHARDS, 2);
         path.push('/');

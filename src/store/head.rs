@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io;
+use std::path::PathBuf;
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -85,6 +86,7 @@ pub enum StateFile {
     Demand,
     Link,
     Usage,
+    Segments,
 }
 
 impl StateFile {
@@ -96,6 +98,7 @@ impl StateFile {
             Self::Demand => ("demand", b"STRATADE"),
             Self::Link => ("link", b"STRATALI"),
             Self::Usage => ("usage", b"STRATAUS"),
+            Self::Segments => ("segments", b"STRATASS"),
         }
     }
 
@@ -104,11 +107,15 @@ impl StateFile {
         unseal(magic, &fs::read(folder.note(name)).ok()?).map(<[u8]>::to_vec)
     }
 
+    pub(super) fn path(self, folder: &Folder) -> PathBuf {
+        folder.note(self.name_and_magic().0)
+    }
+
     pub(super) fn write(self, folder: &Folder, body: &[u8]) -> io::Result<()> {
         let (name, magic) = self.name_and_magic();
         let written = folder.replace(&folder.note(name), &seal(magic, body), true);
-        // The others may be out of date, but this one is a promise.
-        if written.is_err() && matches!(self, Self::Usage) {
+        // The others may be out of date, but these are promises.
+        if written.is_err() && matches!(self, Self::Usage | Self::Segments) {
             folder::remove(&folder.note(name))?;
         }
         written

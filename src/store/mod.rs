@@ -25,13 +25,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Weak, mpsc};
 
 use bytes::Bytes;
-use dashmap::DashMap;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::geometry::{Block, Geometry};
-use crate::ids::{ById, ObjectId, SegmentId, Version};
+use crate::id_map::{IdMap, shrink_if_sparse};
+use crate::ids::{ObjectId, SegmentId, Version};
 use crate::metrics::Metrics;
+use crate::source::CacheFile;
 use folder::{FileName, Folder};
 use head::HeadFile;
 use index::Index;
@@ -43,7 +44,7 @@ pub use access::Access;
 pub use folder::{FIXED_OVERHEAD, OpenError};
 pub use head::StateFile;
 pub use object::{ReadResult, StoredObject};
-pub use recovery::Recovered;
+pub use recovery::{Filer, Recovered};
 pub use writer::FreeSpace;
 
 /// What the store, its objects and its writer share.
@@ -54,7 +55,7 @@ struct Disk {
     /// The scan has ended, so the index has every file.
     is_scanned: AtomicBool,
     /// The objects in memory, which have to hear of changes to their files.
-    live: DashMap<(ObjectId, Version), Weak<StoredObject>, ById>,
+    live: IdMap<(ObjectId, Version), Weak<StoredObject>>,
     open_files: OpenFiles,
     losses: LossCounters,
     /// Files that could not be deleted. They are not loaded, and since their space is not free,
@@ -102,7 +103,7 @@ impl Store {
             metrics,
             index: Index::default(),
             is_scanned: AtomicBool::new(false),
-            live: DashMap::default(),
+            live: IdMap::default(),
             open_files: OpenFiles::new(max_open_files),
             losses: LossCounters::default(),
             undeleted: Mutex::default(),
@@ -110,6 +111,7 @@ impl Store {
             condemning: Mutex::default(),
             failing: AtomicBool::new(false),
         });
+        CacheFile::prepare();
         let jobs = writer::spawn(disk.clone());
         Ok(Self { disk, jobs })
     }
@@ -163,15 +165,19 @@ impl Store {
         self.disk.index.is_whole(id)
     }
 
-    /// Scans the folder, and hands its objects to `found` in batches, each with what `parse` has made
-    /// of its head. `found` has to [claim](Self::claim) or evict every file. Blocks.
-    pub fn scan<T>(
-        &self,
-        parse: impl Fn(&HeadFile) -> Option<T>,
-        mut found: impl FnMut(Vec<Recovered<T>>),
-    ) {
+    /// Whether a version of an object has all its blocks, as far as is known without a look at the disk.
+    pub fn is_whole(&self, id: ObjectId, version: Version) -> bool {
+        match self.disk.live(id, version) {
+            Some(stored) => stored.is_whole(),
+            None => self.was_whole(id),
+        }
+    }
+
+    /// Scans the folder, and hands its objects to `found` in batches. That has to pass each to
+    /// [`Self::claim`] or [`Self::evict_unclaimed`]. Blocks.
+    pub fn scan<F: Filer>(&self, filer: &F, mut found: impl FnMut(Vec<Recovered<F::Filing>>)) {
         for shard in self.disk.folder.shards() {
-            found(recovery::scan_shard(&self.disk, &shard, &parse));
+            found(recovery::scan_shard(&self.disk, &shard, filer));
         }
         self.disk.is_scanned.store(true, Release);
     }
@@ -184,7 +190,7 @@ impl Store {
     /// Takes over an object that the scan has `found`, and deletes its stray files. Nothing must have
     /// been queued for it since the start.
     pub fn claim<T>(&self, found: &Recovered<T>) {
-        for (id, _) in &found.segments {
+        for id in &found.segments {
             self.disk.index.claim(*id);
             self.disk
                 .index
@@ -205,8 +211,7 @@ impl Store {
 
     /// Deletes whatever the scan has `found` of an object that was claimed early, and was not among that.
     pub fn evict_unclaimed<T>(&self, found: &Recovered<T>) {
-        let segments = found.segments.iter().map(|(id, _)| id);
-        for id in segments.chain(&found.strays) {
+        for id in found.segments.iter().chain(&found.strays) {
             if self.disk.index.claim(*id) {
                 self.evict(*id);
             }
@@ -232,6 +237,10 @@ impl Store {
 
     pub fn write_state(&self, file: StateFile, bytes: Vec<u8>) {
         self.queue(WriteJob::State(file, bytes));
+    }
+
+    pub fn remove_state(&self, file: StateFile) {
+        self.queue(WriteJob::RemoveState(file));
     }
 
     /// Stores a block, then tells `done` whether that worked.
@@ -291,6 +300,11 @@ impl Store {
     /// Keeps at most `limit` segment files open from now on. Called every second.
     pub fn limit_files(&self, limit: usize) {
         self.disk.open_files.review(limit);
+    }
+
+    /// Hands back the memory of tables that have emptied.
+    pub fn sweep(&self) {
+        shrink_if_sparse(&self.disk.live);
     }
 
     fn queue(&self, job: WriteJob) {

@@ -18,15 +18,26 @@ use crate::ids::{ObjectId, SegmentId};
 
 const HEADS_AT_ONCE: usize = 512;
 
-/// What the scan found of one object. `T` is what the caller made of its head.
+/// How the scan's caller learns of objects. `Filing` is what it makes of one.
+pub trait Filer {
+    type Filing;
+
+    /// An object with just these `files`, and whether it is whole, if the caller knows it already.
+    fn recall(&self, files: &[SegmentId]) -> Option<(Self::Filing, bool)>;
+
+    /// An object by its `head` and its `segments`, each with the disk space to charge for it.
+    fn file(&self, head: &HeadFile, segments: &[(SegmentId, u64)]) -> Option<Self::Filing>;
+}
+
+/// What the scan found of one object.
 pub struct Recovered<T> {
     pub id: ObjectId,
     /// `None` if the head is missing or damaged.
-    pub head: Option<T>,
-    /// The segments that belong to the head, each with the disk space to charge for it.
-    pub segments: Vec<(SegmentId, u64)>,
+    pub filing: Option<T>,
+    /// The segments that belong to the head.
+    pub(super) segments: Vec<SegmentId>,
     /// The files that a crash has left behind, or that are cut.
-    pub strays: Vec<SegmentId>,
+    pub(super) strays: Vec<SegmentId>,
     /// Whether it has all its segments, and they have no holes.
     pub(super) is_whole: bool,
 }
@@ -103,14 +114,16 @@ fn read_heads(disk: &Disk, objects: &[ObjectId]) -> Vec<(ObjectId, Option<HeadFi
 /// A segment file's id, its length, and the bytes of disk that it takes.
 type SegmentFile = (SegmentId, u64, u64);
 
-pub fn scan_shard<T>(
-    disk: &Disk,
-    shard: &Path,
-    parse: impl Fn(&HeadFile) -> Option<T>,
-) -> Vec<Recovered<T>> {
+pub fn scan_shard<F: Filer>(disk: &Disk, shard: &Path, filer: &F) -> Vec<Recovered<F::Filing>> {
+    let listed = with_retries(disk, || list(shard));
+    let mut found = recall(listed.iter().map(|(name, _)| *name), filer);
+
     let (mut objects, mut files) = (Vec::new(), Vec::new());
-    for (name, entry) in with_retries(disk, || list(shard)) {
+    for (name, entry) in listed {
         match name {
+            _ if found
+                .binary_search_by_key(&name.object(), |own| own.id)
+                .is_ok() => {}
             FileName::Head(id) => objects.push(id),
             FileName::Segment(id) => {
                 let sizes = entry.metadata().map(|own| (own.len(), own.blocks() * 512));
@@ -127,42 +140,68 @@ pub fn scan_shard<T>(
     files.sort_unstable();
 
     let mut rest = &files[..];
-    let sort_out = |(id, head): (ObjectId, Option<HeadFile>)| {
+    for (id, head) in heads {
         let own;
         (own, rest) = rest.split_at(rest.partition_point(|(file, ..)| file.object == id));
-        let parsed = head.as_ref().and_then(&parse);
-        sort_files(id, head.zip(parsed), own)
+        found.push(sort_files(id, head, own, filer));
+    }
+    found
+}
+
+/// The objects that the `filer` knows by the `names` of their files, in the order of their ids.
+fn recall<F: Filer>(names: impl Iterator<Item = FileName>, filer: &F) -> Vec<Recovered<F::Filing>> {
+    let (mut heads, mut files) = (Vec::new(), Vec::new());
+    for name in names {
+        match name {
+            FileName::Head(id) => heads.push(id),
+            FileName::Segment(id) => files.push(id),
+        }
+    }
+    heads.sort_unstable();
+    files.sort_unstable();
+    let recall = |files: &[SegmentId]| {
+        heads.binary_search(&files[0].object).ok()?;
+        let (filing, is_whole) = filer.recall(files)?;
+        Some(Recovered {
+            id: files[0].object,
+            filing: Some(filing),
+            segments: files.into(),
+            strays: Vec::new(),
+            is_whole,
+        })
     };
-    heads.into_iter().map(sort_out).collect()
+    let objects = files.chunk_by(|a, b| a.object == b.object);
+    objects.filter_map(recall).collect()
 }
 
 /// Tells which of an object's `files` are whole and belong to its `head`.
-fn sort_files<T>(id: ObjectId, head: Option<(HeadFile, T)>, files: &[SegmentFile]) -> Recovered<T> {
-    let (head, parsed) = head.unzip();
-    let (mut segments, mut strays, mut solid) = (Vec::new(), Vec::new(), 0);
-    for &(segment, length, allocated) in files {
-        let Some(head) = head.as_ref().filter(|head| head.version == segment.version) else {
-            strays.push(segment);
-            continue;
-        };
-        let bytes = head
-            .geometry
-            .segment_bytes(segment.index, Some(head.length));
-        if length < segment::file_length(bytes.end - bytes.start) {
-            strays.push(segment);
-        } else {
-            let charge = segment::space(length) + head::room_for(&head.description);
-            segments.push((segment, charge));
-            solid += u32::from(allocated >= length);
+fn sort_files<F: Filer>(
+    id: ObjectId,
+    head: Option<HeadFile>,
+    files: &[SegmentFile],
+    filer: &F,
+) -> Recovered<F::Filing> {
+    let (mut kept, mut is_whole, mut filing) = (Vec::new(), false, None);
+    if let Some(head) = head {
+        let (geometry, mut solid) = (head.geometry, 0);
+        for &(segment, length, allocated) in files {
+            let bytes = geometry.segment_bytes(segment.index, Some(head.length));
+            if segment.version == head.version
+                && length >= segment::file_length(bytes.end - bytes.start)
+            {
+                let charge = segment::space(length) + head::room_for(&head.description);
+                kept.push((segment, charge));
+                solid += u32::from(allocated >= length);
+            }
         }
+        is_whole = solid > geometry.segment(Block(geometry.end(Some(head.length)).0 - 1));
+        filing = filer.file(&head, &kept);
     }
-    let is_whole = head.is_some_and(|head| {
-        let last = Block(head.geometry.end(Some(head.length)).0 - 1);
-        solid > head.geometry.segment(last)
-    });
+    let is_kept = |id: &_| filing.is_some() && kept.iter().any(|(own, _)| own == id);
+    let (segments, strays) = files.iter().map(|(id, ..)| *id).partition(is_kept);
     Recovered {
         id,
-        head: parsed,
+        filing,
         segments,
         strays,
         is_whole,

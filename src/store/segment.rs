@@ -1,11 +1,11 @@
 //! The layout of a segment file: a page of checksums, then the blocks, with holes for absent ones.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
 use bytes::{Buf, BufMut};
+use rustix::io::pwritev;
 
 use super::access::Access;
 use super::folder::{FORMAT, PAGE, is_readable};
@@ -26,7 +26,7 @@ pub fn file_length(bytes: u64) -> u64 {
 }
 
 /// The disk space of a segment file. The extra covers its name, its head's name, and its
-/// records in two generations of the files of popularity and counts.
+/// records in two generations of the files of popularity, counts and segments.
 pub fn space(file_length: u64) -> u64 {
     // A large file with holes may need a block for its list of extents.
     let extent_list = if file_length > 64 * PAGE { PAGE } else { 0 };
@@ -79,6 +79,23 @@ impl BlockLocation {
         file.write_all_at(&self.entry(data), self.entry_offset())
     }
 
+    /// Makes a segment file of `length` bytes of an empty `file`, with this one block.
+    pub fn write_first(self, file: &File, length: u64, data: &[u8]) -> io::Result<()> {
+        let mut page = [0; DATA_START as usize];
+        let mut header = &mut page[..];
+        header.put_slice(MAGIC);
+        header.put_u32_le(FORMAT);
+        file.set_len(length)?;
+        // The page cache keeps one write in a few large pieces, which are cheaper to send than many.
+        let joined = if self.slot == 0 { data } else { &[] };
+        let written = pwritev(file, &[IoSlice::new(&page), IoSlice::new(joined)], 0)?;
+        let Some(written) = written.checked_sub(page.len()) else {
+            return Err(io::ErrorKind::StorageFull.into());
+        };
+        file.write_all_at(&data[written..], self.offset + written as u64)?;
+        file.write_all_at(&self.entry(data), self.entry_offset())
+    }
+
     /// Reads the block into `data`, which has its length, and tells whether its checksum holds.
     pub fn read(self, file: &File, data: &mut [u8]) -> io::Result<bool> {
         let mut entry = [0; ENTRY_SIZE];
@@ -86,16 +103,6 @@ impl BlockLocation {
         file.read_exact_at(data, self.offset)?;
         Ok(entry == self.entry(data))
     }
-}
-
-/// Creates an empty segment file.
-pub fn create(path: &Path, file_length: u64) -> io::Result<File> {
-    let file = File::create_new(path)?;
-    let mut header = MAGIC.to_vec();
-    header.put_u32_le(FORMAT);
-    file.write_all_at(&header, 0)?;
-    file.set_len(file_length)?;
-    Ok(file)
 }
 
 /// The blocks that a segment file claims to have.

@@ -113,6 +113,20 @@ async fn the_head_goes_with_the_last_segment() {
     );
 }
 
+struct Charges;
+
+impl Filer for Charges {
+    type Filing = Vec<u64>;
+
+    fn recall(&self, _: &[SegmentId]) -> Option<(Vec<u64>, bool)> {
+        None
+    }
+
+    fn file(&self, _: &HeadFile, segments: &[(SegmentId, u64)]) -> Option<Vec<u64>> {
+        Some(segments.iter().map(|(_, charge)| *charge).collect())
+    }
+}
+
 #[tokio::test]
 async fn recovery_deletes_segments_of_other_versions_and_nothing_foreign() {
     let folder = tempfile::tempdir().unwrap();
@@ -129,15 +143,12 @@ async fn recovery_deletes_segments_of_other_versions_and_nothing_foreign() {
     fs::write(&orphan, "old").unwrap();
     fs::write(&foreign, "mine").unwrap();
     let mut charges = Vec::new();
-    store.scan(
-        |_| Some(()),
-        |batch| {
-            for found in batch {
-                charges.extend(found.segments.iter().map(|(_, charge)| *charge));
-                store.claim(&found);
-            }
-        },
-    );
+    store.scan(&Charges, |batch| {
+        for found in batch {
+            store.claim(&found);
+            charges.extend(found.filing.unwrap());
+        }
+    });
     store.sync().await.unwrap();
     assert_eq!(
         charges,

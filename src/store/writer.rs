@@ -11,16 +11,17 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use rustix::fs::{Stat, fstat};
+use rustix::fs::fstat;
 use tokio::sync::oneshot;
 
 use super::access::{Access, Stamp};
 use super::folder::FileName;
 use super::head::{HeadFile, StateFile};
-use super::{Disk, StoredObject, folder, segment};
+use super::{Disk, StoredObject, folder};
 use crate::fatal::exit_on_panic;
 use crate::geometry::Block;
 use crate::ids::{ObjectId, SegmentId, Version};
+use crate::source::CacheFile;
 
 /// How long to leave a full or failing disk alone.
 const REST: Duration = Duration::from_secs(1);
@@ -37,6 +38,7 @@ pub enum WriteJob {
     Unlist(ObjectId, Version),
     Remove(ObjectId, Option<Version>),
     State(StateFile, Vec<u8>),
+    RemoveState(StateFile),
     Call(Box<dyn FnOnce() + Send>),
     Measure(Box<dyn FnOnce(FreeSpace) + Send>),
     Sync(oneshot::Sender<io::Result<()>>),
@@ -104,7 +106,10 @@ impl Writer {
                 done(stored.has(block));
                 result?;
             }
-            WriteJob::Describe(stored) if stored.has_files() => self.write_head(&stored)?,
+            WriteJob::Describe(stored) if stored.has_files() => {
+                self.write_head(&stored)?;
+                stored.drop_description();
+            }
             WriteJob::Describe(_) => {}
             WriteJob::Evict(segment) => {
                 self.delete_segment(segment);
@@ -133,6 +138,7 @@ impl Writer {
                 self.disk.folder.upgrade()?;
                 file.write(&self.disk.folder, &bytes)?;
             }
+            WriteJob::RemoveState(file) => self.delete(file.path(&self.disk.folder)),
             WriteJob::Measure(done) => done(self.free_space()?),
             WriteJob::Call(done) => done(),
             WriteJob::Sync(done) => drop(done.send(self.sync())),
@@ -145,43 +151,61 @@ impl Writer {
             return Ok(());
         }
         self.disk.folder.upgrade()?;
-        let (place, (file, before)) = (stored.place(block), self.segment_file(stored, block)?);
-        place.write(&file, data)?;
-        stored.note_block(place, (Stamp::of(&before), Stamp::of(&fstat(&file)?)));
-        self.write_head(stored)
+        let place = stored.place(block);
+        let (file, before) = match self.open_segment(stored, place.segment)? {
+            Some((file, before)) => {
+                place.write(&file, data)?;
+                (file, before)
+            }
+            None => (self.create_segment(stored, block, data)?, Stamp::default()),
+        };
+        stored.note_block(place, (before, Stamp::of(&fstat(&file)?)));
+        self.write_head(stored)?;
+        stored.drop_description();
+        Ok(())
     }
 
-    /// Opens the file for a block, or starts a new one if it is missing or someone has cut it.
-    fn segment_file(&self, stored: &StoredObject, block: Block) -> io::Result<(File, Stat)> {
-        let id = stored.place(block).segment;
-        let path = self.disk.folder.path(FileName::Segment(id));
-        if stored.has_file(id.index) {
-            match File::options().write(true).open(&path) {
-                Ok(file) => {
-                    let (stat, present) = (fstat(&file)?, stored.present(id.index));
-                    if stat.st_size as u64 >= stored.least_file_length(id.index, present) {
-                        return Ok((file, stat));
-                    }
-                }
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                Err(error) => return Err(error),
-            }
-            stored.forget(id.index);
+    /// A segment's file and its stamp, unless it is missing or someone has cut it.
+    fn open_segment(
+        &self,
+        stored: &StoredObject,
+        id: SegmentId,
+    ) -> io::Result<Option<(File, Stamp)>> {
+        if !stored.has_file(id.index) {
+            return Ok(None);
         }
+        let path = self.disk.folder.path(FileName::Segment(id));
+        match File::options().write(true).open(path) {
+            Ok(file) => {
+                let (stat, present) = (fstat(&file)?, stored.present(id.index));
+                if stat.st_size as u64 >= stored.least_file_length(id.index, present) {
+                    return Ok(Some((file, Stamp::of(&stat))));
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+        stored.forget(id.index);
+        Ok(None)
+    }
+
+    /// Starts a new file with a block.
+    fn create_segment(&self, stored: &StoredObject, block: Block, data: &[u8]) -> io::Result<File> {
+        let place = stored.place(block);
+        let path = self.disk.folder.path(FileName::Segment(place.segment));
         // Whatever took the segment may have taken the head too.
-        if !self.disk.index.claim(id) {
+        if !self.disk.index.claim(place.segment) {
             stored.set_listed(false);
             folder::remove(&path)?;
         }
-        let length = stored.file_length(block);
-        let file = segment::create(&path, length).or_else(|_| {
-            self.disk.folder.make_shard(id.object)?;
+        let file = File::create_new(&path).or_else(|_| {
+            self.disk.folder.make_shard(stored.id)?;
             folder::remove(&path)?;
-            segment::create(&path, length)
+            File::create_new(&path)
         })?;
-        stored.note_file(id.index);
-        let stat = fstat(&file)?;
-        Ok((file, stat))
+        place.write_first(&file, stored.file_length(block), data)?;
+        stored.note_file(place.segment.index);
+        Ok(file)
     }
 
     fn write_head(&self, stored: &StoredObject) -> io::Result<()> {
@@ -221,7 +245,9 @@ impl Writer {
     }
 
     fn delete(&mut self, path: PathBuf) {
+        CacheFile::note_deletion();
         let result = folder::remove(&path);
+        CacheFile::note_deletion();
         {
             let mut undeleted = self.disk.undeleted.lock();
             if result.is_ok() {

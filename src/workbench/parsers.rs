@@ -42,6 +42,9 @@ pub const ALL: [Parser; 9] = [
 const NOW: Time = Time(1_800_000_000_000_000);
 
 fn ranges(input: &[u8]) {
+    if let Some(one) = RangeSpec::parse_one(input) {
+        assert_eq!(RangeSpec::parse_all(input), Some(vec![one]));
+    }
     for spec in RangeSpec::parse_all(input).unwrap_or_default() {
         for length in [0, 1, 1000, u64::MAX] {
             assert!(

@@ -10,7 +10,15 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
     TcpStream TcpListener UdpSocket tokio fastrand tracing";
 
 /// The modules of level 0 that have such things in them.
-const IMPURE_VOCABULARY: [&str; 5] = ["accept", "fatal", "limiter", "metrics", "source"];
+const IMPURE_VOCABULARY: [&str; 7] = [
+    "accept",
+    "access_log",
+    "fatal",
+    "id_map",
+    "limiter",
+    "metrics",
+    "source",
+];
 
 /// Within these, no file imports one that imports it, directly or through others.
 const ONE_WAY: [&str; 8] = [

@@ -51,6 +51,7 @@ mod s3;
 mod scans;
 mod sharing;
 mod small_disks;
+mod steady;
 mod steering;
 mod store;
 mod streaming;

@@ -134,3 +134,36 @@ fn objects_that_are_completed_replaced_or_purged_ahead_of_the_scan_are_counted_o
     proxy.watch("/completed.mp4", &completed).assert_hit();
     proxy.watch("/replaced.mp4", &replaced).assert_hit();
 }
+
+#[test]
+fn after_a_clean_stop_the_scan_reads_no_head_and_counts_the_same() {
+    let origin = Origin::start();
+    let proxy = setup(&origin).start();
+    let films = cache_films(&origin, &proxy, "old", 20);
+    let state = |proxy: &Proxy| {
+        let titles = proxy.report("titles");
+        let titles = titles["titles"].as_array().unwrap().iter();
+        let mut tracks =
+            Vec::from_iter(titles.map(|own| format!("{}{}", own["url"], own["tracks"])));
+        tracks.sort();
+        (proxy.metric("strata_cache_bytes"), tracks)
+    };
+    let before = state(&proxy);
+    let setup = proxy.stop();
+    // Opening a pipe in place of a head would hold the scan up for good.
+    let (head, aside) = (
+        setup.object_files().pop().unwrap(),
+        setup.folder().join("head"),
+    );
+    fs::rename(&head, &aside).unwrap();
+    mkfifoat(CWD, &head, Mode::RWXU).unwrap();
+
+    let proxy = setup.start();
+
+    fs::rename(aside, head).unwrap();
+    assert_eq!(state(&proxy), before);
+    assert!(!proxy.setup.cache_dir().join("segments").exists());
+    for (path, film) in &films {
+        proxy.watch(path, film).assert_hit();
+    }
+}

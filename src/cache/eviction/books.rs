@@ -29,6 +29,8 @@ pub struct Books {
     pub scan: Option<Scan>,
     /// The operator has been told that the disk is too small.
     pub has_warned: bool,
+    /// The folder has a snapshot of the segments, which must not outlive a change to their places.
+    pub has_snapshot: bool,
 }
 
 impl Books {

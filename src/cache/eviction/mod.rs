@@ -3,6 +3,7 @@
 mod books;
 mod recovery;
 mod room;
+mod snapshot;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -80,6 +81,7 @@ impl EvictionManager {
             room: Room::new(own.size.0),
             scan: Some(Scan::default()),
             has_warned: false,
+            has_snapshot: true,
         };
         books.apply_room();
         Self {
@@ -262,6 +264,7 @@ impl EvictionManager {
         }
         let mut books = self.books();
         self.claim_early(&mut books, object);
+        self.void_snapshot(&mut books);
         let policy = &mut books.policy;
         let before = std::mem::replace(&mut *object.placement.lock(), placement);
         for old in policy.alter(before.title, |resident| {
@@ -330,6 +333,7 @@ impl EvictionManager {
         };
         self.evict(evicted);
         self.record_usage(&mut books);
+        stored.remind(|| object.description());
         self.buffer
             .put(stored, block, data.clone(), BlockState::Writing);
         let (buffer, object) = (self.buffer.clone(), object.clone());

@@ -11,38 +11,45 @@ use serde::Deserialize;
 
 use super::EvictionManager;
 use super::books::Books;
+use super::snapshot::{Filing, Snapshot, Terms};
 use crate::cache::object::Object;
-use crate::geometry::Geometry;
-use crate::ids::{ById, TitleId};
+use crate::ids::{ById, SegmentId, TitleId};
 use crate::store::head::HeadFile;
-use crate::store::{Recovered, StateFile};
+use crate::store::{Filer, Recovered, StateFile};
 use crate::time::Time;
 use crate::title::Placement;
 
-/// All that the scan needs of a head.
-struct Filing {
-    placement: Placement,
-    geometry: Geometry,
-    length: u64,
+/// Files the objects that the scan finds.
+struct ScanFiler<'a> {
+    eviction: &'a EvictionManager,
+    snapshot: Snapshot,
 }
 
-impl Filing {
-    fn of(head: &HeadFile) -> Option<Self> {
+impl Filer for ScanFiler<'_> {
+    type Filing = Filing;
+
+    fn recall(&self, files: &[SegmentId]) -> Option<(Filing, bool)> {
+        self.snapshot.recall(files)
+    }
+
+    fn file(&self, head: &HeadFile, segments: &[(SegmentId, u64)]) -> Option<Filing> {
+        /// All that is needed of an `ObjectRecord`.
         #[derive(Deserialize)]
         struct Record {
             placement: Placement,
         }
         let Record { placement } = serde_json::from_slice(&head.description).ok()?;
-        Some(Self {
-            placement,
-            geometry: head.geometry,
-            length: head.length,
+        let shape = (head.geometry, Some(head.length));
+        let segment = |&(id, charge)| self.eviction.segment(id, shape, charge, &placement);
+        Some(Filing {
+            title: placement.title,
+            segments: segments.iter().map(segment).collect(),
         })
     }
 }
 
 fn title_of(found: &Recovered<Filing>) -> Option<TitleId> {
-    Some(found.head.as_ref()?.placement.title)
+    Some(found.filing.as_ref()?.title)
 }
 
 impl EvictionManager {
@@ -71,7 +78,13 @@ impl EvictionManager {
     pub fn recover(&self) {
         let last_viewings = decode_popularity(&self.store.read_state(StateFile::Popularity));
         let started = Time::now();
-        self.store.scan(Filing::of, |mut batch| {
+        let filer = ScanFiler {
+            eviction: self,
+            snapshot: Snapshot::decode(&self.store.read_state(StateFile::Segments), self.terms()),
+        };
+        // A kill from now on must not find it again.
+        self.void_snapshot(&mut self.books.lock());
+        self.store.scan(&filer, |mut batch| {
             // Each change to a title takes a pass over its segments, so its objects go in together.
             batch.sort_unstable_by_key(title_of);
             for objects in batch.chunk_by(|a, b| title_of(a) == title_of(b)) {
@@ -81,6 +94,7 @@ impl EvictionManager {
             }
             self.offer_deferred();
         });
+        drop((filer, last_viewings));
         {
             let mut books = self.books();
             books.room.unscanned = Some(0);
@@ -107,11 +121,7 @@ impl EvictionManager {
                 continue;
             }
             self.store.claim(found);
-            if let Some(head) = &found.head {
-                let shape = (head.geometry, Some(head.length));
-                let segment = |&(id, charge)| self.segment(id, shape, charge, &head.placement);
-                segments.extend(found.segments.iter().map(segment));
-            }
+            segments.extend(found.filing.iter().flat_map(|own| &own.segments));
         }
         if let Some(title) = title_of(&objects[0]) {
             books.add_scanned(title, segments, last);
@@ -164,6 +174,28 @@ impl EvictionManager {
                 self.store.write_state(StateFile::Counts, counts);
             }
         }
+    }
+
+    /// Queues a snapshot of the segments, which spares the next start most of its scan. For a stop.
+    pub fn save_snapshot(&self) {
+        let mut books = self.books();
+        if books.scan.is_none() {
+            let is_whole = |id: SegmentId| self.store.is_whole(id.object, id.version);
+            let snapshot = Snapshot::encode(books.policy.resident(), self.terms(), is_whole);
+            self.store.write_state(StateFile::Segments, snapshot);
+            books.has_snapshot = true;
+        }
+    }
+
+    /// Call this before any segment changes its place.
+    pub(super) fn void_snapshot(&self, books: &mut Books) {
+        if std::mem::take(&mut books.has_snapshot) {
+            self.store.remove_state(StateFile::Segments);
+        }
+    }
+
+    fn terms(&self) -> Terms {
+        [self.opening, self.least_charge]
     }
 
     /// Call this before queuing a write that the usage on record may not cover.

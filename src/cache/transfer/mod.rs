@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{Method, StatusCode, header};
 
 use super::fill::{Fill, FillLease};
@@ -187,6 +188,7 @@ impl FillTask {
             progress.blocks.end = progress.blocks.start;
             progress.partial = Vec::new();
         }
+        progress.latest = Bytes::new();
         progress.failure = failure;
         self.fill.announcer.send_replace(());
     }

@@ -97,12 +97,13 @@ impl FillTask {
         let size = rest.min(self.geometry().block_size()) as usize;
         let missing = size - progress.partial.len();
         progress.partial.reserve_exact(missing);
-        progress
-            .partial
-            .extend_from_slice(&bytes.split_to(missing.min(bytes.len())));
+        let latest = bytes.split_to(missing.min(bytes.len()));
+        progress.partial.extend_from_slice(&latest);
         if progress.partial.len() == size {
+            progress.latest = Bytes::new();
             return Some(mem::take(&mut progress.partial).into());
         }
+        progress.latest = latest;
         self.fill.announcer.send_replace(());
         None
     }

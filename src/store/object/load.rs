@@ -43,6 +43,7 @@ impl StoredObject {
                 Err(_) => disk.metrics.corrupt_blocks.inc(),
             }
         }
+        stored.drop_description();
         Ok(Some((stored, head.description)))
     }
 

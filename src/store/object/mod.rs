@@ -31,6 +31,7 @@ pub enum ReadResult {
 /// The head that an object should have on disk.
 #[derive(Default)]
 struct PendingHead {
+    /// Held only while it may have to be written.
     description: Option<Bytes>,
     /// Fixed by the first description, because segments are charged for it.
     room: u64,
@@ -237,7 +238,7 @@ impl StoredObject {
     /// is not stored; the old one still holds, and is merely revalidated sooner.
     pub(super) fn set_description(&self, description: Bytes) -> bool {
         let mut described = self.described.lock();
-        if described.description.is_none() {
+        if described.room == 0 {
             described.room = head::room_for(&description);
         }
         if head::fits(&description, described.room) {
@@ -253,16 +254,37 @@ impl StoredObject {
         if described.current {
             return None;
         }
-        let description = described.description.clone()?;
+        let length = self.length()?;
         let head = HeadFile {
             version: self.version,
             geometry: self.geometry,
-            length: self.length()?,
-            description,
+            length,
+            description: described.description.clone()?,
         };
         let replaces = described.listed;
         (described.listed, described.current) = (true, true);
         Some((head, replaces))
+    }
+
+    /// Hands it its description again, in case its head has to be written anew. Call this before a
+    /// block is queued.
+    pub fn remind(&self, description: impl FnOnce() -> Bytes) {
+        if self.described.lock().description.is_some() {
+            return;
+        }
+        let (description, mut described) = (description(), self.described.lock());
+        if head::fits(&description, described.room) {
+            described.description.get_or_insert(description);
+        }
+    }
+
+    /// Frees the description, if it is on disk and no block is to follow.
+    pub(super) fn drop_description(&self) {
+        let is_whole = self.is_whole();
+        let mut described = self.described.lock();
+        if described.current && is_whole {
+            described.description = None;
+        }
     }
 
     pub(super) fn set_listed(&self, listed: bool) {

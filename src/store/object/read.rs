@@ -137,7 +137,7 @@ impl StoredObject {
             None => return Ok(None),
         };
 
-        let (run, mut data) = (run.within(present), Vec::new());
+        let (run, known, mut data) = (run.within(present), checked, Vec::new());
         for block in run.first.until(run.first + run.count.into()) {
             let place = self.place(block);
             if checked & place.bit() == 0 {
@@ -152,7 +152,9 @@ impl StoredObject {
         if run.count == 0 {
             return Ok(None);
         }
-        file.page_in(&self.bytes_of(run))?;
+        if run.blocks() & known != 0 {
+            file.page_in(&self.bytes_of(run))?;
+        }
         if let Some(slot) = self.slots.write().get_mut(index)
             && { slot.checked.stamp } == stamp
         {
@@ -204,7 +206,9 @@ impl StoredObject {
     /// Opens a segment's file, and keeps it open if there is a place for it.
     fn open(self: &Arc<Self>, index: u32, access: Access) -> io::Result<Arc<CacheFile>> {
         let name = FileName::Segment(self.segment_id(index));
-        let file = Arc::new(CacheFile::new(self.disk.folder.open_file(name, access)?));
+        let file = Arc::new(CacheFile::open(|| {
+            self.disk.folder.open_file(name, access)
+        })?);
         if let Some(kept) = self.disk.open_files.keep(&file, self, index) {
             // Small ranges go out from the map. A part is read whole, and would not repay one.
             if !self.geometry.is_flat() {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use crate::store::access::Stamp;
 use crate::store::index::Checked;
 use crate::store::open::KeptFile;
@@ -66,7 +68,7 @@ impl SegmentSlot {
 
 /// An object's slots, in order. Most objects have one.
 #[derive(Default)]
-pub struct Slots(Vec<SegmentSlot>);
+pub struct Slots(SmallVec<[SegmentSlot; 1]>);
 
 impl Slots {
     fn position(&self, index: u32) -> Result<usize, usize> {
@@ -91,10 +93,7 @@ impl Slots {
     pub fn insert(&mut self, slot: SegmentSlot) {
         match self.position(slot.index) {
             Ok(at) => self.0[at] = slot,
-            Err(at) => {
-                self.0.reserve_exact(1);
-                self.0.insert(at, slot);
-            }
+            Err(at) => self.0.insert(at, slot),
         }
     }
 

@@ -48,7 +48,9 @@ impl Setup {
         let (root, marker) = (self.cache_dir(), self.cache_dir().join("strata-cache.json"));
         let text = fs::read_to_string(&marker).unwrap();
         fs::write(&marker, text.replace("\"format\":2", "\"format\":1")).unwrap();
-        fs::remove_file(root.join("usage")).unwrap();
+        for name in ["usage", "segments"] {
+            fs::remove_file(root.join(name)).unwrap();
+        }
         let at_top = fs::read_dir(&root)
             .unwrap()
             .map(|entry| entry.unwrap().path());
