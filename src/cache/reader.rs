@@ -99,7 +99,8 @@ impl RangeReader {
             let chunk = match self.object.stored.read(&self.range) {
                 ReadResult::Ready(extent) => Some(Chunk::File(extent)),
                 ReadResult::Cold => {
-                    let extent = read_from_disk(&self.object.stored, &self.range).await?;
+                    let extent =
+                        read_from_disk(&self.object.stored, &self.range, Vec::new()).await?;
                     extent.map(Chunk::File)
                 }
                 ReadResult::Absent => Box::pin(self.read_fetched(block)).await?,
@@ -341,12 +342,23 @@ impl RangeReader {
 }
 
 /// The first bytes of `range`, by way of the blocking pool. `None` if they are damaged or gone.
+/// The same trip starts the reads of the objects that will be wanted `next`.
 pub(super) async fn read_from_disk(
     stored: &Arc<StoredObject>,
     range: &Range<u64>,
+    next: Vec<Arc<StoredObject>>,
 ) -> Result<Option<Extent>, Error> {
     let (stored, range) = (stored.clone(), range.clone());
-    let result = spawn_blocking(move || stored.fetch(&range)).await;
+    let read = move || {
+        if !next.is_empty() {
+            stored.start_reading();
+        }
+        for object in next {
+            object.start_reading();
+        }
+        stored.fetch(&range)
+    };
+    let result = spawn_blocking(read).await;
     result.ok().and_then(Result::ok).ok_or(Error::Exhausted)
 }
 

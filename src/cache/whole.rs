@@ -16,9 +16,14 @@ use crate::config::Access;
 use crate::ids::{ObjectId, Version};
 use crate::media::Timing;
 use crate::source::Extent;
-use crate::store::ReadResult;
+use crate::store::{ReadResult, StoredObject};
 use crate::time::Time;
-use crate::title::{ChangeSigns, Placement};
+use crate::title::{ChangeSigns, Part, Placement};
+
+/// A trip to the blocking pool costs as much CPU as reading a small part, so it reads up to so many
+/// bytes of parts, and so many further parts.
+const READ_ALONG_SIZE: u64 = 1536 << 10;
+const MAX_READ_ALONG: usize = 7;
 
 /// What a lookup has to know of its request.
 pub struct WholeQuery<'a> {
@@ -83,14 +88,28 @@ impl WholeObject {
         ((now - freshness.born).as_secs(), freshness.ttl(now))
     }
 
-    /// The first bytes of `range`. `None` if they turn out to be damaged or gone.
-    pub async fn read(&self, range: &Range<u64>) -> Option<Extent> {
+    /// The first bytes of `range`. `None` if they turn out to be damaged or gone. If they are not in
+    /// the page cache, neither will be the parts that come `next`, and small ones are read along.
+    pub async fn read(&self, cache: &Cache, range: &Range<u64>, next: &[Part]) -> Option<Extent> {
         let stored = &self.object.stored;
         match stored.read(range) {
             ReadResult::Ready(extent) => Some(extent),
-            ReadResult::Cold => read_from_disk(stored, range).await.ok()?,
+            ReadResult::Cold => {
+                let next = self.to_read_along(cache, next);
+                read_from_disk(stored, range, next).await.ok()?
+            }
             ReadResult::Absent => None,
         }
+    }
+
+    fn to_read_along(&self, cache: &Cache, next: &[Part]) -> Vec<Arc<StoredObject>> {
+        let mut bytes = self.length;
+        let fitting = next.iter().take(MAX_READ_ALONG).map_while(|part| {
+            let stored = cache.table.get(part.id)?.current()?.stored.clone();
+            bytes += stored.length()?;
+            (bytes <= READ_ALONG_SIZE).then_some(stored)
+        });
+        fitting.collect()
     }
 
     /// Tells the policy that a viewing has come to the byte at `offset`.

@@ -131,8 +131,9 @@ pub async fn find(services: &Services, request: &PlainRequest<'_>, now: Time) ->
     };
 
     let (mut extents, mut rest) = (SmallVec::new(), range.clone());
+    let next = part.as_ref().map_or(&[][..], PartRef::following);
     while !rest.is_empty() {
-        let extent = object.read(&rest).await?;
+        let extent = object.read(cache, &rest, next).await?;
         rest.start += extent.len() as u64;
         extents.push(extent);
     }

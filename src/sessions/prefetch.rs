@@ -228,7 +228,7 @@ impl Prefetcher {
     /// Whether [`Self::slide`] would neither fetch nor drop anything, within the usual read-ahead.
     pub fn has_nothing_to_do(&self, current: &PartRef, position: Duration) -> bool {
         let count = usual_count(current, position, self.reach(current));
-        let mut ahead = current.list.parts()[current.index + 1..].iter().take(count);
+        let mut ahead = current.following().iter().take(count);
         ahead.all(|part| is_cached(&self.context.cache, part))
             && self.windows.lock().iter().all(|own| own.slots.is_empty())
     }
@@ -366,9 +366,7 @@ impl Prefetcher {
 /// the next is wanted however long this one is.
 fn usual_count(current: &PartRef, position: Duration, reach: Duration) -> usize {
     let horizon = current.part().time.end.min(position + 2 * WINDOW) + reach;
-    let ahead = current.list.parts()[current.index + 1..]
-        .iter()
-        .take(MAX_PARTS);
+    let ahead = current.following().iter().take(MAX_PARTS);
     ahead.take_while(|part| part.time.start < horizon).count()
 }
 

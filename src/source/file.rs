@@ -23,6 +23,9 @@ use crate::time::Time;
 /// The same on every architecture but Alpha and MIPS. Linux has had it since 6.5.
 const SYS_CACHESTAT: libc::c_long = 451;
 
+/// What `sendfile` reads at a time, and so a divisor of where the kernel's read-ahead begins anew.
+const STRIDE: u64 = 64 << 10;
+
 /// Where bytes are sent that are only to be read.
 static SINK: LazyLock<Option<File>> =
     LazyLock::new(|| File::options().write(true).open("/dev/null").ok());
@@ -103,10 +106,28 @@ impl CacheFile {
 
     /// Reads `range` into the page cache, without copying it anywhere. Blocks.
     pub fn page_in(&self, range: &Range<u64>) -> io::Result<()> {
-        // The kernel reads ahead in the fewest and largest pieces from a file's very start.
-        let _only_a_hint = fadvise(self.file(), 0, None, Advice::Sequential);
-        let is_near_start = range.start <= page_size() as u64;
-        let mut offset = if is_near_start { 0 } else { range.start };
+        let file = self.file();
+        let _only_a_hint = fadvise(file, 0, None, Advice::Sequential);
+        if range.start > page_size() as u64 {
+            return self.read_through(range);
+        }
+        // From a file's very start, the kernel reads ahead in the fewest and largest pieces. A byte now
+        // and then keeps it going, for a fraction of what it costs to pass every page.
+        self.read_through(&(0..STRIDE.min(range.end)))?;
+        if has_pages(file, &(0..range.end.min(2 * STRIDE))) {
+            let strides = (STRIDE..range.end).step_by(STRIDE as usize);
+            for offset in strides.chain([range.end - 1]) {
+                file.read_exact_at(&mut [0], offset)?;
+            }
+            if has_pages(file, range) {
+                return Ok(());
+            }
+        }
+        self.read_through(range)
+    }
+
+    fn read_through(&self, range: &Range<u64>) -> io::Result<()> {
+        let mut offset = range.start;
         while offset < range.end {
             let rest = (range.end - offset) as usize;
             let sent = SINK

@@ -273,6 +273,11 @@ impl PartRef {
         }
     }
 
+    /// The parts after it in its list.
+    pub fn following(&self) -> &[Part] {
+        &self.list.parts()[self.index + 1..]
+    }
+
     /// Another part of the same list.
     pub fn at(&self, index: usize) -> Self {
         Self {

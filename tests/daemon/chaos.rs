@@ -262,7 +262,6 @@ fn run(prepare: fn(&World, Setup) -> Setup) {
         .set("cache.block_size", BLOCK)
         .set("cache.read_ahead", 8 * BLOCK)
         .set("cache.opening_segments", 3)
-        .set("viewing.silence", "1ms")
         .set("log.access", "off");
     let mut setup = prepare(&world, setup.set("policy", "lru"));
 
@@ -272,6 +271,8 @@ fn run(prepare: fn(&World, Setup) -> Setup) {
         let in_memory = [1000, 2][round as usize % 2];
         let proxy = setup
             .set("policy", policy)
+            // Only a viewing that outlasts a request has steady hits.
+            .set("viewing.silence", ["1ms", "300ms"][round as usize / 2 % 2])
             .set("cache.max_open_files", in_memory)
             .set("cache.max_loaded_objects", in_memory)
             .start();

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
+use rustix::fs::{Advice, fadvise};
 
 use crate::support::films::{HLS, playlist};
 use crate::support::{BLOCK, KIB, MIB, Origin, Proxy, wait_until};
@@ -105,6 +106,29 @@ fn a_part_is_not_checksummed_again_after_its_file_is_closed_and_its_object_unloa
 
     assert!(first > 11 * MIB as i64, "{first} bytes");
     assert!(second < MIB as i64 / 4, "{second} bytes");
+}
+
+#[test]
+fn parts_that_have_left_the_page_cache_come_back_without_a_second_checksum() {
+    for size in [100_000, 1_000_000, 3 * MIB] {
+        let origin = Origin::start();
+        let parts = put_title(&origin, 10, size);
+        let proxy = Proxy::before(&origin.url()).start();
+        watch_title(&proxy, &parts);
+        watch_title(&proxy, &parts);
+        for path in proxy.setup.object_files() {
+            let file = File::open(path).unwrap();
+            file.sync_all().unwrap();
+            fadvise(file, 0, None, Advice::DontNeed).unwrap();
+        }
+        // For up to two seconds, a page that was seen in the page cache is taken to be there.
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        let before = bytes_copied(&proxy);
+
+        assert_eq!(origin.cost_of(|| watch_title(&proxy, &parts)), 0);
+
+        assert!(bytes_copied(&proxy) - before < size as i64);
+    }
 }
 
 #[test]

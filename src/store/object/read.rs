@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rustix::fs::{Stat, fstat};
+use rustix::fs::{Advice, Stat, fadvise, fstat};
 
 use super::slot::period;
 use super::{ReadResult, StoredObject};
@@ -82,6 +82,9 @@ impl StoredObject {
             }
             if let Some(slot) = self.slots.write().get_mut(index) {
                 slot.note_resident(run.blocks(), period);
+                if run.blocks() == slot.present {
+                    slot.quiet_from = 0;
+                }
             }
         }
         ReadResult::Ready(self.extent(file, run, range))
@@ -117,6 +120,17 @@ impl StoredObject {
                 Ok(None)
             }
             result => result,
+        }
+    }
+
+    /// Has the kernel start to read a part's file, and does not wait for that. Blocks.
+    pub fn start_reading(&self) {
+        if let Some(slot) = self.slots.write().get_mut(0) {
+            slot.quiet_from = u32::MAX;
+        }
+        let name = FileName::Segment(self.segment_id(0));
+        if let Ok(file) = self.disk.folder.open_file(name, Access::Blocking) {
+            let _only_a_hint = fadvise(file, 0, None, Advice::WillNeed);
         }
     }
 
