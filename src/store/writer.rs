@@ -102,7 +102,11 @@ impl Writer {
     fn perform(&mut self, job: WriteJob) -> io::Result<()> {
         match job {
             WriteJob::Write(stored, block, data, done) => {
-                let result = self.write(&stored, block, &data);
+                let mut result = self.write(&stored, block, &data);
+                if result.as_ref().is_err_and(folder::is_out_of_files) {
+                    self.disk.open_files.shed();
+                    result = self.write(&stored, block, &data);
+                }
                 done(stored.has(block));
                 result?;
             }
@@ -147,8 +151,11 @@ impl Writer {
     }
 
     fn write(&mut self, stored: &StoredObject, block: Block, data: &[u8]) -> io::Result<()> {
-        if stored.has(block) || self.disk.has_undeleted.load(Relaxed) {
+        if self.disk.has_undeleted.load(Relaxed) {
             return Ok(());
+        } else if stored.has(block) {
+            // An earlier attempt may have got no further.
+            return self.write_head(stored);
         }
         self.disk.folder.upgrade()?;
         let place = stored.place(block);

@@ -3,14 +3,18 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::support::{KIB, MIB, Origin, Proxy, assert_contains, wait_until};
+use crate::support::{KIB, MIB, Origin, Proxy, Setup, assert_contains, wait_until};
 
 const WARNING: &str = "the disk has room for only";
 
 /// `options` are those of a tmpfs.
-fn start_on_disk(origin: &Origin, options: &str, size: &str) -> Proxy {
-    let script = format!("mkdir disk && mount -t tmpfs -o {options} none disk && exec \"$@\"");
-    Proxy::before(&origin.url())
+fn start_on_disk(setup: Setup, options: &str, size: &str) -> Proxy {
+    // What an earlier run has left in `strata-cache` moves onto the disk.
+    let script = format!(
+        "mkdir -p disk strata-cache && mount -t tmpfs -o {options} none disk \
+         && cp -r strata-cache disk/cache && exec \"$@\""
+    );
+    setup
         .set("cache.dir", "disk/cache")
         .set("cache.size", size)
         .set("policy", "lru")
@@ -44,7 +48,7 @@ fn assert_goes_on_caching(origin: &Origin, proxy: &Proxy, name: &str, count: usi
 #[test]
 fn a_disk_smaller_than_the_cache_gets_one_warning_and_never_fills() {
     let origin = Origin::start();
-    let proxy = start_on_disk(&origin, "size=16m", "1GiB");
+    let proxy = start_on_disk(Proxy::before(&origin.url()), "size=16m", "1GiB");
 
     assert_goes_on_caching(&origin, &proxy, "films", 40, MIB);
 
@@ -56,9 +60,23 @@ fn a_disk_smaller_than_the_cache_gets_one_warning_and_never_fills() {
 }
 
 #[test]
+fn a_folder_on_a_small_disk_stays_whole_at_a_start_and_the_warning_names_the_true_room() {
+    let origin = Origin::start();
+    let proxy = Proxy::before(&origin.url()).start();
+    let film = origin.put("/v.mp4", 8 * MIB);
+    proxy.watch("/v.mp4", &film);
+
+    let proxy = start_on_disk(proxy.kill(), "size=16m", "10GiB");
+
+    proxy.watch("/v.mp4", &film).assert_hit();
+    wait_until("it warns", || proxy.process.stderr().contains(WARNING));
+    assert_contains(&proxy.process.stderr(), "room for only 16 MiB");
+}
+
+#[test]
 fn the_cache_gives_way_to_whatever_fills_its_disk_and_takes_the_room_back() {
     let origin = Origin::start();
-    let proxy = start_on_disk(&origin, "size=32m", "24MiB");
+    let proxy = start_on_disk(Proxy::before(&origin.url()), "size=32m", "24MiB");
     assert_goes_on_caching(&origin, &proxy, "before", 8, MIB);
     assert!(!proxy.process.stderr().contains(WARNING));
 
@@ -79,7 +97,11 @@ fn the_cache_gives_way_to_whatever_fills_its_disk_and_takes_the_room_back() {
 #[test]
 fn a_disk_that_runs_out_of_inodes_goes_on_evicting() {
     let origin = Origin::start();
-    let proxy = start_on_disk(&origin, "size=1g,nr_inodes=200", "512MiB");
+    let proxy = start_on_disk(
+        Proxy::before(&origin.url()),
+        "size=1g,nr_inodes=200",
+        "512MiB",
+    );
 
     assert_goes_on_caching(&origin, &proxy, "films", 90, 100 * KIB);
 

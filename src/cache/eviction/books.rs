@@ -9,6 +9,7 @@ use crate::geometry::Block;
 use crate::ids::{ById, ObjectId, TitleId};
 use crate::policy::{CacheVerdict, Policy, Segment};
 use crate::time::Time;
+use crate::units::Size;
 
 /// What is kept in mind while the folder is scanned.
 #[derive(Default)]
@@ -73,6 +74,22 @@ impl Books {
         }
         self.room.note_scanned(charge);
         self.apply_room();
+    }
+
+    /// Tells the operator when the disk begins to lack room for the cache, and when that is over.
+    pub fn report_room(&mut self) {
+        let (usable, size) = (self.room.usable(), Size(self.room.size));
+        if !self.has_warned && self.room.is_disk_short() {
+            self.has_warned = true;
+            tracing::warn!(
+                "the disk has room for only {} MiB of cache.size ({size}), so the cache keeps to that; \
+                 free some space or lower cache.size",
+                usable >> 20
+            );
+        } else if self.has_warned && usable == size.0 {
+            self.has_warned = false;
+            tracing::info!("the disk has room for cache.size ({size}) again");
+        }
     }
 
     /// Tells the policy of a change in its room.

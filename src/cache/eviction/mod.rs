@@ -23,7 +23,6 @@ use crate::policy::{self, CacheBudget, CacheVerdict, Keep, Purpose, Reach, Resid
 use crate::store::{FreeSpace, StateFile, Store};
 use crate::time::Time;
 use crate::title::Placement;
-use crate::units::Size;
 use books::{Books, Scan};
 use room::{Room, capacity};
 
@@ -37,8 +36,12 @@ enum PolicyEvent {
     End(TitleId),
     /// A superseded version has lost its last reader.
     Discard(TitleId, SegmentId),
-    /// What the disk had free when the segments took so many bytes.
-    Measured(u64, FreeSpace),
+    /// What the disk had `free` when the segments took `used` bytes. During a scan that is only a bound.
+    Measured {
+        used: u64,
+        is_exact: bool,
+        free: FreeSpace,
+    },
 }
 
 pub struct EvictionManager {
@@ -146,27 +149,21 @@ impl EvictionManager {
     pub fn measure_disk(&self) {
         let (books, events) = (self.books(), self.events.clone());
         if let Some(used) = books.used() {
-            let report = move |free| events.push(PolicyEvent::Measured(used, free));
-            self.store.measure(report);
+            let is_exact = books.scan.is_none();
+            self.store.measure(move |free| {
+                events.push(PolicyEvent::Measured {
+                    used,
+                    is_exact,
+                    free,
+                })
+            });
         }
     }
 
     fn apply_room(&self, books: &mut Books) {
         books.apply_room();
-        let (usable, size) = (books.room.usable(), Size(books.room.size));
-        self.usable.store(usable, Relaxed);
-        metrics::set(&self.metrics.cache_room, usable);
-        if !books.has_warned && books.room.is_disk_short() {
-            books.has_warned = true;
-            tracing::warn!(
-                "the disk has room for only {} MiB of cache.size ({size}), so the cache keeps to that; \
-                 free some space or lower cache.size",
-                usable >> 20
-            );
-        } else if books.has_warned && usable == size.0 {
-            books.has_warned = false;
-            tracing::info!("the disk has room for cache.size ({size}) again");
-        }
+        self.usable.store(books.room.usable(), Relaxed);
+        metrics::set(&self.metrics.cache_room, books.room.usable());
     }
 
     /// Whether the folder has been scanned, so that the policy knows all that is cached.
@@ -202,9 +199,16 @@ impl EvictionManager {
                     });
                     self.store.remove(id.object, Some(id.version));
                 }
-                PolicyEvent::Measured(used, free) => {
+                PolicyEvent::Measured {
+                    used,
+                    is_exact,
+                    free,
+                } => {
                     books.room.note_free_space(used, &free);
                     self.apply_room(&mut books);
+                    if is_exact {
+                        books.report_room();
+                    }
                 }
             }
         }
