@@ -147,14 +147,17 @@ impl Server {
         usage::family(self.process.id())?.into_iter().map(of).sum()
     }
 
-    /// How many files it has open, and how many maps of cache files.
-    pub fn descriptors_and_maps(&self) -> Result<(usize, usize)> {
+    /// How many descriptors it has, how many of those are not sockets, and how many maps of cache files.
+    pub fn descriptors_files_and_maps(&self) -> Result<(usize, usize, usize)> {
         let folder = PathBuf::from(format!("/proc/{}", self.process.id()));
         let maps = fs::read_to_string(folder.join("maps"))?;
-        Ok((
-            fs::read_dir(folder.join("fd"))?.count(),
-            maps.matches("/strata-cache/").count(),
-        ))
+        // In one pass, since a socket may close between two.
+        let targets: Vec<_> = fs::read_dir(folder.join("fd"))?
+            .filter_map(|entry| fs::read_link(entry.ok()?.path()).ok())
+            .collect();
+        let is_file = |target: &&PathBuf| !target.to_string_lossy().starts_with("socket:");
+        let files = targets.iter().filter(is_file).count();
+        Ok((targets.len(), files, maps.matches("/strata-cache/").count()))
     }
 
     pub fn sockets(&self) -> Result<usize> {

@@ -96,8 +96,7 @@ async fn note(server: &Server, moment: &str) -> Result<(usize, usize, u64)> {
         server.metric("strata_reservations").await?,
         server.metric("strata_evictions_total").await?,
     );
-    let (descriptors, maps) = server.descriptors_and_maps()?;
-    let files = descriptors.saturating_sub(server.sockets()?);
+    let (descriptors, files, maps) = server.descriptors_files_and_maps()?;
     println!(
         "  {moment:<14} {:>8.1} {descriptors:>13} {maps:>6} {reservations:>14} {evictions:>11}",
         server.heap()? as f64 / f64::from(1 << 20)
