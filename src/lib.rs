@@ -13,6 +13,7 @@ mod config;
 mod crypto;
 mod daemon;
 mod demux;
+mod failures;
 mod fatal;
 mod fleet;
 mod gateway;

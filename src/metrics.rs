@@ -1,13 +1,16 @@
 //! Every Prometheus metric, defined once with its help text.
 
+use std::collections::HashSet;
 use std::marker::PhantomData;
 
+use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts,
 };
 use prometheus::{Registry, TextEncoder};
 
+use crate::failures::Cause;
 use crate::named::{Named, named};
 use crate::source::Outcome;
 
@@ -62,6 +65,8 @@ metrics! {
         "Hits that took the short path, which needs about half the CPU.";
     response_bytes: By<Outcome> = "strata_response_bytes_total",
         "Body bytes sent to viewers.";
+    failures: By<Cause> = "strata_failures_total",
+        "Requests that got no content or were cut short. The causes that begin with `origin-` are the origin's, and the others are strata's refusals.";
     cut_responses: IntCounter = "strata_cut_responses_total",
         "Responses cut short because their remaining bytes could not be had.";
     first_byte: Histogram = "strata_first_byte_seconds",
@@ -96,6 +101,20 @@ metrics! {
         "Manifests whose titles are known.";
     delayed_starts: IntCounter = "strata_delayed_starts_total",
         "Viewings whose opening was not all cached.";
+    origin_up: ByOrigin = "strata_origin_up",
+        "0 while an origin is known to be down, and else 1.";
+    origin_since: ByOrigin = "strata_origin_state_since_timestamp_seconds",
+        "When it last went down or came up. 0 until it has been asked.";
+    quota_limit: ByPeriod = "strata_quota_limit_bytes",
+        "The data quota for the `day` or the `month`, or 0 without one.";
+    quota_used: ByPeriod = "strata_quota_used_bytes",
+        "The data that has crossed the link in that period, across restarts. With a quota, that of the whole fleet.";
+    quota_level: IntGauge = "strata_quota_level",
+        "0 while plenty of the quota is left, 1 while it is low, and 2 once it is spent.";
+    warming_queue: IntGauge = "strata_warming_queue",
+        "URLs that are queued for warming.";
+    pinned_bytes: IntGauge = "strata_pinned_bytes",
+        "Disk space that pinned titles take.";
     origin_requests: IntCounter = "strata_origin_requests_total",
         "Requests sent to origins.";
     origin_retries: IntCounter = "strata_origin_retries_total",
@@ -145,7 +164,7 @@ metrics! {
     reload_failed: IntGauge = "strata_reload_failed",
         "1 if the last SIGHUP found bad settings, so that older ones are in force.";
     fleet_connected: IntGauge = "strata_fleet_connected",
-        "1 while Redis answers, 0 while it is away, and -1 without `fleet.redis`.";
+        "1 while Redis works, 0 while it is away or refuses a command, and -1 without `fleet.redis`.";
     fleet_lease: IntGauge = "strata_fleet_lease_bytes_per_second",
         "This node's part of a link that a fleet shares.";
     pending_writes: IntGauge = "strata_pending_writes",
@@ -159,6 +178,11 @@ metrics! {
 }
 
 impl Metrics {
+    /// All that has gone to viewers, over HTTP and RTSP.
+    pub fn sent_bytes(&self) -> u64 {
+        self.response_bytes.total() + self.rtp_bytes.get()
+    }
+
     /// The classic Prometheus text format.
     pub fn render(&self) -> String {
         let text = TextEncoder.encode_to_string(&self.registry.gather());
@@ -184,15 +208,26 @@ impl<L: Named> By<L> {
     }
 }
 
-/// A gauge for each viewing, labelled with its id.
-pub struct ByViewing(GaugeVec);
+/// A gauge for each of a changing set of things. `LABEL` is an index into [`LABELS`].
+pub struct GaugeSet<const LABEL: usize>(GaugeVec, Mutex<HashSet<String>>);
 
-impl ByViewing {
-    /// Shows these viewings, and no others.
-    pub fn replace(&self, values: impl Iterator<Item = (u64, f64)>) {
-        self.0.reset();
-        for (viewing, value) in values {
-            self.0.with_label_values(&[viewing.to_string()]).set(value);
+const LABELS: [&str; 3] = ["viewing", "origin", "period"];
+pub type ByViewing = GaugeSet<0>;
+pub type ByOrigin = GaugeSet<1>;
+pub type ByPeriod = GaugeSet<2>;
+
+impl<const LABEL: usize> GaugeSet<LABEL> {
+    /// Shows these, and no others. A scrape meanwhile misses none that stays, which would reset an alert.
+    pub fn replace(&self, values: impl Iterator<Item = (impl ToString, f64)>) {
+        let mut shown = self.1.lock();
+        let earlier = std::mem::take(&mut *shown);
+        for (label, value) in values {
+            let label = label.to_string();
+            self.0.with_label_values(&[&label]).set(value);
+            shown.insert(label);
+        }
+        for label in earlier.difference(&shown) {
+            let _was_there = self.0.remove_label_values(&[label]);
         }
     }
 }
@@ -236,9 +271,12 @@ impl Define for Gauge {
     }
 }
 
-impl Define for ByViewing {
+impl<const LABEL: usize> Define for GaugeSet<LABEL> {
     fn define(options: Opts, registry: &Registry) -> Self {
-        Self(register(GaugeVec::new(options, &["viewing"]), registry))
+        Self(
+            register(GaugeVec::new(options, &[LABELS[LABEL]]), registry),
+            Mutex::default(),
+        )
     }
 }
 
@@ -272,6 +310,12 @@ mod tests {
             &metrics.viewing_target,
             &metrics.viewing_buffer,
         ] {
+            gauge.replace([(1, 0.0)].into_iter());
+        }
+        for gauge in [&metrics.origin_up, &metrics.origin_since] {
+            gauge.replace([(1, 0.0)].into_iter());
+        }
+        for gauge in [&metrics.quota_limit, &metrics.quota_used] {
             gauge.replace([(1, 0.0)].into_iter());
         }
         for family in metrics.registry.gather() {

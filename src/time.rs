@@ -22,10 +22,20 @@ impl Time {
         Self::by(ClockId::MonotonicCoarse)
     }
 
+    /// The wall clock as it is now, for comparing with other machines. It may run backwards.
+    pub fn wall() -> Self {
+        Self(micros(
+            SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default(),
+        ))
+    }
+
     fn by(clock: ClockId) -> Self {
         static OFFSET: LazyLock<u64> = LazyLock::new(|| {
-            let wall = SystemTime::now().duration_since(UNIX_EPOCH);
-            micros(wall.unwrap_or_default()).saturating_sub(since_boot(ClockId::Monotonic))
+            Time::wall()
+                .0
+                .saturating_sub(since_boot(ClockId::Monotonic))
         });
         Self(*OFFSET + since_boot(clock))
     }

@@ -8,7 +8,7 @@ COPY benches benches
 RUN cargo build --locked --release --features vp9
 
 FROM debian:bookworm-slim
-RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libvpx7 \
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libvpx7 tzdata \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 65532 -g 65532 /var/cache/strata
 COPY --from=build /source/target/release/strata /usr/bin/strata

@@ -9,6 +9,38 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer."
 
+      - alert: StrataOriginIsDown
+        expr: strata_origin_up == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.origin }}. Only what is cached plays."
+
+      - alert: StrataOriginFailsRequests
+        expr: sum by (instance) (rate(strata_failures_total{cause="origin-error"}[5m])) / sum by (instance) (rate(strata_requests_total[5m])) > 0.05
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} gets errors from an origin for over 5% of requests. The dashboard lists them."
+
+      - alert: StrataQuotaIsLow
+        expr: strata_quota_level == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} is low on its data quota, and keeps viewers to the lowest quality."
+
+      - alert: StrataQuotaIsSpent
+        expr: strata_quota_level == 2
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has spent its data quota."
+
       - alert: StrataRefusesViewers
         expr: sum by (instance) (rate(strata_admissions_total{verdict="refused"}[15m])) / sum by (instance) (rate(strata_admissions_total{verdict!="queued"}[15m])) > 0.05
         for: 15m
@@ -71,4 +103,4 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} cannot reach Redis. It keeps to its own share of the link, and hears of no purges."
+          summary: "{{ $labels.instance }} cannot use Redis. It keeps to its own share of the link, and hears of no purges."

@@ -1,31 +1,26 @@
 //! The actions of the JSON API, and the messages that its clients share with it.
 
-use std::convert::Infallible;
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::stream;
 use http::{Request, StatusCode};
-use http_body::Frame;
-use http_body_util::{BodyExt, Limited, StreamBody};
+use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
 use url::{Position, Url};
 
-use super::{AdminError, AdminResponse, READ_TIMEOUT, json, reply};
+use super::{AdminError, AdminResponse, READ_TIMEOUT, json};
 use crate::cache::Purged;
 use crate::fleet::{Fleet, PurgeMessage};
 use crate::gateway::Services;
-use crate::ops::{PurgeScope, Purger, WarmProgress, Warmer};
+use crate::ops::{PurgeScope, Purger, Warming};
 use crate::target::clean_target;
 
-const MAX_BODY: usize = 64 * 1024;
-const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
+/// Room for a long list of URLs to warm.
+const MAX_BODY: usize = 4 << 20;
 
 /// The body of `POST /api/purge`: `{"url": …}`, `{"prefix": …}` or `{"title": …}`.
 #[derive(Serialize, Deserialize)]
@@ -46,24 +41,9 @@ pub struct PurgeOutcome {
     pub fleet_told: Option<bool>,
 }
 
-/// The body of `POST /api/warm`.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct WarmRequest {
-    pub url: String,
-}
-
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
     pub error: String,
-}
-
-/// One line of the answer to `POST /api/warm`.
-#[derive(Serialize, Deserialize)]
-#[serde(untagged)]
-pub enum WarmLine {
-    Failed(ErrorBody),
-    Progress(WarmProgress),
 }
 
 pub(super) fn line(value: &impl Serialize) -> Bytes {
@@ -72,7 +52,7 @@ pub(super) fn line(value: &impl Serialize) -> Bytes {
     line.into()
 }
 
-async fn body<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, AdminError> {
+pub(super) async fn body<T: DeserializeOwned>(request: Request<Incoming>) -> Result<T, AdminError> {
     let invalid = |problem| {
         AdminError(
             StatusCode::BAD_REQUEST,
@@ -116,7 +96,7 @@ fn as_typed(url: &str, target: &str) -> Option<String> {
     (is_same && typed != target).then(|| typed.into())
 }
 
-fn bad_request(problem: String) -> AdminError {
+pub(super) fn bad_request(problem: String) -> AdminError {
     AdminError(StatusCode::BAD_REQUEST, problem)
 }
 
@@ -193,6 +173,7 @@ pub(super) fn parameter<T: FromStr>(
 
 pub(super) async fn titles(
     services: Arc<Services>,
+    warming: Arc<Warming>,
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let search: String = parameter(&request, "search")?.unwrap_or_default();
@@ -202,50 +183,5 @@ pub(super) async fn titles(
             .unwrap_or(20usize)
             .clamp(1, 1000),
     );
-    slowly(move || super::titles::page(&services, &search, start, limit)).await
-}
-
-/// Answers with lines of progress. Warming stops if the client leaves.
-pub(super) async fn warm(
-    warmer: Warmer,
-    request: Request<Incoming>,
-) -> Result<AdminResponse, AdminError> {
-    let (host, target) = locate(&body::<WarmRequest>(request).await?.url).map_err(bad_request)?;
-    let (sender, mut lines) = mpsc::channel(4);
-    tokio::spawn(async move {
-        let mut reported: Option<Instant> = None;
-        let report = |progress| {
-            if reported.is_none_or(|at| at.elapsed() >= PROGRESS_PERIOD) {
-                reported = Some(Instant::now());
-                let _client_is_behind = sender.try_send(WarmLine::Progress(progress));
-            }
-        };
-        let result = tokio::select! {
-            result = warmer.warm(host.as_deref(), &target, report) => result,
-            () = sender.closed() => return,
-        };
-        let failed = |error: &dyn ToString| {
-            WarmLine::Failed(ErrorBody {
-                error: error.to_string(),
-            })
-        };
-        let _client_has_left = sender
-            .send(result.map_or_else(|error| failed(&error), WarmLine::Progress))
-            .await;
-    });
-    let first = lines.recv().await;
-    if let Some(WarmLine::Failed(failed)) = first {
-        return Err(AdminError(StatusCode::BAD_GATEWAY, failed.error));
-    }
-    let lines = futures_util::StreamExt::chain(
-        stream::iter(first),
-        stream::poll_fn(move |cx| lines.poll_recv(cx)),
-    );
-    let frames =
-        futures_util::StreamExt::map(lines, |next| Ok::<_, Infallible>(Frame::data(line(&next))));
-    Ok(reply(
-        StatusCode::OK,
-        "application/x-ndjson",
-        StreamBody::new(frames).boxed_unsync(),
-    ))
+    slowly(move || super::titles::page(&services, warming.pins(), &search, start, limit)).await
 }

@@ -4,8 +4,10 @@ pub mod api;
 mod guard;
 mod history;
 mod pages;
+mod status;
 mod titles;
 mod viewings;
+pub mod warming;
 mod watch;
 
 use std::convert::Infallible;
@@ -31,7 +33,7 @@ use crate::limiter::ConnectionLimiter;
 pub use history::History;
 
 use crate::gateway::Services;
-use crate::ops::{Housekeeper, Purger, Warmer};
+use crate::ops::{Housekeeper, Purger, Warming};
 use crate::source::Error;
 
 /// No one client can keep the health probes out.
@@ -52,7 +54,7 @@ pub struct Admin {
     pub services: Arc<Services>,
     pub housekeeper: Housekeeper,
     pub purger: Purger,
-    pub warmer: Warmer,
+    pub warming: Arc<Warming>,
     /// Whether the daemon is shutting down.
     pub draining: tokio::sync::watch::Sender<bool>,
     pub subrequest: watch::SubrequestHandler,
@@ -177,6 +179,10 @@ impl Admin {
                 StatusCode::OK,
                 &self.services.pacer.report().unwrap_or_default(),
             )),
+            (&Method::GET, "/api/status") => Ok(json(
+                StatusCode::OK,
+                &status::report(&self.services, self.fleet.as_deref()),
+            )),
             (&Method::GET, "/api/packed") => Ok(json(StatusCode::OK, &self.packed_titles())),
             (&Method::GET, "/api/history") => Ok(json(
                 StatusCode::OK,
@@ -184,7 +190,9 @@ impl Admin {
                     .history
                     .after(api::parameter(&request, "after")?.unwrap_or(0)),
             )),
-            (&Method::GET, "/api/titles") => api::titles(self.services.clone(), request).await,
+            (&Method::GET, "/api/titles") => {
+                api::titles(self.services.clone(), self.warming.clone(), request).await
+            }
             (&Method::GET, "/api/catalog") => api::catalog(self.services.clone()).await,
             (&Method::GET, "/api/plan") => match self.services.plan.report() {
                 Some(plan) => Ok(json(StatusCode::OK, &plan)),
@@ -200,8 +208,11 @@ impl Admin {
             (&Method::POST, "/api/purge") => {
                 api::purge(self.purger.clone(), self.fleet.clone(), request).await
             }
-            (&Method::POST, "/api/warm") => api::warm(self.warmer.clone(), request).await,
-            (_, "/api/purge" | "/api/warm") => Err(AdminError(
+            (&Method::POST, "/api/warm") => warming::warm(self.warming.clone(), request).await,
+            (&Method::GET, "/api/warming") => Ok(json(StatusCode::OK, &self.warming.report())),
+            (&Method::POST, "/api/warming") => warming::enqueue(&self.warming, request).await,
+            (&Method::POST, "/api/warming/cancel") => warming::cancel(&self.warming, request).await,
+            (_, "/api/purge" | "/api/warm" | "/api/warming/cancel") => Err(AdminError(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "use POST".into(),
             )),

@@ -22,6 +22,7 @@ pub struct ViewingReport {
     id: ViewingId,
     title: Arc<str>,
     client: IpAddr,
+    user_agent: Option<Box<str>>,
     age_seconds: u64,
     delivered_bytes: u64,
     state: &'static str,
@@ -45,7 +46,7 @@ struct TrackReport {
 
 /// The oldest first.
 pub fn reports(sessions: &Sessions, pacer: &Pacer) -> Vec<ViewingReport> {
-    let mut viewings = sessions.expire();
+    let mut viewings = sessions.of_media();
     viewings.sort_by_key(|viewing| viewing.id());
     viewings
         .iter()
@@ -92,6 +93,7 @@ fn report(viewing: &Viewing, pacer: &Pacer) -> Option<ViewingReport> {
         id: viewing.id(),
         title: snapshot.name,
         client: viewing.client(),
+        user_agent: viewing.user_agent.get().cloned(),
         age_seconds: (Time::now() - viewing.began()).as_secs(),
         delivered_bytes: snapshot.delivered_bytes,
         state: match snapshot.admission {

@@ -74,6 +74,7 @@ impl OriginFetch<'_> {
             && head.kind(&object.key).is_manifest()
         {
             head.freshness = head.freshness.with_lifetime(old.freshness.lifetime());
+            head.freshness.is_settled = old.freshness.is_settled;
         }
         Arc::new(head)
     }
@@ -179,7 +180,10 @@ impl OriginFetch<'_> {
         object.resolved.take_from(&self.resolved);
 
         let mut handle = self.handle_for(object, head, &reply, outcome);
-        (handle.status.detail, handle.predecessor) = (refusal, predecessor);
+        handle.status.detail = refusal;
+        if let Some((placer, confirmed)) = self.request.placer.as_ref().zip(predecessor) {
+            placer.note_replaced(confirmed, handle.head.confirmed_at());
+        }
         let transfer = Transfer { reply, portion };
         let (cache, object, request) = (self.cache, &handle.object, self.request);
         match adopt_transfer(cache, object, request, transfer, entry.is_indivisible()) {
@@ -293,6 +297,7 @@ impl OriginFetch<'_> {
         outcome: Outcome,
     ) -> ObjectHandle {
         self.request.note_granted(&object);
+        self.cache.admitted.note(self.request, &object);
         let mut handle = ObjectHandle::new(self.cache, self.request, object, head, Vec::new());
         handle.status = CacheStatus::forwarded(outcome, self.lookup.why, Some(reply.status));
         for (name, value) in &reply.headers {

@@ -1,13 +1,14 @@
 //! What a lookup finds, and what it leaves for a fetch from the origin to go by.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::head::ResponseHead;
 use super::object::Object;
 use super::permission::Permission;
-use super::rules::{Directives, Usability};
+use super::rules::{Directives, Lifetimes, Usability};
 use super::table::TableEntry;
-use super::{CacheKey, CacheRequest, ObjectHandle};
+use super::{CacheKey, CacheRequest, Initiator, ObjectHandle};
 use crate::source::{Forward, RangeSpec};
 use crate::time::Time;
 
@@ -27,23 +28,36 @@ impl Candidate {
         why: Forward,
         permission: Permission,
     ) -> Decision {
-        Decision::Ask(Lookup {
+        Decision::Ask(self.into_lookup(request, head, why, permission))
+    }
+
+    pub fn into_lookup(
+        self,
+        request: &CacheRequest,
+        head: Option<Arc<ResponseHead>>,
+        why: Forward,
+        permission: Permission,
+    ) -> Lookup {
+        Lookup {
             key: self.variant.map_or_else(|| request.key.clone(), |key| *key),
             entry: self.entry,
             object: self.object,
             head,
             why,
             permission,
-        })
+        }
     }
 }
 
 pub(super) enum Decision {
     Serve(ObjectHandle),
+    /// Serve it although it is stale, and ask the origin meanwhile.
+    Refresh(Box<(ObjectHandle, Lookup)>),
     Ask(Lookup),
 }
 
 /// What the cache has for a request that goes to the origin.
+#[derive(Clone)]
 pub(super) struct Lookup {
     pub key: CacheKey,
     pub entry: Arc<TableEntry>,
@@ -82,7 +96,7 @@ pub(super) fn standing(
     object: &Object,
     head: &ResponseHead,
     request: &CacheRequest,
-    directives: &Directives,
+    (directives, lifetimes): (&Directives, Lifetimes),
 ) -> Usability {
     // A player that follows a recording asks for what has been added to it.
     let is_past_end = || {
@@ -93,11 +107,22 @@ pub(super) fn standing(
     if has_grown && object.status.is_success() || head.is_outdated(request.change_signs) {
         return Usability::Stale;
     }
-    head.freshness.standing(directives, Time::now())
+    let (freshness, now) = (&head.freshness, Time::now());
+    let may_go_ahead = || {
+        matches!(request.initiator, Initiator::Viewer | Initiator::Strata)
+            && !directives.only_if_cached
+            && !object.is_disputed.holds()
+            && object.has_start_of(request)
+            && freshness.covers_error(directives, lifetimes, Duration::MAX, now)
+    };
+    match freshness.standing(directives, now) {
+        Usability::PastGuess if !may_go_ahead() => Usability::Stale,
+        standing => standing,
+    }
 }
 
 pub(super) fn reason_to_ask(standing: Usability) -> Forward {
-    if standing == Usability::Stale {
+    if matches!(standing, Usability::Stale | Usability::PastGuess) {
         Forward::Stale
     } else {
         Forward::Request

@@ -19,6 +19,7 @@ use crate::media::ContentKind;
 use crate::source::{CacheStatus, Chunks, Error, Forward, Outcome, RangeSpec, Source};
 use crate::time::Time;
 use crate::title::Placement;
+use crate::units::Rate;
 
 pub struct ObjectHandle {
     pub(super) cache: Arc<Cache>,
@@ -33,8 +34,6 @@ pub struct ObjectHandle {
     pub(super) own_headers: Vec<(HeaderName, HeaderValue)>,
     /// Where in a broadcast this viewer's content begins.
     pub(super) joined_at: Option<u64>,
-    /// If the origin has just sent this in place of another version: when that was last confirmed.
-    pub(super) predecessor: Option<Time>,
 }
 
 impl ObjectHandle {
@@ -61,7 +60,6 @@ impl ObjectHandle {
             status: CacheStatus::new(Outcome::Hit),
             own_headers: Vec::new(),
             joined_at: None,
-            predecessor: None,
         }
     }
 
@@ -92,11 +90,6 @@ impl ObjectHandle {
     /// When its content was last known to be the origin's.
     pub fn confirmed_at(&self) -> Time {
         self.head.confirmed_at()
-    }
-
-    /// Whether it has just replaced a version that was thought to be current after `time`.
-    pub fn has_changed_since(&self, time: Time) -> bool {
-        self.predecessor.is_some_and(|confirmed| confirmed >= time)
     }
 
     /// Whether it may be a broadcast, so that its end is not worth waiting for.
@@ -303,6 +296,12 @@ pub struct BufferPin {
 }
 
 impl BufferPin {
+    /// The object's mean bitrate, once that is known.
+    pub fn bitrate(&self) -> Option<Rate> {
+        let timing = (*self.object.timing.lock())?;
+        Some(Rate::of(self.object.length()?, timing.duration))
+    }
+
     pub fn is_on(&self, handle: &ObjectHandle) -> bool {
         Arc::ptr_eq(&self.object, &handle.object)
     }

@@ -18,7 +18,6 @@ const MAX_PIECES: usize = 200;
 pub struct CachedTitle {
     pub bytes: u64,
     pub last_viewed: Time,
-    pub is_playing: bool,
     pub tracks: Vec<CachedTrack>,
 }
 
@@ -93,10 +92,10 @@ impl<'a> Inventory<'a> {
     }
 
     pub fn title(&self, title: TitleId) -> Option<CachedTitle> {
-        let (segments, last_viewed, is_playing) = self.eviction.with_resident(|resident| {
+        let (segments, last_viewed) = self.eviction.with_resident(|resident| {
             resident
                 .title(title)
-                .map(|own| (own.segments.to_vec(), own.last, own.is_playing()))
+                .map(|own| (own.segments.to_vec(), own.last))
         })?;
         let tracks = segments
             .chunk_by(|a, b| a.track == b.track)
@@ -105,7 +104,6 @@ impl<'a> Inventory<'a> {
         Some(CachedTitle {
             bytes: segments.iter().map(|segment| segment.charge).sum(),
             last_viewed,
-            is_playing,
             tracks,
         })
     }

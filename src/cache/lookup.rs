@@ -13,11 +13,13 @@ use super::origin_fetch::OriginFetch;
 use super::permission::Permission;
 use super::query::range_header;
 use super::rules::{Directives, Usability};
+use super::stale::StaleCopy;
 use super::stream::{self, StreamEntry};
-use super::table::{FinishedFetch, TableEntry};
+use super::table::FinishedFetch;
 use super::verify::Verification;
 use super::{Cache, CacheAnswer, CacheKey, CacheRequest, Initiator, ObjectHandle};
-use crate::origin::ResolvedRedirect;
+use crate::link::quota::Spending;
+use crate::origin::{OriginRequest, ResolvedRedirect};
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 use crate::time::Time;
 
@@ -33,14 +35,41 @@ impl Cache {
                 Ok(CacheAnswer::NotCached)
             }
             Decision::Serve(handle) => Ok(CacheAnswer::Found(handle)),
-            Decision::Ask(_) if directives.only_if_cached => Ok(CacheAnswer::NotCached),
-            Decision::Ask(_) if directives.no_store => {
-                Box::pin(self.relay(request, Forward::Bypass, None)).await
+            // Boxed, so that hits do not carry these large futures around.
+            Decision::Refresh(found) => {
+                let (handle, lookup) = *found;
+                if directives.only_if_cached && !handle.has_all() {
+                    return Ok(CacheAnswer::NotCached);
+                }
+                Box::pin(StaleCopy::new(self, request, &lookup).serve_and_refresh(handle)).await
             }
-            // Boxed, so that hits do not carry this large future around.
-            Decision::Ask(lookup) => {
-                Box::pin(self.fetch_collapsed(request, &directives, lookup)).await
-            }
+            Decision::Ask(lookup) => Box::pin(self.ask(request, &directives, lookup)).await,
+        }
+    }
+
+    async fn ask(
+        self: &Arc<Self>,
+        request: &Arc<CacheRequest>,
+        directives: &Directives,
+        lookup: Lookup,
+    ) -> Result<CacheAnswer, Error> {
+        let stale = StaleCopy::new(self, request, &lookup);
+        if let Some(handle) = stale.while_offline()
+            && (!directives.only_if_cached || handle.has_all())
+        {
+            return stale.serve_and_refresh(handle).await;
+        }
+        let has_expired =
+            (lookup.head.as_ref()).is_some_and(|own| own.freshness.expires <= Time::now());
+        if has_expired && !request.names_manifest {
+            request.session.get().map(|session| session.note_stale());
+        }
+        if directives.only_if_cached {
+            Ok(CacheAnswer::NotCached)
+        } else if directives.no_store {
+            self.relay(request, Forward::Bypass, None).await
+        } else {
+            self.fetch_collapsed(request, directives, lookup).await
         }
     }
 
@@ -50,16 +79,24 @@ impl Cache {
         let mut bodiless = request.clone();
         bodiless.incoming.method = Method::HEAD;
         let directives = Directives::of(&HeaderMap::new());
-        if let Decision::Serve(handle) = self.decide(&Arc::new(bodiless), &directives).await? {
-            return Ok(handle.head.headers.to_map());
+        let head = match self.decide(&Arc::new(bodiless), &directives).await? {
+            Decision::Serve(handle) => Some(handle.head),
+            Decision::Refresh(found) => Some(found.0.head),
+            Decision::Ask(lookup) => lookup.head.filter(|_| request.origin.is_offline()),
+        };
+        if let Some(head) = head {
+            return Ok(head.headers.to_map());
         }
         let (target, mut headers) = (&request.incoming.target, request.incoming.plain_headers());
         headers.insert(header::RANGE, range_header(0, 1));
         let resolved = ResolvedRedirect::default();
-        let reading = request
-            .origin
-            .read(&Method::GET, target, &headers, &resolved);
-        let mut reply = reading.await?;
+        let first_byte = OriginRequest {
+            method: &Method::GET,
+            target,
+            headers: &headers,
+            spending: Spending::Content,
+        };
+        let mut reply = request.origin.read(&first_byte, &resolved).await?;
         let headers = std::mem::take(&mut reply.headers);
         reply.discard();
         Ok(headers)
@@ -113,7 +150,13 @@ impl Cache {
             });
             return Ok(found.ask(request, None, Forward::VaryMiss, permission));
         };
-        let standing = standing(&found.entry, object, &head, request, directives);
+        let standing = standing(
+            &found.entry,
+            object,
+            &head,
+            request,
+            (directives, self.lifetimes),
+        );
         let permission = object.permission(&head, request);
         if permission == Permission::Granted && !object.is_streaming() {
             return Ok(self.serve_or_ask(
@@ -194,13 +237,19 @@ impl Cache {
             );
         }
         let mut handle = ObjectHandle::new(self, request, object.clone(), head, leases);
-        handle.status = status;
-        if standing == Usability::Grace {
-            handle.status =
-                CacheStatus::new(Outcome::Stale).because(Some(Reason::StaleWhileRevalidate));
-            self.revalidate_in_background(&handle, found.entry);
+        if standing == Usability::Usable {
+            handle.status = status;
+            return Decision::Serve(handle);
         }
-        Decision::Serve(handle)
+        let why = if request.origin.is_offline() {
+            Reason::StaleIfError
+        } else {
+            Reason::StaleWhileRevalidate
+        };
+        handle.status = CacheStatus::new(Outcome::Stale).because(Some(why));
+        let head = Some(handle.head.clone());
+        let lookup = found.into_lookup(request, head, Forward::Stale, Permission::Granted);
+        Decision::Refresh(Box::new((handle, lookup)))
     }
 
     /// Whether blocks would be fetched with credentials that forbid sharing them (RFC 9111,
@@ -233,6 +282,7 @@ impl Cache {
             let guard = entry.fetch_lock.clone().lock_owned().await;
             let handle = match self.decide(request, directives).await? {
                 Decision::Serve(handle) => Some(handle),
+                Decision::Refresh(found) => Some(found.0),
                 Decision::Ask(again) => {
                     lookup = again;
                     self.confirmed_since(arrived, request, &lookup)
@@ -247,9 +297,7 @@ impl Cache {
                     failure: Some(error),
                     ..
                 }) if error.is_transient() => {
-                    return self
-                        .serve_stale(request, &lookup, None)
-                        .ok_or_else(|| error.clone());
+                    return StaleCopy::new(self, request, &lookup).after_failure(error.clone());
                 }
                 Some(fetch) if fetch.began >= arrived => break,
                 _ => {}
@@ -268,7 +316,7 @@ impl Cache {
                 failure,
             });
         }
-        result.or_else(|error| self.serve_stale(request, &lookup, None).ok_or(error))
+        result.or_else(|error| StaleCopy::new(self, request, &lookup).after_failure(error))
     }
 
     /// The stale object, if the origin was asked for it after the request `arrived`. Behind a slow
@@ -287,50 +335,5 @@ impl Cache {
         let mut handle = ObjectHandle::new(self, request, object, head, leases);
         handle.status = CacheStatus::forwarded(Outcome::Revalidated, lookup.why, None);
         Some(handle)
-    }
-
-    fn revalidate_in_background(self: &Arc<Self>, handle: &ObjectHandle, entry: Arc<TableEntry>) {
-        let Ok(fetch_lock) = entry.fetch_lock.clone().try_lock_owned() else {
-            return;
-        };
-        let (cache, request) = (self.clone(), handle.request.clone());
-        let (object, head) = (Some(handle.object.clone()), Some(handle.head.clone()));
-        let lookup = Lookup {
-            key: handle.object.key.clone(),
-            entry,
-            object,
-            head,
-            why: Forward::Stale,
-            permission: Permission::Granted,
-        };
-        tokio::spawn(async move {
-            if let Err(error) = OriginFetch::new(&cache, &request, &lookup).run().await {
-                tracing::debug!("cannot revalidate {:?}: {error}", request.key.target());
-            }
-            drop(fetch_lock);
-        });
-    }
-
-    /// The stale object, if it may be served now that the origin has failed, with `status` if any.
-    pub(super) fn serve_stale(
-        self: &Arc<Self>,
-        request: &Arc<CacheRequest>,
-        lookup: &Lookup,
-        status: Option<http::StatusCode>,
-    ) -> Option<CacheAnswer> {
-        let (object, head) = (lookup.object.clone()?, lookup.head.clone()?);
-        let directives = Directives::of(&request.incoming.headers);
-        if lookup.permission != Permission::Granted
-            || head.is_outdated(request.change_signs)
-            || !head
-                .freshness
-                .covers_error(&directives, self.lifetimes, Time::now())
-        {
-            return None;
-        }
-        let mut handle = ObjectHandle::new(self, request, object, head, Vec::new());
-        handle.status = CacheStatus::forwarded(Outcome::Stale, lookup.why, status)
-            .because(Some(Reason::StaleIfError));
-        Some(CacheAnswer::Found(handle))
     }
 }

@@ -5,6 +5,7 @@
 //! Missing blocks arrive by fills (`fill`, `transfer`),
 //! wait in memory (`buffer`), and reach the disk if the policy agrees (`eviction`).
 
+mod admitted;
 mod adopt;
 mod buffer;
 mod decision;
@@ -28,6 +29,7 @@ mod request;
 pub mod rules;
 mod session;
 mod sharing;
+mod stale;
 mod state;
 mod stored_headers;
 mod stream;
@@ -49,6 +51,7 @@ use crate::metrics::Metrics;
 use crate::origin::{Origin, Reply};
 use crate::source::CacheStatus;
 use crate::store::{OpenError, Store};
+use admitted::AdmittedViewers;
 use buffer::Buffer;
 use inventory::Inventory;
 use rules::Lifetimes;
@@ -67,6 +70,9 @@ pub use session::OriginSession;
 pub use stored_headers::StoredHeaders;
 pub use watch_progress::WatchProgress;
 pub use whole::{WholeObject, WholeQuery};
+
+/// While the data quota is low, so many blocks are read ahead: just enough to hide a round trip.
+const THRIFTY_WINDOW: u64 = 2;
 
 /// What a request gets.
 pub enum CacheAnswer {
@@ -88,6 +94,7 @@ pub struct Cache {
     table: ObjectTable,
     buffer: Arc<Buffer>,
     metrics: Arc<Metrics>,
+    pub admitted: AdmittedViewers,
     lifetimes: Lifetimes,
     body_lifetime: BodyLifetime,
     /// The read-ahead window, in blocks.
@@ -121,6 +128,7 @@ impl Cache {
         ));
         Ok(Self {
             table: ObjectTable::new(own.max_loaded_objects, store.clone(), eviction.clone()),
+            admitted: AdmittedViewers::new(store.clone()),
             lifetimes: Lifetimes {
                 media: own.default_lifetime,
                 error: own.error_lifetime,
@@ -157,9 +165,16 @@ impl Cache {
         self.store.geometry()
     }
 
-    /// Tells this cache folder from all others.
+    /// Tells this cache folder from all others but its copies.
     pub fn name(&self) -> String {
         self.store.id("").to_string()
+    }
+
+    /// Differs for a copy too, unless that is of the whole disk, and for each `variant`. Blocks.
+    pub fn name_in_place(&self, variant: &str) -> String {
+        self.store
+            .id(&format!("{} {variant}", self.store.place()))
+            .to_string()
     }
 
     /// Gives file descriptors back, for when the process has run out.
@@ -198,6 +213,18 @@ impl Cache {
         // With less than two, a reader would wait a round trip for each block.
         affordable
             .min(wanted.max(if request.fetch_sizes.is_some() { 2 } else { 1 }))
+            .min(self.within_quota(request, geometry))
             .max(1)
+    }
+
+    /// The longest window that the quota allows, in blocks.
+    fn within_quota(&self, request: &CacheRequest, geometry: Geometry) -> u64 {
+        let quota = &request.origin.pacer().quota;
+        let blocks = quota.largest_request() / geometry.block_size();
+        if quota.is_short() {
+            blocks.min(THRIFTY_WINDOW)
+        } else {
+            blocks
+        }
     }
 }

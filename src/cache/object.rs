@@ -67,6 +67,8 @@ pub struct Object {
     pub probing: tokio::sync::Mutex<()>,
     /// That could not be found out.
     pub is_unclear: ExpiringFlag,
+    /// The origin has refused to confirm it, so no request goes ahead without its answer.
+    pub is_disputed: ExpiringFlag,
     /// It was modified just as it was fetched, and has not been looked at since.
     pub may_grow: AtomicBool,
     /// Set if it may be a broadcast.
@@ -105,6 +107,7 @@ impl Object {
             fetched_with: AtomicU64::new(0),
             probing: tokio::sync::Mutex::default(),
             is_unclear: ExpiringFlag::default(),
+            is_disputed: ExpiringFlag::default(),
             may_grow: AtomicBool::new(false),
             detector: None,
             validator: record.validator,
@@ -190,6 +193,12 @@ impl Object {
                 .buffer()
                 .count_with_store(&self.stored, wanted)
                 == count
+    }
+
+    /// Whether the first bytes that `request` wants of it are here.
+    pub fn has_start_of(&self, request: &CacheRequest) -> bool {
+        let span = request.span(self.length());
+        span.is_empty() || self.has(self.geometry().block(span.start))
     }
 
     /// Whether `block` is here or on its way. `fills` are its own, locked.

@@ -14,11 +14,13 @@ use super::decision::Lookup;
 use super::permission::Permission;
 use super::query::{MAX_LENGTH, OriginQuery, after_unsatisfiable, range_header};
 use super::rules::{Audience, ReplyRange, Validator, unsatisfied_length};
+use super::stale::StaleCopy;
 use super::{Cache, CacheAnswer, CacheRequest, Initiator};
 use crate::config::Access;
+use crate::link::quota::Spending;
 use crate::media::Medium;
 use crate::media::text::{is_gzipped, is_text};
-use crate::origin::{Reply, ResolvedRedirect, offer_gzip};
+use crate::origin::{OriginRequest, Reply, ResolvedRedirect, offer_gzip};
 use crate::source::{Error, Reason};
 use crate::time::Time;
 
@@ -170,15 +172,18 @@ impl<'a> OriginFetch<'a> {
     }
 
     async fn read(&self, method: &Method, headers: &HeaderMap) -> Result<Reply, Error> {
-        self.request
-            .origin
-            .read(
-                method,
-                &self.request.incoming.target,
-                headers,
-                &self.resolved,
-            )
-            .await
+        let is_cached = (self.lookup.object.as_ref()).is_some_and(|own| own.has_span(self.request));
+        let request = OriginRequest {
+            method,
+            target: &self.request.incoming.target,
+            headers,
+            spending: if is_cached {
+                Spending::Check
+            } else {
+                Spending::Content
+            },
+        };
+        self.request.origin.read(&request, &self.resolved).await
     }
 
     /// RFC 9111, section 4.3.1.
@@ -215,10 +220,8 @@ impl<'a> OriginFetch<'a> {
                 return Ok(ask_again(reply, next));
             }
             (status, _) if Error::Status(status).is_transient() => {
-                if let Some(stale) = self
-                    .cache
-                    .serve_stale(self.request, self.lookup, Some(status))
-                {
+                let stale = StaleCopy::new(self.cache, self.request, self.lookup);
+                if let Ok(stale) = stale.after_failure(Error::Status(status)) {
                     reply.discard();
                     return Ok(FetchStep::Answer(stale));
                 }

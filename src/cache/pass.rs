@@ -6,7 +6,7 @@ use url::Url;
 use super::origin_fetch::{FetchStep, OriginFetch, ask_again};
 use super::permission::Permission;
 use super::query::OriginQuery;
-use super::rules::ReplyRange;
+use super::rules::{Audience, ReplyRange};
 use super::{Cache, CacheAnswer, CacheRequest};
 use crate::origin::{Reply, Upload};
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
@@ -28,6 +28,9 @@ impl OriginFetch<'_> {
             && let Some(object) = &self.lookup.object
         {
             self.cache.table.supersede(object);
+        }
+        if matches!(reply.status.as_u16(), 401 | 403) {
+            self.withdraw_from_public();
         }
         if query == OriginQuery::Verbatim || !reply.status.is_success() {
             return FetchStep::Answer(self.pass(reply, Some(reason)));
@@ -54,6 +57,21 @@ impl OriginFetch<'_> {
             _ => return ask_again(reply, OriginQuery::Verbatim),
         }
         FetchStep::Answer(self.pass(reply, Some(reason)))
+    }
+
+    /// The origin has refused a stale object that passed for public. An outage must not serve it as such.
+    fn withdraw_from_public(&self) {
+        let is_refused =
+            self.lookup.why == Forward::Stale && self.lookup.permission == Permission::Granted;
+        if let Some(object) = self.lookup.object.as_ref().filter(|_| is_refused)
+            && matches!(
+                object.audience(),
+                Audience::Everyone(_) | Audience::Anonymous(_)
+            )
+        {
+            object.sharing.write().audience = Audience::Untested;
+            self.cache.eviction.describe(object);
+        }
     }
 
     /// Whether a reply shows that the stored object is out of date, and not just that this

@@ -7,6 +7,7 @@ use super::origin_fetch::OriginFetch;
 use super::permission::Permission;
 use super::request::Initiator;
 use crate::geometry::Geometry;
+use crate::origin::MOST_IN_FLIGHT;
 use crate::source::RangeSpec;
 
 /// Objects are cached up to this length, which bounds the work of loading one.
@@ -92,12 +93,21 @@ impl OriginFetch<'_> {
         } else if seekable.is_some() && length > Some(self.geometry().block_size()) {
             // Only the headers are in doubt. The object probably has its blocks, or knows how to.
             FIRST_BYTE
-        } else if is_viewer && request.specs().len() == 1 {
+        } else if is_viewer && request.specs().len() == 1 && self.may_ask_for_all() {
             // The link may work only once. The body is still read no more than a window ahead.
             self.span_query(None)
         } else {
             self.window_query()
         }
+    }
+
+    /// An origin sends far more of a long range than is read. Under a quota, only a link that may work
+    /// just once is worth that, and only while much is left.
+    fn may_ask_for_all(&self) -> bool {
+        let quota = &self.request.origin.pacer().quota;
+        !quota.is_set()
+            || may_hold_token(&self.request.incoming.target)
+                && quota.largest_request() >= MOST_IN_FLIGHT
     }
 
     /// Shows the origin a viewer of a cached file. It asks up to the last byte, which somebody who may
@@ -107,7 +117,10 @@ impl OriginFetch<'_> {
         let start = match &self.cache.gaps_in(object)[..] {
             [.., before, last] if before.end > span.start && last.end == length => length - 1,
             [.., last]
-                if last.end == length && span.end == length && object.fills.lock().is_empty() =>
+                if last.end == length
+                    && span.end == length
+                    && object.fills.lock().is_empty()
+                    && self.may_ask_for_all() =>
             {
                 let geometry = object.geometry();
                 last.start.max(geometry.offset(geometry.block(span.start)))

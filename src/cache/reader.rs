@@ -54,10 +54,10 @@ pub struct RangeReader {
 
 impl RangeReader {
     pub fn new(handle: &ObjectHandle, range: Range<u64>, read_mode: ReadMode) -> Self {
-        let prefetch_end = if let ReadMode::Viewer { prefetch_end, .. } = read_mode {
-            prefetch_end
-        } else {
-            0
+        let quota = &handle.request.origin.pacer().quota;
+        let prefetch_end = match read_mode {
+            ReadMode::Viewer { prefetch_end, .. } if !quota.is_short() => prefetch_end,
+            _ => 0,
         };
         Self {
             cache: handle.cache.clone(),

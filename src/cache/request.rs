@@ -103,8 +103,10 @@ pub enum Initiator {
     Viewer,
     /// strata, in case a viewer will. Its failures are nobody else's.
     Speculation,
-    /// strata, for a viewer's request of another URL or for the operator.
+    /// strata, for a viewer's request of another URL.
     Strata,
+    /// Warming, or a plan.
+    Operator,
 }
 
 #[derive(Clone)]
@@ -148,6 +150,10 @@ impl CacheRequest {
         let key = cache.key(&self.origin, &target);
         Self {
             session: self.session.clone(),
+            initiator: match self.initiator {
+                Initiator::Operator => Initiator::Operator,
+                _ => Initiator::Strata,
+            },
             ..Self::new(
                 self.origin.clone(),
                 self.incoming.for_target(method, target),
@@ -168,10 +174,16 @@ impl CacheRequest {
         !has_credentials(&self.incoming.headers) && self.ignored_parameters().next().is_none()
     }
 
-    /// Whether requests may be made ahead of its viewer.
+    /// Whether content may be fetched that its viewer has not asked for.
     pub fn may_speculate(&self) -> bool {
+        self.may_ask_ahead() && !self.origin.pacer().quota.is_short()
+    }
+
+    /// Whether any request may be made ahead of its viewer.
+    pub(super) fn may_ask_ahead(&self) -> bool {
         let (settings, session) = (&self.origin.settings, self.session.get());
         settings.prefetch
+            && !self.origin.is_offline()
             && !settings.bypasses(self.incoming.path())
             && session.is_none_or(|session| !session.is_backing_off())
     }
@@ -183,8 +195,11 @@ impl CacheRequest {
 
     /// It has failed. If it was speculative, its viewing makes no more such for a while.
     pub(super) fn note_failure(&self) {
-        self.speculating_session()
-            .inspect(|session| session.back_off());
+        // An outage does not show that the origin minds speculation.
+        if !self.origin.is_offline() {
+            self.speculating_session()
+                .inspect(|session| session.back_off());
+        }
     }
 
     fn speculating_session(&self) -> Option<&Arc<OriginSession>> {

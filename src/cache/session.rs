@@ -25,6 +25,7 @@ pub struct OriginSession {
     /// Digests of an object's version and the credentials that it was given to, the latest first.
     grants: Mutex<VecDeque<(u64, Time)>>,
     is_guarded: AtomicBool,
+    has_met_stale: AtomicBool,
     /// Held by the one anonymous request that is made beside the viewing.
     pub(super) probing: tokio::sync::Mutex<()>,
     speculation: Mutex<Speculation>,
@@ -67,6 +68,15 @@ impl OriginSession {
 
     pub fn is_guarded(&self) -> bool {
         self.is_guarded.load(Relaxed)
+    }
+
+    /// Some of its media was past its lifetime, so the rest probably is too. Tells whether that is news.
+    pub(super) fn note_stale(&self) -> bool {
+        !self.has_met_stale.swap(true, Relaxed)
+    }
+
+    pub fn has_met_stale(&self) -> bool {
+        self.has_met_stale.load(Relaxed)
     }
 
     pub(super) fn is_backing_off(&self) -> bool {

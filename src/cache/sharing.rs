@@ -21,6 +21,9 @@ pub struct Sharing {
     query: Option<String>,
     /// The scheme and host that a document was asked under, unless it has turned out not to name it.
     site: Option<(String, String)>,
+    /// A digest of a document's bytes, where its origin has `access_grace`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body_digest: Option<u64>,
 }
 
 /// Whether a response is of a kind that origins write for each request, and may put a token or a host
@@ -55,6 +58,7 @@ impl Sharing {
             is_document,
             query: query_digest(request).filter(|_| is_document),
             site: site.map(|(scheme, host)| (scheme.into(), host.into())),
+            body_digest: None,
         }
     }
 
@@ -69,6 +73,7 @@ impl Sharing {
             is_document,
             query: None,
             site: None,
+            body_digest: None,
         }
     }
 

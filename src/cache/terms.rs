@@ -72,19 +72,28 @@ impl OriginFetch<'_> {
         let (times, usual) = ((reply.asked_at, reply.received_at), self.cache.lifetimes);
         if let Some(media) = self.request.lifetime_override(status) {
             // It stands in for strata's own guess, so a live manifest still gets less.
-            let kind = if kind.is_manifest() {
+            let treated_as = if kind.is_manifest() {
                 kind
             } else {
                 ContentKind::Media
             };
             let lifetimes = Lifetimes { media, ..usual };
-            return Freshness::new(status, &without_lifetime(headers), kind, times, lifetimes);
+            let mut freshness = Freshness::new(
+                status,
+                &without_lifetime(headers),
+                treated_as,
+                times,
+                lifetimes,
+            );
+            freshness.is_settled = Some(kind == ContentKind::Media);
+            return freshness;
         }
-        let freshness = Freshness::new(status, headers, kind, times, usual);
-        match reply.redirect.and_then(|terms| terms.lifetime) {
-            Some(longest) => freshness.with_lifetime(freshness.lifetime().min(longest)),
-            None => freshness,
+        let mut freshness = Freshness::new(status, headers, kind, times, usual);
+        if let Some(longest) = reply.redirect.and_then(|terms| terms.lifetime) {
+            freshness = freshness.with_lifetime(freshness.lifetime().min(longest));
+            freshness.is_settled = Some(false);
         }
+        freshness
     }
 
     /// Why what `reply` brought or confirmed, with these `headers` and `head` made from them, is not

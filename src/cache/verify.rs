@@ -17,8 +17,9 @@ use super::query::range_header;
 use super::rules::{Audience, ReplyRange, Validator};
 use super::{Cache, CacheRequest, ObjectHandle};
 use crate::config::Access;
+use crate::link::quota::Spending;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
-use crate::origin::{ClientRequest, Reply, ResolvedRedirect, offer_gzip};
+use crate::origin::{ClientRequest, OriginRequest, Reply, ResolvedRedirect, offer_gzip};
 use crate::source::{CacheStatus, Error, Forward, Outcome};
 use crate::time::Time;
 
@@ -58,6 +59,7 @@ impl Verification<'_> {
             )
         {
             self.request.note_granted(object);
+            self.cache.admitted.note(self.request, object);
             *status = CacheStatus::forwarded(Outcome::Revalidated, Forward::Request, None);
             return Permission::Granted;
         }
@@ -88,7 +90,7 @@ impl Verification<'_> {
                     self.cache.table.supersede(object);
                 }
             }
-            Err(_) => return object.is_unclear.set(true),
+            Err(_) => return object.is_unclear.set(!self.request.origin.is_offline()),
         }
         self.cache.eviction.describe(object);
     }
@@ -212,9 +214,13 @@ impl Verification<'_> {
             .get()
             .map(|own| own.begin_speculation());
         let (origin, resolved) = (&self.request.origin, ResolvedRedirect::default());
-        let reply = origin
-            .read(&Method::GET, &asker.target, headers, &resolved)
-            .await?;
+        let request = OriginRequest {
+            method: &Method::GET,
+            target: &asker.target,
+            headers,
+            spending: Spending::Check,
+        };
+        let reply = origin.read(&request, &resolved).await?;
         let failure = Error::Status(reply.status);
         if failure.is_transient() && reply.status != self.object.status {
             reply.discard();
@@ -234,11 +240,16 @@ pub(super) fn verify_in_background(
     let Some(head) = object.latest_head() else {
         return;
     };
-    let needs_probe = request.origin.settings.effective_access() == Access::Auto
+    let settings = &request.origin.settings;
+    // Only media that is known to be guarded shows that its viewer was let in.
+    let may_admit = settings.access_grace.is_some()
+        && !object.sharing.read().is_document
+        && object.fetched_with.load(Relaxed) == request.credentials();
+    let needs_probe = settings.effective_access() == Access::Auto
         && object.audience().at(Time::now(), &head.freshness) == Audience::Untested
         && head.kind(&object.key).is_played()
-        && head.freshness.lifetime() > SHORT_LIFETIME
-        && request.may_speculate()
+        && (head.freshness.lifetime() > SHORT_LIFETIME || may_admit)
+        && request.may_ask_ahead()
         && !request.is_in_guarded_title();
     let may_grow = object.may_grow.swap(false, Relaxed);
     if !(needs_probe || may_grow) || object.is_retired() || object.status != StatusCode::OK {
@@ -259,6 +270,9 @@ pub(super) fn verify_in_background(
         if needs_probe {
             sleep(WIND_DOWN).await;
             verification.probe_in_turn().await;
+            if may_admit {
+                cache.admitted.note(&request, &object);
+            }
         }
         cache.metrics.fills.dec();
     });

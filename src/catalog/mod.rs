@@ -26,7 +26,7 @@ use crate::media::ContentKind;
 use crate::media::manifest::MAX_MANIFEST_SIZE;
 use crate::origin::SharedOrigins;
 use crate::source::Error;
-use crate::title::{ObjectRole, PartRef, Presentation};
+use crate::title::{ObjectRole, PartRef, Presentation, Track};
 use gc::GarbageCollector;
 use ingest::Ingester;
 use table::ManifestTable;
@@ -92,6 +92,15 @@ impl Catalog {
 
     pub fn key_of_manifest(&self, manifest: ObjectId) -> Option<CacheKey> {
         Some(self.table.get(manifest)?.text.key.clone())
+    }
+
+    /// The tracks that the manifests of a title name. It takes a pass over all manifests.
+    pub fn tracks_of(&self, title: TitleId) -> Vec<Arc<Track>> {
+        let presentations = self.table.presentations_of(title);
+        presentations
+            .iter()
+            .flat_map(|own| own.tracks.clone())
+            .collect()
     }
 
     pub fn manifest_count(&self) -> usize {

@@ -1,54 +1,196 @@
 //! `strata warm`.
 
-use anyhow::{bail, ensure};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::client::{self, AdminClient};
-use crate::admin::api::{WarmLine, WarmRequest};
-use crate::ops::WarmProgress;
+use super::say;
+use crate::admin::api::locate;
+use crate::admin::warming::{QueueRequest, WarmLine, WarmRequest};
+use crate::config::decode_text;
+use crate::ops::{WarmProgress, WarmingReport};
+
+const LARGEST_LIST: u64 = 2 << 20;
 
 #[derive(clap::Args)]
 pub struct Options {
     /// URLs as viewers use them, or paths
-    #[arg(required = true, value_name = "URL")]
+    #[arg(required_unless_present_any = ["list", "status"], value_name = "URL")]
     urls: Vec<String>,
+    /// A file with one more URL on each line, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    list: Option<PathBuf>,
+    /// Keep the titles from eviction, within `cache.pin_share`
+    #[arg(long)]
+    pin: bool,
+    /// Return at once, and leave the work to the proxy's queue, which outlasts restarts and outages
+    #[arg(long)]
+    queue: bool,
+    /// Queue the URLs, and fetch them only in the hours of `link.off_peak`
+    #[arg(long)]
+    off_peak: bool,
+    /// Take the URLs off the queue, and unpin them. What is cached stays
+    #[arg(long, visible_alias = "unpin", conflicts_with_all = ["pin", "queue", "off_peak"])]
+    cancel: bool,
+    /// Show the queue and the pinned titles
+    #[arg(long, conflicts_with_all = ["urls", "list", "pin", "queue", "off_peak", "cancel"])]
+    status: bool,
     #[command(flatten)]
     client: client::Options,
 }
 
 /// One failure does not stop the rest.
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    let Options {
+        mut urls,
+        pin,
+        off_peak,
+        ..
+    } = options;
+    if let Some(list) = &options.list {
+        urls.extend(read_list(list).with_context(|| format!("cannot read {}", list.display()))?);
+    }
     let client = options.client.connect()?;
+    if options.status {
+        print_status(&client.get("/api/warming").await?);
+        return Ok(());
+    }
+    if options.queue || off_peak {
+        let count = urls.len();
+        client
+            .post(
+                "/api/warming",
+                &QueueRequest {
+                    urls,
+                    pin,
+                    off_peak,
+                },
+            )
+            .await?;
+        say(format_args!(
+            "{count} queued; `strata warm --status` shows how far they have come"
+        ));
+        return Ok(());
+    }
     let mut failures = 0;
-    for url in &options.urls {
-        match warm(&client, url).await {
-            Ok(bytes) => super::say(format_args!("{url}: {} cached", HumanBytes(bytes))),
-            Err(error) if options.urls.len() == 1 => bail!("{url}: {error:#}"),
+    for url in &urls {
+        let request = WarmRequest {
+            url: url.clone(),
+            pin,
+        };
+        let outcome = if options.cancel {
+            let cancelled = client.post("/api/warming/cancel", &request).await;
+            cancelled.map(|_| "no longer queued or pinned".into())
+        } else {
+            let (warmed, and_pinned) = (
+                warm(&client, &request).await,
+                if pin { " and pinned" } else { "" },
+            );
+            warmed.map(|bytes| format!("{} cached{and_pinned}", HumanBytes(bytes)))
+        };
+        match outcome {
+            Ok(done) => say(format_args!("{url}: {done}")),
+            Err(error) if urls.len() == 1 => bail!("{url}: {error:#}"),
             Err(error) => {
                 eprintln!("strata: {url}: {error:#}");
                 failures += 1;
             }
         }
     }
+    let verb = if options.cancel {
+        "cancelled"
+    } else {
+        "warmed"
+    };
     ensure!(
         failures == 0,
-        "{failures} of {} could not be warmed",
-        options.urls.len()
+        "{failures} of {} could not be {verb}",
+        urls.len()
     );
     Ok(())
 }
 
-async fn warm(client: &AdminClient, url: &str) -> anyhow::Result<u64> {
+/// Blank lines and those that start with `#` are skipped.
+fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
+    let input: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path)?)
+    };
+    let mut bytes = Vec::new();
+    input.take(LARGEST_LIST + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= LARGEST_LIST,
+        "a list may have at most {}",
+        HumanBytes(LARGEST_LIST)
+    );
+    let mut urls = Vec::new();
+    for (number, line) in (1..).zip(
+        decode_text(&bytes)
+            .replace("\r\n", "\n")
+            .split(['\n', '\r']),
+    ) {
+        let url = line.trim().trim_matches('"');
+        if url.is_empty() || url.starts_with('#') {
+            continue;
+        }
+        ensure!(
+            locate(url).is_ok(),
+            "line {number} is neither a URL nor a path that starts with /"
+        );
+        urls.push(url.into());
+    }
+    ensure!(!urls.is_empty(), "it has no URL");
+    Ok(urls)
+}
+
+fn print_status(report: &WarmingReport) {
+    for order in &report.queue {
+        let detail = match (&order.progress, &order.error) {
+            (Some(progress), _) => format!(", {} so far", HumanBytes(progress.read)),
+            (None, Some(error)) => format!(": {error}"),
+            (None, None) => String::new(),
+        };
+        say(format_args!("{}: {}{detail}", order.url, order.state));
+    }
+    for pin in &report.pins {
+        let state = if pin.is_held {
+            "pinned"
+        } else {
+            "beyond cache.pin_share"
+        };
+        say(format_args!(
+            "{}: {state}, {}",
+            pin.url,
+            HumanBytes(pin.bytes)
+        ));
+    }
+    let pinned = report
+        .pins
+        .iter()
+        .filter(|pin| pin.is_held)
+        .map(|pin| pin.bytes)
+        .sum();
+    say(format_args!(
+        "{} in the queue; pins take {} of {}",
+        report.queue.len(),
+        HumanBytes(pinned),
+        HumanBytes(report.pin_limit)
+    ));
+}
+
+async fn warm(client: &AdminClient, request: &WarmRequest) -> anyhow::Result<u64> {
     let style = ProgressStyle::with_template(
         "{msg} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
     )?;
     let bar = ProgressBar::no_length()
         .with_style(style)
-        .with_message(url.to_owned())
+        .with_message(request.url.clone())
         .with_finish(ProgressFinish::AndClear);
-    let mut lines = client
-        .post("/api/warm", &WarmRequest { url: url.into() })
-        .await?;
+    let mut lines = client.post("/api/warm", request).await?;
     loop {
         match lines.next().await? {
             WarmLine::Failed(failed) => bail!("{}", failed.error),

@@ -1,5 +1,7 @@
 //! The settings that tie several machines together.
 
+use std::path::PathBuf;
+
 use super::LinkRate;
 use super::schema::section;
 use super::value::Secret;
@@ -7,8 +9,11 @@ use super::value::Secret;
 section! {
     /// Several nodes on one link.
     pub struct FleetSettings {
-        /// The Redis through which nodes share `link.rate` and purges, as `redis://:PASSWORD@HOST`.
+        /// The Redis through which nodes share `link.rate`, the quota and purges, as
+        /// `redis://:PASSWORD@HOST`, or `rediss://…` for TLS.
         redis: Option<Secret>;
+        /// A PEM file of the certificates to trust for `rediss://`. Unset, the system's are trusted.
+        ca_file: Option<PathBuf>;
         /// How many nodes share the link. While Redis is away, each takes that share of it.
         nodes: u32 = 1, min 1, max 1000;
         /// What sets this fleet's keys in Redis apart from another's.

@@ -71,6 +71,8 @@ impl Settings {
         settings
             .warnings
             .extend(settings.fleet.doubt(settings.link.rate).map(String::from));
+        let unused_proxy = unused_proxy(&settings, variables);
+        settings.warnings.extend(unused_proxy);
         if let LinkRate::Fixed(rate) = settings.link.rate
             && rate < LEAST_LIKELY_LINK
         {
@@ -81,6 +83,20 @@ impl Settings {
         }
         Ok(settings)
     }
+}
+
+/// A variable that an unrelated program needs must not decide where strata connects, so it is only named.
+fn unused_proxy(settings: &Settings, variables: &[(String, String)]) -> Option<String> {
+    let names_proxy = |name: &str| {
+        ["https_proxy", "http_proxy", "all_proxy"].contains(&&*name.to_ascii_lowercase())
+    };
+    let (name, _) = variables
+        .iter()
+        .find(|(name, value)| names_proxy(name) && !value.is_empty())
+        .filter(|_| settings.upstream.proxy.is_none())?;
+    Some(format!(
+        "{name} is set, but strata does not use it; set upstream.proxy to reach origins through a proxy"
+    ))
 }
 
 impl Settings {

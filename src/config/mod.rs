@@ -6,7 +6,9 @@
 mod admission;
 mod error;
 mod fleet;
+mod hours;
 mod layers;
+mod link;
 mod load;
 mod origin;
 mod path;
@@ -24,13 +26,13 @@ mod value;
 pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use fleet::FleetSettings;
+pub use link::{LinkRate, LinkSettings, QuotaSettings};
 pub use origin::{Access, OriginSettings};
 pub use path::PathSettings;
 pub use plan::{PlanSettings, PlannerName};
 pub use rtsp::RtspSettings;
 pub use settings::{
-    AccessLog, LimitSettings, LinkRate, LogSettings, PolicyName, Preference, Settings,
-    UpstreamSettings,
+    AccessLog, LimitSettings, LogSettings, PolicyName, Preference, Settings, UpstreamSettings,
 };
 pub use text::{decode_text, fold, nearest};
 pub use value::{Secret, Value, choose};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use http::uri::Authority;
+use http::uri::{Authority, PathAndQuery};
 use ipnet::IpNet;
 use url::Url;
 
@@ -27,10 +27,14 @@ section! {
         prefix: String = "/";
         /// Whether `prefix` is removed from the path that the origin sees.
         strip_prefix: bool = false;
-        /// The `Host` sent to the origin. Unset, it is the URL's.
+        /// The `Host` sent to the origin. Unset, it is the URL's. If the URL has an IP address, the
+        /// certificate may be for this name.
         host_header: Option<String>;
-        /// A PEM file of the roots to trust for HTTPS. Unset, the system's are trusted.
+        /// A PEM file of the roots to trust for HTTPS, or of the origin's own certificate. Unset, the
+        /// system's are trusted.
         ca_file: Option<PathBuf>;
+        /// What a probe asks for with HEAD, after `url`. Any answer but 502, 503 or 504 will do.
+        probe_path: String = "/";
         /// Where redirects may be followed to: `host`, `host:port` or `*.domain`.
         redirect_hosts: Vec<String>;
         /// Whether equal length and `Last-Modified` mean one version, even when ETags differ.
@@ -44,6 +48,9 @@ section! {
         /// origin for whatever it does not give to an anonymous request, and for everything when
         /// `ignore_query` is set.
         access: Access = "auto";
+        /// While the origin cannot be asked, a viewer whom it let into a title at most this long ago
+        /// may go on with that title. Unset, they are refused.
+        access_grace: Option<Duration>;
         /// The keys of signed links. The first signs and all verify. Required for `signed`.
         link_secrets: Vec<Secret>;
         /// The only networks whose clients are served. Unset, all are.
@@ -68,6 +75,11 @@ section! {
         /// The token of temporary credentials. If the access key is unset too,
         /// `AWS_SESSION_TOKEN` gives it.
         s3_session_token: Option<Secret>;
+        /// A file in the format of `~/.aws/credentials`, which is read again when it changes. If no
+        /// access key is set either, `AWS_SHARED_CREDENTIALS_FILE` names it.
+        s3_credentials_file: Option<PathBuf>;
+        /// The profile in that file. Unset, `AWS_PROFILE` names it, or it is `default`.
+        s3_profile: Option<String>;
     }
     and {
         /// The `[[origins.paths]]` tables, in the order of the file.
@@ -168,7 +180,7 @@ impl OriginSettings {
             Option::parse(text.trim()).ok()?
         }
 
-        if self.s3_access_key.is_none() {
+        if self.s3_access_key.is_none() && self.s3_credentials_file.is_none() {
             self.s3_access_key = variable(variables, "AWS_ACCESS_KEY_ID");
             // A session token is valid only with the key that it was issued for.
             if self.s3_session_token.is_none() {
@@ -178,6 +190,12 @@ impl OriginSettings {
         if self.s3_secret_key.is_none() {
             self.s3_secret_key = variable(variables, "AWS_SECRET_ACCESS_KEY");
         }
+        if self.s3_access_key.is_none() && self.s3_credentials_file.is_none() {
+            self.s3_credentials_file = variable(variables, "AWS_SHARED_CREDENTIALS_FILE");
+        }
+        if self.s3_profile.is_none() {
+            self.s3_profile = variable(variables, "AWS_PROFILE");
+        }
     }
 
     fn check(&self, layer: &SettingsLayer) -> Result<(), Error> {
@@ -185,10 +203,17 @@ impl OriginSettings {
         let is_host = |text: &str| text.parse::<Authority>().is_ok() && !text.contains(['@', '*']);
         let is_pattern = |text: &String| is_host(text.strip_prefix("*.").unwrap_or(text));
         let signs = self.s3_region.is_some();
+        let has_file = self.s3_credentials_file.is_some();
+        let is_path = |text: &str| text.starts_with('/') && text.parse::<PathAndQuery>().is_ok();
         let signed = self.access == Access::Signed;
 
         let rules = [
             ("prefix", self.prefix.starts_with('/'), "must start with /"),
+            (
+                "probe_path",
+                is_path(&self.probe_path),
+                "must be a path that starts with /",
+            ),
             ("host", self.host.as_deref().is_none_or(is_host), HOST),
             (
                 "host_header",
@@ -213,18 +238,24 @@ impl OriginSettings {
             ),
             (
                 "s3_region",
-                !signs || self.s3_access_key.is_some(),
-                "needs s3_access_key or AWS_ACCESS_KEY_ID",
+                !signs || has_file || self.s3_access_key.is_some(),
+                "needs s3_access_key or AWS_ACCESS_KEY_ID, or s3_credentials_file",
             ),
             (
                 "s3_region",
-                !signs || self.s3_secret_key.is_some(),
+                !signs || has_file || self.s3_secret_key.is_some(),
                 "needs s3_secret_key or AWS_SECRET_ACCESS_KEY",
             ),
             (
                 "s3_region",
                 signs || self.s3_access_key.is_none(),
                 "must be set when s3_access_key is",
+            ),
+            ("s3_credentials_file", signs || !has_file, "needs s3_region"),
+            (
+                "s3_credentials_file",
+                !has_file || self.s3_access_key.is_none(),
+                "cannot be set together with s3_access_key",
             ),
         ];
         match rules.into_iter().find(|(_, holds, _)| !holds) {

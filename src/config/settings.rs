@@ -10,9 +10,11 @@ use url::Url;
 
 use super::layers::SettingsLayer;
 use super::schema::section;
-use super::text::fold;
-use super::value::{Secret, Value, choices, quote};
-use super::{AdmissionSettings, Error, FleetSettings, OriginSettings, PlanSettings, RtspSettings};
+use super::value::{Secret, choices};
+use super::{
+    AdmissionSettings, Error, FleetSettings, LinkSettings, OriginSettings, PlanSettings,
+    QuotaSettings, RtspSettings,
+};
 use crate::geometry::segment_blocks;
 use crate::units::{Rate, Share, Size};
 
@@ -38,6 +40,7 @@ section! {
 
         cache: CacheSettings;
         link: LinkSettings;
+        quota: QuotaSettings;
         admission: AdmissionSettings;
         plan: PlanSettings;
         log: LogSettings;
@@ -83,17 +86,11 @@ section! {
         default_lifetime: Duration = "1h";
         /// How long an error from the origin is remembered.
         error_lifetime: Duration = "5s";
-        /// How long past its lifetime an object is served while the origin fails.
-        stale_if_error: Duration = "0s";
-    }
-}
-
-section! {
-    /// The link to the origins.
-    pub struct LinkSettings {
-        /// The total rate taken from all origins, `auto` to go by measurement alone, or
-        /// `unlimited`. Hits are not limited.
-        rate: LinkRate = "unlimited";
+        /// How long past its lifetime an object is served while the origin fails. Unset, there is no
+        /// limit but the origin's own.
+        stale_if_error: Option<Duration>;
+        /// The most of the cache that pinned titles may take.
+        pin_share: Share = "50%";
     }
 }
 
@@ -125,7 +122,7 @@ section! {
 }
 
 section! {
-    /// Timeouts and retries for origins.
+    /// How origins are reached.
     pub struct UpstreamSettings {
         /// How long a connection to an origin may take to open.
         connect_timeout: Duration = "5s", min "1ms";
@@ -133,6 +130,13 @@ section! {
         read_timeout: Duration = "15s", min "1ms";
         /// How often a failed transfer is tried again.
         retries: u32 = 3, min 0, max 100;
+        /// An origin that has been idle for this long is probed, so that an outage shows without
+        /// viewers. `0s` turns that off.
+        probe_interval: Duration = "30s";
+        /// The HTTP proxy through which origins are reached, as `http://USER:PASSWORD@HOST:PORT`.
+        proxy: Option<Secret>;
+        /// The hosts, domains and networks that are reached without it.
+        no_proxy: Vec<String>;
     }
 }
 
@@ -201,39 +205,6 @@ choices! {
     }
 }
 
-/// The budget for bytes from the origins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LinkRate {
-    Unlimited,
-    /// Whatever the link is found to carry.
-    Auto,
-    Fixed(Rate),
-}
-
-impl Value for LinkRate {
-    fn parse(text: &str) -> Result<Self, String> {
-        match fold(text).as_str() {
-            "unlimited" => return Ok(Self::Unlimited),
-            "auto" => return Ok(Self::Auto),
-            _ => {}
-        }
-        match Rate::parse(text) {
-            Ok(Rate(0)) => Err("must be above zero; did you mean unlimited?".into()),
-            Ok(rate) => Ok(Self::Fixed(rate)),
-            Err(problem) if text.contains(|c: char| c.is_ascii_digit()) => Err(problem),
-            Err(problem) => Err(format!("{problem}, auto or unlimited")),
-        }
-    }
-
-    fn to_toml(&self) -> Option<String> {
-        match self {
-            Self::Unlimited => Some(quote("unlimited")),
-            Self::Auto => Some(quote("auto")),
-            Self::Fixed(rate) => rate.to_toml(),
-        }
-    }
-}
-
 impl Settings {
     /// The `[[origins]]` tables, followed by `origin` as the one that takes all other requests.
     pub fn all_origins(&self) -> Vec<OriginSettings> {
@@ -255,6 +226,20 @@ impl Settings {
             return Err(layer.reject(
                 "name",
                 "must be a letter, and then letters, digits, dots and dashes",
+            ));
+        }
+        let is_proxy = |text| Url::parse(text).is_ok_and(|url| url.scheme() == "http");
+        if (self.upstream.proxy.as_ref()).is_some_and(|proxy| !is_proxy(proxy.expose())) {
+            return Err(layer.invalid(
+                "upstream.proxy",
+                "expected a URL like http://proxy.example:3128".into(),
+                true,
+            ));
+        }
+        if self.quota.trickle == Some(Rate(0)) {
+            return Err(layer.reject(
+                "quota.trickle",
+                "must be above zero; leave it out to serve only the cache",
             ));
         }
         self.cache.check(layer)?;

@@ -22,10 +22,10 @@ use crate::cache::Cache;
 use crate::catalog::manifest_lifetime;
 use crate::config::Settings;
 use crate::fatal::{exit_on_panic, spawn_vital};
-use crate::fleet::{self, Fleet};
+use crate::fleet::{Fleet, Redis};
 use crate::gateway::{Gateway, Services};
 use crate::metrics::Metrics;
-use crate::ops::{Housekeeper, Planner, Purger, Warmer};
+use crate::ops::{Housekeeper, Planner, Purger, Warming};
 use crate::origin::{Origins, Pacer};
 use crate::{http, rtsp};
 use reload::Reloader;
@@ -59,8 +59,12 @@ pub struct Daemon {
 
 /// Checks what only the file system can tell of the settings, without changing anything.
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
-    Origins::new(settings, &Arc::new(Pacer::new(settings, Arc::default())))?;
-    fleet::client(&settings.fleet)?;
+    Origins::new(
+        settings,
+        &Arc::new(Pacer::new(settings, Arc::default())),
+        Vec::new(),
+    )?;
+    Redis::new(&settings.fleet)?;
     http::HttpConfig::new(settings, usize::MAX).map(drop)
 }
 
@@ -85,10 +89,10 @@ impl Daemon {
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
-        let origins = Origins::new(settings, &pacer)?;
+        let origins = Origins::new(settings, &pacer, Vec::new())?;
         let (rules, redis) = (
             http::HttpConfig::new(settings, budget.connections())?,
-            fleet::client(&settings.fleet)?,
+            Redis::new(&settings.fleet)?,
         );
         let sockets = Sockets::open(settings)?;
         let cache = Arc::new(Cache::new(
@@ -119,20 +123,15 @@ impl Daemon {
             metrics.clone(),
         ));
         let gateway = Arc::new(Gateway::new(services.clone()));
-        let (housekeeper, purger) = (Housekeeper::new(services.clone()), Purger::new(&services));
+        let pin_share = settings.cache.pin_share.0;
+        let warming = Arc::new(Warming::load(gateway.clone(), services.clone(), pin_share));
+        let housekeeper = Housekeeper::start(services.clone(), warming.clone());
+        let purger = Purger::new(&services);
         recover(&housekeeper, &services.cache).await;
 
         metrics.fleet_connected.set(-i64::from(redis.is_none()));
-        let fleet = redis.map(|client| Fleet::new(client, &settings.fleet, services.cache.name()));
-        if let Some(fleet) = &fleet {
-            pacer.set_lease(pacer.wants().map(|_| Default::default()));
-            let lease = fleet.clone().keep_lease(pacer.clone(), metrics.clone());
-            spawn_vital("the fleet's lease on the link", lease);
-            spawn_vital(
-                "the fleet's purging",
-                fleet.clone().follow_purges(purger.clone()),
-            );
-        }
+        let fleet = redis
+            .map(|redis| Fleet::join(redis, &settings.fleet, services.clone(), purger.clone()));
         if services.plan.is_enabled() {
             let planner = Planner::new(settings.plan.clone(), gateway.clone(), services.clone());
             spawn_vital("the planner", Arc::new(planner).run());
@@ -177,18 +176,17 @@ impl Daemon {
         let reloader = Reloader {
             first: settings.clone(),
             max_connections: budget.connections(),
-            pacer,
             housekeeper: housekeeper.clone(),
             http: server.clone(),
             rtsp: rtsp_server,
         };
-        let history = Arc::new(History::default());
+        let history = Arc::new(History::load(&services.cache));
         let admin = Arc::new(Admin {
             token: settings.admin_token.clone(),
             services: services.clone(),
             housekeeper: housekeeper.clone(),
             purger,
-            warmer: Warmer::new(gateway, services.clone()),
+            warming,
             draining: draining.clone(),
             subrequest: Box::new(move |peer, request| {
                 Box::pin(server.clone().answer_subrequest(peer, request))
@@ -251,8 +249,9 @@ impl Daemon {
             _ = timeout(self.drain_timeout, self.draining.closed()) => {}
             () = stop_requested(&mut self.signals) => {}
         }
-        self.housekeeper.save();
-        self.services.cache.eviction().save_snapshot();
+        self.admin.history.record(&self.services);
+        self.admin.history.save(&self.services.cache);
+        self.housekeeper.finish();
         if !matches!(
             timeout(FLUSH_TIMEOUT, self.services.cache.eviction().flush()).await,
             Ok(Ok(()))
@@ -305,13 +304,14 @@ async fn run_housekeeping(
             cache.limit_files(budget.files(viewers as usize));
             housekeeper.tick();
             housekeeper.update_gauges();
-            history.record(metrics);
+            history.record(&services);
             if count % TICKS_BETWEEN_TRIMS == 0 {
                 housekeeper.sweep();
                 heap::trim();
             }
             if count == TICKS_BETWEEN_SAVES {
                 housekeeper.save();
+                history.save(cache);
             }
         });
         if let Err(error) = chores.await {

@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use crate::config::Settings;
 use crate::ops::Housekeeper;
-use crate::origin::{Origins, Pacer};
 use crate::{http, rtsp};
 
 /// The settings that take effect at once, besides `[[origins]]`. One that ends in a dot stands for
 /// its section.
-const LIVE: [&str; 17] = [
+const LIVE: [&str; 18] = [
     "origin",
     "name",
     "trusted_proxies",
     "upstream.",
     "limits.",
-    "link.rate",
+    "link.",
+    "quota.",
     "cache.size",
     "tls.certificate",
     "tls.key",
@@ -33,7 +33,6 @@ pub struct Reloader {
     /// Those of the start, which hold for all that is not live.
     pub first: Settings,
     pub max_connections: usize,
-    pub pacer: Arc<Pacer>,
     pub housekeeper: Housekeeper,
     pub http: Arc<http::HttpServer>,
     pub rtsp: Option<Arc<rtsp::RtspServer>>,
@@ -47,7 +46,7 @@ impl Reloader {
             "TLS can be turned off only by a restart"
         );
         let (origins, rules) = (
-            Origins::new(settings, &self.pacer)?,
+            self.housekeeper.prepare_origins(settings)?,
             http::HttpConfig::new(settings, self.max_connections)?,
         );
         self.housekeeper.reload(settings, origins);

@@ -6,8 +6,7 @@ use tokio::time::sleep;
 
 use super::Fleet;
 use crate::link::lease::{LeaseRequest, LinkLease, RENEWAL, TERM};
-use crate::metrics::{self, Metrics};
-use crate::origin::Pacer;
+use crate::metrics;
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -34,7 +33,8 @@ return {granted, others}
 
 impl Fleet {
     /// Never returns.
-    pub async fn keep_lease(self: Arc<Self>, pacer: Arc<Pacer>, metrics: Arc<Metrics>) {
+    pub(super) async fn keep_lease(self: Arc<Self>) {
+        let (pacer, metrics) = (&self.services.pacer, &self.services.metrics);
         let (mut lease, mut others, mut was_connected) =
             (LinkLease::new(Time::now()), Vec::new(), None);
         loop {
@@ -55,15 +55,8 @@ impl Fleet {
             }
             hold(&lease);
             let answer = self.renew(part, link, wants).await;
-            if was_connected.replace(answer.is_ok()) != Some(answer.is_ok()) {
-                metrics.fleet_connected.set(answer.is_ok().into());
-                match &answer {
-                    Ok(_) => tracing::info!("Redis is in reach"),
-                    Err(error) => tracing::warn!(
-                        "Redis is away ({error}); this node keeps to its own share of the link"
-                    ),
-                }
-            }
+            was_connected = Some(answer.is_ok());
+            self.faults.note("the lease on the link", &answer);
             match answer {
                 Ok((granted, wants)) => {
                     lease.renew(granted, asked_at);
@@ -87,7 +80,7 @@ impl Fleet {
             .arg(RENEW)
             .arg(1)
             .arg(self.key("leases"))
-            .arg(&self.node)
+            .arg(self.identity.name())
             .arg(&[
                 part.0,
                 link.0,
@@ -95,7 +88,7 @@ impl Fleet {
                 TERM.as_millis() as u64,
             ])
             .arg(serde_json::to_string(&wants)?);
-        let (granted, others): (u64, Vec<String>) = self.ask(&command).await?;
+        let (granted, others): (u64, Vec<String>) = self.redis.ask(&command).await?;
         Ok((
             Rate(granted),
             others

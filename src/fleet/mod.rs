@@ -1,76 +1,67 @@
-//! What the nodes of a fleet share through Redis: leases on one link, and purges. Nodes know
-//! nothing else of each other, and each goes on serving when Redis is away.
+//! What the nodes of a fleet share through Redis: leases on one link, its data quota, and purges.
+//! Nodes know nothing else of each other, and each goes on serving when Redis is away.
 
+mod connection;
+mod faults;
+mod identity;
 mod leases;
 mod purges;
+mod quota;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
-
-use anyhow::anyhow;
-use parking_lot::Mutex;
-use redis::aio::MultiplexedConnection;
-use redis::{Client, Cmd, FromRedisValue};
-use tokio::time::timeout;
 
 use crate::config::FleetSettings;
+use crate::fatal::spawn_vital;
+use crate::gateway::Services;
+use crate::ops::Purger;
+use faults::Faults;
+use identity::Identity;
 
+pub use connection::Redis;
 pub use purges::PurgeMessage;
 
-/// Well within a lease's term, so that a node learns in time that it has none.
-const REDIS_TIMEOUT: Duration = Duration::from_millis(700);
-
 pub struct Fleet {
-    client: Client,
-    connection: Mutex<Option<MultiplexedConnection>>,
+    redis: Redis,
     settings: FleetSettings,
-    /// That of its cache folder, so a node is the same after a restart.
-    node: String,
+    services: Arc<Services>,
+    identity: Identity,
+    faults: Faults,
     /// Purges that Redis has not taken yet.
     unsent: tokio::sync::Mutex<VecDeque<PurgeMessage>>,
 }
 
-/// `None` without `fleet.redis`.
-pub fn client(settings: &FleetSettings) -> anyhow::Result<Option<Client>> {
-    let client = settings
-        .redis
-        .as_ref()
-        .map(|url| Client::open(url.expose()));
-    client
-        .transpose()
-        .map_err(|_| anyhow!("fleet.redis is not a URL like redis://HOST:6379"))
-}
-
 impl Fleet {
-    pub fn new(client: Client, settings: &FleetSettings, node: String) -> Arc<Self> {
-        Arc::new(Self {
-            client,
-            connection: Mutex::default(),
+    /// Blocks.
+    pub fn join(
+        redis: Redis,
+        settings: &FleetSettings,
+        services: Arc<Services>,
+        purger: Purger,
+    ) -> Arc<Self> {
+        let pacer = &services.pacer;
+        pacer.set_lease(pacer.wants().map(|_| Default::default()));
+        let fleet = Arc::new(Self {
+            redis,
             settings: settings.clone(),
-            node,
+            identity: Identity::load(services.cache.clone()),
+            faults: Faults::new(services.metrics.clone()),
             unsent: Default::default(),
-        })
+            services,
+        });
+        spawn_vital("the fleet's lease on the link", fleet.clone().keep_lease());
+        spawn_vital("the fleet's quota", fleet.clone().share_quota());
+        spawn_vital("the fleet's purging", fleet.clone().follow_purges(purger));
+        fleet
+    }
+
+    /// What does not work, if anything.
+    pub fn fault(&self) -> Option<String> {
+        self.faults.summary()
     }
 
     /// The braces keep a fleet's keys together in a cluster.
     fn key(&self, name: &str) -> String {
         format!("{{{}}}:{name}", self.settings.name)
-    }
-
-    async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> anyhow::Result<T> {
-        let asking = async {
-            let known = self.connection.lock().clone();
-            let mut connection = match known {
-                Some(connection) => connection,
-                None => self.client.get_multiplexed_async_connection().await?,
-            };
-            *self.connection.lock() = Some(connection.clone());
-            anyhow::Ok(command.query_async(&mut connection).await?)
-        };
-        let answer = timeout(REDIS_TIMEOUT, asking)
-            .await
-            .unwrap_or_else(|_| Err(anyhow!("it does not answer")));
-        answer.inspect_err(|_| *self.connection.lock() = None)
     }
 }

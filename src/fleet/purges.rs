@@ -21,6 +21,12 @@ pub struct PurgeMessage {
     pub target: String,
 }
 
+/// How far this node has read the stream, and under which name Redis knows that.
+struct Position {
+    applied: Option<String>,
+    saved_under: Option<String>,
+}
+
 impl Fleet {
     /// Tells whether Redis has it. If not, it is sent when Redis is back.
     pub async fn announce(&self, message: PurgeMessage) -> bool {
@@ -36,48 +42,73 @@ impl Fleet {
         let mut unsent = self.unsent.lock().await;
         while let Some(message) = unsent.front() {
             let entry = serde_json::to_string(message)?;
-            self.ask::<String>(
-                redis::cmd("XADD")
-                    .arg(self.key("purges"))
-                    .arg(&["MAXLEN", "~"])
-                    .arg(MAX_PURGES)
-                    .arg("*")
-                    .arg(&self.node)
-                    .arg(entry),
-            )
-            .await?;
+            self.redis
+                .ask::<String>(
+                    redis::cmd("XADD")
+                        .arg(self.key("purges"))
+                        .arg(&["MAXLEN", "~"])
+                        .arg(MAX_PURGES)
+                        .arg("*")
+                        .arg(&self.identity.mark)
+                        .arg(entry),
+                )
+                .await?;
             unsent.pop_front();
         }
         Ok(())
     }
 
     /// Never returns.
-    pub async fn follow_purges(self: Arc<Self>, purger: Purger) {
+    pub(super) async fn follow_purges(self: Arc<Self>, purger: Purger) {
+        let mut position = None;
         loop {
-            let _reported_with_the_lease = self
-                .send_purges()
-                .await
-                .and(self.apply_purges(&purger).await);
+            let sent = self.send_purges().await;
+            let applied = self.apply_purges(&purger, &mut position).await;
+            self.faults.note("purges", &sent.and(applied));
             sleep(PERIOD).await;
         }
     }
 
-    async fn apply_purges(&self, purger: &Purger) -> anyhow::Result<()> {
-        let read: Option<String> = self
-            .ask(redis::cmd("HGET").arg(self.key("read")).arg(&self.node))
-            .await?;
-        let after = read.map_or("-".into(), |id| format!("({id}"));
-        let entries: Vec<redis::Value> = self
-            .ask(
-                redis::cmd("XRANGE")
-                    .arg(self.key("purges"))
-                    .arg(after)
-                    .arg(&["+", "COUNT", "1000"]),
-            )
-            .await?;
-        for entry in entries {
-            let (id, (node, message)): (String, (String, String)) = redis::from_redis_value(entry)?;
-            if node != self.node
+    /// The last purge that this folder has had. Earlier releases filed that under the folder's plain name.
+    async fn saved_position(&self) -> anyhow::Result<Option<String>> {
+        for name in [self.identity.name(), self.services.cache.name()] {
+            let mut command = redis::cmd("HGET");
+            if let Some(id) = self
+                .redis
+                .ask(command.arg(self.key("read")).arg(name))
+                .await?
+            {
+                return Ok(Some(id));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn apply_purges(
+        &self,
+        purger: &Purger,
+        position: &mut Option<Position>,
+    ) -> anyhow::Result<()> {
+        let position = match position {
+            Some(known) => known,
+            None => position.insert(Position {
+                applied: self.saved_position().await?,
+                saved_under: None,
+            }),
+        };
+        let after = position
+            .applied
+            .as_ref()
+            .map_or("-".into(), |id| format!("({id}"));
+        let mut command = redis::cmd("XRANGE");
+        command
+            .arg(self.key("purges"))
+            .arg(after)
+            .arg(&["+", "COUNT", "1000"]);
+        for entry in self.redis.ask::<Vec<redis::Value>>(&command).await? {
+            let (id, (sender, message)): (String, (String, String)) =
+                redis::from_redis_value(entry)?;
+            if sender != self.identity.mark
                 && let Ok(PurgeMessage {
                     scope,
                     host,
@@ -87,13 +118,16 @@ impl Fleet {
             {
                 tracing::warn!("another node's purge of {target:?} is incomplete: {error}");
             }
-            self.ask::<()>(
-                redis::cmd("HSET")
-                    .arg(self.key("read"))
-                    .arg(&self.node)
-                    .arg(id),
-            )
-            .await?;
+            (position.applied, position.saved_under) = (Some(id), None);
+        }
+        let name = self.identity.name();
+        if let Some(id) = &position.applied
+            && position.saved_under.as_ref() != Some(&name)
+        {
+            self.redis
+                .ask::<()>(redis::cmd("HSET").arg(self.key("read")).arg(&name).arg(id))
+                .await?;
+            position.saved_under = Some(name);
         }
         Ok(())
     }

@@ -4,6 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header;
+
 use crate::cache::CacheRequest;
 use crate::config::Access;
 use crate::ids::TitleId;
@@ -19,6 +21,8 @@ pub(super) const PROBE_SIZE: u64 = 64 * 1024;
 
 /// A player reads its index and this much at most before its first picture.
 const OPENING: Duration = Duration::from_secs(10);
+
+const LONGEST_USER_AGENT: usize = 200;
 
 /// Who sent a request, and what they said of themselves.
 #[derive(Clone)]
@@ -96,6 +100,11 @@ impl RequestContext {
     pub(super) fn join(&self, sessions: &Arc<Sessions>, title: TitleId) -> SessionGuard {
         let session = sessions.join(self.requester.viewer, self.requester.address, title);
         self.attach_to(&session);
+        session.user_agent.get_or_init(|| {
+            let agent = self.incoming().headers.get(header::USER_AGENT);
+            let agent = agent.and_then(|own| own.to_str().ok()).unwrap_or_default();
+            agent[..agent.len().min(LONGEST_USER_AGENT)].into()
+        });
         session
     }
 

@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use super::access::SignatureError;
 use crate::demux::DemuxError;
+use crate::failures::{Cause, Failure};
 use crate::layered::PackedError;
 use crate::link::Shortage;
 use crate::media::packed::FormatError;
@@ -53,6 +54,20 @@ impl RequestError {
             Self::NoRoom(_) | Self::TooNarrow { .. } => StatusCode::SERVICE_UNAVAILABLE,
             Self::Source(error) => error.status(),
         }
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        let cause = match self {
+            Self::Source(error) => return error.failure(),
+            Self::NoRoom(_) => Cause::LinkFull,
+            Self::NotAllowed | Self::Denied | Self::Signature(_) => Cause::Denied,
+            Self::Damaged(_) => Cause::OriginError,
+            _ => Cause::BadRequest,
+        };
+        Some(Failure {
+            cause,
+            message: self.to_string(),
+        })
     }
 }
 

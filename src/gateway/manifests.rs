@@ -12,7 +12,7 @@ use super::error::RequestError;
 use super::fetch::{Answer, decompress, relay, weaken_etag};
 use super::refile::refile;
 use super::services::Services;
-use super::{bitrate, cmsd};
+use super::{bitrate, cmsd, offline};
 use crate::cache::ObjectHandle;
 use crate::catalog::{ManifestText, Provenance, note_unreadable};
 use crate::media::cmsd::Cmsd;
@@ -162,12 +162,20 @@ async fn offer(
     if context.role().is_none() && !presentation.is_live {
         session.note_opened();
     }
+    let mut hidden = offline::missing_renditions(services, context.request(), presentation).await;
     if services.admission.needs_decision(&session) {
-        admit(services, context, &session, presentation).await?;
+        admit(services, context, &session, presentation, &hidden).await?;
     }
     session.note_manifest(&presentation.tracks);
 
-    let hidden = session.hidden_renditions(presentation.manifest);
+    // What the link had room for may be just what is not cached.
+    let for_lack_of_room = session.hidden_renditions(presentation.manifest);
+    let is_left = |rung: &Rung| {
+        !hidden.contains(&rung.rendition) && !for_lack_of_room.contains(&rung.rendition)
+    };
+    if presentation.ladder.iter().any(is_left) {
+        hidden.extend(for_lack_of_room);
+    }
     if !hidden.is_empty() {
         let is_hidden = |rendition| hidden.contains(&rendition);
         content.bytes = presentation.spans.without(&content.bytes, is_hidden).into();
@@ -186,6 +194,7 @@ async fn admit(
     context: &RequestContext,
     session: &SessionGuard,
     presentation: &Arc<Presentation>,
+    missing: &[usize],
 ) -> Result<(), RequestError> {
     let requester = PartRequester {
         request: context.request().clone(),
@@ -194,7 +203,7 @@ async fn admit(
     let rungs: Vec<&Rung> = presentation
         .ladder
         .iter()
-        .filter(|rung| rung.track.medium != Medium::Other)
+        .filter(|rung| rung.track.medium != Medium::Other && !missing.contains(&rung.rendition))
         .collect();
     let applicant = Applicant {
         ladder: Vec::from_iter(rungs.iter().map(|rung| Playable::of_track(&rung.track))),

@@ -18,6 +18,7 @@ mod frames;
 mod manifests;
 mod metered;
 mod notices;
+mod offline;
 mod packed;
 mod parts;
 mod plan;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method};
 
+use crate::failures::Failure;
 use crate::media::ContentKind;
 use crate::media::cmsd::{Cmsd, LinkHeadroom};
 use crate::media::packed::split_target;
@@ -164,6 +166,12 @@ impl Gateway {
         context: &RequestContext,
     ) -> Result<Option<PackedFiles>, RequestError> {
         packed::files(&self.services, context).await
+    }
+
+    /// Counts a request that got no content, or not all of it, and shows it on the dashboard.
+    pub fn note_failure(&self, client: IpAddr, target: &str, failure: &Failure) {
+        self.services.metrics.failures.of(failure.cause).inc();
+        self.services.failures.add(client, target, failure);
     }
 
     /// Gives file descriptors back, for a listener that has run out.

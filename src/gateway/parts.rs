@@ -66,10 +66,6 @@ pub async fn serve(
             return Ok(answer);
         }
     };
-    // A part that has been replaced is seldom the only one.
-    if !part.list.is_live() && object.has_changed_since(track.changed_at()) {
-        track.note_change(object.confirmed_at());
-    }
     if is_playing && !plays_before_fetch {
         play(services, context, &session, part, Some(&object)).await?;
     }

@@ -94,7 +94,7 @@ pub fn route_operator(
     let context = route(
         services,
         (origin, incoming),
-        (requester, Initiator::Strata),
+        (requester, Initiator::Operator),
         Vec::new(),
     )?;
     if let Some(claim) = &context.request().claim {

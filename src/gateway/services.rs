@@ -10,6 +10,7 @@ use crate::cache::Cache;
 use crate::catalog::{Catalog, Player};
 use crate::config::{Preference, Settings};
 use crate::demux::{IndexCache, Prober};
+use crate::failures::RecentFailures;
 use crate::layered::Library;
 use crate::metrics::Metrics;
 use crate::origin::{Origins, Pacer, SharedOrigins};
@@ -29,6 +30,7 @@ pub struct Services {
     pub prober: Prober,
     pub plan: CurrentPlan,
     pub metrics: Arc<Metrics>,
+    pub failures: RecentFailures,
     /// The settings `viewing.prefer` and `admission.text_delay`.
     pub(super) preference: Preference,
     pub(super) text_delay: Duration,
@@ -79,6 +81,7 @@ impl Services {
             indexes: IndexCache::new(settings.rtsp.index_memory.0),
             prober: Prober::new(settings),
             plan: CurrentPlan::new(settings),
+            failures: RecentFailures::default(),
             preference: settings.viewing.prefer,
             text_delay: settings.admission.text_delay,
             cache,

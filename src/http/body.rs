@@ -175,9 +175,10 @@ impl http_body::Body for ResponseBody {
                 self.record.is_complete = self.is_end_stream();
             }
             Ok(None) => self.record.is_complete = true,
-            Err(error) => self
-                .record
-                .note_cut(error, self.payload.remaining.is_some()),
+            Err(error) => {
+                let has_length = self.payload.remaining.is_some();
+                self.record.note_cut(error, has_length);
+            }
         }
         if self.record.is_complete || next.is_err() {
             // The viewing hears of its end now, before the client can ask again.

@@ -8,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
 use super::body::Payload;
 use super::conditions;
+use crate::failures::Failure;
 use crate::gateway::RequestContext;
 use crate::media::text::is_encoded;
 use crate::source::{CacheStatus, Chunk, Chunks, Error, RangeSpec, Source};
@@ -22,6 +23,7 @@ pub struct PreparedResponse {
     pub payload: Payload,
     /// The length of the whole content.
     pub size: Option<u64>,
+    pub failure: Option<Failure>,
 }
 
 fn value(text: String) -> HeaderValue {
@@ -73,6 +75,7 @@ pub async fn prepare(
         cache_status: source.cache_status(&[]),
         payload: Payload::default(),
         size,
+        failure: None,
     };
     if status.is_success()
         && let Some(status) = conditions::unmet(request, &headers)
@@ -107,6 +110,7 @@ pub async fn prepare(
             cache_status,
             payload,
             size,
+            failure: None,
         });
     };
 
@@ -132,6 +136,7 @@ pub async fn prepare(
         cache_status,
         payload,
         size,
+        failure: None,
     })
 }
 

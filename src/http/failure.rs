@@ -6,20 +6,25 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::body::Payload;
 use super::content::PreparedResponse;
+use crate::failures::{Cause, Failure};
 use crate::gateway::RequestError;
 use crate::source::{CacheStatus, Error, Forward, Outcome, Reason};
 
 pub fn failure_response(error: &RequestError) -> PreparedResponse {
-    let RequestError::Source(fault) = error else {
-        let detail = if matches!(error, RequestError::NoRoom(_)) {
-            Reason::LinkFull
-        } else {
-            Reason::Refused
-        };
-        return error_response(error.status(), error, detail);
+    let detail = match error {
+        RequestError::NoRoom(_) => Reason::LinkFull,
+        RequestError::Source(Error::QuotaSpent(_)) => Reason::QuotaSpent,
+        RequestError::Source(_) => Reason::OriginError,
+        _ => Reason::Refused,
     };
-    let mut prepared = error_response(error.status(), fault, Reason::OriginError);
-    prepared.cache_status.forward = Some(Forward::Miss);
+    let mut prepared = error_response(error.status(), error, detail);
+    prepared.failure = error.failure();
+    let RequestError::Source(fault) = error else {
+        return prepared;
+    };
+    if detail == Reason::OriginError {
+        prepared.cache_status.forward = Some(Forward::Miss);
+    }
     if let Error::Unauthorized(challenges) = fault {
         for challenge in challenges.iter() {
             prepared
@@ -57,5 +62,9 @@ pub fn error_response(
         cache_status,
         payload: Payload::text(format!("strata: {reason}\n")),
         size: None,
+        failure: Some(Failure {
+            cause: Cause::BadRequest,
+            message: reason.to_string(),
+        }),
     }
 }

@@ -71,6 +71,7 @@ pub async fn handle(
         prepared.cache_status.outcome,
         prepared.size,
     );
+    record.note_failure(prepared.failure);
     add_cache_status(
         &mut prepared.headers,
         prepared
@@ -199,6 +200,7 @@ fn preflight_response() -> PreparedResponse {
         cache_status: CacheStatus::new(Outcome::Hit),
         payload: Payload::default(),
         size: None,
+        failure: None,
     }
 }
 
@@ -213,7 +215,10 @@ async fn answer(
     for _ in 0..ATTEMPTS {
         let answer = if is_read {
             match server.gateway.open(context).await {
-                Err(error @ RequestError::NoRoom(_)) => {
+                Err(
+                    error @ (RequestError::NoRoom(_)
+                    | RequestError::Source(Error::Down(..) | Error::QuotaSpent(_))),
+                ) => {
                     return Ok(Box::pin(refusal_response(server, context, &error)).await);
                 }
                 Err(RequestError::Source(Error::Changed)) => continue,
@@ -261,6 +266,7 @@ fn relay(reply: Reply, cache_status: CacheStatus) -> PreparedResponse {
         cache_status,
         payload,
         size: None,
+        failure: Error::Status(reply.status).failure(),
     }
 }
 

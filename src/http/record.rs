@@ -11,6 +11,7 @@ use http::{HeaderValue, Method, StatusCode, Uri, Version, header};
 
 use super::connection::HttpConnection;
 use crate::access_log;
+use crate::failures::Failure;
 use crate::named::Named;
 use crate::source::{Error, Outcome};
 use crate::time::Time;
@@ -29,6 +30,7 @@ pub struct RequestRecord {
     arrived: Time,
     first_byte: Duration,
     response: Option<(StatusCode, Outcome, Option<u64>)>,
+    failure: Option<Failure>,
     bytes: u64,
     is_waiting: bool,
     pub is_complete: bool,
@@ -49,6 +51,7 @@ impl RequestRecord {
             arrived: Time::now(),
             first_byte: Duration::ZERO,
             response: None,
+            failure: None,
             bytes: 0,
             is_waiting: true,
             is_complete: false,
@@ -65,6 +68,14 @@ impl RequestRecord {
         metrics.first_byte.observe(self.first_byte.as_secs_f64());
     }
 
+    pub fn note_failure(&mut self, failure: Option<Failure>) {
+        if let Some(failure) = failure {
+            let gateway = &self.connection.server.gateway;
+            gateway.note_failure(self.client, self.uri.path(), &failure);
+            self.failure = Some(failure);
+        }
+    }
+
     pub fn note_bytes(&mut self, count: u64) {
         self.bytes += count;
         self.connection.note_progress();
@@ -78,12 +89,13 @@ impl RequestRecord {
         }
     }
 
-    pub fn note_cut(&self, error: &Error, has_length: bool) {
+    pub fn note_cut(&mut self, error: &Error, has_length: bool) {
         // It has no chunks, so a body without a length ends with the connection.
         if self.version == Version::HTTP_10 && !has_length {
             self.connection.must_reset.store(true, Relaxed);
         }
         self.connection.server.metrics.cut_responses.inc();
+        self.note_failure(error.failure());
         tracing::warn!(
             "cut the response for {:?} after {} bytes: {error}",
             self.uri.path(),
@@ -130,6 +142,7 @@ impl Drop for RequestRecord {
             arrived: self.arrived,
             first_byte: self.first_byte,
             user_agent: self.user_agent.as_ref().map(HeaderValue::as_bytes),
+            failure: self.failure.as_ref(),
         };
         entry.write(&self.connection);
     }
@@ -150,6 +163,7 @@ pub struct LogEntry<'a> {
     pub arrived: Time,
     pub first_byte: Duration,
     pub user_agent: Option<&'a [u8]>,
+    pub failure: Option<&'a Failure>,
 }
 
 impl LogEntry<'_> {
@@ -173,6 +187,9 @@ impl LogEntry<'_> {
             line.milliseconds("ttfb_ms", self.first_byte);
             line.milliseconds("duration_ms", Time::now() - self.arrived);
             line.string("user_agent", &text(self.user_agent));
+            if let Some(failure) = self.failure {
+                failure.write(line);
+            }
         });
     }
 }

@@ -105,6 +105,7 @@ async fn answer(
         arrived,
         first_byte,
         user_agent: request.user_agent,
+        failure: None,
     };
     entry.write(connection);
     Some(sent)

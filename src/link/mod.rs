@@ -8,6 +8,7 @@ mod ledger;
 mod monitor;
 mod need;
 mod queue;
+pub mod quota;
 mod scheduler;
 mod shares;
 #[cfg(test)]
@@ -99,16 +100,16 @@ pub struct Link {
     minimum_share: f64,
     /// This node's part of the link, if it shares that with others.
     pub lease: Option<Rate>,
-    /// A rate has been taken away again, and nobody is to be held back.
+    /// It has no rate at present, and nobody is to be held back.
     is_unlimited: bool,
+    /// The data quota is low, so no viewing may take more than its floor.
+    pub is_saving_data: bool,
 }
 
 impl Link {
-    /// `None` for an unlimited link, which needs no decisions.
-    pub fn new(rate: LinkRate, settings: &AdmissionSettings, now: Time) -> Option<Self> {
+    pub fn new(rate: LinkRate, settings: &AdmissionSettings, now: Time) -> Self {
         let ceiling = match rate {
-            LinkRate::Unlimited => return None,
-            LinkRate::Auto => None,
+            LinkRate::Unlimited | LinkRate::Auto => None,
             LinkRate::Fixed(rate) => Some(rate),
         };
         let mut link = Self {
@@ -120,10 +121,11 @@ impl Link {
             admitted_at: Time(0),
             minimum_share: settings.minimum_share.0,
             lease: None,
-            is_unlimited: false,
+            is_unlimited: rate == LinkRate::Unlimited,
+            is_saving_data: false,
         };
         link.tick(now);
-        Some(link)
+        link
     }
 
     /// What has been reserved stays so.
@@ -259,6 +261,9 @@ impl Link {
 
     /// Targets follow what the link carries now, where admission goes by its better moments.
     fn shareable(&self) -> Option<Rate> {
+        if self.is_saving_data {
+            return Some(Rate(0));
+        }
         let present = self.own_part(self.monitor.estimate().or(self.monitor.ceiling()));
         present.map(|rate| self.reservable(rate))
     }

@@ -18,7 +18,7 @@ fn link(rate: &str, admission: &[(&str, &str)]) -> Link {
             .map(|(key, value)| (*key, (*value).to_owned())),
     );
     let settings = Settings::from_flags(&flags).unwrap();
-    Link::new(settings.link.rate, &settings.admission, START).unwrap()
+    Link::new(settings.link.rate, &settings.admission, START)
 }
 
 fn need(title: u64, rate: u64) -> Need {

@@ -2,23 +2,44 @@
 
 use std::sync::Arc;
 
-use super::link_memory;
+use super::metering::Metering;
+use super::warming::Warming;
+use super::{link_memory, outages};
+use crate::cache::StateFile;
 use crate::config::Settings;
+use crate::fatal::spawn_vital;
 use crate::gateway::Services;
 use crate::metrics;
-use crate::origin::Origins;
+use crate::origin::{Origins, SetupError};
 
 #[derive(Clone)]
 pub struct Housekeeper {
     services: Arc<Services>,
+    metering: Arc<Metering>,
+    warming: Arc<Warming>,
 }
 
 impl Housekeeper {
-    pub fn new(services: Arc<Services>) -> Self {
-        Self { services }
+    /// Loads what has to be known before the first request, and starts the tasks that run beside the
+    /// requests. Blocks.
+    pub fn start(services: Arc<Services>, warming: Arc<Warming>) -> Self {
+        let metering = Arc::new(Metering::load(services.clone()));
+        outages::load(&services);
+        services
+            .cache
+            .admitted
+            .load(&services.cache.state(StateFile::Admitted));
+        spawn_vital("the count of the data quota", metering.clone().run());
+        spawn_vital("the probing of origins", outages::watch(services.clone()));
+        spawn_vital("the warming queue", warming.clone().run());
+        Self {
+            services,
+            metering,
+            warming,
+        }
     }
 
-    /// Loads what an earlier run left in the cache folder. Blocks.
+    /// Loads the rest of what an earlier run left in the cache folder. Blocks.
     pub fn recover(&self) {
         let Services {
             cache,
@@ -47,6 +68,15 @@ impl Housekeeper {
         catalog.save();
         demand.save(cache);
         link_memory::save(cache, pacer);
+        cache.admitted.save(&cache.state(StateFile::Admitted));
+    }
+
+    /// Queues all that a clean stop leaves for the disk.
+    pub fn finish(&self) {
+        self.save();
+        self.metering.finish();
+        outages::save(&self.services);
+        self.services.cache.eviction().save_snapshot();
     }
 
     /// Ends the viewings that have timed out, reviews the others, and drops what nobody needs.
@@ -61,6 +91,8 @@ impl Housekeeper {
             .catalog
             .collect_garbage(2 * services.sessions.idle_timeout());
         services.demand.tick();
+        self.metering.tick();
+        self.warming.review();
         services.cache.eviction().measure_disk();
         services.cache.eviction().tick();
     }
@@ -76,7 +108,7 @@ impl Housekeeper {
         let services = &self.services;
         metrics::set(
             &services.metrics.active_viewings,
-            services.sessions.expire().len(),
+            services.sessions.of_media().len(),
         );
         metrics::set(
             &services.metrics.manifests,
@@ -84,12 +116,21 @@ impl Housekeeper {
         );
         services.cache.eviction().tick();
         services.pacer.measure();
+        self.metering.update_gauges();
+        outages::update_gauges(services);
+    }
+
+    /// Sets up the origins of new `settings`, with what is known of the present ones. Blocks.
+    pub fn prepare_origins(&self, settings: &Settings) -> Result<Origins, SetupError> {
+        let Services { origins, pacer, .. } = &*self.services;
+        Origins::new(settings, pacer, origins.load().monitors())
     }
 
     /// Applies what may change while viewers watch. Transfers that are under way keep their origin.
-    pub fn reload(&self, settings: &Settings, origins: Origins) {
+    pub fn reload(&self, settings: &Settings, mut origins: Origins) {
+        origins.take_over_from(&self.services.origins.load());
         self.services.origins.store(Arc::new(origins));
-        self.services.pacer.set_rate(settings);
+        self.services.pacer.reload(settings);
         self.services.cache.eviction().resize(settings.cache.size.0);
     }
 }

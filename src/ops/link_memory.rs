@@ -18,16 +18,15 @@ pub fn save(cache: &Cache, pacer: &Pacer) {
         None => link.monitor.capacity(),
     });
     if let Some(capacity) = measured.flatten() {
-        let json =
-            serde_json::to_vec(&SavedLink { capacity }).expect("it has only strings as keys");
-        cache.state(StateFile::Link).write(json);
+        cache
+            .state(StateFile::Link)
+            .write_json(&SavedLink { capacity });
     }
 }
 
 /// Blocks.
 pub fn load(cache: &Cache, pacer: &Pacer) {
-    if let Ok(SavedLink { capacity }) = serde_json::from_slice(&cache.state(StateFile::Link).read())
-    {
+    if let Some(SavedLink { capacity }) = cache.state(StateFile::Link).read_json() {
         pacer.with_link(|link| {
             link.monitor.remember(capacity, Time::now());
             link.tick(Time::now());

@@ -3,11 +3,18 @@
 
 mod housekeeping;
 mod link_memory;
+mod metering;
+mod outages;
+mod pins;
 mod planner;
 mod purge;
 mod warm;
+mod warming;
 
 pub use housekeeping::Housekeeper;
+pub use outages::origin_reports;
+pub use pins::Pins;
 pub use planner::Planner;
 pub use purge::{PurgeScope, Purger};
-pub use warm::{WarmProgress, Warmer};
+pub use warm::{WarmOrder, WarmProgress};
+pub use warming::{Warming, WarmingReport};

@@ -9,7 +9,8 @@ use futures_util::TryStreamExt;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-use super::warm::{self, WarmError, WarmingGuard};
+use super::pins::WarmingGuard;
+use super::warm::{self, WarmError};
 use crate::cache::CacheRequest;
 use crate::config::PlanSettings;
 use crate::gateway::{Gateway, Services};

@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use http::StatusCode;
+use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
+use super::pins::{Pin, Pins, WarmingGuard};
 use crate::cache::{Cache, CacheAnswer, CacheRequest, ObjectHandle};
 use crate::gateway::{Gateway, RequestError, Services};
 use crate::ids::TitleId;
 use crate::media::packed::folder_as_stream;
 use crate::named::Named;
 use crate::notice::warn_once;
-use crate::policy::Purpose;
 use crate::source::{Error, Source};
 use crate::title::{ObjectRole, Placement};
 
@@ -39,22 +40,54 @@ pub enum WarmError {
     Live,
     #[error("the cache folder cannot be written: {0}")]
     Disk(#[from] std::io::Error),
+    #[error("the data quota is low, and what is left is for viewers")]
+    QuotaLow,
+    #[error("it does not fit in the {} that cache.pin_share has left; unpin another title, or raise that", HumanBytes(*.0))]
+    NoRoomToPin(u64),
 }
 
-/// Keeps a title from eviction, with the highest value that the policy knows.
-pub(super) struct WarmingGuard<'a>(&'a Cache, TitleId);
-
-impl<'a> WarmingGuard<'a> {
-    pub fn begin(cache: &'a Cache, title: TitleId) -> Self {
-        cache.eviction().begin(title, Purpose::Warming);
-        Self(cache, title)
+impl WarmError {
+    /// Whether a later attempt may succeed.
+    pub(super) fn is_transient(&self) -> bool {
+        match self {
+            Self::Source(error) | Self::Request(RequestError::Source(error)) => {
+                error.is_transient() || matches!(error, Error::Changed)
+            }
+            Self::Disk(_) | Self::QuotaLow => true,
+            _ => false,
+        }
     }
 }
 
-impl Drop for WarmingGuard<'_> {
-    fn drop(&mut self) {
-        self.0.eviction().end(self.1);
+/// What to warm.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct WarmOrder {
+    /// The host that selects its origin, if the operator has named one.
+    pub host: Option<String>,
+    pub target: String,
+    pub pin: bool,
+}
+
+impl WarmOrder {
+    pub fn url(&self) -> String {
+        match &self.host {
+            Some(host) => format!("http://{host}{}", self.target),
+            None => self.target.clone(),
+        }
     }
+}
+
+/// Fails if the quota is low and the object would take some of it.
+async fn check_quota(cache: &Cache, request: &CacheRequest) -> Result<(), WarmError> {
+    if !request.origin.pacer().quota.is_short() {
+        return Ok(());
+    }
+    // This loads the object, so that its gaps are known.
+    cache.cached_ranges(&request.key).await;
+    let is_cached = cache
+        .gaps(request.key.id)
+        .is_some_and(|gaps| gaps.is_empty());
+    is_cached.then_some(()).ok_or(WarmError::QuotaLow)
 }
 
 /// Opens an object that has to be cacheable.
@@ -62,6 +95,7 @@ pub(super) async fn open(
     cache: &Arc<Cache>,
     request: &Arc<CacheRequest>,
 ) -> Result<ObjectHandle, WarmError> {
+    check_quota(cache, request).await?;
     match cache.open(request).await? {
         CacheAnswer::Found(object) if object.status() == StatusCode::OK => Ok(object),
         CacheAnswer::Found(object) => Err(Error::Status(object.status()).into()),
@@ -80,27 +114,23 @@ enum PendingObject {
     Layer(TitleId, Arc<CacheRequest>),
 }
 
-#[derive(Clone)]
-pub struct Warmer {
-    gateway: Arc<Gateway>,
-    services: Arc<Services>,
+pub(super) struct Warmer {
+    pub gateway: Arc<Gateway>,
+    pub services: Arc<Services>,
+    pub pins: Pins,
 }
 
 impl Warmer {
-    pub fn new(gateway: Arc<Gateway>, services: Arc<Services>) -> Self {
-        Self { gateway, services }
-    }
-
-    /// Reads `target` through the cache, and for a manifest all that it names, and reports along
+    /// Reads the target through the cache, and for a manifest all that it names, and reports along
     /// the way.
     pub async fn warm(
         &self,
-        host: Option<&str>,
-        target: &str,
+        order: &WarmOrder,
         mut report: impl FnMut(WarmProgress),
     ) -> Result<WarmProgress, WarmError> {
         let Services { cache, catalog, .. } = &*self.services;
-        let mut pending = self.first_objects(host, target).await?;
+        let host = order.host.as_deref();
+        let mut pending = self.first_objects(host, &order.target).await?;
         let (mut guards, mut seen) = (HashMap::new(), HashSet::new());
         let (mut read, mut cached, mut objects) = (0, 0, 0);
         while let Some(next) = pending.pop_front() {
@@ -118,7 +148,7 @@ impl Warmer {
                 .entry(title)
                 .or_insert_with(|| WarmingGuard::begin(cache, title));
             let object = match open(cache, &request).await {
-                Err(error) if is_optional => {
+                Err(error) if is_optional && !error.is_transient() => {
                     warn_once(
                         request.key.path(),
                         format_args!("this is not warmed: {error}"),
@@ -131,8 +161,15 @@ impl Warmer {
             objects += 1;
             let so_far = object.length().map(|length| read + length);
             let total = so_far.map(|so_far| so_far + so_far / objects * pending.len() as u64);
+            let room = order
+                .pin
+                .then(|| self.pins.room_for(&Vec::from_iter(guards.keys().copied())));
             while let Some(chunk) = chunks.try_next().await? {
                 read += chunk.len() as u64;
+                if let Some(room) = room.filter(|room| so_far.unwrap_or(read) > *room) {
+                    return Err(WarmError::NoRoomToPin(room));
+                }
+                check_quota(cache, &request).await?;
                 report(WarmProgress {
                     read,
                     total,
@@ -146,6 +183,13 @@ impl Warmer {
             }
             cache.eviction().flush().await?;
             cached += object.stored_bytes();
+        }
+        if order.pin && cached >= read {
+            let (url, titles) = (order.url(), Vec::from_iter(guards.keys().copied()));
+            let room = self.pins.room_for(&titles);
+            if !self.pins.add(Pin { url, titles }) {
+                return Err(WarmError::NoRoomToPin(room));
+            }
         }
         Ok(WarmProgress {
             read,

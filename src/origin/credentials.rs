@@ -64,6 +64,14 @@ pub fn without_credentials(headers: &HeaderMap) -> HeaderMap {
         .collect()
 }
 
+/// The credentials themselves, in a fixed order.
+pub fn credential_lines(headers: &HeaderMap) -> Vec<(&str, &[u8])> {
+    let own = headers.iter().filter(|(name, _)| is_credential(name));
+    let mut lines = Vec::from_iter(own.map(|(name, value)| (name.as_str(), value.as_bytes())));
+    lines.sort_unstable();
+    lines
+}
+
 /// The same for all requests with this `target` and these credentials, in whatever order.
 pub fn credentials_digest(target: &str, headers: &HeaderMap) -> u64 {
     headers

@@ -7,20 +7,26 @@ use http::{HeaderMap, Method, StatusCode};
 use url::Url;
 
 use super::Pacer;
-use super::client::{self, OriginClient};
+use super::client::{OriginClient, Outgoing};
+use super::trust::Trust;
 use crate::config::Settings;
+use crate::link::quota::Spending;
 
 /// The body at `url`, if it has at most `limit` bytes. `None` for a 404.
 pub async fn download(url: &Url, limit: u64) -> Result<Option<Bytes>, Box<dyn std::error::Error>> {
     let settings = Settings::from_flags(&[])?;
     let client = OriginClient::new(
-        client::roots(None)?,
+        Trust::load(None)?,
         &settings.upstream,
         Arc::new(Pacer::new(&settings, Arc::default())),
     );
-    let mut reply = client
-        .send(&Method::GET, url.as_str(), HeaderMap::new(), None)
-        .await?;
+    let request = Outgoing {
+        method: &Method::GET,
+        url: url.to_string(),
+        headers: HeaderMap::new(),
+        spending: Spending::Content,
+    };
+    let mut reply = client.send(request, None).await?;
     let body = reply
         .body
         .collect(limit as usize)

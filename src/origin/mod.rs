@@ -1,18 +1,26 @@
 //! The upstream client: routing, pooling, fallbacks, redirects, signing, and pacing by the link.
 
+mod availability;
+mod charge;
 mod claim;
 mod client;
+mod connector;
 mod credentials;
+mod dns;
 mod download;
 mod gunzip;
 mod health;
 mod incoming;
 mod location;
+mod monitor;
 mod pacer;
+mod probe;
+mod quota;
 mod redirect;
 mod reply;
 mod route;
 mod s3;
+mod trust;
 mod tunnel;
 
 use std::sync::Arc;
@@ -21,20 +29,28 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use url::Url;
 
 use crate::config::{OriginSettings, UpstreamSettings};
+use crate::link::quota::Spending;
 use crate::source::Error;
 use crate::time::Time;
-use client::OriginClient;
+use client::{OriginClient, Outgoing};
 use health::Health;
+use probe::Prober;
+use s3::BucketKeys;
 
 pub use claim::{Claim, HEAD_SIZE, Priority};
 pub use client::Upload;
-pub use credentials::{credentials_digest, has_credentials};
+pub use credentials::{credential_lines, credentials_digest, has_credentials};
+pub use dns::Resolver;
 pub use download::download;
 pub use incoming::{ClientRequest, has_looped, offer_gzip, remove_connection_options};
+pub use monitor::{OriginMonitor, OriginReport};
 pub use pacer::Pacer;
+pub use probe::probe_if_due;
+pub use quota::{MOST_IN_FLIGHT, Quota};
 pub use redirect::{RedirectTerms, ResolvedRedirect};
 pub use reply::{Reply, ReplyBody};
-pub use route::{Origins, SharedOrigins};
+pub use route::{Origins, SetupError, SharedOrigins};
+pub use trust::Trust;
 pub use tunnel::{Tunnel, add_upgrade_headers};
 
 /// One of the servers that stand for an origin.
@@ -43,12 +59,34 @@ struct OriginAddress {
     health: Arc<Health>,
 }
 
+/// A request for a viewer's `target`, before it is addressed to a server.
+pub struct OriginRequest<'a> {
+    pub method: &'a Method,
+    pub target: &'a str,
+    pub headers: &'a HeaderMap,
+    pub spending: Spending,
+}
+
+impl OriginRequest<'_> {
+    fn to(&self, url: String) -> Outgoing<'_> {
+        Outgoing {
+            method: self.method,
+            url,
+            headers: self.headers.clone(),
+            spending: self.spending,
+        }
+    }
+}
+
 /// A configured origin.
 pub struct Origin {
     pub settings: OriginSettings,
     pub upstream: UpstreamSettings,
     /// Sets this origin's cache keys apart from those of any other.
     pub scope: String,
+    pub monitor: Arc<OriginMonitor>,
+    /// Set for a bucket. A reload replaces them for the transfers that are under way too.
+    keys: Option<Arc<BucketKeys>>,
     addresses: Vec<OriginAddress>,
     client: OriginClient,
     /// All origins. No redirect is followed into a part of a server that one of them guards.
@@ -59,7 +97,7 @@ impl Origin {
     fn new(
         settings: OriginSettings,
         upstream: UpstreamSettings,
-        client: OriginClient,
+        (client, monitor, keys): (OriginClient, Arc<OriginMonitor>, Option<BucketKeys>),
         neighbours: Arc<[OriginSettings]>,
     ) -> Self {
         let urls = [&settings.url]
@@ -84,35 +122,38 @@ impl Origin {
             settings,
             upstream,
             scope,
+            monitor,
+            keys: keys.map(Arc::new),
             addresses,
             client,
             neighbours,
         }
     }
 
-    /// Sends a request without a body to one address after another, until one gives a reply that
-    /// is not a gateway's error.
-    async fn send(
-        &self,
-        method: &Method,
-        target: &str,
-        headers: &HeaderMap,
-    ) -> Result<Reply, Error> {
-        let mut result = Err(Error::Timeout);
-        for address in self.addresses_by_health() {
-            result = self
-                .send_to(address, method, target, headers.clone(), None)
-                .await;
-            let untouched = matches!(result, Err(Error::Unreachable(_)));
-            if !is_failure(&result) || !(untouched || method.is_safe()) {
-                break;
-            }
-        }
-        result
-    }
-
     pub fn pacer(&self) -> &Pacer {
         &self.client.pacer
+    }
+
+    /// Whether content cannot be had from it: it is known to be down, or the quota is spent.
+    pub fn is_offline(&self) -> bool {
+        self.monitor.is_down() || self.pacer().quota.has_closed_link()
+    }
+
+    /// Sends a request without a body to one address after another, until one gives a reply that
+    /// is not a gateway's error.
+    async fn send(&self, request: &OriginRequest<'_>) -> Result<Reply, Error> {
+        let attempt = async {
+            let mut result = Err(Error::Timeout);
+            for address in self.addresses_by_health() {
+                result = self.send_to(address, request, None).await;
+                let untouched = matches!(result, Err(Error::Unreachable(_)));
+                if !is_failure(&result) || !(untouched || request.method.is_safe()) {
+                    break;
+                }
+            }
+            result
+        };
+        Prober(self).watch(attempt).await
     }
 
     /// Passes a request on as it came. A body can be sent only once, so it gets one attempt.
@@ -125,29 +166,25 @@ impl Origin {
         if incoming.is_websocket() {
             add_upgrade_headers(&mut headers);
         }
-        let mut reply = match upload {
-            None => {
-                // RFC 9110, section 8.6: these methods state their length even when it is zero.
-                if matches!(incoming.method, Method::POST | Method::PUT | Method::PATCH) {
-                    headers.insert(header::CONTENT_LENGTH, 0.into());
-                }
-                self.send(&incoming.method, &incoming.target, &headers)
-                    .await
-            }
-            Some(upload) => {
-                let length = incoming.headers.get(header::CONTENT_LENGTH).cloned();
-                headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
-                let address = self.addresses_by_health()[0];
-                self.send_to(
-                    address,
-                    &incoming.method,
-                    &incoming.target,
-                    headers,
-                    Some(upload),
-                )
-                .await
-            }
-        }?;
+        if upload.is_some() {
+            let length = incoming.headers.get(header::CONTENT_LENGTH).cloned();
+            headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
+        } else if matches!(incoming.method, Method::POST | Method::PUT | Method::PATCH) {
+            // RFC 9110, section 8.6: these methods state their length even when it is zero.
+            headers.insert(header::CONTENT_LENGTH, 0.into());
+        }
+        let request = OriginRequest {
+            method: &incoming.method,
+            target: &incoming.target,
+            headers: &headers,
+            spending: Spending::Content,
+        };
+        let mut reply = if upload.is_some() {
+            let attempt = self.send_to(self.addresses_by_health()[0], &request, upload);
+            Prober(self).watch(attempt).await?
+        } else {
+            self.send(&request).await?
+        };
         self.map_locations(&mut reply.headers);
         Ok(reply)
     }
@@ -155,31 +192,27 @@ impl Origin {
     async fn send_to(
         &self,
         address: &OriginAddress,
-        method: &Method,
-        target: &str,
-        mut headers: HeaderMap,
+        request: &OriginRequest<'_>,
         upload: Option<Upload>,
     ) -> Result<Reply, Error> {
-        if let Some(host) = &self.settings.host_header {
-            headers.extend(
-                HeaderValue::from_str(host)
-                    .ok()
-                    .map(|host| (header::HOST, host)),
-            );
-        }
-        let mut url = self.upstream_url(&address.url, target);
-        if self.settings.s3_region.is_some() {
-            url = s3::sign(&self.settings, method, &url, &mut headers)?;
-        }
-        let mut result = self.client.send(method, &url, headers, upload).await;
+        let mut outgoing = request.to(self.upstream_url(&address.url, request.target));
+        self.add_host(&mut outgoing.headers);
+        let mut result = match &self.keys {
+            Some(keys) => Box::pin(s3::send(self, keys, outgoing)).await,
+            None => self.client.send(outgoing, upload).await,
+        };
         if is_failure(&result) {
             address.health.note_failure();
         } else if let Ok(reply) = &mut result {
             reply.body.sender = Some(address.health.clone());
         }
-        match result {
-            Ok(reply) if self.settings.s3_region.is_some() => s3::screen(method, &url, reply).await,
-            result => result,
+        result
+    }
+
+    fn add_host(&self, headers: &mut HeaderMap) {
+        let host = self.settings.host_header.as_deref();
+        if let Some(Ok(host)) = host.map(HeaderValue::from_str) {
+            headers.insert(header::HOST, host);
         }
     }
 
@@ -194,14 +227,16 @@ impl Origin {
     /// there it passes on nothing but reads of objects.
     pub fn allows(&self, method: &Method, path: &str) -> bool {
         let reads = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
-        self.settings.s3_region.is_none()
-            || reads && s3::may_name_object(&self.settings, self.unprefixed(path))
+        self.settings.s3_region.is_none() || reads && s3::may_name_object(self.unprefixed(path))
     }
 }
 
 fn is_failure(result: &Result<Reply, Error>) -> bool {
     match result {
         Ok(reply) => matches!(reply.status.as_u16(), 502..=504),
-        Err(error) => !matches!(error, Error::Upload | Error::Bucket(..) | Error::Listing),
+        Err(error) => !matches!(
+            error,
+            Error::Upload | Error::Bucket(..) | Error::Listing | Error::QuotaSpent(_)
+        ),
     }
 }

@@ -1,14 +1,16 @@
 //! Runs the link's budget on the real clock.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use crate::config::Settings;
+use super::Quota;
+use crate::config::{LinkRate, LinkSettings, Settings};
 use crate::fatal::{exit_on_panic, spawn_vital};
 use crate::link::lease::{LeaseRequest, RENEWAL};
 use crate::link::{Link, LinkReport, Ticket, TransferDemand, ViewingId};
@@ -26,6 +28,9 @@ const UNREAD: u64 = 256 << 10;
 
 struct PacerState {
     link: Link,
+    /// The rate that the schedule gives, and the one in force, which a spent quota may lower.
+    scheduled: LinkRate,
+    rate: LinkRate,
     /// What viewings that are applying lack of a shared link, and since when none has had an answer.
     asked: Rate,
     asked_since: Time,
@@ -56,6 +61,9 @@ pub struct Pacer {
     state: OnceLock<Mutex<PacerState>>,
     /// When it got a rate, if that was not from the start.
     limited_since: OnceLock<Time>,
+    settings: ArcSwap<LinkSettings>,
+    is_off_peak: AtomicBool,
+    pub quota: Quota,
     backlog: Notify,
     last_id: AtomicU64,
     /// Notified when there may be more room on the link.
@@ -89,6 +97,9 @@ impl Pacer {
         let pacer = Self {
             state: OnceLock::new(),
             limited_since: OnceLock::new(),
+            settings: ArcSwap::from_pointee(settings.link.clone()),
+            is_off_peak: AtomicBool::new(false),
+            quota: Quota::new(settings),
             backlog: Notify::new(),
             last_id: AtomicU64::new(0),
             room: Notify::new(),
@@ -98,31 +109,71 @@ impl Pacer {
         pacer
     }
 
+    /// Tells whether the link has just come to need decisions.
     fn open_link(&self, settings: &Settings) -> bool {
-        let link = Link::new(settings.link.rate, &settings.admission, Time::now());
-        link.is_some_and(|link| {
-            self.state
-                .set(Mutex::new(PacerState {
-                    link,
-                    asked: Rate(0),
-                    asked_since: Time(0),
-                    waited_at: Time(0),
-                    received: self.metrics.origin_bytes.get(),
-                    waiters: HashMap::new(),
-                }))
-                .is_ok()
-        })
+        let link = &settings.link;
+        if link.rate == LinkRate::Unlimited && link.schedule.is_empty() && !settings.quota.is_set()
+        {
+            return false;
+        }
+        let rate = link.rate_at(link.local_time());
+        let state = PacerState {
+            link: Link::new(rate, &settings.admission, Time::now()),
+            scheduled: rate,
+            rate,
+            asked: Rate(0),
+            asked_since: Time(0),
+            waited_at: Time(0),
+            received: self.metrics.origin_bytes.get(),
+            waiters: HashMap::new(),
+        };
+        self.state.set(Mutex::new(state)).is_ok()
     }
 
-    pub fn set_rate(&self, settings: &Settings) {
+    pub fn reload(&self, settings: &Settings) {
         let now = Time::now();
         if self.open_link(settings) {
             self.limited_since.get_or_init(|| now);
         }
-        self.with_link(|link| link.set_rate(settings.link.rate, now));
+        self.settings.store(Arc::new(settings.link.clone()));
+        self.quota
+            .update(|account| account.settings = settings.quota.clone());
+        self.follow_calendar();
         self.backlog.notify_one();
     }
 
+    pub fn settings(&self) -> Arc<LinkSettings> {
+        self.settings.load_full()
+    }
+
+    pub fn is_off_peak(&self) -> bool {
+        self.is_off_peak.load(Relaxed)
+    }
+
+    /// Moves the schedule and the quota on to the local time. Called every second, and may block.
+    pub fn follow_calendar(&self) {
+        let settings = self.settings();
+        let now = settings.local_time();
+        self.is_off_peak.store(settings.is_off_peak(now), Relaxed);
+        self.quota.set_date(now.date());
+        self.with_state(|state| state.scheduled = settings.rate_at(now));
+        self.apply_limits();
+    }
+
+    /// Holds the link to the schedule and to what is left of the quota.
+    pub fn apply_limits(&self) {
+        let trickle = self.quota.trickle();
+        self.with_state(|state| {
+            state.link.is_saving_data = self.quota.is_short();
+            let rate = trickle.map_or(state.scheduled, |limit| state.scheduled.at_most(limit));
+            if std::mem::replace(&mut state.rate, rate) != rate {
+                state.link.set_rate(rate, Time::now());
+                self.backlog.notify_one();
+            }
+        });
+    }
+
+    /// Whether the link has a rate, a schedule or a quota, or has had one.
     pub fn is_limited(&self) -> bool {
         self.state.get().is_some()
     }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
-use super::{Origin, Reply, credentials_digest};
+use super::probe::Prober;
+use super::{Origin, OriginRequest, Reply, credentials_digest};
 use crate::config::Access;
 use crate::media::ContentKind;
 use crate::source::Error;
@@ -75,19 +76,21 @@ impl ResolvedRedirect {
 }
 
 impl Origin {
-    /// Sends a GET or HEAD for `target`.
+    /// Sends a GET or a HEAD.
     pub async fn read(
         &self,
-        method: &Method,
-        target: &str,
-        headers: &HeaderMap,
+        request: &OriginRequest<'_>,
         resolved: &ResolvedRedirect,
     ) -> Result<Reply, Error> {
+        let OriginRequest {
+            target, headers, ..
+        } = *request;
         let known = resolved.0.lock().clone();
         let is_own =
             |known: &Arc<Destination>| known.credentials == credentials_digest(target, headers);
         if let Some(known) = known.filter(is_own) {
-            match self.send_elsewhere(method, &known.url, headers).await {
+            Prober(self).check().await?;
+            match self.send_elsewhere(request, &known.url).await {
                 Ok(reply) if reply.status.is_success() => return Ok(known.restrict(reply)),
                 // A signed URL has expired, most likely.
                 Ok(reply) => reply.discard(),
@@ -95,8 +98,8 @@ impl Origin {
             }
             *resolved.0.lock() = None;
         }
-        let mut reply = self.send(method, target, headers).await?;
-        if let Some((end, followed)) = self.follow(method, target, headers, &reply).await? {
+        let mut reply = self.send(request).await?;
+        if let Some((end, followed)) = self.follow(request, &reply).await? {
             std::mem::replace(&mut reply, end.restrict(followed)).discard();
             // An error does not show whether it led to the file or to a login page.
             let is_file = reply.status.is_success() || reply.status == StatusCode::NOT_MODIFIED;
@@ -110,11 +113,12 @@ impl Origin {
     /// it leads to a host that is not listed, or to a document whose links depend on its URL.
     async fn follow(
         &self,
-        method: &Method,
-        target: &str,
-        headers: &HeaderMap,
+        request: &OriginRequest<'_>,
         first: &Reply,
     ) -> Result<Option<(Destination, Reply)>, Error> {
+        let OriginRequest {
+            target, headers, ..
+        } = *request;
         if !first.status.is_redirection() {
             return Ok(None);
         }
@@ -129,7 +133,7 @@ impl Origin {
             terms.lifetime = Some(Duration::ZERO);
         }
         for _ in 0..MAX_REDIRECTS {
-            let reply = self.send_elsewhere(method, &url, headers).await?;
+            let reply = self.send_elsewhere(request, &url).await?;
             if let Some(next) = self.next_hop(&url, &reply) {
                 url = next;
                 varies.extend(varies_of(&reply));
@@ -195,42 +199,32 @@ impl Origin {
             // Within a site, most redirects are meant for the browser to see.
             kinds.contains(&ContentKind::Media) || to.query().is_some()
         } else {
-            self.settings
-                .redirect_hosts
-                .iter()
-                .any(|pattern| is_listed(pattern, &to))
+            self.lists_for_redirects(&to)
         };
         let has_links = kinds.iter().any(|kind| kind.has_links());
         (allowed && !has_links && !self.is_off_limits(&to)).then_some(to)
     }
 
-    fn is_own(&self, url: &Url) -> bool {
+    pub(super) fn lists_for_redirects(&self, url: &Url) -> bool {
+        let mut patterns = self.settings.redirect_hosts.iter();
+        patterns.any(|pattern| is_listed(pattern, url))
+    }
+
+    pub(super) fn is_own(&self, url: &Url) -> bool {
         self.addresses
             .iter()
             .any(|address| address.url.origin() == url.origin())
     }
 
-    async fn send_elsewhere(
-        &self,
-        method: &Method,
-        url: &Url,
-        headers: &HeaderMap,
-    ) -> Result<Reply, Error> {
-        let mut headers = headers.clone();
-        if !self.is_own(url) {
-            headers.remove(header::AUTHORIZATION);
-            headers.remove(header::COOKIE);
-        } else if let Some(host) = self
-            .settings
-            .host_header
-            .as_deref()
-            .and_then(|host| host.parse().ok())
-        {
-            headers.insert(header::HOST, host);
+    async fn send_elsewhere(&self, request: &OriginRequest<'_>, url: &Url) -> Result<Reply, Error> {
+        let mut outgoing = request.to(url[..Position::AfterQuery].into());
+        if self.is_own(url) {
+            self.add_host(&mut outgoing.headers);
+        } else {
+            outgoing.headers.remove(header::AUTHORIZATION);
+            outgoing.headers.remove(header::COOKIE);
         }
-        self.client
-            .send(method, &url[..Position::AfterQuery], headers, None)
-            .await
+        self.client.send(outgoing, None).await
     }
 }
 

@@ -13,9 +13,11 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::client::root_cause;
+use super::charge::Charge;
+use super::connector::root_cause;
 use super::gunzip::Gunzip;
 use super::health::Health;
+use super::monitor::OriginMonitor;
 use super::{Claim, Pacer, RedirectTerms, incoming};
 use crate::link::TransferDemand;
 use crate::media::text::is_gzipped;
@@ -27,6 +29,9 @@ const DRAIN_LIMIT: u64 = 16 * 1024;
 
 /// Even a slow link brings some transfer something within this time.
 const LONGEST_LINK_WAIT: Duration = Duration::from_secs(1);
+
+/// Bytes that took this long to come were not lying in a buffer, and so show that the origin is up.
+const SIGN_OF_LIFE: Duration = Duration::from_millis(5);
 
 pub struct Reply {
     pub status: StatusCode,
@@ -95,6 +100,8 @@ impl Reply {
                 waited: Duration::ZERO,
                 silent_since: None,
                 sender: None,
+                monitor: None,
+                charge: None,
                 pacer,
                 read_timeout,
             },
@@ -178,6 +185,8 @@ pub struct ReplyBody {
     silent_since: Option<Instant>,
     /// The address that is to blame if it breaks off.
     pub(super) sender: Option<Arc<Health>>,
+    pub(super) monitor: Option<Arc<OriginMonitor>>,
+    pub(super) charge: Option<Charge>,
     pub(super) pacer: Arc<Pacer>,
     read_timeout: Duration,
 }
@@ -239,6 +248,11 @@ impl ReplyBody {
         };
         if let Some(since) = self.silent_since.take() {
             self.waited += since.elapsed();
+            if let (Some(Ok(_)), Some(monitor)) = (&frame, &self.monitor)
+                && since.elapsed() >= SIGN_OF_LIFE
+            {
+                monitor.note_bytes();
+            }
         }
         frame
             .transpose()
@@ -282,7 +296,21 @@ impl ReplyBody {
         demand: impl Fn() -> TransferDemand,
     ) -> Result<Option<Bytes>, Error> {
         while self.unpaced.is_empty() {
+            if let Some(charge) = &mut self.charge
+                && !self.incoming.is_end_stream()
+            {
+                let remaining = self.incoming.size_hint().exact();
+                charge.keep_ahead(self.offset, remaining).await?;
+            }
             let frame = self.next_frame(&demand).await;
+            if let Some(charge) = &mut self.charge {
+                match &frame {
+                    Ok(Some(frame)) => {
+                        charge.on_read(frame.data_ref().map_or(0, Bytes::len) as u64)
+                    }
+                    Ok(None) | Err(_) => charge.on_end(),
+                }
+            }
             if let (Err(_), Some(sender)) = (&frame, &self.sender) {
                 sender.note_failure();
             }

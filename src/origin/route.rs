@@ -2,15 +2,17 @@
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::client::{self, OriginClient};
-use super::{Origin, Pacer};
+use super::client::OriginClient;
+use super::s3::BucketKeys;
+use super::trust::{Alias, Trust};
+use super::{Origin, OriginMonitor, Pacer};
 use crate::config::{OriginSettings, Settings};
 
 /// Why the origins cannot be set up.
@@ -22,8 +24,23 @@ pub enum SetupError {
         "two [[origins]] tables have the same host and the prefix {0}, so one would never be used"
     )]
     Twice(String),
-    #[error("cannot use ca_file {}: {problem}", path.display())]
-    Roots { path: PathBuf, problem: String },
+    #[error("cannot use {setting} {}: {problem}", path.display())]
+    File {
+        setting: &'static str,
+        path: PathBuf,
+        problem: String,
+    },
+}
+
+impl SetupError {
+    fn in_file(setting: &'static str, path: Option<&Path>) -> impl FnOnce(String) -> Self {
+        let path = path.map(PathBuf::from).unwrap_or_default();
+        move |problem| Self::File {
+            setting,
+            path,
+            problem,
+        }
+    }
 }
 
 /// The configured origins, the most specific first.
@@ -33,7 +50,12 @@ pub struct Origins(Vec<Arc<Origin>>);
 pub type SharedOrigins = Arc<ArcSwap<Origins>>;
 
 impl Origins {
-    pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {
+    /// An origin with the URL of one of the `monitors` goes on with that one.
+    pub fn new(
+        settings: &Settings,
+        pacer: &Arc<Pacer>,
+        mut monitors: Vec<Arc<OriginMonitor>>,
+    ) -> Result<Self, SetupError> {
         let mut routes = HashSet::new();
         for origin in &settings.origins {
             let host = origin.host.as_deref().map(str::to_ascii_lowercase);
@@ -44,15 +66,20 @@ impl Origins {
         let mut origins = Vec::new();
         let neighbours: Arc<[_]> = settings.all_origins().into();
         for origin in settings.all_origins() {
-            let roots = client::roots(origin.ca_file.as_deref()).map_err(|problem| {
-                let path = origin.ca_file.clone().unwrap_or_default();
-                SetupError::Roots { path, problem }
-            })?;
-            let client = OriginClient::new(roots, &settings.upstream, pacer.clone());
+            let ca_file = origin.ca_file.as_deref();
+            let mut trust =
+                Trust::load(ca_file).map_err(SetupError::in_file("ca_file", ca_file))?;
+            trust.alias = Alias::of(&origin);
+            let client = OriginClient::new(trust, &settings.upstream, pacer.clone());
+            let key_file = origin.s3_credentials_file.as_deref();
+            let keys = origin.s3_region.as_ref().map(|_| BucketKeys::load(&origin));
+            let keys =
+                (keys.transpose()).map_err(SetupError::in_file("s3_credentials_file", key_file))?;
+            let monitor = monitor_for(&origin, &mut monitors);
             origins.push(Arc::new(Origin::new(
                 origin,
                 settings.upstream.clone(),
-                client,
+                (client, monitor, keys),
                 neighbours.clone(),
             )));
         }
@@ -69,6 +96,32 @@ impl Origins {
         }
     }
 
+    /// One for each URL.
+    pub fn monitors(&self) -> Vec<Arc<OriginMonitor>> {
+        let mut monitors = Vec::from_iter(self.iter().map(|origin| origin.monitor.clone()));
+        monitors.sort_by(|a, b| a.url.cmp(&b.url));
+        monitors.dedup_by(|a, b| a.url == b.url);
+        monitors
+    }
+
+    /// Has each bucket share its keys with the one that it replaces among the `earlier` origins, whose
+    /// transfers thereby get the new keys.
+    pub fn take_over_from(&mut self, earlier: &Self) {
+        for origin in self.0.iter_mut().filter_map(Arc::get_mut) {
+            let is_same = |other: &&Arc<Origin>| {
+                other.scope == origin.scope && other.settings.prefix == origin.settings.prefix
+            };
+            let old = earlier
+                .iter()
+                .find(is_same)
+                .and_then(|own| own.keys.clone());
+            if let (Some(old), Some(new)) = (old, &mut origin.keys) {
+                old.replace_by(new);
+                *new = old;
+            }
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Origin>> {
         self.0.iter()
     }
@@ -78,6 +131,20 @@ impl Origins {
         self.iter().find(|origin| {
             origin.serves_host(host) && after_prefix(path, &origin.settings.prefix).is_some()
         })
+    }
+}
+
+/// The one among `monitors` for `origin`, which is added if need be.
+fn monitor_for(
+    origin: &OriginSettings,
+    monitors: &mut Vec<Arc<OriginMonitor>>,
+) -> Arc<OriginMonitor> {
+    let url = origin.url.as_str().trim_end_matches('/');
+    match monitors.iter().find(|monitor| monitor.url == url) {
+        Some(known) => known.clone(),
+        None => monitors
+            .push_mut(Arc::new(OriginMonitor::new(url.into())))
+            .clone(),
     }
 }
 

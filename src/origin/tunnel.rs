@@ -10,6 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
 
 use super::{Claim, Pacer, Reply};
+use crate::link::quota::Spending;
 
 const BUFFER_SIZE: usize = 8 * 1024;
 
@@ -42,10 +43,17 @@ impl Tunnel {
         let origin = self.origin.await.map_err(io::Error::other)?;
         let (from_origin, to_origin) = split(TokioIo::new(origin));
         let (from_viewer, to_viewer) = split(TokioIo::new(viewer));
-        let up = pump(from_viewer, to_origin, |_, _| async { note_bytes(0) });
+        let up = pump(from_viewer, to_origin, |_, _| async {
+            note_bytes(0);
+            Ok(())
+        });
         let (pacer, claim, note_bytes) = (&*self.pacer, self.claim.as_slice(), &note_bytes);
         let down = pump(from_origin, to_viewer, |offset, count| async move {
             pacer.metrics.origin_bytes.inc_by(count as u64);
+            if pacer.quota.is_set() {
+                let charged = pacer.quota.charge(count as u64, Spending::Content).await;
+                charged.map_err(io::Error::other)?;
+            }
             let mut unpaid = count;
             while unpaid > 0 {
                 unpaid -= pacer
@@ -53,20 +61,21 @@ impl Tunnel {
                     .await;
             }
             note_bytes(count as u64);
+            Ok(())
         });
         tokio::try_join!(up, down).map(drop)
     }
 }
 
 /// Copies bytes and passes their end on. Each read waits for `before_write`, given its offset and length.
-async fn pump<F: Future<Output = ()>>(
+async fn pump<F: Future<Output = io::Result<()>>>(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     before_write: impl Fn(u64, usize) -> F,
 ) -> io::Result<()> {
     let (mut buffer, mut offset) = (vec![0; BUFFER_SIZE], 0);
     while let count @ 1.. = from.read(&mut buffer).await? {
-        before_write(offset, count).await;
+        before_write(offset, count).await?;
         to.write_all(&buffer[..count]).await?;
         to.flush().await?;
         offset += count as u64;

@@ -18,6 +18,8 @@ use super::request::{METHODS, Refusal, RtspCommand, RtspRequest, refuse, respons
 use super::title::OpenTitle;
 use super::{RtspServer, sdp};
 use crate::access_log;
+use crate::failures::Failure;
+use crate::gateway::Gateway;
 use crate::media::rtp::control;
 use crate::media::rtsp::{self, Message, MessageError, WireItem};
 use crate::units::Rate;
@@ -46,6 +48,20 @@ impl Peer {
 
     /// Answers `request`, and logs that.
     pub fn reply(&self, request: &Message, response: Message) {
+        self.send(request, response, None);
+    }
+
+    /// Counts a `refusal`, and returns the response and what [`Self::send`] is to log of it.
+    pub fn count(&self, gateway: &Gateway, mut refusal: Refusal) -> (Message, Option<Failure>) {
+        let failure = refusal.failure.take().map(|own| {
+            let (failure, target) = *own;
+            gateway.note_failure(self.client(), &target, &failure);
+            failure
+        });
+        (refusal.into(), failure)
+    }
+
+    pub fn send(&self, request: &Message, response: Message, failure: Option<&Failure>) {
         let ([method, url, _], status) = (&request.start, response.start[1].parse::<u16>().ok());
         let user_agent = request.header("User-Agent").unwrap_or_default();
         access_log::write(|line| {
@@ -57,6 +73,9 @@ impl Peer {
             }
             line.number("bytes", response.body.len() as u64);
             line.string("user_agent", user_agent);
+            if let Some(failure) = failure {
+                failure.write(line);
+            }
         });
         let response = request
             .header("CSeq")
@@ -189,7 +208,8 @@ impl RtspConnection {
                         .metrics
                         .rtsp_refusals
                         .inc_by((refusal.status == 453).into());
-                    self.peer.reply(&message, refusal.into());
+                    let (response, failure) = self.peer.count(&self.server.gateway, refusal);
+                    self.peer.send(&message, response, failure.as_ref());
                 }
             },
         }

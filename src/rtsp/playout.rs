@@ -283,7 +283,10 @@ impl Playout {
                 let response = self.answer(&request, &peer).await;
                 let is_torn_down = request.command == RtspCommand::Teardown && response.is_ok();
                 let goes_on = !is_torn_down && self.sender.rtp_streams.iter().any(Option::is_some);
-                let mut response = response.unwrap_or_else(Message::from);
+                let (mut response, failure) = match response {
+                    Ok(response) => (response, None),
+                    Err(refusal) => peer.count(&self.server.gateway, refusal),
+                };
                 if goes_on {
                     response = response.with(
                         "Session",
@@ -294,7 +297,7 @@ impl Playout {
                         ),
                     );
                 }
-                peer.reply(&message, response);
+                peer.send(&message, response, failure.as_ref());
                 let _connection_is_gone = done.send(());
                 goes_on
             }

@@ -6,6 +6,7 @@ use http::HeaderMap;
 
 use super::credentials::{Challenges, end_to_end_headers};
 use super::location::Location;
+use crate::failures::Failure;
 use crate::gateway::RequestError;
 use crate::media::rtsp::{Message, NATIVE, REPAIR, pair, parameter};
 use crate::notice::warn_once;
@@ -68,6 +69,8 @@ pub struct Refusal {
     why: String,
     /// The `WWW-Authenticate` lines of a 401.
     challenges: Vec<String>,
+    /// What kept a title from its viewer, and that title's target. `None` for a fault in the protocol.
+    pub failure: Option<Box<(Failure, String)>>,
 }
 
 impl Refusal {
@@ -76,6 +79,7 @@ impl Refusal {
             status,
             why: why.into(),
             challenges: Vec::new(),
+            failure: None,
         }
     }
 
@@ -86,6 +90,9 @@ impl Refusal {
             _ => error.status().as_u16(),
         };
         let mut refusal = Self::new(status, error.to_string());
+        refusal.failure = error
+            .failure()
+            .map(|failure| Box::new((failure, location.target.clone())));
         if let RequestError::Source(source::Error::Unauthorized(headers)) = error {
             let challenges = Challenges::of(headers);
             if challenges.needs_digest {
@@ -130,6 +137,7 @@ impl From<Refusal> for Message {
             status,
             why,
             challenges,
+            ..
         }: Refusal,
     ) -> Self {
         let response = match status {

@@ -3,10 +3,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::snapshot::PlayheadSnapshot;
 use crate::cache::{BufferPin, ObjectHandle};
 use crate::ids::ObjectId;
 use crate::media::Medium;
+use crate::time::Time;
 use crate::title::LONGEST_PART;
+use crate::units::Rate;
 
 /// The place of a response's content in its track.
 pub struct ContentPlace {
@@ -58,6 +61,10 @@ pub struct Delivery {
     stopped_at: Option<(ObjectId, u64)>,
     /// Keep the blocks of the latest read's objects in memory between requests.
     pins: Vec<BufferPin>,
+    /// What the latest bytes were: their medium, and their bitrate and position if their place told.
+    latest: Option<(Medium, Option<(Rate, Duration)>)>,
+    /// When the viewer last started or jumped, and how many bytes they had had by then.
+    jump: (Time, u64),
 }
 
 impl Delivery {
@@ -72,6 +79,31 @@ impl Delivery {
 
     pub fn furthest(&self) -> f64 {
         self.furthest
+    }
+
+    /// Whether it has had only what no player plays, such as a script.
+    pub fn is_not_media(&self) -> bool {
+        matches!(self.latest, Some((Medium::Other, _)))
+    }
+
+    /// Where a viewer without a playhead has got to, and about how much of that is still unplayed.
+    pub fn progress(&self, now: Time) -> Option<(PlayheadSnapshot, Duration)> {
+        let ((medium, known), (_, offset)) = (self.latest?, self.stopped_at?);
+        let (rate, position) = known.or_else(|| {
+            let rate = self.pins.first()?.bitrate()?;
+            Some((rate, rate.time_for(offset)))
+        })?;
+        let (jumped_at, bytes_before) = self.jump;
+        let buffer = jumped_at + rate.time_for(self.bytes - bytes_before) - now;
+        let rate = Some(rate);
+        Some((
+            PlayheadSnapshot {
+                medium,
+                rate,
+                position,
+            },
+            buffer,
+        ))
     }
 
     /// A read from `offset` begins, which draws on `objects`. Tells whether it is sequential.
@@ -103,12 +135,21 @@ impl Delivery {
         bytes: &Range<u64>,
         length: Option<u64>,
     ) -> (Duration, bool) {
+        if self.bytes == 0 || !place.is_part && self.stopped_at != Some((place.object, bytes.start))
+        {
+            self.jump = (Time::roughly_now(), self.bytes);
+        }
         self.bytes += bytes.end - bytes.start;
         self.stopped_at = Some((place.object, bytes.end));
         let share = length.map_or(0.0, |length| {
             bytes.end as f64 / length.max(bytes.end).max(1) as f64
         });
         let position = place.time.start + place.duration().mul_f64(share);
+        let timed = length.filter(|_| !place.time.is_empty());
+        self.latest = Some((
+            place.medium,
+            timed.map(|length| (Rate::of(length, place.duration()), position)),
+        ));
         if place.is_playing {
             let reached = if place.track_duration.is_zero() {
                 share

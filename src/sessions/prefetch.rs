@@ -42,7 +42,7 @@ const AT_ONCE: usize = 4;
 /// Parts stay in memory this far behind the viewer, for others who share the reservation.
 const KEEP_BEHIND: Duration = Duration::from_secs(6);
 
-/// Of a title that the origin checks each viewer of, so many cached parts are checked ahead.
+/// Of a title that is stale, or that the origin checks each viewer of, so many cached parts are checked ahead.
 const CHECKED_AHEAD: usize = 2;
 
 /// A part that is being fetched or kept in memory, until this is dropped.
@@ -197,7 +197,10 @@ impl Prefetcher {
             return is_requested;
         }
         let is_checked = request.origin.settings.effective_access() == Access::Origin
-            || request.session.get().is_some_and(|own| own.is_guarded());
+            || request
+                .session
+                .get()
+                .is_some_and(|own| own.is_guarded() || own.has_met_stale());
         let requester = LazyCell::new(|| self.manifests.requester(request));
         for (index, part) in wanted.clone().zip(&first.list.parts()[wanted]) {
             let is_cached = is_cached(cache, part);

@@ -186,6 +186,13 @@ impl Sessions {
         viewings
     }
 
+    /// The viewings of audio and video that have not timed out.
+    pub fn of_media(&self) -> Vec<Arc<Viewing>> {
+        let mut viewings = self.expire();
+        viewings.retain(|viewing| viewing.is_of_media());
+        viewings
+    }
+
     /// Ends the viewings that have timed out, and returns the others.
     pub fn expire(&self) -> Vec<Arc<Viewing>> {
         let cutoff = Time::now() - self.idle_timeout;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -96,6 +96,8 @@ pub struct Viewing {
     title: TitleId,
     client: IpAddr,
     began: Time,
+    /// That of its first request.
+    pub user_agent: OnceLock<Box<str>>,
     /// Held by the one request that applies for admission.
     applying: tokio::sync::Mutex<()>,
     state: Mutex<ViewingState>,
@@ -129,6 +131,7 @@ impl Viewing {
             title,
             client,
             began,
+            user_agent: OnceLock::new(),
             applying: tokio::sync::Mutex::default(),
             state: Mutex::new(state),
             prefetcher: Prefetcher::new(id, context.clone()),
@@ -173,7 +176,20 @@ impl Viewing {
         let (name, bytes) = (state.name.clone()?, state.delivery.bytes());
         let mut snapshot = ViewingSnapshot::new(name, bytes, &state.driver);
         snapshot.is_lowered |= state.hidden.iter().any(|own| !own.renditions.is_empty());
+        if snapshot.playheads.is_empty()
+            && let Some((playhead, buffer)) = state.delivery.progress(Time::now())
+        {
+            (snapshot.playheads, snapshot.buffer) = (vec![playhead], Some(buffer));
+        }
         Some(snapshot)
+    }
+
+    /// Whether it is of audio or video, and not of a page's scripts, styles or images.
+    pub fn is_of_media(&self) -> bool {
+        let state = self.state.lock();
+        !state.offered.is_empty()
+            || !state.delivery.is_not_media()
+            || state.driver.playheads().latest_of_any().is_some()
     }
 
     /// What to tell the player of the link.
@@ -418,7 +434,7 @@ impl Viewing {
         self.applying.lock().await
     }
 
-    pub(super) fn title(&self) -> TitleId {
+    pub fn title(&self) -> TitleId {
         self.title
     }
 

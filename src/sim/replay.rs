@@ -12,6 +12,7 @@ use super::Reservations;
 use super::caches::{Cost, SimCache, TrackKey, span};
 use super::rungs::{self, SimRung, SimView};
 use super::workload::{SimRequest, Workload};
+use crate::config::LinkRate;
 use crate::config::{Settings, WhenFull};
 use crate::link::{Link, ViewingId};
 use crate::media::Medium;
@@ -113,7 +114,8 @@ impl<'a> Replay<'a> {
         reservations: Reservations,
     ) -> Self {
         let (viewings, by_viewer, endings, waiting, tallies) = Default::default();
-        let link = Link::new(settings.link.rate, &settings.admission, Time(0));
+        let link = (settings.link.rate != LinkRate::Unlimited)
+            .then(|| Link::new(settings.link.rate, &settings.admission, Time(0)));
         Self {
             workload,
             settings,

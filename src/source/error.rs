@@ -1,8 +1,12 @@
 //! Why content could not be read.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+use jiff::civil::Date;
+
+use crate::failures::{Cause, Failure};
 
 /// A failure to read content. Cheap to clone, since everyone who shares a fill gets it.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -11,6 +15,12 @@ pub enum Error {
     Unreachable(Arc<str>),
     #[error("the origin did not answer in time")]
     Timeout,
+    /// The origin was not even asked. With how long it has been down, and what showed that.
+    #[error("the origin has been down for {}, so only what is cached plays ({})", humantime::format_duration(*.0), .1)]
+    Down(Duration, Arc<Error>),
+    /// With the day on which it starts anew.
+    #[error("the data quota is spent until {0}, so only what is cached plays")]
+    QuotaSpent(Date),
     #[error("the transfer from the origin broke: {0}")]
     Broken(Arc<str>),
     #[error("the origin sent an unusable reply: {0}")]
@@ -53,7 +63,7 @@ impl Error {
         match self {
             Self::Unreachable(_) | Self::Timeout | Self::Broken(_) | Self::BadReply(_) => true,
             Self::Status(status) => is_overload(*status),
-            Self::Exhausted => true,
+            Self::Down(..) | Self::QuotaSpent(_) | Self::Exhausted => true,
             Self::Changed
             | Self::Unauthorized(_)
             | Self::Bucket(..)
@@ -62,11 +72,35 @@ impl Error {
         }
     }
 
+    /// `None` for an answer like any other, such as a 404.
+    pub fn failure(&self) -> Option<Failure> {
+        let cause = match self {
+            Self::Unreachable(_) | Self::Timeout | Self::Down(..) => Cause::OriginDown,
+            Self::QuotaSpent(_) => Cause::QuotaSpent,
+            Self::Exhausted => Cause::Overloaded,
+            Self::Listing => Cause::Denied,
+            Self::Upload => Cause::BadRequest,
+            Self::Unauthorized(_)
+            | Self::Status(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) => Cause::OriginDenied,
+            Self::Status(status) if !is_overload(*status) => return None,
+            Self::Status(_)
+            | Self::Bucket(..)
+            | Self::Broken(_)
+            | Self::BadReply(_)
+            | Self::Changed => Cause::OriginError,
+        };
+        Some(Failure {
+            cause,
+            message: self.to_string(),
+        })
+    }
+
     /// The status that reports this error to a viewer.
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Timeout => StatusCode::GATEWAY_TIMEOUT,
-            Self::Exhausted => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Down(_, cause) => cause.status(),
+            Self::Exhausted | Self::QuotaSpent(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Upload => StatusCode::REQUEST_TIMEOUT,
             Self::Bucket(status, _) => *status,
             Self::Unauthorized(_) => StatusCode::UNAUTHORIZED,

@@ -57,6 +57,7 @@ named! {
         OriginError = "origin-error",
         Refused = "refused",
         LinkFull = "link-full",
+        QuotaSpent = "quota-spent",
     }
 }
 

@@ -2,8 +2,10 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::UNIX_EPOCH;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
@@ -206,6 +208,22 @@ impl Folder {
         let disk = rustix::fs::statvfs(&self.root)?;
         let bytes = (disk.f_blocks > 0).then_some(disk.f_bavail.saturating_mul(disk.f_frsize));
         Ok((bytes, (disk.f_files > 0).then_some(disk.f_favail)))
+    }
+
+    /// Its inode and time of creation. Device numbers may change with each boot.
+    pub fn place(&self) -> String {
+        let Ok(metadata) = self.handle.metadata() else {
+            return String::new();
+        };
+        let created = metadata
+            .created()
+            .ok()
+            .and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        format!(
+            "{} {}",
+            metadata.ino(),
+            created.unwrap_or_default().as_nanos()
+        )
     }
 
     pub fn note(&self, name: &str) -> PathBuf {

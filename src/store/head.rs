@@ -87,6 +87,12 @@ pub enum StateFile {
     Link,
     Usage,
     Segments,
+    Quota,
+    Origins,
+    Node,
+    History,
+    Warming,
+    Admitted,
 }
 
 impl StateFile {
@@ -99,6 +105,12 @@ impl StateFile {
             Self::Link => ("link", b"STRATALI"),
             Self::Usage => ("usage", b"STRATAUS"),
             Self::Segments => ("segments", b"STRATASS"),
+            Self::Quota => ("quota", b"STRATAQU"),
+            Self::Origins => ("origins", b"STRATAOR"),
+            Self::Node => ("node", b"STRATANO"),
+            Self::History => ("history", b"STRATAHI"),
+            Self::Warming => ("warming", b"STRATAWA"),
+            Self::Admitted => ("admitted", b"STRATAAD"),
         }
     }
 

@@ -129,6 +129,11 @@ impl Store {
         ))
     }
 
+    /// Tells where the folder is: copying it changes this, and renaming it does not. Blocks.
+    pub fn place(&self) -> String {
+        self.disk.folder.place()
+    }
+
     pub fn losses(&self) -> &LossCounters {
         &self.disk.losses
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{TitleId, TrackId};
 use crate::media::Medium;
+use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
@@ -36,6 +37,9 @@ pub trait Placer: Send + Sync {
     fn is_short_part(&self) -> bool {
         false
     }
+
+    /// A version that was last `confirmed` then has been replaced by one that was asked for `now`.
+    fn note_replaced(&self, _confirmed: Time, _now: Time) {}
 }
 
 impl Placer for Placement {

@@ -327,6 +327,13 @@ impl PartRef {
 }
 
 impl Placer for PartRef {
+    /// A part that has been replaced is seldom the only one.
+    fn note_replaced(&self, confirmed: Time, now: Time) {
+        if !self.list.is_live() && confirmed >= self.track.changed_at() {
+            self.track.note_change(now);
+        }
+    }
+
     fn is_short_part(&self) -> bool {
         let is_one_of_many = self.list.parts().len() > 1 || self.list.is_live();
         is_one_of_many && self.part().duration() <= LONGEST_PART

@@ -112,7 +112,7 @@ impl Application {
 
     /// Decides on it, and reserves a rung if it is admitted.
     pub fn decide(&self, link: &mut Link, now: Time) -> Verdict {
-        let fits = match link.assess(&self.request, self.may_lower) {
+        let mut fits = match link.assess(&self.request, self.may_lower) {
             Admission::Admitted(fits) => fits,
             Admission::TooLarge => return Verdict::Download,
             Admission::Refused(shortage) => return Verdict::Refused(shortage),
@@ -121,8 +121,13 @@ impl Application {
             Ok(floor) => floor,
             Err(verdict) => return verdict,
         };
-        let shown = self.shown(&fits, floor, link);
         let offers = &self.request.offers;
+        if link.is_saving_data {
+            for (fits, offer) in fits.iter_mut().zip(offers) {
+                *fits &= offer.rate() <= offers[floor].rate();
+            }
+        }
+        let shown = self.shown(&fits, floor, link);
         let mut playable = (0..fits.len())
             .filter(|rung| fits[*rung] && shown[*rung] && link.could_carry(offers[*rung].rate()));
         let reserved = match self.choice {
@@ -170,7 +175,7 @@ impl Application {
             if rung < floor {
                 fits[rung] && !(starts_at_floor && rate > offers[floor].rate())
             } else {
-                fits[rung] || self.is_steerable && link.could_carry(rate)
+                fits[rung] || self.is_steerable && !link.is_saving_data && link.could_carry(rate)
             }
         };
         let mut shown: Vec<bool> = (0..fits.len()).map(is_shown).collect();

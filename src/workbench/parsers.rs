@@ -72,7 +72,7 @@ fn headers(input: &[u8]) {
     let lifetimes = Lifetimes {
         media: hour,
         error: hour,
-        stale_if_error: hour,
+        stale_if_error: Some(hour),
     };
     let directives = Directives::of(&headers);
     for status in [
@@ -89,7 +89,7 @@ fn headers(input: &[u8]) {
         );
         black_box((
             freshness.standing(&directives, NOW + hour),
-            freshness.covers_error(&directives, lifetimes, NOW + hour),
+            freshness.covers_error(&directives, lifetimes, Duration::MAX, NOW + hour),
             freshness.ttl(NOW),
         ));
         black_box(rules::storable(&headers, status, &headers, false).is_ok());

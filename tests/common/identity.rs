@@ -10,13 +10,26 @@ pub struct Identity(TempDir);
 impl Identity {
     /// `name` is a subject alternative name, such as `IP:127.0.0.1`.
     pub fn of(name: &str) -> Self {
+        let name = format!("subjectAltName={name}");
+        let no_ca = "basicConstraints=critical,CA:FALSE";
+        Self::made_with(&[
+            "-subj",
+            "/CN=strata test",
+            "-addext",
+            no_ca,
+            "-addext",
+            &name,
+        ])
+    }
+
+    /// `options` are those of `openssl req -x509`.
+    pub fn made_with(options: &[&str]) -> Self {
         let identity = Self(TempDir::new().unwrap());
         Process::output_of(
             command("openssl")
-                .args(["req", "-x509", "-nodes", "-subj", "/CN=strata test"])
+                .args(["req", "-x509", "-nodes"])
                 .args(["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"])
-                .args(["-addext", "basicConstraints=critical,CA:FALSE"])
-                .args(["-addext", &format!("subjectAltName={name}")])
+                .args(options)
                 .args(["-out", &identity.certificate(), "-keyout", &identity.key()]),
         );
         identity

@@ -107,7 +107,7 @@ fn prometheus_accepts_the_alerts_and_the_dashboards_queries_and_every_metric_in_
             "config",
             "monitoring/prometheus.yml",
         ])),
-        "9 rules found",
+        "13 rules found",
     );
     Process::output_of(in_deploy("promtool").args([
         "check",
@@ -130,6 +130,21 @@ fn prometheus_accepts_the_alerts_and_the_dashboards_queries_and_every_metric_in_
             "there is no {name}"
         );
     }
+}
+
+#[test]
+fn every_alert_fires_when_it_should_and_not_before() {
+    let tests = format!("{DEPLOY}/../tests/alerts.yml");
+    let [alerts, cases] = [&format!("{DEPLOY}/monitoring/alerts.yml"), &tests]
+        .map(|path| fs::read_to_string(path).unwrap());
+    for rest in alerts.split("- alert: ").skip(1) {
+        assert_contains(
+            &cases,
+            &format!("- alertname: {}\n", rest.lines().next().unwrap()),
+        );
+    }
+
+    Process::output_of(command("promtool").args(["test", "rules", &tests]));
 }
 
 #[test]

@@ -8,11 +8,10 @@ use std::time::Instant;
 use bytes::Bytes;
 use rustix::process::Signal;
 use serde_json::json;
-use tempfile::TempDir;
 
 use crate::support::{
-    Call, KIB, MIB, Origin, Process, Proxy, ReservedPort, assert_contains, command, wait_for,
-    wait_until,
+    Call, KIB, MIB, Origin, Process, Proxy, Redis, ReservedPort, assert_contains, command,
+    wait_for, wait_until,
 };
 
 const LINK: usize = 30_000_000;
@@ -20,42 +19,20 @@ const LINK: usize = 30_000_000;
 struct Fleet {
     nodes: Vec<Proxy>,
     front: ReservedPort,
-    redis: Option<Process>,
-    redis_port: ReservedPort,
-    folder: TempDir,
+    redis: Redis,
     _haproxy: Process,
-}
-
-fn start_redis(port: &ReservedPort, folder: &TempDir) -> Process {
-    Process::spawn(
-        command("redis-server")
-            .args([
-                "--bind",
-                "127.0.0.1",
-                "--save",
-                "",
-                "--port",
-                &port.address().port().to_string(),
-            ])
-            .current_dir(folder.path()),
-    )
 }
 
 impl Fleet {
     fn before(origin: &Origin) -> Self {
-        let (front, redis_port, folder) = (
-            ReservedPort::take(),
-            ReservedPort::take(),
-            TempDir::new().unwrap(),
-        );
-        let redis = Some(start_redis(&redis_port, &folder));
+        let (front, redis) = (ReservedPort::take(), Redis::start(&[]));
         let node = |number| {
             let setup = Proxy::before(&origin.url())
                 .set("name", format!("node{number}"))
                 .set("link.rate", LINK)
                 .set("trusted_proxies", json!(["127.0.0.1"]));
             setup
-                .set("fleet.redis", format!("redis://{}", redis_port.address()))
+                .set("fleet.redis", redis.url())
                 .set("fleet.nodes", 3)
                 .start()
         };
@@ -86,8 +63,6 @@ impl Fleet {
             nodes,
             front,
             redis,
-            redis_port,
-            folder,
             _haproxy: haproxy,
         }
     }
@@ -171,7 +146,7 @@ fn three_nodes_fetch_each_title_once_keep_to_one_link_and_outlive_a_node_and_red
 
     for (name, victim, survivor) in [
         ("b", &fleet.nodes[0].process, 0),
-        ("c", fleet.redis.as_ref().unwrap(), 1),
+        ("c", fleet.redis.process.as_ref().unwrap(), 1),
     ] {
         let fetched = || fleet.nodes[survivor].metric("strata_origin_bytes_total");
         let before = fetched();
@@ -263,9 +238,9 @@ fn a_purge_reaches_every_node_even_if_that_or_redis_is_away() {
         .iter()
         .for_each(|node| node.wait_for_metric("strata_cache_titles", 1));
 
-    fleet.redis = None;
+    fleet.redis.process = None;
     assert_contains(&purge(&fleet.nodes[1], "/b.mkv"), r#""fleet_told":false"#);
-    fleet.redis = Some(start_redis(&fleet.redis_port, &fleet.folder));
+    fleet.redis.start_again();
     fleet
         .nodes
         .iter()

@@ -10,9 +10,10 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
     TcpStream TcpListener UdpSocket tokio fastrand tracing";
 
 /// The modules of level 0 that have such things in them.
-const IMPURE_VOCABULARY: [&str; 7] = [
+const IMPURE_VOCABULARY: [&str; 8] = [
     "accept",
     "access_log",
+    "failures",
     "fatal",
     "id_map",
     "limiter",

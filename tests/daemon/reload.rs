@@ -7,26 +7,12 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use rustix::process::Signal;
-use serde_json::Value;
 
 use crate::support::films::on_link;
 use crate::support::tools::curl;
 use crate::support::{
     Call, Identity, KIB, MIB, Origin, Process, Proxy, TIMEOUT, assert_contains, command, wait_until,
 };
-
-/// Changes proxy.toml, and waits for the daemon's word on it.
-fn reload<const N: usize>(mut proxy: Proxy, changes: [(&'static str, Value); N]) -> Proxy {
-    proxy.setup = changes
-        .into_iter()
-        .fold(proxy.setup, |setup, (key, value)| setup.set(key, value));
-    proxy.setup.command();
-    let answers = || proxy.process.stderr().matches(" settings ").count();
-    let before = answers();
-    proxy.process.signal(Signal::HUP);
-    wait_until("it has reloaded", || answers() > before);
-    proxy
-}
 
 #[test]
 fn a_new_origin_and_new_limits_apply_while_a_download_goes_on() {
@@ -40,15 +26,12 @@ fn a_new_origin_and_new_limits_apply_while_a_download_goes_on() {
     let mut download = proxy.get("/v.mp4").open();
     download.read(KIB);
 
-    let proxy = reload(
-        proxy,
-        [
-            ("origin", new.url().into()),
-            ("limits.url_length", 20.into()),
-            ("link.rate", "1G".into()),
-            ("policy", "lru".into()),
-        ],
-    );
+    let proxy = proxy.reload([
+        ("origin", new.url().into()),
+        ("limits.url_length", 20.into()),
+        ("link.rate", "1G".into()),
+        ("policy", "lru".into()),
+    ]);
 
     gate.open();
     download.finish().assert_whole(&film);
@@ -68,19 +51,18 @@ fn a_bad_file_is_reported_and_changes_nothing() {
         Proxy::before(&origin.url()).start(),
     );
 
-    let proxy = reload(
-        proxy,
-        [
-            ("origin", other.url().into()),
-            ("cache.size", "plenty".into()),
-        ],
-    );
+    let proxy = proxy.reload([
+        ("origin", other.url().into()),
+        ("cache.size", "plenty".into()),
+    ]);
 
     assert_contains(&proxy.process.stderr(), "the old settings stay: proxy.toml");
     proxy.watch("/v.mp4", &film);
     assert_eq!(proxy.metric("strata_reload_failed"), 1);
     assert_eq!(
-        reload(proxy, [("cache.size", "1GiB".into())]).metric("strata_reload_failed"),
+        proxy
+            .reload([("cache.size", "1GiB".into())])
+            .metric("strata_reload_failed"),
         0
     );
 }
@@ -97,17 +79,18 @@ fn the_link_can_narrow_widen_and_go_and_nobody_who_plays_is_dropped() {
         .into_iter()
         .for_each(|(name, film)| _ = proxy.viewer(name, film).start(6000));
 
-    let proxy = reload(proxy, [("link.rate", "10M".into())]);
+    let proxy = proxy.reload([("link.rate", "10M".into())]);
     playing
         .into_iter()
         .for_each(|(name, film)| assert_eq!(proxy.viewer(name, film).switch(6000, 1).status, 200));
     proxy.viewer("cy", "c").arrive().assert_refused();
 
-    let proxy = reload(proxy, [("link.rate", "20M".into())]);
+    let proxy = proxy.reload([("link.rate", "20M".into())]);
     proxy.viewer("cy", "c").start(6000);
     proxy.viewer("di", "d").arrive().assert_refused();
 
-    reload(proxy, [("link.rate", "unlimited".into())])
+    proxy
+        .reload([("link.rate", "unlimited".into())])
         .viewer("di", "d")
         .start(6000);
 }
@@ -133,12 +116,12 @@ fn the_cache_shrinks_and_grows_under_every_policy() {
             .start();
         watch_all(&proxy);
 
-        let proxy = reload(proxy, [("cache.size", "4MiB".into())]);
+        let proxy = proxy.reload([("cache.size", "4MiB".into())]);
         wait_until("the cache has shrunk", || {
             proxy.metric("strata_cache_bytes") > 0 && proxy.setup.disk_use() <= 4 * MIB
         });
 
-        let proxy = reload(proxy, [("cache.size", "20MiB".into())]);
+        let proxy = proxy.reload([("cache.size", "20MiB".into())]);
         assert!(watch_all(&proxy) >= 4 * MIB, "{policy}");
         assert_eq!(watch_all(&proxy), 0, "{policy}");
     }
@@ -162,10 +145,10 @@ fn a_new_certificate_is_used_for_new_connections() {
     );
 
     fs::copy(new.certificate(), old.certificate()).unwrap();
-    let proxy = reload(proxy, []);
+    let proxy = proxy.reload([]);
     assert_contains(&proxy.process.stderr(), "tls.key does not fit");
     fs::copy(new.key(), old.key()).unwrap();
-    let _proxy = reload(proxy, []);
+    let _proxy = proxy.reload([]);
 
     assert_eq!(curl(&url, &["--cacert", &new.certificate()]), film);
 }

@@ -1,8 +1,13 @@
 //! A private bucket on moto, an S3 server that checks signatures with Amazon's own library.
 
+use std::fs;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use crate::support::tools::installed;
 use crate::support::{
@@ -209,5 +214,109 @@ fn a_bare_endpoint_never_gives_a_listing_whatever_its_name() {
         assert!(origin.times_asked("/films") > 0);
         proxy.watch("/films/v.mp4", &film);
         proxy.watch("/top.mp4", &top);
+    }
+}
+
+#[test]
+fn keys_at_the_top_of_a_bucket_are_served_whatever_its_host_is_called() {
+    let origin = Origin::start();
+    let film = origin.put("/top.mp4", KIB);
+    for host in [
+        "films.storage.googleapis.com",
+        "films.ams3.digitaloceanspaces.com",
+        "films.minio.lan",
+        "films.s3.amazonaws.com",
+    ] {
+        let mut bucket = bucket_at(&origin);
+        bucket[0]["url"] = origin.url().into();
+        bucket[0]["host_header"] = host.into();
+        Proxy::before_all(bucket).start().watch("/top.mp4", &film);
+    }
+}
+
+#[test]
+fn slow_down_is_retried_and_is_no_outage() {
+    let (origin, asked) = (Origin::start(), AtomicUsize::new(0));
+    let film = origin.put("/films/v.mp4", MIB);
+    origin.script(move |exchange| {
+        if asked.fetch_add(1, Relaxed) < 2 {
+            exchange.reply = Reply::new(503, "<Error><Code>SlowDown</Code></Error>");
+        }
+        exchange.send()
+    });
+    let proxy = Proxy::before_all(bucket_at(&origin)).start();
+
+    proxy.watch("/v.mp4", &film);
+
+    assert_eq!(proxy.metric("strata_origin_retries_total"), 2);
+    assert!(!proxy.process.stderr().contains("is down"));
+}
+
+#[test]
+fn a_redirect_is_signed_anew_for_a_listed_endpoint_and_for_no_other() {
+    let (moto, front, film) = (Moto::start(), Origin::start(), content("film", 5 * MIB));
+    moto.call("s3", "PUT", "/films", b"");
+    moto.call("s3", "PUT", "/films/v.mp4", &film);
+    let ([access, secret], endpoint) = (moto.lock(), moto.address.to_string());
+    let base = format!("http://{endpoint}");
+    front.script(move |exchange| {
+        exchange.reply = Reply::redirect(&format!("{base}{}", exchange.request.target));
+        exchange.reply.status = 307;
+        exchange.send()
+    });
+    let mut bucket = json!({ "url": front.url() + "/films", "s3_region": "us-east-1", "s3_access_key": access, "s3_secret_key": secret });
+
+    let unlisted = Proxy::before_all(json!([bucket])).start();
+    assert_ne!(unlisted.get("/v.mp4").send().status, 200);
+    unlisted.wait_for_log("add that to redirect_hosts");
+
+    bucket["redirect_hosts"] = json!([endpoint]);
+    Proxy::before_all(json!([bucket]))
+        .start()
+        .watch("/v.mp4", &film);
+}
+
+#[test]
+fn a_film_goes_on_when_its_temporary_credentials_are_replaced() {
+    for is_by_file in [true, false] {
+        let (origin, valid) = (Origin::start(), Arc::new(Mutex::new("first")));
+        let (film, accepted) = (origin.put("/films/v.mp4", 24 * MIB), valid.clone());
+        origin.script(move |exchange| {
+            if exchange.request.headers.get("x-amz-security-token") != Some(*accepted.lock()) {
+                exchange.reply = Reply::new(400, "<Error><Code>ExpiredToken</Code></Error>");
+            }
+            exchange.send()
+        });
+        let file = NamedTempFile::new().unwrap();
+        let issue = |token| {
+            let keys = format!(
+                "[default]\naws_access_key_id=a\naws_secret_access_key=b\naws_session_token={token}\n"
+            );
+            fs::write(&file, keys).unwrap();
+            let mut bucket = bucket_at(&origin);
+            bucket[0]["s3_session_token"] = json!(token);
+            let by_file = json!([{ "url": bucket[0]["url"], "s3_region": "eu-west-1", "s3_credentials_file": file.path() }]);
+            if is_by_file { by_file } else { bucket }
+        };
+        let mut proxy = Proxy::before_all(issue("first")).start();
+        // The film is fetched in several requests, once its size is known.
+        proxy.get("/v.mp4").range(0..KIB).send();
+        let gate = origin.hold("/films/v.mp4", MIB..2 * MIB);
+        let mut download = proxy.get("/v.mp4").open();
+        download.read(MIB / 2);
+
+        let origins = issue("second");
+        if !is_by_file {
+            proxy = proxy.reload([("origins", origins)]);
+        }
+        *valid.lock() = "second";
+        gate.open();
+
+        download.finish().assert_whole(&film);
+        assert_eq!(
+            origin.last_request().headers.get("x-amz-security-token"),
+            Some("second")
+        );
+        assert_eq!(proxy.metric("strata_cut_responses_total"), 0);
     }
 }

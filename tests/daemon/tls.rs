@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::support::tools::curl;
 use crate::support::{
     Identity, KIB, MIB, Nginx, Origin, Process, Proxy, Setup, TIMEOUT, assert_contains,
-    assert_same, command, content,
+    assert_same, command, content, wait_until,
 };
 
 const LOOPBACK: &str = "IP:127.0.0.1";
@@ -49,6 +49,71 @@ fn an_https_origin_is_believed_only_by_the_given_or_the_systems_roots() {
         let response = setup.start().get("/v.mp4").send();
         assert_eq!(response.status, 502);
         assert_contains(&response.text(), "certificate");
+    }
+}
+
+/// The status for a film from an nginx that has `identity`, with that as the `ca_file`.
+fn status_from(identity: &Identity, host: &str, host_header: Option<&str>) -> u16 {
+    let root = TempDir::new().unwrap();
+    fs::write(root.path().join("v.mp4"), "a film").unwrap();
+    let nginx = Nginx::serve_tls(root.path(), identity);
+    let url = nginx
+        .url()
+        .replace("http://127.0.0.1", &format!("https://{host}"));
+    let mut origin = json!({ "url": url, "ca_file": identity.certificate() });
+    if let Some(name) = host_header {
+        origin["host_header"] = name.into();
+    }
+    Proxy::before_all(json!([origin]))
+        .start()
+        .get("/v.mp4")
+        .send()
+        .status
+}
+
+#[test]
+fn an_origins_own_certificate_from_openssls_defaults_is_trusted_for_its_name_until_it_expires() {
+    let by_common_name = Identity::made_with(&["-subj", "/CN=localhost"]);
+    assert_eq!(status_from(&by_common_name, "localhost", None), 200);
+    assert_eq!(status_from(&by_common_name, "127.0.0.1", None), 502);
+
+    let by_address =
+        Identity::made_with(&["-subj", "/CN=any", "-addext", "subjectAltName=IP:127.0.0.1"]);
+    assert_eq!(status_from(&by_address, "127.0.0.1", None), 200);
+
+    let (certificate, key) = (by_common_name.certificate(), by_common_name.key());
+    let expire = [
+        "x509",
+        "-in",
+        &certificate,
+        "-signkey",
+        &key,
+        "-days",
+        "0",
+        "-out",
+        &certificate,
+    ];
+    Process::output_of(command("openssl").args(expire));
+    wait_until("the expired certificate is refused", || {
+        status_from(&by_common_name, "localhost", None) == 502
+    });
+}
+
+#[test]
+fn an_origin_that_is_known_by_its_address_is_verified_by_its_host_header() {
+    let [named, numbered] = ["DNS:films.example", LOOPBACK].map(Identity::of);
+    for (identity, host_header, status) in [
+        (&named, Some("films.example"), 200),
+        (&named, Some("films.example:8443"), 200),
+        (&named, Some("other.example"), 502),
+        (&named, None, 502),
+        (&numbered, Some("films.example"), 200),
+    ] {
+        assert_eq!(
+            status_from(identity, "127.0.0.1", host_header),
+            status,
+            "{host_header:?}"
+        );
     }
 }
 

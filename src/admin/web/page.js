@@ -56,6 +56,24 @@ export async function ask(url, options) {
   throw new Error(text.startsWith("{") ? JSON.parse(text).error : text.slice("strata: ".length).trim());
 }
 
+/** @type {(subject: string) => Promise<any>} */
+export const report = async (subject) => (await ask(`/api/${subject}`)).json();
+
+/** @type {(action: string, message: object) => Promise<Response>} */
+export const post = (action, message) => ask(`/api/${action}`, { method: "POST", body: JSON.stringify(message) });
+
+/**
+ * @param {string} tag
+ * @param {string} className
+ * @param {(Node | string)[]} children Strings stay text.
+ * @returns {HTMLElement}
+ */
+export function make(tag, className, ...children) {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...children);
+  return made;
+}
+
 /**
  * @param {number} milliseconds
  * @returns {Promise<void>}
@@ -80,6 +98,28 @@ export const formatRate = (rate) => scaled(rate, 1000, ["bit/s", "kbit/s", "Mbit
 
 /** @type {(bytes: number) => string} */
 export const formatSize = (size) => scaled(size, 1024, ["B", "KiB", "MiB", "GiB", "TiB"]);
+
+/** In powers of 1000, as data is sold. @type {(bytes: number) => string} */
+export const formatData = (size) => scaled(size, 1000, ["B", "kB", "MB", "GB", "TB"]);
+
+/** @type {(count: number) => string} */
+export const formatCount = (count) => count.toLocaleString("en");
+
+/** Rounded down to its largest unit. @type {(seconds: number) => string} */
+export function formatSpan(seconds) {
+  const units = /** @type {const} */ ([[86_400, "d"], [3600, "h"], [60, "min"]]);
+  const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  return `${Math.max(0, Math.floor(seconds / size))} ${unit}`;
+}
+
+/** @type {(url: string) => string} */
+export function readable(url) {
+  try {
+    return decodeURI(url);
+  } catch {
+    return url;
+  }
+}
 
 /** @type {(seconds: number) => string} */
 export const formatTime = (seconds) => new Date(seconds * 1000).toISOString().slice(seconds < 3600 ? 14 : 11, 19);

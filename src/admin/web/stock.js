@@ -1,9 +1,9 @@
-// The dashboard's list of titles: what is cached of each, with search, paging, purge and warm.
+// The dashboard's list of titles: what is cached of each, with search, paging, purge, warm and pin.
 
-import { ask, element, formatSize, show, write } from "./page.js";
+import { element, formatRate, formatSize, formatSpan, make, post, readable, report, show, write } from "./page.js";
 
-/** @typedef {{ name: string, segments: [number, number][] }} Track */
-/** @typedef {{ url: string, bytes: number, idle_seconds: number, is_playing: boolean, tracks: Track[] }} Title */
+/** @typedef {{ name: string, rate: number | null, segments: [number, number][] }} Track */
+/** @typedef {{ url: string, bytes: number, idle_seconds: number, is_playing: boolean, is_pinned: boolean, tracks: Track[] }} Title */
 /** @typedef {{ titles: Title[], next: number | null, total: number }} Page */
 
 const PAGE_SIZE = 10;
@@ -19,27 +19,11 @@ let starts = [0];
 let shown;
 let requests = 0;
 
-/** @type {(url: string) => string} */
-function readable(url) {
-  try {
-    return decodeURI(url);
-  } catch {
-    return url;
-  }
-}
-
-/** @type {(seconds: number) => string} */
-function ago(seconds) {
-  const [size, unit] = /** @type {const} */ ([[86_400, "d"], [3600, "h"], [60, "min"]]).find(([size]) => seconds >= size) ?? [];
-  return size ? `${Math.floor(seconds / size)} ${unit} ago` : "just now";
-}
-
 /** @type {(track: Track) => HTMLElement} */
-function drawTrack({ name, segments }) {
-  const [row, label, strip] = ["div", "span", "div"].map((tag) => document.createElement(tag));
+function drawTrack({ name, rate, segments }) {
+  const [label, strip] = [rate ? `${name === "sound" ? "audio " : ""}${formatRate(rate)}` : name, make("div", "strip")];
   const cached = segments.reduce((sum, [start, end]) => sum + end - start, 0);
-  Object.assign(row, { className: "track", title: `${name}: ${Math.round(100 * cached)}% cached` }).append(label, strip);
-  [label.textContent, strip.className] = [name, "strip"];
+  const row = Object.assign(make("div", "track", make("span", "", label), strip), { title: `${name}: ${Math.round(100 * cached)}% cached` });
   for (const [start, end] of segments) {
     Object.assign(strip.appendChild(document.createElement("i")).style, { left: `${100 * start}%`, width: `${100 * (end - start)}%` });
   }
@@ -47,15 +31,18 @@ function drawTrack({ name, segments }) {
 }
 
 /** @type {(title: Title) => HTMLElement} */
-function drawTitle({ url, bytes, idle_seconds, is_playing, tracks }) {
+function drawTitle({ url, bytes, idle_seconds, is_playing, is_pinned, tracks }) {
   const item = /** @type {HTMLElement} */ (element("title", HTMLTemplateElement).content.children[0].cloneNode(true));
-  const [name, facts, map, warmer, purger] = item.querySelectorAll(".name, .facts, .tracks, .warm, .purge");
+  const [name, facts, map, warmer, pinner, purger] = item.querySelectorAll(".name, .facts, .tracks, .warm, .pin, .purge");
   name.textContent = readable(url);
-  facts.textContent = `${formatSize(bytes)} · ${is_playing ? "playing" : `watched ${ago(idle_seconds)}`}`;
+  const use = is_playing ? "playing" : idle_seconds < 60 ? "used just now" : `used ${formatSpan(idle_seconds)} ago`;
+  facts.textContent = [formatSize(bytes), use, ...(is_pinned ? ["pinned"] : [])].join(" · ");
+  pinner.textContent = is_pinned ? "Unpin" : "Pin";
   item.classList.toggle("playing", is_playing);
   map.classList.toggle("many", tracks.length > 6);
   map.append(...tracks.map(drawTrack));
   warmer.addEventListener("click", () => act(() => warm(url)));
+  pinner.addEventListener("click", () => act(() => (is_pinned ? unpin(url) : warm(url, true))));
   purger.addEventListener("click", () => confirm(`Purge ${readable(url)}?`) && act(() => purge(url)));
   return item;
 }
@@ -70,7 +57,7 @@ export async function listTitles(isRoutine = false) {
   while (page.next !== null && page.titles.length < PAGE_SIZE) {
     const query = new URLSearchParams({ search: search.value.trim(), start: String(page.next), limit: String(PAGE_SIZE - page.titles.length) });
     /** @type {Page} */
-    const more = await (await ask(`/api/titles?${query}`)).json();
+    const more = await report(`titles?${query}`);
     if (own !== requests) return;
     page = { ...more, titles: [...page.titles, ...more.titles] };
   }
@@ -84,9 +71,6 @@ export async function listTitles(isRoutine = false) {
   element("next", HTMLButtonElement).disabled = page.next === null;
 }
 
-/** @type {(action: string, message: object) => Promise<Response>} */
-const post = (action, message) => ask(`/api/${action}`, { method: "POST", body: JSON.stringify(message) });
-
 /** @type {(url: string) => Promise<string>} */
 async function purge(url) {
   const { bytes, fleet_told } = await (await post("purge", { title: url })).json();
@@ -94,14 +78,20 @@ async function purge(url) {
 }
 
 /** @type {(url: string) => Promise<string>} */
-async function warm(url) {
+async function unpin(url) {
+  await post("warming/cancel", { url });
+  return `${readable(url)} may be evicted again.`;
+}
+
+/** @type {(url: string, pin?: boolean) => Promise<string>} */
+async function warm(url, pin = false) {
   write("notice", `Warming ${readable(url)}…`);
-  const lines = (await post("warm", { url })).body?.pipeThrough(new TextDecoderStream()).getReader();
+  const lines = (await post("warm", { url, pin })).body?.pipeThrough(new TextDecoderStream()).getReader();
   for (let text = "", next; (next = await lines?.read()) && !next.done; ) {
     text = text.slice(text.lastIndexOf("\n") + 1) + next.value;
     const { error, read = 0, total, cached } = JSON.parse(text.split("\n").at(-2) ?? "{}");
     if (error) throw new Error(error);
-    if (typeof cached === "number") return `${formatSize(cached)} of ${formatSize(read)} of ${readable(url)} is cached.`;
+    if (typeof cached === "number") return `${formatSize(cached)} of ${formatSize(read)} of ${readable(url)} is cached${pin ? " and pinned" : ""}.`;
     write("notice", `Warming ${readable(url)}: ${formatSize(read)}${total ? ` of ${formatSize(total)}` : ""}`);
   }
   throw new Error("the answer ended early");

@@ -24,7 +24,7 @@ use crate::store::{FreeSpace, StateFile, Store};
 use crate::time::Time;
 use crate::title::Placement;
 use books::{Books, Scan};
-use room::{Room, capacity};
+use room::{Room, capacity, room_for_state};
 
 /// How many blocks wait for the scan to find room for them.
 const MAX_DEFERRED: usize = 4096;
@@ -129,7 +129,7 @@ impl EvictionManager {
 
     /// The most bytes that a state file may have.
     pub(super) fn room_for(&self, file: StateFile) -> u64 {
-        Room::new(self.usable.load(Relaxed)).for_state(file)
+        room_for_state(file, self.usable.load(Relaxed))
     }
 
     pub(super) fn buffer(&self) -> &Buffer {
@@ -291,6 +291,17 @@ impl EvictionManager {
     /// Looks at what is cached, while nothing changes that.
     pub(super) fn with_resident<T>(&self, look: impl FnOnce(&ResidentSet) -> T) -> T {
         look(self.books().policy.resident())
+    }
+
+    /// The disk space that a title takes.
+    pub fn bytes_of(&self, title: TitleId) -> u64 {
+        self.with_resident(|resident| {
+            let segments = resident
+                .title(title)
+                .into_iter()
+                .flat_map(|own| &own.segments);
+            segments.map(|segment| segment.charge).sum()
+        })
     }
 
     /// The stretches of a track's first `length` bytes of which nothing is cached.

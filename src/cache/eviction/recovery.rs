@@ -169,7 +169,7 @@ impl EvictionManager {
                 StateFile::Popularity,
                 encode_popularity(cached.map(|(id, title)| (id, title.last))),
             );
-            let room = books.room.for_state(StateFile::Counts);
+            let room = self.room_for(StateFile::Counts);
             if let Some(counts) = books.policy.save_counts(room) {
                 self.store.write_state(StateFile::Counts, counts);
             }

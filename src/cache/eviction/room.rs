@@ -21,15 +21,29 @@ pub struct Room {
     pub recorded: Option<u64>,
 }
 
-/// The room of the largest state file, in a folder of `size`.
-fn largest_state(size: u64) -> u64 {
-    (size / 256).min(64 << 20)
+/// Small state files have this much room in any folder, out of [`FIXED_OVERHEAD`].
+const SMALL_STATE: u64 = 8000;
+
+/// The state files share 40 of these, in a folder of `size`.
+fn state_unit(size: u64) -> u64 {
+    (size / 4096).min(4 << 20)
 }
 
-/// What is left for segments of a folder of `size`. Two state files have a quarter of the largest
-/// one's room each, and one of the three is on disk twice for a moment.
+/// The most bytes that a state file may have. The largest is on disk twice for a moment.
+pub fn room_for_state(file: StateFile, size: u64) -> u64 {
+    match file {
+        StateFile::Titles => 13 * state_unit(size),
+        StateFile::History | StateFile::Warming | StateFile::Admitted => {
+            (2 * state_unit(size)).max(SMALL_STATE)
+        }
+        StateFile::Quota | StateFile::Origins | StateFile::Node => SMALL_STATE,
+        _ => 4 * state_unit(size),
+    }
+}
+
+/// What is left for segments of a folder of `size`.
 pub fn capacity(size: u64) -> u64 {
-    size.saturating_sub(FIXED_OVERHEAD + largest_state(size) * 5 / 2)
+    size.saturating_sub(FIXED_OVERHEAD + 40 * state_unit(size))
 }
 
 impl Room {
@@ -56,14 +70,6 @@ impl Room {
     /// found, so a miss can displace those, and never overfills the folder.
     pub fn for_policy(&self) -> u64 {
         capacity(self.usable()).saturating_sub(self.unscanned.unwrap_or(u64::MAX))
-    }
-
-    /// The most bytes that a state file may have.
-    pub fn for_state(&self, file: StateFile) -> u64 {
-        match file {
-            StateFile::Titles => largest_state(self.usable()),
-            _ => largest_state(self.usable()) / 4,
-        }
     }
 
     /// The disk had this much `free` when the segments took `used` bytes.

@@ -128,7 +128,7 @@ mod tests {
             let lifetimes = Lifetimes {
                 media: Duration::from_secs(100),
                 error: Duration::ZERO,
-                stale_if_error: Duration::ZERO,
+                stale_if_error: None,
             };
             let (headers, kind) = (HeaderMap::new(), ContentKind::Media);
             Freshness::new(StatusCode::OK, &headers, kind, (time, time), lifetimes)

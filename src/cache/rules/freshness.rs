@@ -13,12 +13,16 @@ use crate::time::Time;
 /// The longest lifetime guessed from `Last-Modified`.
 const LONGEST_GUESS: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// No live playlist is given a lifetime as long as this.
+const NEVER_LIVE: Duration = Duration::from_secs(600);
+
 /// The operator's choices for responses that do not say.
 #[derive(Clone, Copy)]
 pub struct Lifetimes {
     pub media: Duration,
     pub error: Duration,
-    pub stale_if_error: Duration,
+    /// `None` sets no limit.
+    pub stale_if_error: Option<Duration>,
 }
 
 /// The times in a response's life.
@@ -34,6 +38,12 @@ pub struct Freshness {
     /// For how many seconds past its lifetime the origin allows each use.
     stale_while_revalidate: u64,
     stale_if_error: u64,
+    /// Whether the origin has said `stale-if-error=0`, rather than nothing.
+    #[serde(default)]
+    forbids_stale_if_error: bool,
+    /// Whether it is media or a finished manifest, with the whole of strata's guess. Format 1 does not say.
+    #[serde(default)]
+    pub is_settled: Option<bool>,
 }
 
 /// What a stored response is good for.
@@ -42,6 +52,8 @@ pub enum Usability {
     Usable,
     /// Usable while it is revalidated in the background.
     Grace,
+    /// The same, because only a guess has run out.
+    PastGuess,
     Stale,
     /// Fresh, but not enough so for this request.
     Declined,
@@ -49,7 +61,7 @@ pub enum Usability {
 
 impl Usability {
     pub fn is_usable(self) -> bool {
-        matches!(self, Self::Usable | Self::Grace)
+        matches!(self, Self::Usable | Self::Grace | Self::PastGuess)
     }
 }
 
@@ -91,6 +103,8 @@ impl Freshness {
                         .is_none(),
             stale_while_revalidate: seconds(directives.stale_while_revalidate),
             stale_if_error: seconds(directives.stale_if_error),
+            forbids_stale_if_error: directives.stale_if_error == Some(Duration::ZERO),
+            is_settled: Some(status == StatusCode::OK && kind == ContentKind::Media),
         }
     }
 
@@ -128,17 +142,30 @@ impl Freshness {
                 Usability::Usable
             }
             false if self.is_reusable(now) => Usability::Grace,
+            false if self.is_only_a_guess() => Usability::PastGuess,
             false => Usability::Stale,
         }
     }
 
-    /// Whether it may stand in for an origin that has failed.
-    pub fn covers_error(&self, request: &Directives, lifetimes: Lifetimes, now: Time) -> bool {
-        let own = Duration::from_secs(self.stale_if_error);
-        let allowed = own
-            .max(lifetimes.stale_if_error)
-            .max(request.stale_if_error.unwrap_or_default());
-        self.is_within(allowed, now)
+    /// Whether the end of its lifetime is no reason to think that it has changed.
+    fn is_only_a_guess(&self) -> bool {
+        let is_settled = self.is_settled.unwrap_or(self.lifetime() >= NEVER_LIVE);
+        self.guessed && is_settled && !self.strict && !self.lifetime().is_zero()
+    }
+
+    /// Whether it may stand in for an origin that has failed. `default` is for how long past its
+    /// lifetime, where neither the origin nor the operator has said.
+    pub fn covers_error(
+        &self,
+        request: &Directives,
+        lifetimes: Lifetimes,
+        default: Duration,
+        now: Time,
+    ) -> bool {
+        let is_stated = self.stale_if_error > 0 || self.forbids_stale_if_error;
+        let own = is_stated.then(|| Duration::from_secs(self.stale_if_error));
+        let allowed = own.max(lifetimes.stale_if_error).unwrap_or(default);
+        self.is_within(allowed.max(request.stale_if_error.unwrap_or_default()), now)
     }
 
     fn is_within(&self, staleness: Duration, now: Time) -> bool {
@@ -184,7 +211,7 @@ mod tests {
     const LIFETIMES: Lifetimes = Lifetimes {
         media: HOUR,
         error: Duration::ZERO,
-        stale_if_error: HOUR,
+        stale_if_error: None,
     };
     const NOW: Time = Time(1 << 50);
 
@@ -217,12 +244,12 @@ mod tests {
         let (request, later) = (Directives::default(), NOW + Duration::from_secs(5));
         let lenient = freshness(&[("cache-control", "max-age=1, stale-while-revalidate=9")]);
         assert_eq!(lenient.standing(&request, later), Usability::Grace);
-        assert!(lenient.covers_error(&request, LIFETIMES, later));
+        assert!(lenient.covers_error(&request, LIFETIMES, HOUR, later));
         let strict = freshness(&[(
             "cache-control",
             "max-age=1, stale-while-revalidate=9, must-revalidate",
         )]);
         assert_eq!(strict.standing(&request, later), Usability::Stale);
-        assert!(!strict.covers_error(&request, LIFETIMES, later));
+        assert!(!strict.covers_error(&request, LIFETIMES, HOUR, later));
     }
 }

@@ -18,7 +18,8 @@ use super::verify::verify_in_background;
 use super::{Cache, CacheRequest, Initiator};
 use crate::config::Access;
 use crate::geometry::{Block, Geometry};
-use crate::origin::{Claim, Reply};
+use crate::link::quota::Spending;
+use crate::origin::{Claim, OriginRequest, Reply};
 use crate::source::Error;
 use crate::time::Time;
 
@@ -51,14 +52,13 @@ impl CacheRequest {
             self.incoming.plain_headers()
         };
         headers.extend(range.map(|range| (header::RANGE, range_header(range.start, range.end))));
-        self.origin
-            .read(
-                &Method::GET,
-                &self.incoming.target,
-                &headers,
-                &object.resolved,
-            )
-            .await
+        let request = OriginRequest {
+            method: &Method::GET,
+            target: &self.incoming.target,
+            headers: &headers,
+            spending: Spending::Content,
+        };
+        self.origin.read(&request, &object.resolved).await
     }
 }
 
@@ -134,6 +134,8 @@ fn spawn(
         retry_after: None,
         prepaid: AtomicU64::new(0),
         names_site: AtomicBool::new(false),
+        digest: AtomicU64::new(0),
+        began: Time::now(),
     };
     tokio::spawn(task.run(transfer));
     lease
@@ -150,6 +152,9 @@ struct FillTask {
     prepaid: AtomicU64,
     /// Whether a block of a document has named the host that it was asked under.
     names_site: AtomicBool,
+    /// Of a document's blocks so far.
+    digest: AtomicU64,
+    began: Time,
 }
 
 impl FillTask {
@@ -158,7 +163,10 @@ impl FillTask {
         let failure = self.fetch(transfer).await.err();
         let (cache, object, request) = (&self.cache, &self.object, &self.fill.request);
         if let Some(error) = &failure {
-            tracing::warn!("a fill of {:?} failed: {error}", object.key.path());
+            // An outage and a spent quota have one line each.
+            if !request.origin.is_offline() {
+                tracing::warn!("a fill of {:?} failed: {error}", object.key.path());
+            }
             request.note_failure();
         }
         drop(speculating);
@@ -226,18 +234,16 @@ impl FillTask {
             } else {
                 self.failures + 1
             };
-            let request = &self.fill.request;
-            let is_speculative = request.initiator == Initiator::Speculation;
-            let retries = if is_speculative {
-                0
-            } else {
-                request.origin.upstream.retries
-            };
-            if !error.is_transient() || self.object.validator.is_none() || self.failures > retries {
+            let is_hopeless = !error.is_transient()
+                || matches!(error, Error::QuotaSpent(_))
+                || self.object.validator.is_none();
+            if is_hopeless || self.failures > self.retries() {
                 return Err(error);
             }
-            if let Error::Exhausted = error {
-                self.cache.shed_files();
+            match error {
+                Error::Exhausted => self.cache.shed_files(),
+                Error::Down(..) => self.await_origin().await,
+                _ => {}
             }
             if let Some(doublings) = self.failures.checked_sub(1) {
                 let backoff = self
@@ -250,6 +256,29 @@ impl FillTask {
                 return Ok(());
             }
             self.cache.metrics.origin_retries.inc();
+        }
+    }
+
+    /// A viewer's buffer may outlast an outage that begins during a fill. One that was known before
+    /// is reported at once.
+    fn retries(&self) -> u32 {
+        let request = &self.fill.request;
+        let down_since = request.origin.monitor.down_since();
+        if request.initiator == Initiator::Speculation
+            || down_since.is_some_and(|since| since < self.began)
+        {
+            0
+        } else {
+            request.origin.upstream.retries
+        }
+    }
+
+    /// Waits for the origin to come back, for as long as an attempt to connect would have taken.
+    async fn await_origin(&self) {
+        let origin = &self.fill.request.origin;
+        let deadline = Time::now() + origin.upstream.connect_timeout;
+        while origin.monitor.is_down() && Time::now() < deadline {
+            tokio::time::sleep(FIRST_BACKOFF).await;
         }
     }
 

@@ -3,9 +3,11 @@
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::StatusCode;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{FillTask, Transfer};
 use crate::cache::buffer::BlockState;
@@ -141,6 +143,7 @@ impl FillTask {
         let block = self.fill.blocks().start;
         self.learn_lifetime(&data);
         self.look_for_site(block, &data);
+        self.digest_document(block, &data);
         if block == Block(0) {
             self.settle_invitation(&data);
         }
@@ -186,6 +189,24 @@ impl FillTask {
         }
     }
 
+    /// Notes which bytes of a document its viewer was given, for `access_grace`.
+    fn digest_document(&self, block: Block, data: &[u8]) {
+        let (object, request) = (&self.object, &self.fill.request);
+        if request.origin.settings.access_grace.is_none()
+            || !self.fill.is_from_start
+            || !object.sharing.read().is_document
+        {
+            return;
+        }
+        let digest = xxh3_64_with_seed(data, self.digest.load(Relaxed));
+        self.digest.store(digest, Relaxed);
+        if block + 1 == object.end() {
+            object.sharing.write().body_digest = Some(digest);
+            self.cache.admitted.note(request, object);
+            self.cache.eviction.describe(object);
+        }
+    }
+
     /// A reply that came without a lifetime gets the one that its body calls for, if any.
     fn learn_lifetime(&self, data: &[u8]) {
         let object = &self.object;
@@ -197,8 +218,12 @@ impl FillTask {
             && let Some(lifetime) = (self.cache.body_lifetime)(kind, data, object.end() == Block(1))
         {
             let longest = self.fill.request.lifetime_override(object.status);
+            let is_settled = lifetime == Duration::MAX;
             let lifetime = lifetime.min(longest.unwrap_or(self.cache.lifetimes.media));
-            object.update_heads(|head| head.freshness = head.freshness.with_lifetime(lifetime));
+            object.update_heads(|head| {
+                head.freshness = head.freshness.with_lifetime(lifetime);
+                head.freshness.is_settled = Some(is_settled);
+            });
             self.cache.eviction.describe(object);
         }
     }

@@ -127,6 +127,7 @@ impl PackedFrames {
             self.title().cut_to_rate(rate).layers.min(self.layers)
         });
         let request = self.request(services, session);
+        let wanted = request.playable_layers(wanted).await;
         request
             .admit(session, 1..=wanted, Choice::Continuous, IfFull::Refuse)
             .await?;

@@ -12,14 +12,16 @@ const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 
 pub async fn master_playlist(request: PackedRequest<'_>) -> Result<Memory, RequestError> {
     let (title, packed) = (request.title(), request.title().packed());
-    let mut hidden = Vec::new();
+    let (playable, mut hidden) = (request.playable_layers(packed.rungs()).await, Vec::new());
     if let Some(session) = request.session {
         session.note_opened();
         request
-            .admit(session, 1..=packed.rungs(), Choice::Player, IfFull::Refuse)
+            .admit(session, 1..=playable, Choice::Player, IfFull::Refuse)
             .await?;
         hidden = session.hidden_renditions(title.manifest_version().0);
     }
+    hidden.retain(|layers| *layers < playable || playable == packed.rungs());
+    hidden.extend(playable + 1..=packed.rungs());
     let query = request.onward_query(QualitySelector::Best);
     let text = packed.master_playlist(|layers| !hidden.contains(&layers), &query);
     let mut content = request.opened.generated(PLAYLIST, text);

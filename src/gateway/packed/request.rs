@@ -12,6 +12,7 @@ use crate::gateway::context::RequestContext;
 use crate::gateway::demand;
 use crate::gateway::error::RequestError;
 use crate::gateway::fetch::{Answer, Fetched, fetch};
+use crate::gateway::offline::Coverage;
 use crate::gateway::services::Services;
 use crate::ids::{TitleId, TrackId};
 use crate::layered::{LayeredTitle, OpenedTitle, PackedError, PackedFolder};
@@ -193,6 +194,24 @@ impl<'a> PackedRequest<'a> {
         let planned_rate = plan.allocation(title.id()).and_then(Allocation::cap);
         let cap = class_rate.into_iter().chain(planned_rate).min()?;
         (packed.cut_to_rate(cap) < asked).then_some(QualitySelector::Rate(cap))
+    }
+
+    /// The most layers, up to `wanted`, that can be played. While the origin is out of reach, those are
+    /// the base and the ones above it that are cached whole.
+    pub async fn playable_layers(self, wanted: usize) -> usize {
+        if !self.context.request().origin.is_offline() {
+            return wanted;
+        }
+        for (layer, key) in self.title().layer_keys()[..wanted]
+            .iter()
+            .enumerate()
+            .skip(1)
+        {
+            if Coverage::of_object(&self.services.cache, key).await != Coverage::All {
+                return layer;
+            }
+        }
+        wanted
     }
 
     /// A rung for each of these numbers of `layers`.

@@ -41,6 +41,20 @@ pub async fn serve(
     let position = packed.time(chunks.start);
     let is_playing = !context.is_probe(session, Some(length));
 
+    let redirect_to = |layers| {
+        let lower = match packed.manifest.mode {
+            Mode::Fgs => QualitySelector::Rate(packed.rate(layers)),
+            _ => QualitySelector::Layers(layers),
+        };
+        request.redirect(selector, lower)
+    };
+    if part.is_none() && context.request().span(None).start == 0 {
+        let playable = request.playable_layers(wanted).await;
+        if playable < wanted {
+            return Ok(redirect_to(playable));
+        }
+    }
+
     let mut epoch = Time::now() - position;
     if is_playing && services.pacer.is_limited() {
         // A whole stream can be redirected to fewer layers. A part cannot.
@@ -65,11 +79,7 @@ pub async fn serve(
             .await?;
         let granted = playback.lowered_to.map_or(wanted, |rung| lowest + rung);
         if granted < wanted {
-            let lower = match packed.manifest.mode {
-                Mode::Fgs => QualitySelector::Rate(packed.rate(granted)),
-                _ => QualitySelector::Layers(granted),
-            };
-            return Ok(request.redirect(selector, lower));
+            return Ok(redirect_to(granted));
         }
         epoch = playback.epoch;
     }

@@ -25,7 +25,7 @@ struct Stage {
 impl Stage {
     fn admitted(link_rate: &str, rates: &[u64], cache: ModelCache) -> Self {
         let settings = settings(link_rate, &[]);
-        let mut link = Link::new(settings.link.rate, &settings.admission, START).unwrap();
+        let mut link = Link::new(settings.link.rate, &settings.admission, START);
         let mut machine = ViewingMachine::new(Rules::new(&settings));
         let applicant = Applicant {
             ladder: ladder(1, rates),

@@ -77,7 +77,7 @@ impl Site {
     pub fn new(settings: Settings, wire: Rate) -> Self {
         Self {
             rules: Rules::new(&settings),
-            link: Link::new(settings.link.rate, &settings.admission, START).unwrap(),
+            link: Link::new(settings.link.rate, &settings.admission, START),
             settings,
             cache: ModelCache::default(),
             viewers: Vec::new(),
@@ -112,7 +112,7 @@ impl Site {
 
     /// The cache stays, and all else is forgotten.
     pub fn restart(&mut self) {
-        self.link = Link::new(self.settings.link.rate, &self.settings.admission, self.now).unwrap();
+        self.link = Link::new(self.settings.link.rate, &self.settings.admission, self.now);
         self.transfers.clear();
         self.waiters.clear();
         for viewer in &mut self.viewers {

@@ -136,7 +136,8 @@ fn the_log_and_the_error_say_that_digest_alone_cannot_work() {
 
     assert_eq!(challenges(&response), [DIGEST]);
     assert_contains(&response.body, "let it offer Basic too");
-    site.wait_for_log("\"/a.mp4\": the origin asks for Digest");
+    site.proxy
+        .wait_for_log("\"/a.mp4\": the origin asks for Digest");
 }
 
 #[test]

@@ -131,7 +131,8 @@ fn the_error_and_the_log_name_a_codec_or_container_that_is_not_supported() {
         assert_eq!(response.status, 415, "{name}");
         assert_contains(&response.body, why);
         let cause = response.body.split_once("streamed: ").unwrap().1;
-        site.wait_for_log(&format!("{target:?}: cannot be played over RTSP: {cause}"));
+        site.proxy
+            .wait_for_log(&format!("{target:?}: cannot be played over RTSP: {cause}"));
     });
 
     let mut player = Process::spawn(ffmpeg_with("-i").arg(site.url("/a.mkv")));
@@ -179,7 +180,7 @@ fn a_track_that_is_left_out_is_logged_once_and_the_rest_plays() {
         assert_ffmpeg_shows(&site.url(&target), "tcp", &short_clip());
 
         let line = format!("{target:?}: plays over RTSP without a track: audio track 2 {why}");
-        site.wait_for_log(&line);
+        site.proxy.wait_for_log(&line);
         assert_eq!(site.proxy.process.stderr().matches(&line).count(), 1);
     });
 }

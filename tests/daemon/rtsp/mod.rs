@@ -13,7 +13,7 @@ mod relay;
 use std::net::SocketAddr;
 
 use crate::packed::fixtures;
-use crate::support::{Nginx, Proxy, Setup, wait_until};
+use crate::support::{Nginx, Proxy, Setup};
 use client::RtspClient;
 
 struct RtspSite {
@@ -43,13 +43,6 @@ impl RtspSite {
 
     fn url(&self, target: &str) -> String {
         format!("rtsp://{}{target}", self.address)
-    }
-
-    #[track_caller]
-    fn wait_for_log(&self, text: &str) {
-        wait_until(&format!("the log has {text:?}"), || {
-            self.proxy.process.stderr().contains(text)
-        });
     }
 
     fn client(&self, target: &str) -> RtspClient {

@@ -10,6 +10,7 @@ mod origin;
 mod port;
 
 mod proxy;
+mod redis;
 mod reply;
 pub mod tools;
 
@@ -21,6 +22,7 @@ pub use nginx::Nginx;
 pub use origin::{Exchange, Origin};
 pub use port::ReservedPort;
 pub use proxy::{Proxy, Setup};
+pub use redis::Redis;
 pub use reply::{Reply, Request};
 
 pub const KIB: usize = 1 << 10;

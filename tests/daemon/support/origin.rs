@@ -52,7 +52,11 @@ impl State {
 
 impl Origin {
     pub fn start() -> Self {
-        let listener = Arc::new(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap());
+        Self::start_at(Ipv4Addr::LOCALHOST, 0)
+    }
+
+    pub fn start_at(address: Ipv4Addr, port: u16) -> Self {
+        let listener = Arc::new(TcpListener::bind((address, port)).unwrap());
         let origin = Self {
             listener: listener.clone(),
             shared: Arc::default(),

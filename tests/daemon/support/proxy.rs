@@ -291,6 +291,24 @@ impl Proxy {
         wait_until("the proxy is idle", || self.metrics(activity) == [0; 3]);
     }
 
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log has {text:?}"), || {
+            self.process.stderr().contains(text)
+        });
+    }
+
+    /// Changes proxy.toml, and waits for the daemon's word on it.
+    pub fn reload<const N: usize>(mut self, changes: [(&'static str, Value); N]) -> Self {
+        self.setup.settings.extend(changes);
+        self.setup.command();
+        let answers = || self.process.stderr().matches(" settings ").count();
+        let before = answers();
+        self.process.signal(Signal::HUP);
+        wait_until("it has reloaded", || answers() > before);
+        self
+    }
+
     /// Sends SIGTERM.
     pub fn terminate(&self) {
         self.process.signal(Signal::TERM);
