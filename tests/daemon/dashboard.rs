@@ -2,6 +2,8 @@
 
 use serde_json::json;
 
+use crate::metered::at_noon;
+use crate::support::films::on_link;
 use crate::support::tools::browse;
 use crate::support::{KIB, MIB, Origin, Proxy};
 
@@ -30,4 +32,36 @@ fn the_dashboard_shows_searches_pages_purges_and_warms_and_names_stay_text() {
 
     assert!(proxy.get("/new.mkv").send().is_hit());
     assert!(!proxy.get("/clip-11.mkv").send().is_hit());
+}
+
+#[test]
+fn the_dashboard_explains_an_outage_and_a_refusal_and_tells_who_is_watching() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[9000]);
+    origin.put_hls("b", &[9000]);
+    origin.put("/pinned.mkv", MIB);
+    origin.put_text("/app.js", "text/javascript", &"play();".repeat(20_000));
+    origin.set_header("/app.js", "Cache-Control", "max-age=600");
+    origin.script(|exchange| {
+        exchange.reply.headers.set("Connection", "close");
+        exchange.send()
+    });
+    let proxy = at_noon(on_link(&origin)).set("quota.daily", "50MB").start();
+    proxy
+        .api("warm", &json!({ "url": "/pinned.mkv", "pin": true }))
+        .send();
+    proxy.get("/app.js").send();
+    proxy.viewer("VLC/3 LibVLC/3", "a").start(9000);
+    proxy.viewer("bob", "b").arrive().assert_refused();
+
+    drop(origin);
+    assert_eq!(proxy.get("/new.mp4").send().status, 502);
+    proxy
+        .api("warming", &json!({ "urls": ["/later.mkv"] }))
+        .send();
+
+    browse(
+        "trouble.mjs",
+        &json!({ "url": format!("http://{}/", proxy.admin) }),
+    );
 }

@@ -153,6 +153,8 @@ fn nothing_but_reads_of_single_objects_is_signed() {
     let seen = origin.last_request();
     assert_eq!(seen.target, "/films/%5C");
     assert_eq!(seen.headers.get("x-amz-copy-source"), None);
+    // SeaweedFS would check the signature against it.
+    assert_eq!(seen.headers.get("x-forwarded-host"), None);
     assert_eq!(seen.headers.get("x-amz-security-token"), Some("session"));
 }
 

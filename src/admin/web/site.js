@@ -20,6 +20,9 @@ const CAUSES = {
   "origin-error": "Failed: an error at the origin",
 };
 
+/** Writes an amount of data in the units that the quota was set in. */
+export let formatTraffic = formatSize;
+
 /** @type {(time: number) => string} */
 const formatMoment = (time) => new Date(time).toLocaleString("en-GB", { day: "numeric", month: "short", hour: "2-digit", minute: "2-digit" });
 
@@ -33,11 +36,11 @@ function drawOrigin({ url, since, error }, now) {
   return make("li", kind, make("p", "name", url), make("p", "", make("b", "", state), make("span", "faint", when)), make("p", "faint", error ?? ""));
 }
 
-/** @type {(id: string, usage: Usage, format: (bytes: number) => string) => void} */
-function showUsage(id, { used, saved, quota, left, resets }, format) {
-  write(id, quota === null ? `${format(used)} used` : `${format(used)} of ${format(quota)}`);
-  const rest = left === null ? [] : [`${format(left)} left`, `resets ${formatDay(resets)}`];
-  write(`${id}-note`, [`${format(saved)} saved`, ...rest].join(" · "));
+/** @type {(id: string, usage: Usage) => void} */
+function showUsage(id, { used, saved, quota, left, resets }) {
+  write(id, quota === null ? `${formatTraffic(used)} used` : `${formatTraffic(used)} of ${formatTraffic(quota)}`);
+  write(`${id}-left`, left === null ? "" : `${formatTraffic(left)} left until ${formatDay(resets)}`);
+  write(`${id}-saved`, `${formatTraffic(saved)} saved`);
   show(`${id}-bar`, quota !== null);
   const bar = element(`${id}-bar`, HTMLProgressElement);
   bar.value = quota ? used / quota : 0;
@@ -69,9 +72,8 @@ export async function showSite() {
   element("troubles", HTMLElement).replaceChildren(...items);
   show("troubles", items.length > 0);
   element("origins", HTMLElement).replaceChildren(...origins.map((origin) => drawOrigin(origin, time)));
-  // A quota is shown in the units that it was set in.
-  const format = [today, month].some(({ quota }) => quota && quota % 1000 === 0) ? formatData : formatSize;
-  showUsage("today", today, format);
-  showUsage("month", month, format);
+  formatTraffic = [today, month].some(({ quota }) => quota && quota % 1000 === 0) ? formatData : formatSize;
+  showUsage("today", today);
+  showUsage("month", month);
   fill("failures", failures, (failure) => failureCells(failure, time), "No request has been refused or has failed since strata started.");
 }

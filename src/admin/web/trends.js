@@ -2,6 +2,7 @@
 
 import { draw } from "./chart.js";
 import { element, formatCount, formatRate, formatSize, report, write } from "./page.js";
+import { formatTraffic } from "./site.js";
 
 /** @typedef {Record<"time" | "origin_bytes" | "sent_bytes" | "refusals" | "origin_failures" | "viewings" | "budget" | "reserved" | "cache_bytes" | "cache_size", number>} Moment */
 
@@ -63,7 +64,7 @@ function render() {
 
   const saved = Math.max(0, now.sent_bytes - now.origin_bytes);
   write("saved", `${Math.round((100 * saved) / Math.max(1, now.sent_bytes))}%`);
-  write("saved-note", `${formatSize(saved)} of ${formatSize(now.sent_bytes)} in all`);
+  write("saved-note", `${formatTraffic(saved)} of ${formatTraffic(now.sent_bytes)} in all`);
   chart("saved-chart", RATES, (from, to) => Math.max(0, rate(from, to, "sent_bytes") - rate(from, to, "origin_bytes")));
 
   write("viewings", formatCount(now.viewings));

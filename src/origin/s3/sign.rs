@@ -29,21 +29,23 @@ pub fn path_start(url: &str) -> usize {
     third_slash.map_or(url.len(), |(at, _)| at)
 }
 
-/// The viewer's query and `x-amz-*` headers are dropped: they could turn a read into another operation.
+/// An `x-amz-*` header could turn a read into another operation. And some servers, such as SeaweedFS,
+/// check the signature against the host, port and prefix that forwarding headers name.
+fn is_foreign(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("x-amz-")
+        || name.starts_with("x-forwarded-") && name != "x-forwarded-for"
+        || matches!(name, "authorization" | "forwarded")
+}
+
+/// The viewer's query is dropped, since it could turn a read into another operation.
 pub fn sign<'a>(
     origin: &OriginSettings,
     keys: Credentials,
     mut request: Outgoing<'a>,
 ) -> Result<Outgoing<'a>, Error> {
     let headers = &mut request.headers;
-    let foreign = headers
-        .keys()
-        .filter(|name| name.as_str().starts_with("x-amz-"));
-    for name in foreign
-        .cloned()
-        .chain([header::AUTHORIZATION])
-        .collect::<Vec<_>>()
-    {
+    for name in Vec::from_iter(headers.keys().filter(|name| is_foreign(name)).cloned()) {
         headers.remove(name);
     }
     // A URL parser would take a backslash in the key for a slash.

@@ -16,7 +16,7 @@ fn noon() -> ZonedDateTime {
     now.in_tz(&format!("Etc/GMT{hours_behind:+}")).unwrap()
 }
 
-fn at_noon(setup: Setup) -> Setup {
+pub fn at_noon(setup: Setup) -> Setup {
     setup.set("link.time_zone", noon().time_zone().iana_name().unwrap())
 }
 
