@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::{Buf, BufMut};
+use http::header;
 use parking_lot::Mutex;
 
 use super::CacheRequest;
@@ -34,6 +35,21 @@ fn newest_first(times: &HashMap<u64, Time>) -> Vec<(u64, Time)> {
     let mut all = Vec::from_iter(times.iter().map(|(digest, time)| (*digest, *time)));
     all.sort_unstable_by_key(|(_, time)| std::cmp::Reverse(*time));
     all
+}
+
+fn address_of(request: &CacheRequest) -> String {
+    let incoming = &request.incoming;
+    format!(
+        "{} {:?}",
+        incoming.peer,
+        incoming.headers.get("x-forwarded-for")
+    )
+}
+
+fn has_password(request: &CacheRequest) -> bool {
+    let authorization = request.incoming.headers.get(header::AUTHORIZATION);
+    let scheme = authorization.and_then(|value| value.as_bytes().get(..6));
+    scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"basic "))
 }
 
 impl AdmittedViewers {
@@ -64,19 +80,38 @@ impl AdmittedViewers {
                     .collect();
             }
             times.insert(digest, Time::now());
+            if has_password(request) {
+                times.insert(self.password_mark(request, object), Time::now());
+            }
             self.is_unsaved.store(true, Relaxed);
         }
     }
 
     /// Whether the sender of `request` was let in recently enough to have `object` without a check.
     pub(super) fn covers(&self, request: &CacheRequest, object: &Object) -> bool {
+        self.is_recent(request, || self.digest(request, object))
+            && !object.sharing.read().is_written_for_another(request)
+    }
+
+    /// Whether `request` has no password, and somebody at its address was let in by one.
+    pub(super) fn expects_password(&self, request: &CacheRequest, object: &Object) -> bool {
+        !has_password(request)
+            && self.is_recent(request, || Some(self.password_mark(request, object)))
+    }
+
+    fn is_recent(&self, request: &CacheRequest, digest: impl FnOnce() -> Option<u64>) -> bool {
         let Some(grace) = request.origin.settings.access_grace else {
             return false;
         };
-        let digest = self.digest(request, object);
-        let admitted = digest.and_then(|digest| self.times.lock().get(&digest).copied());
+        let admitted = digest().and_then(|digest| self.times.lock().get(&digest).copied());
         admitted.is_some_and(|time| Time::now() - time < grace)
-            && !object.sharing.read().is_written_for_another(request)
+    }
+
+    fn password_mark(&self, request: &CacheRequest, object: &Object) -> u64 {
+        let title = object.placement().title.0;
+        self.store
+            .id(&format!("password {title} {}", address_of(request)))
+            .0
     }
 
     /// It is keyed by the folder's salt, and so is the same after a restart.
@@ -88,9 +123,9 @@ impl AdmittedViewers {
         } else {
             (title.0, None)
         };
-        let address = (incoming.peer, incoming.headers.get("x-forwarded-for"));
         let mut text = format!(
-            "{subject:?} {address:?} {:?}",
+            "{subject:?} {} {:?}",
+            address_of(request),
             credential_lines(&incoming.headers)
         );
         for parameter in request.ignored_parameters() {

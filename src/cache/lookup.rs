@@ -61,7 +61,8 @@ impl Cache {
         }
         let has_expired =
             (lookup.head.as_ref()).is_some_and(|own| own.freshness.expires <= Time::now());
-        if has_expired && !request.names_manifest {
+        let lacks_cors = lookup.why == Forward::VaryMiss && lookup.object.is_some();
+        if has_expired && !request.names_manifest || lacks_cors {
             request.session.get().map(|session| session.note_stale());
         }
         if directives.only_if_cached {
@@ -142,7 +143,10 @@ impl Cache {
             };
             return Ok(found.ask(request, None, why, Permission::Granted));
         };
-        let Some(head) = object.head_for(&request.incoming.headers) else {
+        // Only CORS headers depend on the web origin, and the operator may be replacing those.
+        let sets_cors = || request.origin.settings.sets_cors(request.incoming.path());
+        let head = object.head_for(&request.incoming.headers);
+        let Some(head) = head.or_else(|| object.latest_head().filter(|_| sets_cors())) else {
             let permission = object.latest_head().map_or(Permission::Denied, |head| {
                 object
                     .permission(&head, request)
@@ -228,7 +232,9 @@ impl Cache {
         let Some(leases) = leases else {
             return found.ask(request, None, Forward::Miss, Permission::Granted);
         };
-        if !standing.is_usable() {
+        let needs_check =
+            standing == Usability::PastGuess && !object.is_permitted_stale(&head, request);
+        if needs_check || !standing.is_usable() {
             return found.ask(
                 request,
                 Some(head),

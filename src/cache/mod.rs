@@ -74,6 +74,9 @@ pub use whole::{WholeObject, WholeQuery};
 /// While the data quota is low, so many blocks are read ahead: just enough to hide a round trip.
 const THRIFTY_WINDOW: u64 = 2;
 
+/// In bytes, under a quota.
+const FIRST_METERED_WINDOW: u64 = 512 << 10;
+
 /// What a request gets.
 pub enum CacheAnswer {
     /// An object in the cache, or on its way there.
@@ -215,6 +218,18 @@ impl Cache {
             .min(wanted.max(if request.fetch_sizes.is_some() { 2 } else { 1 }))
             .min(self.within_quota(request, geometry))
             .max(1)
+    }
+
+    /// Narrows a `window` for a viewer who has `read` so many blocks of a long range of a file. They
+    /// may leave at any moment, and a quota is charged for all that has been asked for by then.
+    fn ramp(&self, request: &CacheRequest, window: u64, read: u64) -> u64 {
+        let may_leave = request.initiator == Initiator::Viewer && request.placer.is_none();
+        if may_leave && request.origin.pacer().quota.is_set() {
+            let first = FIRST_METERED_WINDOW.div_ceil(self.geometry().block_size());
+            window.min(read.max(first).max(2))
+        } else {
+            window
+        }
     }
 
     /// The longest window that the quota allows, in blocks.

@@ -146,6 +146,27 @@ impl Object {
         }
     }
 
+    /// Whether a request that has permission keeps it past the object's lifetime. One that has it only
+    /// because its credentials have just fetched the object does not.
+    pub(super) fn is_permitted_stale(&self, head: &ResponseHead, request: &CacheRequest) -> bool {
+        request.origin.settings.effective_access() != Access::Auto
+            || self.is_given_to_strangers(head)
+            || request.is_granted(self)
+    }
+
+    /// Whether anybody could have it by leaving their credentials out.
+    pub(super) fn is_open_to(&self, head: &ResponseHead, request: &CacheRequest) -> bool {
+        request.origin.settings.effective_access() == Access::Auto
+            && self.is_given_to_strangers(head)
+            && self.has_span(request)
+            && !self.sharing.read().is_written_for_another(request)
+    }
+
+    fn is_given_to_strangers(&self, head: &ResponseHead) -> bool {
+        let audience = self.audience().at(Time::now(), &head.freshness);
+        matches!(audience, Audience::Everyone(_) | Audience::Anonymous(_))
+    }
+
     fn permission_by(
         &self,
         audience: Audience,

@@ -1,5 +1,7 @@
 //! What the origin is asked first on a request's behalf.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use http::{HeaderValue, StatusCode};
 
 use super::object::Object;
@@ -7,7 +9,7 @@ use super::origin_fetch::OriginFetch;
 use super::permission::Permission;
 use super::request::Initiator;
 use crate::geometry::Geometry;
-use crate::origin::MOST_IN_FLIGHT;
+use crate::origin::{MOST_IN_FLIGHT, Origin};
 use crate::source::RangeSpec;
 
 /// Objects are cached up to this length, which bounds the work of loading one.
@@ -40,6 +42,17 @@ fn may_hold_token(target: &str) -> bool {
     const SHORTEST_TOKEN: usize = 16;
     let mut words = target.split(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_');
     target.contains('?') || words.any(|word| word.len() >= SHORTEST_TOKEN)
+}
+
+fn reuse_flag<'a>(origin: &'a Origin, target: &str) -> &'a AtomicBool {
+    &origin.reuses_links[usize::from(target.contains('?'))]
+}
+
+/// `origin` has answered a second request for `target`.
+pub(super) fn note_reuse(origin: &Origin, target: &str) {
+    if may_hold_token(target) {
+        reuse_flag(origin, target).store(true, Relaxed);
+    }
 }
 
 /// Whether a server that knows no ranges may answer one with this `status`.
@@ -104,9 +117,11 @@ impl OriginFetch<'_> {
     /// An origin sends far more of a long range than is read. Under a quota, only a link that may work
     /// just once is worth that, and only while much is left.
     fn may_ask_for_all(&self) -> bool {
-        let quota = &self.request.origin.pacer().quota;
+        let (origin, target) = (&self.request.origin, &self.request.incoming.target);
+        let quota = &origin.pacer().quota;
         !quota.is_set()
-            || may_hold_token(&self.request.incoming.target)
+            || may_hold_token(target)
+                && !reuse_flag(origin, target).load(Relaxed)
                 && quota.largest_request() >= MOST_IN_FLIGHT
     }
 
@@ -136,7 +151,10 @@ impl OriginFetch<'_> {
         match self.request.specs()[0] {
             RangeSpec::Span { start, end } if self.request.wants_body() && start < MAX_LENGTH => {
                 let blocks = geometry.blocks(&(start..end));
-                let window = self.cache.window(self.request, geometry, 0);
+                let mut window = self.cache.window(self.request, geometry, 0);
+                if blocks.end - blocks.start > window {
+                    window = self.cache.ramp(self.request, window, 0);
+                }
                 OriginQuery::Range {
                     start: geometry.offset(blocks.start),
                     end: geometry.offset(blocks.end.min(blocks.start + window)),

@@ -43,6 +43,7 @@ pub struct RangeReader {
     request: Arc<CacheRequest>,
     /// What is left to read.
     range: Range<u64>,
+    first_block: Block,
     /// Where reading ahead stops. It may lie beyond the range.
     limit: Block,
     /// The block at which reading ahead was last brought up to date.
@@ -64,6 +65,7 @@ impl RangeReader {
             object: handle.object.clone(),
             request: handle.request.clone(),
             limit: handle.geometry().block_after(range.end.max(prefetch_end)),
+            first_block: handle.geometry().block(range.start),
             planned_at: None,
             leases: handle.leases.clone(),
             is_cold: false,
@@ -268,7 +270,11 @@ impl RangeReader {
             ReadMode::Viewer { window, .. } => *window,
             ReadMode::Internal => 0,
         };
-        let window = cache.window(&self.request, object.geometry(), at_least);
+        let mut window = cache.window(&self.request, object.geometry(), at_least);
+        // What is fetched for a range that is read to its end is kept, so only a longer one is a risk.
+        if object.geometry().block_after(self.range.end) - self.first_block > window {
+            window = cache.ramp(&self.request, window, block - self.first_block);
+        }
         let limit = self.limit.min(object.end());
         let horizon = limit.min(block + window);
         if !self.is_cold && object.stored.count(block..horizon) == horizon - block {

@@ -70,7 +70,8 @@ impl OriginSession {
         self.is_guarded.load(Relaxed)
     }
 
-    /// Some of its media was past its lifetime, so the rest probably is too. Tells whether that is news.
+    /// Something of its title was past its lifetime, or lacked its CORS headers, so the rest probably
+    /// does too. Tells whether that is news.
     pub(super) fn note_stale(&self) -> bool {
         !self.has_met_stale.swap(true, Relaxed)
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderValue;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -55,7 +56,20 @@ impl<'a> StaleCopy<'a> {
         };
         let status = CacheStatus::forwarded(Outcome::Stale, self.lookup.why, status);
         let handle = self.stand_in(status, error.is_transient());
-        handle.map(CacheAnswer::Found).ok_or(error)
+        handle
+            .map(CacheAnswer::Found)
+            .ok_or_else(|| self.challenge_or(error))
+    }
+
+    /// Players send a password only when they are asked for it, and the origin cannot ask.
+    fn challenge_or(&self, error: Error) -> Error {
+        let is_expected =
+            |object: &Arc<Object>| self.cache.admitted.expects_password(self.request, object);
+        if !error.is_transient() || !self.lookup.object.as_ref().is_some_and(is_expected) {
+            return error;
+        }
+        let challenge = HeaderValue::from_static("Basic realm=\"strata\"");
+        Error::Unauthorized([challenge].into())
     }
 
     /// By default a copy stands in only for an origin that `is_failing`, and not for one that refuses.
@@ -63,8 +77,10 @@ impl<'a> StaleCopy<'a> {
         let (cache, request) = (self.cache, self.request);
         let object = self.lookup.object.as_ref()?;
         let head = self.head_of(object)?;
-        let is_allowed = self.lookup.permission == Permission::Granted
-            || is_failing && cache.admitted.covers(request, object);
+        let is_granted = self.lookup.permission == Permission::Granted;
+        let is_allowed = is_granted && object.is_permitted_stale(&head, request)
+            || is_failing
+                && (object.is_open_to(&head, request) || cache.admitted.covers(request, object));
         let is_content = object.status.as_u16() < 400;
         let default = if is_failing && is_content {
             Duration::MAX

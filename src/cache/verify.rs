@@ -248,7 +248,9 @@ pub(super) fn verify_in_background(
     let needs_probe = settings.effective_access() == Access::Auto
         && object.audience().at(Time::now(), &head.freshness) == Audience::Untested
         && head.kind(&object.key).is_played()
-        && (head.freshness.lifetime() > SHORT_LIFETIME || may_admit)
+        && (head.freshness.lifetime() > SHORT_LIFETIME
+            || head.freshness.is_only_a_guess()
+            || may_admit)
         && request.may_ask_ahead()
         && !request.is_in_guarded_title();
     let may_grow = object.may_grow.swap(false, Relaxed);

@@ -1,5 +1,6 @@
 //! `strata warm`.
 
+use std::collections::HashSet;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +12,7 @@ use super::say;
 use crate::admin::api::locate;
 use crate::admin::warming::{QueueRequest, WarmLine, WarmRequest};
 use crate::config::decode_text;
-use crate::ops::{WarmProgress, WarmingReport};
+use crate::ops::{LACKS_KEYS, WarmProgress, WarmingReport};
 
 const LARGEST_LIST: u64 = 2 << 20;
 
@@ -53,6 +54,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if let Some(list) = &options.list {
         urls.extend(read_list(list).with_context(|| format!("cannot read {}", list.display()))?);
     }
+    let mut seen = HashSet::new();
+    urls.retain(|url| seen.insert(url.clone()));
     let client = options.client.connect()?;
     if options.status {
         print_status(&client.get("/api/warming").await?);
@@ -113,7 +116,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Blank lines and those that start with `#` are skipped.
+/// Blank lines are skipped, and so are comments, from a `#` at the start of a line or of a word.
 fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
     let input: Box<dyn Read> = if path == Path::new("-") {
         Box::new(std::io::stdin())
@@ -133,7 +136,13 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
             .replace("\r\n", "\n")
             .split(['\n', '\r']),
     ) {
-        let url = line.trim().trim_matches('"');
+        let comment = [" #", "\t#"]
+            .iter()
+            .filter_map(|start| line.find(start))
+            .min();
+        let url = line[..comment.unwrap_or(line.len())]
+            .trim()
+            .trim_matches('"');
         if url.is_empty() || url.starts_with('#') {
             continue;
         }
@@ -174,9 +183,14 @@ fn print_status(report: &WarmingReport) {
         .filter(|pin| pin.is_held)
         .map(|pin| pin.bytes)
         .sum();
+    let failed = report
+        .queue
+        .iter()
+        .filter(|order| order.state == "failed")
+        .count();
     say(format_args!(
-        "{} in the queue; pins take {} of {}",
-        report.queue.len(),
+        "{} in the queue, {failed} failed; pins take {} of {}",
+        report.queue.len() - failed,
         HumanBytes(pinned),
         HumanBytes(report.pin_limit)
     ));
@@ -197,6 +211,7 @@ async fn warm(client: &AdminClient, request: &WarmRequest) -> anyhow::Result<u64
             WarmLine::Progress(WarmProgress {
                 read,
                 cached: Some(cached),
+                skipped,
                 ..
             }) => {
                 ensure!(
@@ -205,6 +220,9 @@ async fn warm(client: &AdminClient, request: &WarmRequest) -> anyhow::Result<u64
                     HumanBytes(cached),
                     HumanBytes(read)
                 );
+                if skipped > 0 {
+                    bar.suspend(|| eprintln!("strata: {}: {LACKS_KEYS}", request.url));
+                }
                 return Ok(cached);
             }
             WarmLine::Progress(WarmProgress { read, total, .. }) => {

@@ -140,6 +140,15 @@ impl OriginSettings {
         std::iter::once(&*self.response_headers).chain(own)
     }
 
+    /// Whether those headers include `Access-Control-Allow-Origin`.
+    pub fn sets_cors(&self, path: &str) -> bool {
+        let headers = self.response_headers_for(path).flatten();
+        let last = headers
+            .filter(|own| own.name == http::header::ACCESS_CONTROL_ALLOW_ORIGIN)
+            .last();
+        last.is_some_and(|own| !own.value.is_empty())
+    }
+
     pub fn admits(&self, client: IpAddr, path: &str) -> bool {
         let mut tables = matching(&self.paths, path);
         admits(&self.allow, &self.deny, client)

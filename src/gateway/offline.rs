@@ -42,41 +42,40 @@ pub async fn missing_renditions(
     if !request.origin.is_offline() || presentation.tracks.len() < 2 {
         return Vec::new();
     }
-    let has_playlists = read_cached_playlists(services, request, presentation).await;
-    let mut renditions = Vec::new();
-    for track in &presentation.tracks {
-        let mut coverage = coverage_of(&services.cache, request, track).await;
-        // HLS ties each variant to its own audio. In DASH any other will do.
-        if let Some(audio) = track.companion().filter(|_| has_playlists) {
-            coverage = coverage.min(coverage_of(&services.cache, request, audio).await);
-        }
-        renditions.push((track.medium, coverage));
+    read_cached_playlists(services, request, presentation).await;
+    let (tracks, groups) = (&presentation.tracks, &presentation.audio_groups);
+    let mut own = Vec::new();
+    for track in tracks {
+        own.push(coverage_of(&services.cache, request, track).await);
     }
-    let best = |medium| {
-        let of_medium = renditions.iter().filter(|(own, _)| *own == medium);
-        of_medium.map(|(_, coverage)| *coverage).max()
+    let best_of = |group: &[usize]| group.iter().map(|index| own[*index]).max();
+    // HLS ties each variant to a group of audio, and it plays only as far as both are cached.
+    let standing = |index: usize| {
+        let audio = best_of(&groups[index]).unwrap_or(Coverage::All);
+        (own[index].min(audio), own[index])
     };
-    let is_missing = |index: &usize| {
-        let (medium, coverage) = renditions[*index];
-        medium != Medium::Other && Some(coverage) < best(medium)
+    let is_missing = |&index: &usize| {
+        if let Some(group) = groups.iter().find(|group| group.contains(&index)) {
+            return Some(own[index]) < best_of(group);
+        }
+        let medium = tracks[index].medium;
+        let mut rivals = (0..tracks.len()).filter(|other| tracks[*other].medium == medium);
+        medium != Medium::Other && rivals.any(|other| standing(other) > standing(index))
     };
-    (0..renditions.len()).filter(is_missing).collect()
+    (0..tracks.len()).filter(is_missing).collect()
 }
 
-/// The catalog may not have the media playlists, as after a kill, although the cache has. Tells
-/// whether there are any.
+/// The catalog may not have the media playlists, as after a kill, although the cache has.
 async fn read_cached_playlists(
     services: &Services,
     request: &CacheRequest,
     presentation: &Presentation,
-) -> bool {
+) {
     let Services { cache, catalog, .. } = services;
-    let mut has_playlists = false;
     for (id, target) in &presentation.members {
         let Some(role @ ObjectRole::Playlist(_)) = catalog.role(*id, |_| None) else {
             continue;
         };
-        has_playlists = true;
         if role.track().part_list().is_some() {
             continue;
         }
@@ -93,7 +92,6 @@ async fn read_cached_playlists(
             let _counts_as_missing = catalog.ingest_cached(&playlist, &object).await;
         }
     }
-    has_playlists
 }
 
 async fn coverage_of(cache: &Cache, request: &CacheRequest, track: &Track) -> Coverage {

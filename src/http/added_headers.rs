@@ -28,14 +28,9 @@ pub fn add(settings: &OriginSettings, path: &str, headers: &mut HeaderMap) {
 /// operator has to set would refuse it.
 pub fn is_own_preflight(request: &CacheRequest) -> bool {
     let incoming = &request.incoming;
-    let sets_cors = || {
-        let mut headers = HeaderMap::new();
-        add(&request.origin.settings, incoming.path(), &mut headers);
-        headers.contains_key(header::ACCESS_CONTROL_ALLOW_ORIGIN)
-    };
     incoming.method == Method::OPTIONS
         && incoming
             .headers
             .contains_key(header::ACCESS_CONTROL_REQUEST_METHOD)
-        && sets_cors()
+        && request.origin.settings.sets_cors(incoming.path())
 }

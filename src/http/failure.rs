@@ -25,6 +25,12 @@ pub fn failure_response(error: &RequestError) -> PreparedResponse {
     if detail == Reason::OriginError {
         prepared.cache_status.forward = Some(Forward::Miss);
     }
+    if detail == Reason::QuotaSpent {
+        // Not the whole time until the reset, since the operator may raise the quota.
+        prepared
+            .headers
+            .insert(header::RETRY_AFTER, HeaderValue::from_static("600"));
+    }
     if let Error::Unauthorized(challenges) = fault {
         for challenge in challenges.iter() {
             prepared

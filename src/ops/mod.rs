@@ -16,5 +16,5 @@ pub use outages::origin_reports;
 pub use pins::Pins;
 pub use planner::Planner;
 pub use purge::{PurgeScope, Purger};
-pub use warm::{WarmOrder, WarmProgress};
+pub use warm::{LACKS_KEYS, WarmOrder, WarmProgress};
 pub use warming::{Warming, WarmingReport};

@@ -18,6 +18,9 @@ use crate::notice::warn_once;
 use crate::source::{Error, Source};
 use crate::title::{ObjectRole, Placement};
 
+pub const LACKS_KEYS: &str = "its media is cached, but a key or another file that it names is not, so it may \
+                              not play while the origin is down; the proxy's log names the file";
+
 /// How far warming has come, in bytes.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct WarmProgress {
@@ -26,6 +29,9 @@ pub struct WarmProgress {
     pub total: Option<u64>,
     /// What the cache holds of it. Set at the end.
     pub cached: Option<u64>,
+    /// How many keys and other side files the origin has withheld, or does not let be cached.
+    #[serde(default)]
+    pub skipped: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -40,7 +46,7 @@ pub enum WarmError {
     Live,
     #[error("the cache folder cannot be written: {0}")]
     Disk(#[from] std::io::Error),
-    #[error("the data quota is low, and what is left is for viewers")]
+    #[error("the data quota is low or spent, so nothing is warmed until it resets")]
     QuotaLow,
     #[error("it does not fit in the {} that cache.pin_share has left; unpin another title, or raise that", HumanBytes(*.0))]
     NoRoomToPin(u64),
@@ -132,7 +138,7 @@ impl Warmer {
         let host = order.host.as_deref();
         let mut pending = self.first_objects(host, &order.target).await?;
         let (mut guards, mut seen) = (HashMap::new(), HashSet::new());
-        let (mut read, mut cached, mut objects) = (0, 0, 0);
+        let (mut read, mut cached, mut objects, mut skipped) = (0, 0, 0, 0);
         while let Some(next) = pending.pop_front() {
             let (title, request, is_optional) = match next {
                 PendingObject::Layer(title, request) => (title, request, false),
@@ -153,6 +159,7 @@ impl Warmer {
                         request.key.path(),
                         format_args!("this is not warmed: {error}"),
                     );
+                    skipped += 1;
                     continue;
                 }
                 object => object?,
@@ -174,6 +181,7 @@ impl Warmer {
                     read,
                     total,
                     cached: None,
+                    skipped,
                 });
             }
             for target in self.inspect(&request, &object).await? {
@@ -195,6 +203,7 @@ impl Warmer {
             read,
             total: Some(read),
             cached: Some(cached),
+            skipped,
         })
     }
 

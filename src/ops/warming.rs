@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::pins::{Pin, PinReport, Pins};
-use super::warm::{WarmError, WarmOrder, WarmProgress, Warmer};
+use super::warm::{LACKS_KEYS, WarmError, WarmOrder, WarmProgress, Warmer};
 use crate::cache::StateFile;
 use crate::gateway::{Gateway, Services};
 use crate::metrics;
@@ -259,13 +259,16 @@ impl Warming {
 
     async fn finish(&self, url: &str, result: Result<WarmProgress, WarmError>) {
         let error = match result {
-            Ok(WarmProgress { read, cached, .. }) if cached >= Some(read) => {
+            Ok(WarmProgress { read, cached, .. }) if cached < Some(read) => {
+                "the cache has no room for all of it".into()
+            }
+            Ok(WarmProgress { skipped: 1.., .. }) => LACKS_KEYS.into(),
+            Ok(WarmProgress { read, .. }) => {
                 tracing::info!("warmed {url:?}: {}", HumanBytes(read));
                 self.edit(|queue| queue.retain(|own| own.order.url() != url))
                     .await;
                 return;
             }
-            Ok(_) => "the cache has no room for all of it".into(),
             Err(error) if error.is_transient() => {
                 return self.update(url, |own| {
                     own.not_before =

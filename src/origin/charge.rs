@@ -15,6 +15,10 @@ use crate::source::{Error, RangeSpec};
 /// A body's charge is topped up when it has fallen this far behind.
 const TOP_UP: u64 = 128 << 10;
 
+/// The most that may be in flight before anything has been read: a full send buffer, and a receive
+/// buffer that has not grown yet.
+const FIRST_IN_FLIGHT: u64 = (4 << 20) + (256 << 10);
+
 pub struct Charge {
     pacer: Arc<Pacer>,
     /// Bytes that are charged and have not been read.
@@ -47,7 +51,7 @@ impl Charge {
             }
             _ => 0,
         };
-        let unread = unread.min(MOST_IN_FLIGHT);
+        let unread = unread.min(FIRST_IN_FLIGHT);
         pacer.quota.charge(unread, spending).await?;
         pacer.apply_limits();
         Ok(Some(Self {
@@ -58,7 +62,7 @@ impl Charge {
 
     /// The reply has begun, with a body of `length` bytes if it says so. `heads` have crossed the link.
     pub fn on_reply(&mut self, heads: u64, length: Option<u64>) {
-        self.correct(heads, length.unwrap_or(TOP_UP).min(MOST_IN_FLIGHT));
+        self.correct(heads, length.unwrap_or(TOP_UP).min(FIRST_IN_FLIGHT));
     }
 
     /// `count` bytes have been read.
@@ -76,8 +80,9 @@ impl Charge {
 
     /// Tops the charge up, for a body of which `read` bytes have come and `remaining` are promised.
     pub async fn keep_ahead(&mut self, read: u64, remaining: Option<u64>) -> Result<(), Error> {
-        // TCP's window grows with what has been sent.
-        let in_flight = remaining.unwrap_or(read).min(MOST_IN_FLIGHT);
+        // The receive buffer grows with what has been read.
+        let buffers = (FIRST_IN_FLIGHT + read).min(MOST_IN_FLIGHT);
+        let in_flight = remaining.unwrap_or(read).min(buffers);
         let lacking = in_flight.saturating_sub(self.unread);
         if lacking >= TOP_UP {
             self.pacer.quota.charge(lacking, Spending::Content).await?;

@@ -24,6 +24,7 @@ mod trust;
 mod tunnel;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use http::{HeaderMap, HeaderValue, Method, header};
 use url::Url;
@@ -85,6 +86,8 @@ pub struct Origin {
     /// Sets this origin's cache keys apart from those of any other.
     pub scope: String,
     pub monitor: Arc<OriginMonitor>,
+    /// Whether a link that might have worked only once has worked twice: one without a query, and one with.
+    pub reuses_links: [AtomicBool; 2],
     /// Set for a bucket. A reload replaces them for the transfers that are under way too.
     keys: Option<Arc<BucketKeys>>,
     addresses: Vec<OriginAddress>,
@@ -123,6 +126,7 @@ impl Origin {
             upstream,
             scope,
             monitor,
+            reuses_links: Default::default(),
             keys: keys.map(Arc::new),
             addresses,
             client,

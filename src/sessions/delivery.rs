@@ -51,6 +51,23 @@ impl ContentPlace {
     }
 }
 
+/// A viewer's way through a track since they last started, jumped or ran dry.
+struct Run {
+    medium: Medium,
+    began: Time,
+    start: Mark,
+    end: Mark,
+    /// That of the latest object, if its place told.
+    rate: Option<Rate>,
+}
+
+/// Its `position` is known only where the run has a rate.
+#[derive(Clone, Copy)]
+struct Mark {
+    position: Duration,
+    offset: u64,
+}
+
 #[derive(Default)]
 pub struct Delivery {
     has_started: bool,
@@ -61,10 +78,8 @@ pub struct Delivery {
     stopped_at: Option<(ObjectId, u64)>,
     /// Keep the blocks of the latest read's objects in memory between requests.
     pins: Vec<BufferPin>,
-    /// What the latest bytes were: their medium, and their bitrate and position if their place told.
-    latest: Option<(Medium, Option<(Rate, Duration)>)>,
-    /// When the viewer last started or jumped, and how many bytes they had had by then.
-    jump: (Time, u64),
+    /// The latest run of the most telling medium: video, or else audio.
+    run: Option<Run>,
 }
 
 impl Delivery {
@@ -83,27 +98,56 @@ impl Delivery {
 
     /// Whether it has had only what no player plays, such as a script.
     pub fn is_not_media(&self) -> bool {
-        matches!(self.latest, Some((Medium::Other, _)))
+        self.run
+            .as_ref()
+            .is_some_and(|run| run.medium == Medium::Other)
     }
 
     /// Where a viewer without a playhead has got to, and about how much of that is still unplayed.
     pub fn progress(&self, now: Time) -> Option<(PlayheadSnapshot, Duration)> {
-        let ((medium, known), (_, offset)) = (self.latest?, self.stopped_at?);
-        let (rate, position) = known.or_else(|| {
-            let rate = self.pins.first()?.bitrate()?;
-            Some((rate, rate.time_for(offset)))
-        })?;
-        let (jumped_at, bytes_before) = self.jump;
-        let buffer = jumped_at + rate.time_for(self.bytes - bytes_before) - now;
-        let rate = Some(rate);
-        Some((
-            PlayheadSnapshot {
-                medium,
-                rate,
-                position,
-            },
-            buffer,
-        ))
+        let run = self.run.as_ref()?;
+        let rate = run.rate.or_else(|| self.pins.first()?.bitrate())?;
+        let [start, position] = [run.start, run.end].map(|mark| match run.rate {
+            Some(_) => mark.position,
+            None => rate.time_for(mark.offset),
+        });
+        let playhead = PlayheadSnapshot {
+            medium: run.medium,
+            rate: Some(rate),
+            position,
+        };
+        Some((playhead, run.began + position.saturating_sub(start) - now))
+    }
+
+    /// Extends the run by what lies between two `marks` of the content at `place`, or begins another.
+    fn follow(&mut self, place: &ContentPlace, [start, end]: [Mark; 2], length: Option<u64>) {
+        let rank = |medium| [Medium::Video, Medium::Audio].map(|own| own == medium);
+        let (now, medium) = (Time::roughly_now(), place.medium);
+        let rate = length
+            .filter(|_| !place.time.is_empty())
+            .map(|length| Rate::of(length, place.duration()));
+        let goes_on = |run: &Run| {
+            let is_next = if place.is_part {
+                run.end.position.abs_diff(start.position) <= place.duration()
+            } else {
+                run.end.offset == start.offset
+            };
+            let buffered_until = run.began + end.position.saturating_sub(run.start.position);
+            run.medium == medium && is_next && (rate.is_none() || now <= buffered_until)
+        };
+        match &mut self.run {
+            Some(run) if rank(run.medium) > rank(medium) || place.is_part && rate.is_none() => {}
+            Some(run) if goes_on(run) => (run.end, run.rate) = (end, rate),
+            run => {
+                *run = Some(Run {
+                    medium,
+                    began: now,
+                    start,
+                    end,
+                    rate,
+                })
+            }
+        }
     }
 
     /// A read from `offset` begins, which draws on `objects`. Tells whether it is sequential.
@@ -135,21 +179,19 @@ impl Delivery {
         bytes: &Range<u64>,
         length: Option<u64>,
     ) -> (Duration, bool) {
-        if self.bytes == 0 || !place.is_part && self.stopped_at != Some((place.object, bytes.start))
-        {
-            self.jump = (Time::roughly_now(), self.bytes);
-        }
         self.bytes += bytes.end - bytes.start;
         self.stopped_at = Some((place.object, bytes.end));
-        let share = length.map_or(0.0, |length| {
-            bytes.end as f64 / length.max(bytes.end).max(1) as f64
+        let share_at = |offset: u64| {
+            length.map_or(0.0, |length| {
+                offset as f64 / length.max(offset).max(1) as f64
+            })
+        };
+        let marks = [bytes.start, bytes.end].map(|offset| Mark {
+            position: place.time.start + place.duration().mul_f64(share_at(offset)),
+            offset,
         });
-        let position = place.time.start + place.duration().mul_f64(share);
-        let timed = length.filter(|_| !place.time.is_empty());
-        self.latest = Some((
-            place.medium,
-            timed.map(|length| (Rate::of(length, place.duration()), position)),
-        ));
+        self.follow(place, marks, length);
+        let (share, position) = (share_at(bytes.end), marks[1].position);
         if place.is_playing {
             let reached = if place.track_duration.is_zero() {
                 share

@@ -101,6 +101,12 @@ impl<'a, K: KnownTitles> TitleBuilder<'a, K> {
             is_event: self.manifest.is_event,
             ladder,
             tracks,
+            audio_groups: Vec::from_iter(
+                self.manifest
+                    .renditions
+                    .iter()
+                    .map(|own| own.includes.clone()),
+            ),
             spans: self.manifest.spans(),
             has_parameters: self.members.iter().any(|(_, target)| target.contains('?')),
             members: self.members,

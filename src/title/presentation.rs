@@ -28,6 +28,8 @@ pub struct Presentation {
     pub ladder: Vec<Rung>,
     /// One for each rendition.
     pub tracks: Vec<Arc<Track>>,
+    /// For each rendition of an HLS master playlist, the renditions of audio that it can play with.
+    pub audio_groups: Vec<Vec<usize>>,
     pub spans: Spans,
     /// The objects that it names, with their targets as it has them. Those may hold the tokens of the
     /// viewer that it was written for.

@@ -65,3 +65,25 @@ fn the_dashboard_explains_an_outage_and_a_refusal_and_tells_who_is_watching() {
         &json!({ "url": format!("http://{}/", proxy.admin) }),
     );
 }
+
+#[test]
+fn without_a_link_rate_a_viewing_shows_its_video_and_the_buffer_since_its_last_seek() {
+    let origin = Origin::start();
+    origin.put_dash("a", &[1000]);
+    let proxy = Proxy::before(&origin.url()).start();
+    let ann = proxy.viewer("ann", "a");
+    ann.get("manifest.mpd");
+
+    for part in [0, 1, 30, 31, 32] {
+        ann.play(1000, part);
+        ann.play(200, part);
+    }
+
+    let viewing = proxy.report("viewings")[0].take();
+    assert_eq!(viewing["tracks"][0]["medium"], "video");
+    assert_eq!(viewing["tracks"][0]["position_seconds"], 330.0);
+    assert!(
+        (20.0..=30.1).contains(&viewing["buffer_seconds"].as_f64().unwrap()),
+        "{viewing}"
+    );
+}

@@ -89,8 +89,9 @@ async function warm(url, pin = false) {
   const lines = (await post("warm", { url, pin })).body?.pipeThrough(new TextDecoderStream()).getReader();
   for (let text = "", next; (next = await lines?.read()) && !next.done; ) {
     text = text.slice(text.lastIndexOf("\n") + 1) + next.value;
-    const { error, read = 0, total, cached } = JSON.parse(text.split("\n").at(-2) ?? "{}");
+    const { error, read = 0, total, cached, skipped } = JSON.parse(text.split("\n").at(-2) ?? "{}");
     if (error) throw new Error(error);
+    if (typeof cached === "number" && skipped) return `${readable(url)} is cached without a key or another file that it names, so it may not play offline.`;
     if (typeof cached === "number") return `${formatSize(cached)} of ${formatSize(read)} of ${readable(url)} is cached${pin ? " and pinned" : ""}.`;
     write("notice", `Warming ${readable(url)}: ${formatSize(read)}${total ? ` of ${formatSize(total)}` : ""}`);
   }

@@ -148,7 +148,7 @@ impl Freshness {
     }
 
     /// Whether the end of its lifetime is no reason to think that it has changed.
-    fn is_only_a_guess(&self) -> bool {
+    pub fn is_only_a_guess(&self) -> bool {
         let is_settled = self.is_settled.unwrap_or(self.lifetime() >= NEVER_LIVE);
         self.guessed && is_settled && !self.strict && !self.lifetime().is_zero()
     }

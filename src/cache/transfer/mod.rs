@@ -4,7 +4,7 @@ mod receive;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use http::{Method, StatusCode, header};
 
 use super::fill::{Fill, FillLease};
 use super::object::Object;
-use super::query::{range_header, rejects_range};
+use super::query::{note_reuse, range_header, rejects_range};
 use super::rules::{Audience, ReplyRange, Validator};
 use super::verify::verify_in_background;
 use super::{Cache, CacheRequest, Initiator};
@@ -333,6 +333,10 @@ impl FillTask {
     /// The origin has sent `portion` on a second request, so no first transfer need run past its window.
     fn note_answered(&self, portion: ReplyRange) {
         let (object, own) = (&self.object, self.fill.blocks().start);
+        let request = &self.fill.request;
+        if object.fetched_with.load(Relaxed) == request.credentials() {
+            note_reuse(&request.origin, &request.incoming.target);
+        }
         for fill in object
             .fills
             .lock()

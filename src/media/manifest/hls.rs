@@ -85,6 +85,7 @@ fn master(text: &str, base: &Url, allowance: &mut RemainingLimits) -> Option<Man
                     Rendition {
                         medium,
                         playlist: Some(allowance.url(base, uri)?),
+                        spans: Vec::from_iter(group.map(|_| span)),
                         ..Rendition::default()
                     },
                     group,

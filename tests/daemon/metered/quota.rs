@@ -84,6 +84,46 @@ fn the_origin_sends_no_more_than_the_quota_although_strata_is_killed_along_the_w
 }
 
 #[test]
+fn viewers_who_leave_or_seek_are_charged_little_more_than_they_took() {
+    let origin = Origin::start();
+    let proxy = at_noon(Proxy::before(&origin.url()))
+        .set("quota.daily", "1GB")
+        .start();
+    let used = || proxy.metric(r#"strata_quota_used_bytes{period="day"}"#);
+    // This shows that the origin's links work more than once.
+    origin.put("/first.mkv", 2 * MIB);
+    for start in [0, MIB] {
+        proxy
+            .get("/first.mkv?signature=1")
+            .range(start..start + KIB)
+            .send();
+    }
+    proxy.settle();
+    let (before, sent_before) = (used(), origin.bytes_sent());
+
+    for number in 0..5 {
+        let path = format!("/{number}.mkv");
+        origin.put(&path, 40 * MIB);
+        for start in [0, 20 * MIB] {
+            // The link is slow, so no more than this has arrived when the viewer goes.
+            let _gate = origin.hold(&path, start + 100 * KIB..40 * MIB);
+            let call = proxy
+                .get(&format!("{path}?signature=1"))
+                .header("Range", &format!("bytes={start}-"));
+            call.open().read(100 * KIB);
+            proxy.wait_for_metric("strata_connections", 0);
+        }
+    }
+
+    proxy.settle();
+    let charged = used() - before;
+    assert!(
+        (origin.bytes_sent() - sent_before..=10 * 800 * KIB).contains(&charged),
+        "{charged}"
+    );
+}
+
+#[test]
 fn a_fleet_shares_one_quota_whichever_nodes_are_busy_and_while_redis_is_away() {
     let (origin, mut redis) = (Origin::start(), Redis::start(&[]));
     let node = |()| {

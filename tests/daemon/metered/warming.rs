@@ -5,7 +5,8 @@ use std::fs;
 use serde_json::json;
 
 use super::at_noon;
-use crate::support::{KIB, MIB, Origin, Proxy, assert_contains, wait_until};
+use crate::support::films::{HLS, playlist};
+use crate::support::{KIB, MIB, Origin, Process, Proxy, assert_contains, wait_until};
 
 /// `strata warm` with the words of `line`.
 fn arguments(proxy: &Proxy, line: &str) -> Vec<String> {
@@ -34,7 +35,7 @@ fn a_list_waits_for_off_peak_hours_and_outlasts_kills() {
     let proxy = at_noon(Proxy::before(&origin.url()))
         .set("link.off_peak", json!(["22:00-06:00"]))
         .start();
-    let list = "\u{feff}# Tonight\r\n/absent.mkv\r\n\r\nhttp://tv.example/a.mkv\r\n/b.mkv\r\n";
+    let list = "\u{feff}# Tonight\r\n/absent.mkv\r\n\r\nhttp://tv.example/a.mkv\r\n/b.mkv # last\r\n/b.mkv\r\n";
     fs::write(proxy.setup.folder().join("list"), list).unwrap();
 
     assert_contains(&warm(&proxy, "--list list --off-peak"), "3 queued");
@@ -63,6 +64,31 @@ fn a_list_waits_for_off_peak_hours_and_outlasts_kills() {
     assert!(origin.bytes_sent() < 16 * MIB, "it began again");
     warm(&proxy, "--cancel /absent.mkv");
     assert_contains(&warm(&proxy, "--status"), "0 in the queue");
+}
+
+#[test]
+fn a_title_whose_key_is_withheld_is_reported() {
+    let origin = Origin::start();
+    let key = "#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI=\"absent.key\"\n";
+    origin.put_text(
+        "/index.m3u8",
+        HLS,
+        &playlist(1, 10).replace("#EXTM3U\n", key),
+    );
+    origin.put("/0.ts", KIB);
+    let proxy = Proxy::before(&origin.url()).start();
+
+    let mut direct = Process::spawn(proxy.setup.command().args(arguments(&proxy, "/index.m3u8")));
+    assert!(direct.wait().success());
+    assert_contains(
+        &direct.stderr(),
+        "a key or another file that it names is not",
+    );
+
+    warm(&proxy, "/index.m3u8 --queue");
+    wait_until("it has failed", || {
+        warm(&proxy, "--status").contains("failed: its media is cached, but a key")
+    });
 }
 
 #[test]

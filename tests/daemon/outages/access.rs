@@ -1,12 +1,24 @@
 //! Who may watch a guarded title while its origin cannot be asked.
 
+use std::{fs, io};
+
 use serde_json::{Value, json};
 
 use super::{Switch, go_stale, with_short_lifetime};
+use crate::packed::fixtures::clip;
 use crate::support::films::{HLS, playlist};
-use crate::support::{KIB, Origin, Proxy, Reply};
+use crate::support::tools::{Play, frame_hashes};
+use crate::support::{Exchange, KIB, Origin, Proxy, Reply};
 
 const FILES: [&str; 4] = ["/a/index.m3u8", "/a/film.key", "/a/0.ts", "/a/1.ts"];
+
+fn members_only(exchange: &mut Exchange) -> io::Result<()> {
+    let cookie = exchange.request.headers.get("cookie");
+    if !cookie.is_some_and(|cookie| cookie.starts_with("member=")) {
+        exchange.reply = Reply::new(403, "log in");
+    }
+    exchange.send()
+}
 
 /// Ann has watched all of title `a`, and Bob its start and title `b`. Then the origin has fallen silent,
 /// and the proxy has been restarted.
@@ -18,17 +30,7 @@ fn after_an_outage(mut settings: Value) -> (Origin, Proxy) {
     for path in [FILES[2], FILES[3], "/b.mp4"] {
         origin.put(path, 100 * KIB);
     }
-    let switch = Switch::of(&origin, |exchange| {
-        if !exchange
-            .request
-            .headers
-            .get("cookie")
-            .is_some_and(|cookie| cookie.starts_with("member="))
-        {
-            exchange.reply = Reply::new(403, "log in");
-        }
-        exchange.send()
-    });
+    let switch = Switch::of(&origin, members_only);
     settings["url"] = origin.url().into();
     let proxy = with_short_lifetime(Proxy::before_all(json!([settings])))
         .set("upstream.read_timeout", "700ms")
@@ -84,4 +86,95 @@ fn a_grace_period_covers_those_whom_the_origin_has_let_into_that_title() {
             assert_eq!(served(&proxy, cookie, &FILES), [""; 0], "{cookie}");
         }
     }
+}
+
+#[test]
+fn credentials_that_once_fetched_a_film_do_not_open_it_past_its_lifetime() {
+    for control in [None, Some("max-age=1")] {
+        let origin = Origin::start();
+        origin.put("/v.mp4", KIB);
+        control.inspect(|control| origin.set_header("/v.mp4", "Cache-Control", control));
+        let switch = Switch::of(&origin, members_only);
+        let proxy = with_short_lifetime(Proxy::before(&origin.url()))
+            .set("upstream.read_timeout", "700ms")
+            .start();
+        assert_eq!(served(&proxy, "member=ann", &["/v.mp4"]), ["/v.mp4"]);
+        go_stale();
+
+        switch.set(false);
+
+        let later = proxy
+            .get("/v.mp4")
+            .header("Cookie", "member=ann")
+            .by("another viewing");
+        assert_eq!(later.send().status, 504, "{control:?}");
+    }
+}
+
+#[test]
+fn what_strangers_get_stands_in_for_a_browser_with_cookies() {
+    let origin = Origin::start();
+    origin.put_text("/page.html", "text/html", "<video></video>");
+    origin.put_text("/player.js", "text/javascript", "play();");
+    origin.put("/v.mp4", KIB);
+    let switch = Switch::of(&origin, |exchange| exchange.send());
+    let proxy = with_short_lifetime(Proxy::before(&origin.url()))
+        .set("upstream.read_timeout", "700ms")
+        .start();
+    proxy.warm("/page.html");
+    proxy.warm("/player.js");
+    assert_eq!(served(&proxy, "analytics=1", &["/v.mp4"]), ["/v.mp4"]);
+    proxy.settle();
+    go_stale();
+
+    switch.turn(false, &proxy);
+
+    let all = ["/page.html", "/player.js", "/v.mp4"];
+    assert_eq!(served(&proxy, "analytics=2", &all), all);
+}
+
+#[test]
+fn a_player_is_asked_for_the_password_that_let_it_in() {
+    let origin = Origin::start();
+    origin.put_bytes(
+        "/v.mp4",
+        "video/mp4",
+        fs::read(clip("pyramid")).unwrap().into(),
+    );
+    let switch = Switch::of(&origin, |exchange| {
+        if exchange.request.headers.get("authorization") != Some("Basic YW5uOnB3") {
+            exchange.reply = Reply::new(401, "log in");
+            exchange
+                .reply
+                .headers
+                .set("WWW-Authenticate", "Basic realm=\"films\"");
+        }
+        exchange.send()
+    });
+    let origins = json!([{ "url": origin.url(), "access_grace": "1h" }]);
+    let proxy = Proxy::before_all(origins)
+        .set("upstream.read_timeout", "700ms")
+        .start();
+    let play = |proxy: &Proxy| {
+        frame_hashes(
+            &format!("http://ann:pw@{}/v.mp4", proxy.address),
+            Play::Through,
+        )
+    };
+    let before = play(&proxy);
+    proxy.settle();
+
+    switch.turn(false, &proxy);
+    let proxy = proxy.restart();
+
+    assert_eq!(play(&proxy), before);
+    assert_eq!(proxy.get("/v.mp4").send().status, 401);
+    assert_eq!(
+        proxy
+            .get("/v.mp4")
+            .header("Authorization", "Basic YW5uOm5v")
+            .send()
+            .status,
+        502
+    );
 }

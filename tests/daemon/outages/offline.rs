@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Switch, go_stale, is_up, with_short_lifetime};
 use crate::packed::fixtures::{Title, folder};
-use crate::support::films::{PARTS, master, mpd, on_link};
+use crate::support::films::{HLS, PARTS, master, mpd, on_link};
 use crate::support::tools::ffmpeg;
 use crate::support::{
     KIB, MIB, Nginx, Origin, Process, Proxy, Reply, Setup, assert_contains, wait_for, wait_until,
@@ -118,6 +118,77 @@ fn a_ladder_offers_the_renditions_that_are_cached() {
     );
     switch.turn(true, &proxy);
     assert_eq!(proxy.viewer("ed", "a").arrive().text(), master(&ladder));
+}
+
+#[test]
+fn a_master_playlist_offers_the_audio_that_is_cached() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[64, 65, 500, 1000]);
+    let audio = |rate| {
+        format!(
+            "#EXT-X-MEDIA:TYPE=AUDIO,GROUP-ID=\"a\",NAME=\"{rate}\",URI=\"{rate}/index.m3u8\"\n"
+        )
+    };
+    let video =
+        |rate| format!("#EXT-X-STREAM-INF:BANDWIDTH={rate}000,AUDIO=\"a\"\n{rate}/index.m3u8\n");
+    origin.put_text(
+        "/a/master.m3u8",
+        HLS,
+        &[
+            "#EXTM3U\n".into(),
+            audio(64),
+            audio(65),
+            video(500),
+            video(1000),
+        ]
+        .concat(),
+    );
+    let switch = Switch::of(&origin, |exchange| exchange.send());
+    let proxy = impatient(Proxy::before(&origin.url())).start();
+    proxy.viewer("ann", "a").arrive();
+    proxy.warm("/a/65/index.m3u8");
+    proxy.warm("/a/500/index.m3u8");
+
+    switch.turn(false, &proxy);
+
+    assert_eq!(
+        proxy.viewer("bob", "a").arrive().text(),
+        ["#EXTM3U\n".into(), audio(65), video(500)].concat()
+    );
+}
+
+#[test]
+fn a_player_on_another_site_does_not_wait_for_the_cors_headers_of_each_warmed_part() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[1000]);
+    let get = |proxy: &Proxy, name: &str| {
+        proxy
+            .get(&format!("/a/{name}"))
+            .header("Origin", "http://portal.example")
+            .send()
+    };
+    let warmed = |setup: Setup| {
+        let proxy = setup.start();
+        proxy.warm("/a/master.m3u8");
+        get(&proxy, "master.m3u8");
+        get(&proxy, "1000/index.m3u8");
+        proxy
+    };
+
+    let proxy = warmed(Proxy::before(&origin.url()));
+    get(&proxy, "1000/0.ts").assert_forwarded("vary-miss");
+    for part in 1..6 {
+        let name = format!("1000/{part}.ts");
+        wait_until("it has been asked for ahead", || {
+            origin.times_asked(&name) == 2
+        });
+        assert_eq!(get(&proxy, &name).status, 200);
+        assert_eq!(origin.times_asked(&name), 2);
+    }
+
+    let own_cors =
+        json!([{ "url": origin.url(), "response_headers": ["Access-Control-Allow-Origin: *"] }]);
+    get(&warmed(Proxy::before_all(own_cors)), "1000/0.ts").assert_hit();
 }
 
 #[test]
