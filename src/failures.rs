@@ -84,7 +84,7 @@ impl RecentFailures {
             own.cause != cause || of_cause < KEPT_OF_A_CAUSE
         });
         reports.push_front(FailureReport {
-            time: Time::now().0 / 1000,
+            time: Time::now().millis(),
             count: earlier.map_or(1, |earlier| earlier.count + 1),
             client,
             path,

@@ -31,6 +31,11 @@ impl Time {
         ))
     }
 
+    /// Since 1970, as the API gives times.
+    pub fn millis(self) -> u64 {
+        self.0 / 1000
+    }
+
     fn by(clock: ClockId) -> Self {
         static OFFSET: LazyLock<u64> = LazyLock::new(|| {
             Time::wall()

@@ -5,8 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::{Cache, StateFile};
 use crate::failures::Cause;
-use crate::gateway::Services;
-use crate::metrics::Verdict;
+use crate::metrics::{Metrics, Verdict};
 use crate::time::Time;
 
 const HOUR: u64 = 3_600_000;
@@ -32,7 +31,6 @@ pub struct HistoryPoint {
     reserved: i64,
     cache_bytes: i64,
     cache_size: i64,
-    origins_down: usize,
 }
 
 pub struct History {
@@ -60,7 +58,7 @@ impl History {
         let mut points: Vec<HistoryPoint> = rows.flatten().collect();
         let base = points.last().copied().unwrap_or_default();
         // The clock may have been set back.
-        points.retain(|point| point.time < Time::now().0 / 1000);
+        points.retain(|point| point.time < Time::now().millis());
         Self {
             points: Mutex::new(points),
             base,
@@ -70,7 +68,7 @@ impl History {
     /// Queues as many of the latest points for the disk as fit.
     pub fn save(&self, cache: &Cache) {
         let (file, mut points) = (cache.state(StateFile::History), self.points.lock().clone());
-        let last_minute = (Time::now().0 / 1000).saturating_sub(60_000);
+        let last_minute = Time::now().millis().saturating_sub(60_000);
         thin(&mut points, SAVED_STEP, last_minute);
         while !points.is_empty() {
             let mut rows = csv::Writer::from_writer(Vec::new());
@@ -88,14 +86,13 @@ impl History {
     }
 
     /// Called every second, with the gauges up to date.
-    pub fn record(&self, services: &Services) {
-        let (metrics, base) = (&services.metrics, &self.base);
+    pub fn record(&self, metrics: &Metrics) {
+        let base = &self.base;
         let failures = |causes: [Cause; 2]| causes.map(|cause| metrics.failures.of(cause).get());
         let [down, faulty] = failures([Cause::OriginDown, Cause::OriginError]);
         let [over_quota, denied] = failures([Cause::QuotaSpent, Cause::Denied]);
-        let monitors = services.origins.load().monitors();
         let point = HistoryPoint {
-            time: Time::now().0 / 1000,
+            time: Time::now().millis(),
             origin_bytes: base.origin_bytes + metrics.origin_bytes.get(),
             sent_bytes: base.sent_bytes + metrics.sent_bytes(),
             refusals: base.refusals
@@ -108,7 +105,6 @@ impl History {
             reserved: 8 * metrics.link_reserved.get(),
             cache_bytes: metrics.cache_bytes.get(),
             cache_size: metrics.cache_limit.get(),
-            origins_down: monitors.iter().filter(|own| own.is_down()).count(),
         };
         let mut points = self.points.lock();
         points.retain(|old| old.time + DAY >= point.time);

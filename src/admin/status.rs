@@ -59,7 +59,7 @@ pub fn report(services: &Services, fleet: Option<&Fleet>) -> StatusReport {
         .read(|account| account.balances())
         .map(UsageReport::of);
     StatusReport {
-        time: Time::now().0 / 1000,
+        time: Time::now().millis(),
         origins: origin_reports(services),
         today,
         month,

@@ -37,15 +37,6 @@ fn newest_first(times: &HashMap<u64, Time>) -> Vec<(u64, Time)> {
     all
 }
 
-fn address_of(request: &CacheRequest) -> String {
-    let incoming = &request.incoming;
-    format!(
-        "{} {:?}",
-        incoming.peer,
-        incoming.headers.get("x-forwarded-for")
-    )
-}
-
 fn has_password(request: &CacheRequest) -> bool {
     let authorization = request.incoming.headers.get(header::AUTHORIZATION);
     let scheme = authorization.and_then(|value| value.as_bytes().get(..6));
@@ -71,7 +62,7 @@ impl AdmittedViewers {
         let shows_right = object.sharing.read().is_document
             || object.audience() == Audience::Members
             || settings.effective_access() == Access::Origin;
-        if let Some(digest) = self.digest(request, object).filter(|_| shows_right) {
+        if shows_right && let Some(digest) = self.digest(request, object) {
             let mut times = self.times.lock();
             if times.len() >= MAX_ADMISSIONS {
                 *times = newest_first(&times)
@@ -110,7 +101,7 @@ impl AdmittedViewers {
     fn password_mark(&self, request: &CacheRequest, object: &Object) -> u64 {
         let title = object.placement().title.0;
         self.store
-            .id(&format!("password {title} {}", address_of(request)))
+            .id(&format!("password {title} {:?}", request.address()))
             .0
     }
 
@@ -124,8 +115,8 @@ impl AdmittedViewers {
             (title.0, None)
         };
         let mut text = format!(
-            "{subject:?} {} {:?}",
-            address_of(request),
+            "{subject:?} {:?} {:?}",
+            request.address(),
             credential_lines(&incoming.headers)
         );
         for parameter in request.ignored_parameters() {

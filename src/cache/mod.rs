@@ -63,6 +63,7 @@ pub use eviction::EvictionManager;
 pub use handle::{BufferPin, ObjectHandle};
 pub use inventory::{CachedTitle, CachedTrack};
 
+pub use presence::Coverage;
 pub use purge::Purged;
 pub use reader::ReadMode;
 pub use request::{CacheKey, CacheRequest, FetchSizes, Initiator};
@@ -220,11 +221,12 @@ impl Cache {
             .max(1)
     }
 
-    /// Narrows a `window` for a viewer who has `read` so many blocks of a long range of a file. They
-    /// may leave at any moment, and a quota is charged for all that has been asked for by then.
-    fn ramp(&self, request: &CacheRequest, window: u64, read: u64) -> u64 {
+    /// Narrows a `window` for a viewer who has `read` so many of the blocks that they `want` of a file.
+    /// They may leave at any moment, and a quota is charged for all that has been asked for by then.
+    /// What is fetched for a range that is read to its end is kept, so only a long one is a risk.
+    fn ramp(&self, request: &CacheRequest, window: u64, read: u64, want: u64) -> u64 {
         let may_leave = request.initiator == Initiator::Viewer && request.placer.is_none();
-        if may_leave && request.origin.pacer().quota.is_set() {
+        if may_leave && want > window && request.origin.pacer().quota.is_set() {
             let first = FIRST_METERED_WINDOW.div_ceil(self.geometry().block_size());
             window.min(read.max(first).max(2))
         } else {

@@ -4,11 +4,12 @@
 //! has given the same to an anonymous request. Until then each viewing is checked with the origin.
 
 use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use http::{StatusCode, header};
+use http::{HeaderValue, StatusCode, header};
 
 use super::CacheRequest;
 use super::head::ResponseHead;
@@ -56,11 +57,21 @@ impl CacheRequest {
         credentials_digest(&self.incoming.target, &self.incoming.headers)
     }
 
+    /// The address that the origin could tell its sender by.
+    pub(super) fn address(&self) -> (IpAddr, Option<&HeaderValue>) {
+        let incoming = &self.incoming;
+        (incoming.peer, incoming.headers.get("x-forwarded-for"))
+    }
+
     /// Stands for the origin's leave for this sender, at this address, to read `object`.
     fn grant_digest(&self, object: &Object) -> u64 {
-        let (incoming, stored) = (&self.incoming, &object.stored);
-        let address = (incoming.peer, incoming.headers.get("x-forwarded-for"));
-        HASHER.hash_one((self.credentials(), address, stored.id, stored.version))
+        let stored = &object.stored;
+        HASHER.hash_one((
+            self.credentials(),
+            self.address(),
+            stored.id,
+            stored.version,
+        ))
     }
 
     /// The origin has just answered this request with `object`.

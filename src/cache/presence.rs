@@ -11,6 +11,14 @@ use crate::geometry::Block;
 use crate::ids::{ObjectId, Version};
 use crate::title::Placer;
 
+/// How much of an object or a track is cached.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Coverage {
+    Nothing,
+    Some,
+    All,
+}
+
 impl Cache {
     /// Whether all of an object is known to be on disk, without a look at the disk.
     pub fn is_whole(&self, id: ObjectId) -> bool {
@@ -43,6 +51,19 @@ impl Cache {
     /// The byte ranges that an object lacks, if it is in use.
     pub fn gaps(&self, id: ObjectId) -> Option<Vec<Range<u64>>> {
         Some(self.gaps_in(&*self.table.get(id)?.current()?))
+    }
+
+    /// Loads the object if need be.
+    pub async fn coverage(&self, key: &CacheKey) -> Coverage {
+        if self.is_whole(key.id) {
+            Coverage::All
+        } else if self.cached_ranges(key).await.is_empty() {
+            Coverage::Nothing
+        } else if self.gaps(key.id).is_some_and(|gaps| gaps.is_empty()) {
+            Coverage::All
+        } else {
+            Coverage::Some
+        }
     }
 
     /// The byte ranges that are stored under `key`. This puts the object in use.

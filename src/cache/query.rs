@@ -151,10 +151,10 @@ impl OriginFetch<'_> {
         match self.request.specs()[0] {
             RangeSpec::Span { start, end } if self.request.wants_body() && start < MAX_LENGTH => {
                 let blocks = geometry.blocks(&(start..end));
-                let mut window = self.cache.window(self.request, geometry, 0);
-                if blocks.end - blocks.start > window {
-                    window = self.cache.ramp(self.request, window, 0);
-                }
+                let window = self.cache.window(self.request, geometry, 0);
+                let window = self
+                    .cache
+                    .ramp(self.request, window, 0, blocks.end - blocks.start);
                 OriginQuery::Range {
                     start: geometry.offset(blocks.start),
                     end: geometry.offset(blocks.end.min(blocks.start + window)),

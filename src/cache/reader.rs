@@ -270,11 +270,9 @@ impl RangeReader {
             ReadMode::Viewer { window, .. } => *window,
             ReadMode::Internal => 0,
         };
-        let mut window = cache.window(&self.request, object.geometry(), at_least);
-        // What is fetched for a range that is read to its end is kept, so only a longer one is a risk.
-        if object.geometry().block_after(self.range.end) - self.first_block > window {
-            window = cache.ramp(&self.request, window, block - self.first_block);
-        }
+        let want = object.geometry().block_after(self.range.end) - self.first_block;
+        let window = cache.window(&self.request, object.geometry(), at_least);
+        let window = cache.ramp(&self.request, window, block - self.first_block, want);
         let limit = self.limit.min(object.end());
         let horizon = limit.min(block + window);
         if !self.is_cold && object.stored.count(block..horizon) == horizon - block {

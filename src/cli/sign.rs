@@ -30,11 +30,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
     let settings = Settings::load(options.config.as_deref(), &[])?;
-    let origins = Origins::new(
-        &settings,
-        &Arc::new(Pacer::new(&settings, Arc::default())),
-        Vec::new(),
-    )?;
+    let origins = Origins::new(&settings, &Arc::new(Pacer::new(&settings, Arc::default())))?;
     let (host, target) = locate(&options.url).map_err(|problem| anyhow!(problem))?;
     let target = folder_as_stream(&target);
     let origin = origins.route(host.as_deref().unwrap_or_default(), &target);

@@ -131,11 +131,7 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
         HumanBytes(LARGEST_LIST)
     );
     let mut urls = Vec::new();
-    for (number, line) in (1..).zip(
-        decode_text(&bytes)
-            .replace("\r\n", "\n")
-            .split(['\n', '\r']),
-    ) {
+    for (number, line) in (1..).zip(decode_text(&bytes).lines()) {
         let comment = [" #", "\t#"]
             .iter()
             .filter_map(|start| line.find(start))

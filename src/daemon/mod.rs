@@ -59,11 +59,7 @@ pub struct Daemon {
 
 /// Checks what only the file system can tell of the settings, without changing anything.
 pub fn check(settings: &Settings) -> anyhow::Result<()> {
-    Origins::new(
-        settings,
-        &Arc::new(Pacer::new(settings, Arc::default())),
-        Vec::new(),
-    )?;
+    Origins::new(settings, &Arc::new(Pacer::new(settings, Arc::default())))?;
     Redis::new(&settings.fleet)?;
     http::HttpConfig::new(settings, usize::MAX).map(drop)
 }
@@ -89,7 +85,7 @@ impl Daemon {
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));
-        let origins = Origins::new(settings, &pacer, Vec::new())?;
+        let origins = Origins::new(settings, &pacer)?;
         let (rules, redis) = (
             http::HttpConfig::new(settings, budget.connections())?,
             Redis::new(&settings.fleet)?,
@@ -176,6 +172,7 @@ impl Daemon {
         let reloader = Reloader {
             first: settings.clone(),
             max_connections: budget.connections(),
+            pacer,
             housekeeper: housekeeper.clone(),
             http: server.clone(),
             rtsp: rtsp_server,
@@ -249,7 +246,7 @@ impl Daemon {
             _ = timeout(self.drain_timeout, self.draining.closed()) => {}
             () = stop_requested(&mut self.signals) => {}
         }
-        self.admin.history.record(&self.services);
+        self.admin.history.record(&self.services.metrics);
         self.admin.history.save(&self.services.cache);
         self.housekeeper.finish();
         if !matches!(
@@ -304,7 +301,7 @@ async fn run_housekeeping(
             cache.limit_files(budget.files(viewers as usize));
             housekeeper.tick();
             housekeeper.update_gauges();
-            history.record(&services);
+            history.record(metrics);
             if count % TICKS_BETWEEN_TRIMS == 0 {
                 housekeeper.sweep();
                 heap::trim();

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::config::Settings;
 use crate::ops::Housekeeper;
+use crate::origin::{Origins, Pacer};
 use crate::{http, rtsp};
 
 /// The settings that take effect at once, besides `[[origins]]`. One that ends in a dot stands for
@@ -33,6 +34,7 @@ pub struct Reloader {
     /// Those of the start, which hold for all that is not live.
     pub first: Settings,
     pub max_connections: usize,
+    pub pacer: Arc<Pacer>,
     pub housekeeper: Housekeeper,
     pub http: Arc<http::HttpServer>,
     pub rtsp: Option<Arc<rtsp::RtspServer>>,
@@ -46,7 +48,7 @@ impl Reloader {
             "TLS can be turned off only by a restart"
         );
         let (origins, rules) = (
-            self.housekeeper.prepare_origins(settings)?,
+            Origins::new(settings, &self.pacer)?,
             http::HttpConfig::new(settings, self.max_connections)?,
         );
         self.housekeeper.reload(settings, origins);

@@ -5,32 +5,10 @@ use std::sync::Arc;
 use http::{HeaderValue, Method, header};
 
 use super::services::Services;
-use crate::cache::{Cache, CacheAnswer, CacheKey, CacheRequest};
+use crate::cache::{Cache, CacheAnswer, CacheRequest, Coverage};
 use crate::media::Medium;
 use crate::source::Source;
 use crate::title::{ObjectRole, Presentation, Track};
-
-/// How much of a track is cached.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Coverage {
-    Nothing,
-    Some,
-    All,
-}
-
-impl Coverage {
-    pub async fn of_object(cache: &Cache, key: &CacheKey) -> Self {
-        if cache.is_whole(key.id) {
-            Self::All
-        } else if cache.cached_ranges(key).await.is_empty() {
-            Self::Nothing
-        } else if cache.gaps(key.id).is_some_and(|gaps| gaps.is_empty()) {
-            Self::All
-        } else {
-            Self::Some
-        }
-    }
-}
 
 /// The renditions to leave out of a manifest. If some are cached whole, those are all the others. If
 /// none is, the player may still find its way through those that are cached in part.
@@ -103,7 +81,9 @@ async fn coverage_of(cache: &Cache, request: &CacheRequest, track: &Track) -> Co
         let coverage = if cache.is_still_whole(part.id, part.cache_memo()) {
             Coverage::All
         } else {
-            Coverage::of_object(cache, &cache.key(&request.origin, &part.target)).await
+            cache
+                .coverage(&cache.key(&request.origin, &part.target))
+                .await
         };
         (least, most) = (least.min(coverage), most.max(coverage));
         if least != most {

@@ -10,7 +10,7 @@ use crate::config::Settings;
 use crate::fatal::spawn_vital;
 use crate::gateway::Services;
 use crate::metrics;
-use crate::origin::{Origins, SetupError};
+use crate::origin::Origins;
 
 #[derive(Clone)]
 pub struct Housekeeper {
@@ -118,12 +118,6 @@ impl Housekeeper {
         services.pacer.measure();
         self.metering.update_gauges();
         outages::update_gauges(services);
-    }
-
-    /// Sets up the origins of new `settings`, with what is known of the present ones. Blocks.
-    pub fn prepare_origins(&self, settings: &Settings) -> Result<Origins, SetupError> {
-        let Services { origins, pacer, .. } = &*self.services;
-        Origins::new(settings, pacer, origins.load().monitors())
     }
 
     /// Applies what may change while viewers watch. Transfers that are under way keep their origin.

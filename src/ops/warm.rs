@@ -9,12 +9,13 @@ use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
 use super::pins::{Pin, Pins, WarmingGuard};
-use crate::cache::{Cache, CacheAnswer, CacheRequest, ObjectHandle};
+use crate::cache::{Cache, CacheAnswer, CacheRequest, Coverage, ObjectHandle};
 use crate::gateway::{Gateway, RequestError, Services};
 use crate::ids::TitleId;
 use crate::media::packed::folder_as_stream;
 use crate::named::Named;
 use crate::notice::warn_once;
+use crate::origin::{Origin, Origins};
 use crate::source::{Error, Source};
 use crate::title::{ObjectRole, Placement};
 
@@ -75,6 +76,14 @@ pub struct WarmOrder {
 }
 
 impl WarmOrder {
+    pub(super) fn has_url_of(&self, other: &Self) -> bool {
+        self.target == other.target && self.host == other.host
+    }
+
+    pub(super) fn origin<'a>(&self, origins: &'a Origins) -> Option<&'a Arc<Origin>> {
+        origins.route(self.host.as_deref().unwrap_or_default(), &self.target)
+    }
+
     pub fn url(&self) -> String {
         match &self.host {
             Some(host) => format!("http://{host}{}", self.target),
@@ -85,15 +94,11 @@ impl WarmOrder {
 
 /// Fails if the quota is low and the object would take some of it.
 async fn check_quota(cache: &Cache, request: &CacheRequest) -> Result<(), WarmError> {
-    if !request.origin.pacer().quota.is_short() {
-        return Ok(());
+    let is_short = request.origin.pacer().quota.is_short();
+    if is_short && cache.coverage(&request.key).await != Coverage::All {
+        return Err(WarmError::QuotaLow);
     }
-    // This loads the object, so that its gaps are known.
-    cache.cached_ranges(&request.key).await;
-    let is_cached = cache
-        .gaps(request.key.id)
-        .is_some_and(|gaps| gaps.is_empty());
-    is_cached.then_some(()).ok_or(WarmError::QuotaLow)
+    Ok(())
 }
 
 /// Opens an object that has to be cacheable.

@@ -120,12 +120,7 @@ impl Warming {
             return Err(QueueError::NoOffPeak);
         }
         let origins = self.warmer.services.origins.load_full();
-        let is_lost = |own: &&WarmOrder| {
-            origins
-                .route(own.host.as_deref().unwrap_or_default(), &own.target)
-                .is_none()
-        };
-        if let Some(lost) = orders.iter().find(is_lost) {
+        if let Some(lost) = orders.iter().find(|own| own.origin(&origins).is_none()) {
             return Err(QueueError::NoOrigin(lost.url()));
         }
         let mut urls = std::collections::HashSet::new();
@@ -159,10 +154,12 @@ impl Warming {
         let title = context
             .ok()
             .map(|own| services.catalog.title_of(own.request().key.id));
-        let url = order.url();
-        let mut was_known = pins.remove(&url, title);
+        let mut was_known = pins.remove(&order.url(), title);
         self.edit(|queue| {
-            was_known |= queue.extract_if(.., |own| own.order.url() == url).count() > 0
+            was_known |= queue
+                .extract_if(.., |own| own.order.has_url_of(order))
+                .count()
+                > 0
         })
         .await;
         was_known
@@ -193,15 +190,16 @@ impl Warming {
     /// What keeps an order from being warmed now.
     fn obstacle(&self, queued: &QueuedOrder, is_off_peak: bool) -> Option<&'static str> {
         let (services, order) = (&self.warmer.services, &queued.order);
-        let origins = services.origins.load();
-        let origin = origins.route(order.host.as_deref().unwrap_or_default(), &order.target);
         if queued.has_failed {
             Some("failed")
         } else if queued.off_peak && !is_off_peak {
             Some("waiting for off-peak hours")
         } else if services.pacer.quota.is_short() {
             Some("waiting for the quota")
-        } else if origin.is_some_and(|origin| origin.monitor.is_down()) {
+        } else if order
+            .origin(&services.origins.load())
+            .is_some_and(|own| own.monitor.is_down())
+        {
             Some("waiting for the origin")
         } else {
             (Time::now() < queued.not_before).then_some("waiting for another attempt")
@@ -216,8 +214,7 @@ impl Warming {
                 let _looks_again = timeout(PERIOD, self.changed.notified()).await;
                 continue;
             };
-            let url = order.url();
-            let show = |progress| self.update(&url, |own| own.progress = progress);
+            let show = |progress| self.update(&order, |own| own.progress = progress);
             show(Some(WarmProgress::default()));
             let result = tokio::select! {
                 result = self.warmer.warm(&order, |progress| show(Some(progress))) => Some(result),
@@ -225,7 +222,7 @@ impl Warming {
             };
             show(None);
             if let Some(result) = result {
-                self.finish(&url, result).await;
+                self.finish(&order, result).await;
             }
         }
     }
@@ -236,12 +233,12 @@ impl Warming {
         found.map(|own| own.order.clone())
     }
 
-    fn update(&self, url: &str, change: impl FnOnce(&mut QueuedOrder)) {
+    fn update(&self, order: &WarmOrder, change: impl FnOnce(&mut QueuedOrder)) {
         if let Some(own) = self
             .queue
             .lock()
             .iter_mut()
-            .find(|own| own.order.url() == url)
+            .find(|own| own.order.has_url_of(order))
         {
             change(own);
         }
@@ -257,7 +254,8 @@ impl Warming {
         }
     }
 
-    async fn finish(&self, url: &str, result: Result<WarmProgress, WarmError>) {
+    async fn finish(&self, order: &WarmOrder, result: Result<WarmProgress, WarmError>) {
+        let url = order.url();
         let error = match result {
             Ok(WarmProgress { read, cached, .. }) if cached < Some(read) => {
                 "the cache has no room for all of it".into()
@@ -265,12 +263,12 @@ impl Warming {
             Ok(WarmProgress { skipped: 1.., .. }) => LACKS_KEYS.into(),
             Ok(WarmProgress { read, .. }) => {
                 tracing::info!("warmed {url:?}: {}", HumanBytes(read));
-                self.edit(|queue| queue.retain(|own| own.order.url() != url))
+                self.edit(|queue| queue.retain(|own| !own.order.has_url_of(order)))
                     .await;
                 return;
             }
             Err(error) if error.is_transient() => {
-                return self.update(url, |own| {
+                return self.update(order, |own| {
                     own.not_before =
                         Time::now() + FIRST_PAUSE * (1 << own.attempts.min(MAX_DOUBLINGS));
                     (own.attempts, own.error) = (own.attempts + 1, Some(error.to_string()));
@@ -279,7 +277,9 @@ impl Warming {
             Err(error) => error.to_string(),
         };
         tracing::warn!("cannot warm {url:?}: {error}");
-        self.update(url, |own| (own.error, own.has_failed) = (Some(error), true));
+        self.update(order, |own| {
+            (own.error, own.has_failed) = (Some(error), true)
+        });
         self.edit(|_| {}).await;
     }
 

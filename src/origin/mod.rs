@@ -50,7 +50,7 @@ pub use probe::probe_if_due;
 pub use quota::{MOST_IN_FLIGHT, Quota};
 pub use redirect::{RedirectTerms, ResolvedRedirect};
 pub use reply::{Reply, ReplyBody};
-pub use route::{Origins, SetupError, SharedOrigins};
+pub use route::{Origins, SharedOrigins};
 pub use trust::Trust;
 pub use tunnel::{Tunnel, add_upgrade_headers};
 

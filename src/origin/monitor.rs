@@ -126,7 +126,7 @@ impl OriginMonitor {
         let availability = self.availability.lock();
         OriginReport {
             url: self.url.clone(),
-            since: availability.since.map(|since| since.0 / 1000),
+            since: availability.since.map(Time::millis),
             error: availability
                 .outage
                 .as_ref()

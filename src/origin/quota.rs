@@ -40,8 +40,9 @@ struct QuotaState {
 
 impl QuotaState {
     fn step(&self) -> u64 {
-        let limits = self.account.balances().map(|balance| balance.limit);
-        let least = limits.into_iter().flatten().min();
+        let settings = &self.account.settings;
+        let limits = [settings.daily, settings.monthly].into_iter().flatten();
+        let least = limits.map(|size| size.0).min();
         least.map_or(0, |limit| {
             (limit / CREDIT_STEPS).clamp(SMALLEST_STEP, LARGEST_STEP)
         })

@@ -50,12 +50,7 @@ pub struct Origins(Vec<Arc<Origin>>);
 pub type SharedOrigins = Arc<ArcSwap<Origins>>;
 
 impl Origins {
-    /// An origin with the URL of one of the `monitors` goes on with that one.
-    pub fn new(
-        settings: &Settings,
-        pacer: &Arc<Pacer>,
-        mut monitors: Vec<Arc<OriginMonitor>>,
-    ) -> Result<Self, SetupError> {
+    pub fn new(settings: &Settings, pacer: &Arc<Pacer>) -> Result<Self, SetupError> {
         let mut routes = HashSet::new();
         for origin in &settings.origins {
             let host = origin.host.as_deref().map(str::to_ascii_lowercase);
@@ -75,7 +70,9 @@ impl Origins {
             let keys = origin.s3_region.as_ref().map(|_| BucketKeys::load(&origin));
             let keys =
                 (keys.transpose()).map_err(SetupError::in_file("s3_credentials_file", key_file))?;
-            let monitor = monitor_for(&origin, &mut monitors);
+            let url = origin.url.as_str().trim_end_matches('/');
+            let monitor = monitor_among(&origins, url)
+                .unwrap_or_else(|| Arc::new(OriginMonitor::new(url.into())));
             origins.push(Arc::new(Origin::new(
                 origin,
                 settings.upstream.clone(),
@@ -104,10 +101,13 @@ impl Origins {
         monitors
     }
 
-    /// Has each bucket share its keys with the one that it replaces among the `earlier` origins, whose
-    /// transfers thereby get the new keys.
+    /// Goes on from the `earlier` origins. Each keeps what is known of its outages. A bucket shares its
+    /// keys with the one that it replaces, whose transfers thereby get the new keys.
     pub fn take_over_from(&mut self, earlier: &Self) {
         for origin in self.0.iter_mut().filter_map(Arc::get_mut) {
+            if let Some(monitor) = monitor_among(&earlier.0, &origin.monitor.url) {
+                origin.monitor = monitor;
+            }
             let is_same = |other: &&Arc<Origin>| {
                 other.scope == origin.scope && other.settings.prefix == origin.settings.prefix
             };
@@ -134,18 +134,10 @@ impl Origins {
     }
 }
 
-/// The one among `monitors` for `origin`, which is added if need be.
-fn monitor_for(
-    origin: &OriginSettings,
-    monitors: &mut Vec<Arc<OriginMonitor>>,
-) -> Arc<OriginMonitor> {
-    let url = origin.url.as_str().trim_end_matches('/');
-    match monitors.iter().find(|monitor| monitor.url == url) {
-        Some(known) => known.clone(),
-        None => monitors
-            .push_mut(Arc::new(OriginMonitor::new(url.into())))
-            .clone(),
-    }
+/// That of the one among `origins` which has this `url`.
+fn monitor_among(origins: &[Arc<Origin>], url: &str) -> Option<Arc<OriginMonitor>> {
+    let origin = origins.iter().find(|origin| origin.monitor.url == url)?;
+    Some(origin.monitor.clone())
 }
 
 impl Origin {

@@ -46,12 +46,7 @@ impl Peer {
         self.address.ip().to_canonical()
     }
 
-    /// Answers `request`, and logs that.
-    pub fn reply(&self, request: &Message, response: Message) {
-        self.send(request, response, None);
-    }
-
-    /// Counts a `refusal`, and returns the response and what [`Self::send`] is to log of it.
+    /// Counts a `refusal`, and returns the response and what [`Self::reply`] is to log of it.
     pub fn count(&self, gateway: &Gateway, mut refusal: Refusal) -> (Message, Option<Failure>) {
         let failure = refusal.failure.take().map(|own| {
             let (failure, target) = *own;
@@ -61,7 +56,8 @@ impl Peer {
         (refusal.into(), failure)
     }
 
-    pub fn send(&self, request: &Message, response: Message, failure: Option<&Failure>) {
+    /// Answers `request`, and logs that.
+    pub fn reply(&self, request: &Message, response: Message, failure: Option<&Failure>) {
         let ([method, url, _], status) = (&request.start, response.start[1].parse::<u16>().ok());
         let user_agent = request.header("User-Agent").unwrap_or_default();
         access_log::write(|line| {
@@ -152,6 +148,7 @@ pub async fn serve(
                 connection.peer.reply(
                     &Message::default(),
                     Refusal::new(status, fault.to_string()).into(),
+                    None,
                 );
                 // Closing with unread bytes would reset the connection, and could lose the answer.
                 let _client_goes_on = timeout_at(
@@ -202,14 +199,14 @@ impl RtspConnection {
             WireItem::Message(message) if message.start[0].starts_with("RTSP/") => {}
             WireItem::Message(message) => match self.answer(&message).await {
                 Ok(None) => {}
-                Ok(Some(response)) => self.peer.reply(&message, response),
+                Ok(Some(response)) => self.peer.reply(&message, response, None),
                 Err(refusal) => {
                     self.server
                         .metrics
                         .rtsp_refusals
                         .inc_by((refusal.status == 453).into());
                     let (response, failure) = self.peer.count(&self.server.gateway, refusal);
-                    self.peer.send(&message, response, failure.as_ref());
+                    self.peer.reply(&message, response, failure.as_ref());
                 }
             },
         }

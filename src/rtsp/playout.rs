@@ -297,7 +297,7 @@ impl Playout {
                         ),
                     );
                 }
-                peer.send(&message, response, failure.as_ref());
+                peer.reply(&message, response, failure.as_ref());
                 let _connection_is_gone = done.send(());
                 goes_on
             }

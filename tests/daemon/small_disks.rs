@@ -69,7 +69,7 @@ fn a_folder_on_a_small_disk_stays_whole_at_a_start_and_the_warning_names_the_tru
     let proxy = start_on_disk(proxy.kill(), "size=16m", "10GiB");
 
     proxy.watch("/v.mp4", &film).assert_hit();
-    wait_until("it warns", || proxy.process.stderr().contains(WARNING));
+    proxy.wait_for_log(WARNING);
     assert_contains(&proxy.process.stderr(), "room for only 16 MiB");
 }
 

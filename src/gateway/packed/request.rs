@@ -7,12 +7,11 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use http::{StatusCode, header};
 
-use crate::cache::{CacheKey, ObjectHandle};
+use crate::cache::{CacheKey, Coverage, ObjectHandle};
 use crate::gateway::context::RequestContext;
 use crate::gateway::demand;
 use crate::gateway::error::RequestError;
 use crate::gateway::fetch::{Answer, Fetched, fetch};
-use crate::gateway::offline::Coverage;
 use crate::gateway::services::Services;
 use crate::ids::{TitleId, TrackId};
 use crate::layered::{LayeredTitle, OpenedTitle, PackedError, PackedFolder};
@@ -207,7 +206,7 @@ impl<'a> PackedRequest<'a> {
             .enumerate()
             .skip(1)
         {
-            if Coverage::of_object(&self.services.cache, key).await != Coverage::All {
+            if self.services.cache.coverage(key).await != Coverage::All {
                 return layer;
             }
         }

@@ -49,8 +49,9 @@ fn a_list_waits_for_off_peak_hours_and_outlasts_kills() {
     let gate = origin.hold("/b.mkv", 5 * MIB..6 * MIB);
     let proxy = proxy.reload([("link.off_peak", json!(["10:00-15:00"]))]);
     wait_until("it is nearly done", || {
-        proxy.metric("strata_cache_bytes") > 10 * MIB
+        proxy.metric("strata_origin_bytes_total") >= 11 * MIB
     });
+    proxy.wait_for_metric("strata_pending_writes", 0);
     let proxy = proxy.kill().start();
     gate.open();
 

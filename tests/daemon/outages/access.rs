@@ -4,7 +4,7 @@ use std::{fs, io};
 
 use serde_json::{Value, json};
 
-use super::{Switch, go_stale, with_short_lifetime};
+use super::{Switch, go_stale, impatient};
 use crate::packed::fixtures::clip;
 use crate::support::films::{HLS, playlist};
 use crate::support::tools::{Play, frame_hashes};
@@ -32,9 +32,7 @@ fn after_an_outage(mut settings: Value) -> (Origin, Proxy) {
     }
     let switch = Switch::of(&origin, members_only);
     settings["url"] = origin.url().into();
-    let proxy = with_short_lifetime(Proxy::before_all(json!([settings])))
-        .set("upstream.read_timeout", "700ms")
-        .start();
+    let proxy = impatient(Proxy::before_all(json!([settings]))).start();
     assert_eq!(served(&proxy, "member=ann", &FILES), FILES);
     assert_eq!(
         served(
@@ -95,9 +93,7 @@ fn credentials_that_once_fetched_a_film_do_not_open_it_past_its_lifetime() {
         origin.put("/v.mp4", KIB);
         control.inspect(|control| origin.set_header("/v.mp4", "Cache-Control", control));
         let switch = Switch::of(&origin, members_only);
-        let proxy = with_short_lifetime(Proxy::before(&origin.url()))
-            .set("upstream.read_timeout", "700ms")
-            .start();
+        let proxy = impatient(Proxy::before(&origin.url())).start();
         assert_eq!(served(&proxy, "member=ann", &["/v.mp4"]), ["/v.mp4"]);
         go_stale();
 
@@ -118,9 +114,7 @@ fn what_strangers_get_stands_in_for_a_browser_with_cookies() {
     origin.put_text("/player.js", "text/javascript", "play();");
     origin.put("/v.mp4", KIB);
     let switch = Switch::of(&origin, |exchange| exchange.send());
-    let proxy = with_short_lifetime(Proxy::before(&origin.url()))
-        .set("upstream.read_timeout", "700ms")
-        .start();
+    let proxy = impatient(Proxy::before(&origin.url())).start();
     proxy.warm("/page.html");
     proxy.warm("/player.js");
     assert_eq!(served(&proxy, "analytics=1", &["/v.mp4"]), ["/v.mp4"]);

@@ -20,6 +20,10 @@ fn with_short_lifetime(setup: Setup) -> Setup {
     setup.set("cache.default_lifetime", format!("{}s", LIFETIME.as_secs()))
 }
 
+fn impatient(setup: Setup) -> Setup {
+    with_short_lifetime(setup).set("upstream.read_timeout", "700ms")
+}
+
 fn go_stale() {
     thread::sleep(LIFETIME + Duration::from_millis(100));
 }

@@ -5,17 +5,13 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use serde_json::{Value, json};
 
-use super::{Switch, go_stale, is_up, with_short_lifetime};
+use super::{Switch, go_stale, impatient, is_up, with_short_lifetime};
 use crate::packed::fixtures::{Title, folder};
 use crate::support::films::{HLS, PARTS, master, mpd, on_link};
 use crate::support::tools::ffmpeg;
 use crate::support::{
     KIB, MIB, Nginx, Origin, Process, Proxy, Reply, Setup, assert_contains, wait_for, wait_until,
 };
-
-fn impatient(setup: Setup) -> Setup {
-    with_short_lifetime(setup).set("upstream.read_timeout", "700ms")
-}
 
 #[test]
 fn after_the_first_timeout_nothing_waits_and_only_what_may_be_stale_is_served() {
@@ -51,6 +47,8 @@ fn after_the_first_timeout_nothing_waits_and_only_what_may_be_stale_is_served() 
         assert_eq!(origin.times_asked(path), asked, "{path}");
     }
 
+    let proxy = proxy.reload([]);
+    assert!(!is_up(&proxy), "a reload has forgotten the outage");
     let proxy = proxy.stop().set("cache.stale_if_error", "0s").start();
     assert!(!is_up(&proxy), "the outage was forgotten");
     assert_eq!(proxy.get("/guessed.mp4").send().status, 502);
