@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::{HeaderValue, StatusCode};
 
+use super::FIRST_METERED_WINDOW;
 use super::object::Object;
 use super::origin_fetch::OriginFetch;
 use super::permission::Permission;
@@ -155,6 +156,7 @@ impl OriginFetch<'_> {
                 let window = self
                     .cache
                     .ramp(self.request, window, 0, blocks.end - blocks.start);
+                let window = window.min(self.most_of_a_part());
                 OriginQuery::Range {
                     start: geometry.offset(blocks.start),
                     end: geometry.offset(blocks.end.min(blocks.start + window)),
@@ -162,6 +164,23 @@ impl OriginFetch<'_> {
             }
             _ => FIRST_BYTE,
         }
+    }
+
+    /// How many blocks a first request for a part may span. A quota is charged for all of them until
+    /// the reply tells the length, and for good if the request is dropped before that.
+    fn most_of_a_part(&self) -> u64 {
+        let request = self.request;
+        let part = request.placer.as_ref().filter(|own| own.is_short_part());
+        let Some(part) = part.filter(|_| request.origin.pacer().quota.is_set()) else {
+            return u64::MAX;
+        };
+        // Parts vary around their track's bitrate, and the rest of a longer one costs a round trip.
+        let length = part
+            .expected_length()
+            .map_or(FIRST_METERED_WINDOW, |length| {
+                length.saturating_add(length / 2)
+            });
+        length.div_ceil(self.geometry().block_size()).max(1)
     }
 
     /// Asks for all that the viewer wants at once.

@@ -38,6 +38,11 @@ pub trait Placer: Send + Sync {
         false
     }
 
+    /// About how many bytes it has, if its manifest or the rest of its track tells.
+    fn expected_length(&self) -> Option<u64> {
+        None
+    }
+
     /// A version that was last `confirmed` then has been replaced by one that was asked for `now`.
     fn note_replaced(&self, _confirmed: Time, _now: Time) {}
 }

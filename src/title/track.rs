@@ -334,6 +334,10 @@ impl Placer for PartRef {
         }
     }
 
+    fn expected_length(&self) -> Option<u64> {
+        Some(self.bitrate()?.bytes_in(self.part().duration()))
+    }
+
     fn is_short_part(&self) -> bool {
         let is_one_of_many = self.list.parts().len() > 1 || self.list.is_live();
         is_one_of_many && self.part().duration() <= LONGEST_PART

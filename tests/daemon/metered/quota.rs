@@ -124,6 +124,30 @@ fn viewers_who_leave_or_seek_are_charged_little_more_than_they_took() {
 }
 
 #[test]
+fn parts_that_have_been_asked_for_are_charged_about_their_size() {
+    let origin = Origin::start();
+    origin.put_hls("a", &[100]);
+    let setup = at_noon(Proxy::before(&origin.url())).set("quota.daily", "1GB");
+    let proxy = setup.start();
+    let ann = proxy.viewer("ann", "a");
+    ann.arrive();
+    ann.get("100/index.m3u8");
+    // A busy link holds their heads back, and a part of ten seconds would have 125 kB.
+    origin.script(|exchange| match exchange.request.path() {
+        "/a/100/0.ts" => exchange.send(),
+        _ => exchange.fall_silent(),
+    });
+
+    ann.play(100, 0);
+    wait_until("parts are prefetched", || origin.times_asked(".ts") > 1);
+
+    let proxy = proxy.kill().start();
+    let charged = proxy.metric(r#"strata_quota_used_bytes{period="day"}"#);
+    // The kill costs a thousandth of the quota, too.
+    assert!(charged < 1_000_000 + 6 * BLOCK, "{charged}");
+}
+
+#[test]
 fn a_fleet_shares_one_quota_whichever_nodes_are_busy_and_while_redis_is_away() {
     let (origin, mut redis) = (Origin::start(), Redis::start(&[]));
     let node = |()| {
