@@ -3,6 +3,7 @@ FROM rust:1.95-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libvpx-dev pkg-config
 WORKDIR /source
 COPY Cargo.toml Cargo.lock README.md ./
+COPY codec codec
 COPY src src
 COPY benches benches
 RUN cargo build --locked --release --features vp9
