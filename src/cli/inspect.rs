@@ -9,7 +9,7 @@ use url::Url;
 
 use crate::media::packed::{
     MANIFEST_NAME, MAX_INDEX_SIZE, MAX_MANIFEST_SIZE, Mode, PackedInfo, PackedManifest,
-    PackedResource, PackedTitle,
+    PackedResource, PackedTitle, TrackLabel,
 };
 use crate::origin::download;
 use crate::pack::open_folder;
@@ -103,6 +103,38 @@ fn cached(ranges: Option<&Vec<[u64; 2]>>, size: u64) -> String {
     })
 }
 
+/// A line for each audio and subtitle track, unless the heading has said all.
+fn write_tracks(f: &mut fmt::Formatter<'_>, info: &PackedInfo) -> fmt::Result {
+    let flag = |holds, word| if holds { word } else { "" };
+    for (audio, number) in info.audio_tracks.iter().zip(1..) {
+        if info.audio_tracks.len() > 1 || audio.label != TrackLabel::default() {
+            let (rate, default) = (
+                audio.rate.0.div_ceil(1000),
+                flag(audio.is_default, ", default"),
+            );
+            writeln!(
+                f,
+                "audio {number}: {}, {}, {rate} kbit/s{default}",
+                audio.label, audio.codec
+            )?;
+        }
+    }
+    for (subtitles, number) in info.subtitles.iter().zip(1..) {
+        let (track, cues) = (&subtitles.track, subtitles.cues);
+        let (default, forced) = (
+            flag(track.is_default, ", default"),
+            flag(track.is_forced, ", forced"),
+        );
+        let plural = flag(cues != 1, "s");
+        writeln!(
+            f,
+            "subtitles {number}: {}, {cues} cue{plural}{default}{forced}",
+            track.label
+        )?;
+    }
+    Ok(())
+}
+
 impl fmt::Display for InfoTable<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let info = self.0;
@@ -113,14 +145,15 @@ impl fmt::Display for InfoTable<'_> {
         };
         writeln!(
             f,
-            "{mode}, {:.2} s, {} frames, sound: {}\n",
+            "{mode}, {:.2} s, {} frames, sound: {}",
             info.seconds,
             info.frames,
             info.audio.as_deref().unwrap_or("none")
         )?;
+        write_tracks(f, info)?;
         write!(
             f,
-            "layer {:>12} {:>14} {:>10} {:>8} {:>7}",
+            "\nlayer {:>12} {:>14} {:>10} {:>8} {:>7}",
             "size", "stream kbit/s", "picture", "frames", "cached"
         )?;
         for (layer, number) in info.layers.iter().zip(1..) {

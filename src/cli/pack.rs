@@ -66,11 +66,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     )?);
 
     let (path, progress) = (scratch.path().to_owned(), bar.clone());
+    let pack = move || {
+        job.run(&path, &progress, |loss| {
+            progress.suspend(|| eprintln!("strata: not kept: {loss}"))
+        })
+    };
     let result = tokio::select! {
         biased;
         _ = interrupt.recv() => None,
         _ = terminate.recv() => None,
-        result = tokio::task::spawn_blocking(move || job.run(&path, &progress)) => Some(result),
+        result = tokio::task::spawn_blocking(pack) => Some(result),
     };
     bar.finish_and_clear();
     let Some(title) = result else {

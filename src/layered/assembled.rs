@@ -11,7 +11,7 @@ use super::opened::OpenedTitle;
 use super::title::LayeredTitle;
 use crate::cache::{ObjectHandle, ReadMode, WatchProgress};
 use crate::link::WINDOW;
-use crate::media::packed::{Assembly, Mode};
+use crate::media::packed::Assembly;
 use crate::source::{CacheStatus, Chunk, Chunks, Forward, Outcome, Source};
 
 pub struct AssembledStream {
@@ -25,20 +25,17 @@ pub struct AssembledStream {
 }
 
 impl AssembledStream {
-    /// A whole stream, or with `part` one part of an HLS rung.
-    pub fn new(
-        opened: &OpenedTitle,
-        assembly: Arc<Assembly>,
-        part: Option<usize>,
-        layers: Vec<ObjectHandle>,
-    ) -> Self {
-        let mut tag = format!("{}-{}", assembly.cut.layers, assembly.cut.extra);
-        if let Some(part) = part {
-            tag += &format!("-{part}");
-        }
+    pub fn new(opened: &OpenedTitle, assembly: Arc<Assembly>, layers: Vec<ObjectHandle>) -> Self {
+        let tag = match assembly.part {
+            Some((rendition, part)) => format!("{rendition}-0-{part}"),
+            None => format!("{}-{}", assembly.cut.layers, assembly.cut.extra),
+        };
+        let content_type = assembly
+            .part
+            .map_or("video/mp4", |(rendition, _)| rendition.content_type());
         Self {
             title: opened.title().clone(),
-            headers: opened.headers("video/mp4", &tag),
+            headers: opened.headers(content_type, &tag),
             cache_status: opened.cache_status(),
             assembly,
             layers,
@@ -85,8 +82,8 @@ impl AssembledStream {
             return header.boxed();
         }
         let (chunks, files) = (assembly.chunks_in(&data), assembly.cut.files());
-        // A base layer's file is its stream's media data, so that goes out straight from the mmap.
-        if files == 1 && packed.manifest.mode != Mode::Spatial {
+        // What needs no interleaving goes out straight from the mmap.
+        if assembly.is_base_file(packed) {
             let start =
                 packed.offset(0, chunks.start) + (data.start - assembly.offset(chunks.start));
             return header

@@ -91,14 +91,22 @@ struct Joiner {
 
 impl Joiner {
     async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        // A chunk may have nothing for the output, and its bytes in the layers must still be passed.
+        while let Some(chunk) = self.chunks.next() {
+            let bytes = self.read(chunk).await?;
+            if !bytes.is_empty() {
+                return Ok(Some(bytes));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn read(&mut self, chunk: usize) -> Result<Bytes, Error> {
         let (title, assembly) = (self.title.packed(), &self.assembly);
-        let size = |chunk| (assembly.offset(chunk + 1) - assembly.offset(chunk)) as usize;
-        let Some(chunk) = self.chunks.find(|chunk| size(*chunk) > 0) else {
-            return Ok(None);
-        };
+        let size = (assembly.offset(chunk + 1) - assembly.offset(chunk)) as usize;
         let length = |layer| (title.offset(layer, chunk + 1) - title.offset(layer, chunk)) as usize;
         let lengths: Vec<usize> = (0..self.layers.len()).map(length).collect();
-        let (mut output, mut waste) = (vec![0; size(chunk)], Vec::new());
+        let (mut output, mut waste) = (vec![0; size], Vec::new());
         let places = share_out(
             &assembly.slices(title, chunk),
             &lengths,
@@ -111,10 +119,8 @@ impl Joiner {
         let within = |offset: u64| {
             offset
                 .saturating_sub(assembly.offset(chunk))
-                .min(size(chunk) as u64) as usize
+                .min(size as u64) as usize
         };
-        Ok(Some(
-            Bytes::from(output).slice(within(self.range.start)..within(self.range.end)),
-        ))
+        Ok(Bytes::from(output).slice(within(self.range.start)..within(self.range.end)))
     }
 }

@@ -5,6 +5,7 @@ pub mod cmsd;
 pub mod container;
 pub mod frames;
 mod kind;
+mod language;
 pub mod live;
 mod liveness;
 pub mod manifest;
@@ -17,6 +18,7 @@ pub mod rtsp;
 pub mod text;
 
 pub use kind::ContentKind;
+pub use language::Language;
 pub use liveness::Liveness;
 pub use medium::{Medium, Timing, has_extension};
 pub use probed::{Finding, ProbeStop, ProbedFile};

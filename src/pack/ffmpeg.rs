@@ -13,6 +13,8 @@ use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use super::tracks::{InputAudio, InputSubtitles, KeptAudio, SortedTracks};
+
 /// Adds an FGS stream's second track to its first.
 pub const FGS_RECONSTRUCTION: &str =
     "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
@@ -84,12 +86,15 @@ impl FfmpegCommand {
         self.arg("-i").file(path)
     }
 
-    /// Adds an output that discards the pictures and the audio of that `input`. In MPEG-TS, ffmpeg
-    /// counts time from the earliest stream in use, and all passes must count alike.
-    pub fn timed_by_both(self, input: usize) -> Self {
-        self.words(&format!(
-            "-map {input}:V:0 -map {input}:a:0? -c copy -f null -"
-        ))
+    /// Adds an output that discards the pictures and the kept audio of `input`, which is the input
+    /// of this `number`. In MPEG-TS, ffmpeg counts time from the earliest stream in use, and all
+    /// passes must count alike.
+    pub fn timed_like(mut self, input: &InputInfo, number: usize) -> Self {
+        self = self.words(&format!("-map {number}:V:0"));
+        for track in input.audio_tracks() {
+            self = self.words(&format!("-map {number}:{}", track.stream));
+        }
+        self.words("-c copy -f null -")
     }
 
     pub fn stdin(mut self, stdin: impl Into<Stdio>) -> Self {
@@ -207,6 +212,7 @@ impl Drop for FfmpegProcess {
 }
 
 /// What ffprobe says of the file to be packed.
+#[derive(Clone)]
 pub struct InputInfo {
     path: Box<Path>,
     pub codec: String,
@@ -216,8 +222,8 @@ pub struct InputInfo {
     pub frame_rate: (u32, u32),
     /// Of the video.
     pub duration: Option<Duration>,
-    /// The audio's codec as HLS will name it, and whether it is AAC already.
-    pub audio: Option<(&'static str, bool)>,
+    pub audio: Option<KeptAudio>,
+    pub subtitles: Vec<InputSubtitles>,
     #[cfg(feature = "vp9")]
     pub colours: super::colours::Colours,
 }
@@ -241,20 +247,19 @@ fn duration(video: &Value, file: &Value) -> Option<Duration> {
 }
 
 impl InputInfo {
-    pub fn probe(path: &Path) -> anyhow::Result<Self> {
+    /// Also names what a title cannot keep of it.
+    pub fn probe(path: &Path) -> anyhow::Result<(Self, Vec<String>)> {
         let unreadable = || format!("cannot read {}", path.display());
         File::open(path).with_context(unreadable)?;
         let running = FfmpegCommand::new("ffprobe")
-            .words("-show_streams -show_format -of json")
+            .words("-show_streams -show_format -show_chapters -of json")
             .input(path);
         let report: Value = serde_json::from_str(&running.output().with_context(unreadable)?)?;
         let streams = report["streams"].as_array().map_or(&[][..], Vec::as_slice);
-        let first = |kind| {
-            streams.iter().find(|stream| {
-                stream["codec_type"] == kind && stream["disposition"]["attached_pic"] != 1
-            })
-        };
-        let video = first("video").with_context(|| format!("{} has no video", path.display()))?;
+        let video = streams.iter().find(|stream| {
+            stream["codec_type"] == "video" && stream["disposition"]["attached_pic"] != 1
+        });
+        let video = video.with_context(|| format!("{} has no video", path.display()))?;
 
         let (across, down) = ratio(&video["sample_aspect_ratio"]).unwrap_or((1, 1));
         let [width, height] = ["width", "height"].map(|side| video[side].as_u64().unwrap_or(0));
@@ -282,7 +287,8 @@ impl InputInfo {
             [Some(stated), Some(mean)] if per_second(stated) > 1.5 * per_second(mean) => mean,
             [stated, mean] => stated.or(mean).unwrap_or((25, 1)),
         };
-        Ok(Self {
+        let tracks = SortedTracks::of(path, &report, video);
+        let input = Self {
             path: path.into(),
             codec: video["codec_name"].as_str().unwrap_or("unknown").into(),
             size: if is_on_its_side {
@@ -294,15 +300,15 @@ impl InputInfo {
             colours: super::colours::Colours::of(video),
             frame_rate,
             duration: duration(video, &report["format"]),
-            audio: first("audio").map(|audio| {
-                match (audio["codec_name"].as_str(), audio["profile"].as_str()) {
-                    (Some("aac"), Some("LC")) => ("mp4a.40.2", true),
-                    (Some("aac"), Some("HE-AAC")) => ("mp4a.40.5", true),
-                    (Some("aac"), Some("HE-AACv2")) => ("mp4a.40.29", true),
-                    _ => ("mp4a.40.2", false),
-                }
-            }),
-        })
+            audio: tracks.audio,
+            subtitles: tracks.subtitles,
+        };
+        Ok((input, tracks.losses))
+    }
+
+    /// Those that are kept, the default first.
+    pub fn audio_tracks(&self) -> &[InputAudio] {
+        self.audio.as_ref().map_or(&[], |audio| &audio.tracks)
     }
 
     pub fn frames_per_second(&self) -> f64 {
@@ -315,7 +321,9 @@ impl InputInfo {
     }
 
     pub fn ffmpeg(&self) -> FfmpegCommand {
-        FfmpegCommand::ffmpeg().input(&self.path).timed_by_both(0)
+        FfmpegCommand::ffmpeg()
+            .input(&self.path)
+            .timed_like(self, 0)
     }
 
     /// The filter that gives the same pictures each time: of one `size`, at a constant rate.
@@ -338,11 +346,7 @@ impl InputInfo {
     }
 
     /// The arguments that take the audio along, as AAC.
-    pub fn audio_arguments(&self) -> &'static str {
-        match self.audio {
-            Some((_, true)) => "-map 0:a:0 -c:a copy",
-            Some((_, false)) => "-map 0:a:0 -c:a aac",
-            None => "",
-        }
+    pub fn audio_arguments(&self) -> &str {
+        self.audio.as_ref().map_or("", |audio| &audio.arguments)
     }
 }

@@ -21,7 +21,8 @@ pub struct LocalTrack {
 }
 
 impl LocalTrack {
-    pub fn open(path: &Path, medium: Medium) -> anyhow::Result<Option<Self>> {
+    /// The tracks of this `medium` that have samples.
+    pub fn all(path: &Path, medium: Medium) -> anyhow::Result<Vec<Self>> {
         let file = File::open(path)?;
         let mut bytes = LocalFile {
             length: file.metadata()?.len(),
@@ -35,14 +36,23 @@ impl LocalTrack {
             .context("ffmpeg wrote no moov")?
             .body;
         let moov = read(&file, body.start, body.end - body.start)?;
-        let track = Movie(&moov)
+        Movie(&moov)
             .tracks()
-            .find(|track| track.medium == medium && !track.samples.is_empty());
-        Ok(track.map(|track| Self { file, track }))
+            .filter(|track| track.medium == medium && !track.samples.is_empty())
+            .map(|track| {
+                Ok(Self {
+                    file: file.try_clone()?,
+                    track,
+                })
+            })
+            .collect()
     }
 
     pub fn video(path: &Path) -> anyhow::Result<Self> {
-        Self::open(path, Medium::Video)?.context("the input has no frames that can be read")
+        Self::all(path, Medium::Video)?
+            .into_iter()
+            .next()
+            .context("the input has no frames that can be read")
     }
 
     pub fn sample(&self, number: usize) -> anyhow::Result<(Sample, Vec<u8>)> {

@@ -6,9 +6,12 @@ mod ffmpeg;
 mod fgs;
 mod jpeg;
 mod local;
+mod remux;
 #[cfg(feature = "vp9")]
 mod spatial;
+mod subtitles;
 mod temporal;
+mod tracks;
 mod versions;
 #[cfg(feature = "vp9")]
 mod vp9;
@@ -25,10 +28,12 @@ use indicatif::ProgressBar;
 use crate::media::packed::{MANIFEST_NAME, Mode, PackedTitle};
 use crate::units::Rate;
 use ffmpeg::InputInfo;
+use subtitles::KeptSubtitles;
 
 pub use ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand, kill_all};
 pub use local::open_folder;
 
+#[derive(Clone)]
 pub struct PackJob {
     pub input: PathBuf,
     pub mode: Mode,
@@ -43,6 +48,7 @@ pub struct PackJob {
 struct JobContext<'a> {
     job: &'a PackJob,
     input: InputInfo,
+    subtitles: &'a [KeptSubtitles],
     /// For files that are not part of the result.
     scratch: &'a Path,
     /// Where the result grows.
@@ -100,11 +106,22 @@ impl PackJob {
     }
 
     /// Works in `scratch`, which must be on the file system of the result, and renames the result
-    /// into place when it is complete.
-    pub fn run(&self, scratch: &Path, progress: &ProgressBar) -> anyhow::Result<PackedTitle> {
+    /// into place when it is complete. Before it encodes, it tells `on_loss` of each thing in the
+    /// input that the title will lack.
+    pub fn run(
+        &self,
+        scratch: &Path,
+        progress: &ProgressBar,
+        on_loss: impl Fn(&str),
+    ) -> anyhow::Result<PackedTitle> {
+        let (input, mut losses) = InputInfo::probe(&self.input)?;
+        progress.set_message("reading subtitles");
+        let subtitles = subtitles::read(&input, scratch, &mut losses);
+        losses.iter().for_each(|loss| on_loss(loss));
         let work = JobContext {
             job: self,
-            input: InputInfo::probe(&self.input)?,
+            input,
+            subtitles: &subtitles,
             scratch,
             folder: scratch.join("title"),
             progress,
@@ -120,6 +137,17 @@ impl PackJob {
         }?;
         if self.versions {
             title.manifest.versions = versions::encode(&work, &title)?;
+        }
+        if title.manifest.has_track_choices() {
+            // A version without a PSNR is a stream of the layers, and has their tracks already.
+            for version in title
+                .manifest
+                .versions
+                .iter_mut()
+                .filter(|own| own.psnr.is_some())
+            {
+                remux::add_tracks(&work, version)?;
+            }
         }
         fs::write(
             work.folder.join(MANIFEST_NAME),

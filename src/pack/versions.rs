@@ -135,7 +135,7 @@ fn psnr(work: &JobContext<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> a
         .arg("-lavfi")
         .arg(graph)
         .words("-an -f null -")
-        .timed_by_both(1)
+        .timed_like(&work.input, 1)
         .spawn()?;
     let (progress, mut sum, mut frames) = (work.step("measuring"), 0.0, 0.0);
     for line in (&mut running.output).lines() {

@@ -12,18 +12,40 @@ use super::local::LocalTrack;
 use crate::media::Medium;
 use crate::media::mp4::{Sample, TrackFormat};
 use crate::media::packed::{
-    self, AudioEntry, FORMAT, FrameIndex, IndexChunk, LayerEntry, Mode, PackedManifest, PackedTitle,
+    AudioEntry, AudioIndex, FrameIndex, LayerEntry, Mode, PackedFile, PackedManifest, PackedTitle,
 };
 
 /// A chunk ends at a keyframe, or when it has this many seconds or bytes.
 const CHUNK_SECONDS: f64 = 0.5;
 const CHUNK_BYTES: usize = 2 << 20;
 
+/// An audio track, and how much of it has been written.
+struct AudioSource {
+    local: LocalTrack,
+    written: AudioIndex,
+    ticks: u64,
+}
+
+impl AudioSource {
+    fn is_done(&self) -> bool {
+        self.written.samples.len() == self.local.track.samples.len()
+    }
+
+    fn seconds(&self) -> f64 {
+        self.ticks as f64 / f64::from(self.local.track.format.timescale)
+    }
+}
+
+/// By how many seconds a track's edit moves it.
+fn shift(format: &TrackFormat) -> f64 {
+    (format.edit.delay as f64 - format.edit.skip as f64) / f64::from(format.timescale)
+}
+
 pub struct TitleWriter<'a> {
     work: &'a JobContext<'a>,
     formats: Vec<TrackFormat>,
     files: Vec<BufWriter<File>>,
-    audio: Option<LocalTrack>,
+    audio: Vec<AudioSource>,
     index: FrameIndex,
     digest: Xxh3,
     /// The open chunk's pieces of the base layer, which follow its audio.
@@ -31,7 +53,6 @@ pub struct TitleWriter<'a> {
     /// The frames, ticks and bytes of the open chunk.
     open: (u32, u64, usize),
     video_ticks: u64,
-    audio_ticks: u64,
 }
 
 impl<'a> TitleWriter<'a> {
@@ -43,21 +64,35 @@ impl<'a> TitleWriter<'a> {
     ) -> anyhow::Result<Self> {
         let files =
             (0..formats.len()).map(|layer| File::create(unnamed(work, layer)).map(BufWriter::new));
+        let audio = match work.input.audio {
+            Some(_) => LocalTrack::all(with_audio, Medium::Audio)?,
+            None => Vec::new(),
+        };
+        ensure!(
+            audio.len() == work.input.audio_tracks().len(),
+            "the input is cut off or damaged: one of its audio tracks has no samples"
+        );
+        let source = |local| AudioSource {
+            local,
+            written: AudioIndex::default(),
+            ticks: 0,
+        };
         Ok(Self {
             files: files.collect::<Result<_, _>>()?,
-            audio: work
-                .input
-                .audio
-                .map_or(Ok(None), |_| LocalTrack::open(with_audio, Medium::Audio))?,
+            audio: audio.into_iter().map(source).collect(),
             index: FrameIndex {
                 pieces: vec![Vec::new(); formats.len()],
+                subtitles: work
+                    .subtitles
+                    .iter()
+                    .map(|track| track.cues.clone())
+                    .collect(),
                 ..FrameIndex::default()
             },
             digest: Xxh3::new(),
             base: Vec::new(),
             open: (0, 0, 0),
             video_ticks: 0,
-            audio_ticks: 0,
             work,
             formats,
         })
@@ -96,30 +131,26 @@ impl<'a> TitleWriter<'a> {
 
     /// Writes the audio up to `end` seconds of the video's own time, and then the frames.
     fn close_chunk(&mut self, end: f64) -> anyhow::Result<()> {
-        let shift = |format: &TrackFormat| {
-            (format.edit.delay as f64 - format.edit.skip as f64) / f64::from(format.timescale)
-        };
-        let before = self.index.audio.len();
-        while let Some(audio) = &self.audio
-            && self.index.audio.len() < audio.track.samples.len()
-            && self.audio_ticks as f64 / f64::from(audio.track.format.timescale)
-                + shift(&audio.track.format)
-                < end + shift(&self.formats[0]).max(0.0)
-        {
-            let (sample, bytes) = audio.sample(self.index.audio.len())?;
-            self.files[0].write_all(&bytes)?;
-            self.digest.update(&bytes);
-            self.audio_ticks += u64::from(sample.duration);
-            self.index.audio.push(sample);
+        let (end, mut counts) = (end + shift(&self.formats[0]).max(0.0), Vec::new());
+        for audio in &mut self.audio {
+            let before = audio.written.samples.len();
+            while !audio.is_done() && audio.seconds() + shift(&audio.local.track.format) < end {
+                let (sample, bytes) = audio.local.sample(audio.written.samples.len())?;
+                self.files[0].write_all(&bytes)?;
+                self.digest.update(&bytes);
+                audio.ticks += u64::from(sample.duration);
+                audio.written.samples.push(sample);
+            }
+            counts.push((audio.written.samples.len() - before) as u32);
         }
         self.files[0].write_all(&std::mem::take(&mut self.base))?;
-        let chunk = IndexChunk {
-            frames: std::mem::take(&mut self.open).0,
-            audio: (self.index.audio.len() - before) as u32,
-        };
-        self.index
-            .chunks
-            .extend((chunk.frames + chunk.audio > 0).then_some(chunk));
+        let frames = std::mem::take(&mut self.open).0;
+        if frames > 0 || counts.iter().any(|count| *count > 0) {
+            self.index.chunks.push(frames);
+            for (audio, count) in self.audio.iter_mut().zip(counts) {
+                audio.written.chunks.push(count);
+            }
+        }
         Ok(())
     }
 
@@ -139,17 +170,19 @@ impl<'a> TitleWriter<'a> {
             .filter(|seconds| *seconds < 12.0 * 3600.0)
             .unwrap_or(0.0);
         let mut length = end;
-        while self.open.0 > 0
-            || self
-                .audio
-                .as_ref()
-                .is_some_and(|audio| self.index.audio.len() < audio.track.samples.len())
-        {
+        while self.open.0 > 0 || !self.audio.iter().all(AudioSource::is_done) {
             end += CHUNK_SECONDS;
             self.close_chunk(end)?;
         }
-        if let Some(audio) = &self.audio {
-            length = length.max(self.audio_ticks as f64 / f64::from(audio.track.format.timescale));
+        let mut audio_entries = Vec::new();
+        for (audio, input) in self.audio.drain(..).zip(self.work.input.audio_tracks()) {
+            length = length.max(audio.seconds());
+            self.index.audio.push(audio.written);
+            audio_entries.push(AudioEntry {
+                codec: input.codec.into(),
+                format: audio.local.track.format,
+                label: input.label.clone(),
+            });
         }
         ensure!(
             length >= 0.9 * stated - 0.5,
@@ -160,51 +193,53 @@ impl<'a> TitleWriter<'a> {
             self.drop_slices_beyond_the_most(length);
         }
 
-        let index = self.index.encode();
+        let mut audio_entries = audio_entries.into_iter();
+        let mut manifest = PackedManifest {
+            format: 0,
+            id: String::new(),
+            mode: job.mode,
+            max_rate: job.max_rate.filter(|_| job.mode == Mode::Fgs),
+            index: PackedFile::default(),
+            index_crc32: 0,
+            audio: audio_entries.next(),
+            alternate_audio: audio_entries.collect(),
+            subtitles: self
+                .work
+                .subtitles
+                .iter()
+                .map(|track| track.entry.clone())
+                .collect(),
+            layers: Vec::new(),
+            versions: Vec::new(),
+        };
+        manifest.format = manifest.oldest_format();
+        let index = self.index.encode(manifest.format);
         self.digest.update(&index);
         self.digest
             .update(&serde_json::to_vec(&(&self.formats, job.max_rate))?);
-        let id = format!("{:016x}", self.digest.digest());
-        let mut layers = Vec::new();
+        if manifest.has_track_choices() {
+            // A stream's ETag has the id in it, and must change with a track's label.
+            self.digest.update(&serde_json::to_vec(&manifest)?);
+        }
+        manifest.id = format!("{:016x}", self.digest.digest());
         for (layer, format) in self.formats.into_iter().enumerate() {
             let (name, path) = (
-                format!("layer-{}.{id}.bin", layer + 1),
+                format!("layer-{}.{}.bin", layer + 1, manifest.id),
                 unnamed(self.work, layer),
             );
-            layers.push(LayerEntry {
-                file: packed::PackedFile {
-                    size: fs::metadata(&path)?.len(),
-                    name: name.clone(),
-                },
+            let size = fs::metadata(&path)?.len();
+            fs::rename(path, self.work.folder.join(&name))?;
+            manifest.layers.push(LayerEntry {
+                file: PackedFile { name, size },
                 format,
             });
-            fs::rename(path, self.work.folder.join(name))?;
         }
-        let file = packed::PackedFile {
-            name: format!("index.{id}.bin"),
+        manifest.index = PackedFile {
+            name: format!("index.{}.bin", manifest.id),
             size: index.len() as u64,
         };
-        fs::write(self.work.folder.join(&file.name), &index)?;
-        let codec = self.work.input.audio.map(|(codec, _)| codec.to_owned());
-        let audio = self.audio.zip(codec).map(|(audio, codec)| AudioEntry {
-            codec,
-            format: audio.track.format,
-        });
-        let (max_rate, index_crc32) = (
-            job.max_rate.filter(|_| job.mode == Mode::Fgs),
-            crc32fast::hash(&index),
-        );
-        let manifest = PackedManifest {
-            format: FORMAT,
-            id,
-            mode: job.mode,
-            max_rate,
-            index: file,
-            index_crc32,
-            audio,
-            layers,
-            versions: Vec::new(),
-        };
+        manifest.index_crc32 = crc32fast::hash(&index);
+        fs::write(self.work.folder.join(&manifest.index.name), &index)?;
         // Read back as the proxy will, so that nothing is written which it would refuse.
         let checked = PackedManifest::parse(&serde_json::to_vec(&manifest)?)
             .and_then(|manifest| PackedTitle::open(manifest, &index));
@@ -222,6 +257,7 @@ impl<'a> TitleWriter<'a> {
             .index
             .audio
             .iter()
+            .flat_map(|audio| &audio.samples)
             .map(|sample| f64::from(sample.size))
             .sum();
         let needed = self.index.pieces.iter().take_while(|pieces| {

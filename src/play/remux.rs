@@ -2,7 +2,7 @@
 
 use super::receiver::Arrival;
 use crate::media::frames::{ElementaryStream, StreamRole};
-use crate::media::mp4::{self, Edit, Sample, SampleTable, TrackFormat};
+use crate::media::mp4::{self, Edit, Sample, SampleTable, TrackChoice, TrackFormat};
 use crate::media::packed::END_OF_IMAGE;
 
 /// All times are so much later in the file, which has no way to say that one is negative.
@@ -149,7 +149,7 @@ impl Remux {
             );
             tables.push(SampleTable {
                 format,
-                is_default: true,
+                choice: TrackChoice::ALWAYS,
                 chunks: vec![(offset, samples.len() as u32)],
                 samples: samples.into(),
             });

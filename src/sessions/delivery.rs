@@ -80,6 +80,11 @@ pub struct Delivery {
     pins: Vec<BufferPin>,
     /// The latest run of the most telling medium: video, or else audio.
     run: Option<Run>,
+    /// It takes a packed title's audio apart from the video. No playhead tells when that has ended.
+    has_separate_audio: bool,
+    /// Whether its latest video, and its latest audio, stopped short of their tracks' ends.
+    is_video_unfinished: bool,
+    is_audio_unfinished: bool,
 }
 
 impl Delivery {
@@ -94,6 +99,15 @@ impl Delivery {
 
     pub fn furthest(&self) -> f64 {
         self.furthest
+    }
+
+    pub fn note_separate_audio(&mut self) {
+        self.has_separate_audio = true;
+    }
+
+    /// Whether separate audio, or the video that goes with it, has yet to reach its end.
+    pub fn awaits_other_track(&self) -> bool {
+        self.has_separate_audio && (self.is_video_unfinished || self.is_audio_unfinished)
     }
 
     /// Whether it has had only what no player plays, such as a script.
@@ -202,6 +216,11 @@ impl Delivery {
         }
         // Before half has been read, whoever takes the last byte is only looking for an index.
         let is_end = place.is_last && length == Some(bytes.end) && self.bytes >= bytes.end / 2;
+        match place.medium {
+            Medium::Video => self.is_video_unfinished = !is_end,
+            Medium::Audio => self.is_audio_unfinished = !is_end,
+            Medium::Other => {}
+        }
         (position, is_end)
     }
 }

@@ -260,6 +260,14 @@ impl Viewing {
         self.driver().playheads().latest_of_any().is_some()
     }
 
+    /// It has asked for a packed title's audio apart from the video. Returns when the title starts,
+    /// if it plays video or has been admitted to.
+    pub fn note_separate_audio(&self) -> Option<Time> {
+        let mut state = self.state.lock();
+        state.delivery.note_separate_audio();
+        state.driver.video_epoch()
+    }
+
     /// How many layers it has last asked for, if its title is packed.
     pub fn playing_layers(&self) -> Option<usize> {
         match self.driver().playheads().latest_of_any()?.rendition() {
@@ -566,7 +574,10 @@ impl Viewing {
             driver.sync(now);
         }
         let is_subtitle = place.is_part && place.medium == Medium::Other;
-        is_track_end && !is_subtitle && driver.playheads().have_reached_end()
+        is_track_end
+            && !is_subtitle
+            && !delivery.awaits_other_track()
+            && driver.playheads().have_reached_end()
     }
 }
 

@@ -330,6 +330,15 @@ impl<R: Rendition> ViewingMachine<R> {
         }
     }
 
+    /// When the video starts, unless none is being played or held.
+    pub fn video_epoch(&self) -> Option<Time> {
+        let held = self.held.as_ref().map(|(held, _)| held);
+        let mut playheads = self.playheads.awake().rev().chain(held);
+        playheads
+            .find(|playhead| playhead.rendition.medium() == Medium::Video)
+            .map(Playhead::epoch)
+    }
+
     /// What to fetch ahead of a playhead of an admitted viewing.
     pub fn prefetch(&self, id: PlayheadId, now: Time) -> Option<Prefetch<R>> {
         let steering = self.steering(id, now)?;

@@ -7,7 +7,7 @@ use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId, TitleId, TrackId, Version};
 use crate::media::Medium;
 use crate::media::mp4::Sample;
-use crate::media::packed::{FrameIndex, IndexChunk, PackedManifest, PackedTitle};
+use crate::media::packed::{FrameIndex, PackedManifest, PackedTitle};
 
 use crate::plan::blocking::{Blocking, Traffic};
 use crate::policy::{self, CacheBudget, Policy, Purpose, Reach, Segment};
@@ -111,14 +111,8 @@ fn fgs_title(frames: usize) -> PackedTitle {
                 ..Sample::default()
             })
             .collect(),
-        audio: Vec::new(),
-        chunks: vec![
-            IndexChunk {
-                frames: FRAMES_IN_A_CHUNK as u32,
-                audio: 0
-            };
-            frames / FRAMES_IN_A_CHUNK
-        ],
+        chunks: vec![FRAMES_IN_A_CHUNK as u32; frames / FRAMES_IN_A_CHUNK],
+        ..FrameIndex::default()
     };
     PackedTitle::new(manifest, index).expect("the index fits the manifest")
 }

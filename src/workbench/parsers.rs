@@ -14,7 +14,9 @@ use crate::config::PolicyName;
 use crate::media::container::memory::MemoryFile;
 use crate::media::frames::Stamp;
 use crate::media::mp4::{self, Fragments, Movie, TrackFormat};
-use crate::media::packed::{self, FrameIndex, PackedInfo, PackedTitle, QualitySelector};
+use crate::media::packed::{
+    self, FrameIndex, HlsRendition, PackedInfo, PackedTitle, QualitySelector,
+};
 use crate::media::rtp::Codec;
 use crate::media::{ContentKind, Liveness, manifest, rtsp};
 use crate::play::Receiver;
@@ -171,16 +173,19 @@ fn manifests(input: &[u8]) {
 /// A manifest, a zero byte, and an index.
 fn packed(input: &[u8]) {
     let (text, index) = input.split_at(input.iter().position(|byte| *byte == 0).unwrap_or(0));
-    let (Ok(mut manifest), Ok(index)) = (
-        packed::PackedManifest::parse(text),
-        FrameIndex::decode(index.get(1..).unwrap_or_default()),
-    ) else {
+    let Ok(mut manifest) = packed::PackedManifest::parse(text) else {
+        return;
+    };
+    let Ok(index) = FrameIndex::decode(index.get(1..).unwrap_or_default(), manifest.format) else {
         return;
     };
     // Few changes to an index would get past these sums.
     for (number, (layer, pieces)) in manifest.layers.iter_mut().zip(&index.pieces).enumerate() {
         let audio = if number == 0 { &index.audio[..] } else { &[] };
-        let audio = audio.iter().map(|sample| sample.size);
+        let audio = audio
+            .iter()
+            .flat_map(|track| &track.samples)
+            .map(|sample| sample.size);
         layer.file.size = pieces.iter().copied().chain(audio).map(u64::from).sum();
     }
     let Ok(title) = PackedTitle::new(manifest, index) else {
@@ -190,13 +195,21 @@ fn packed(input: &[u8]) {
         PackedInfo::of(&title),
         title.intervals().count(),
         title.master_playlist(|_| true, ""),
-        title.media_playlist(1, ""),
+        title.media_playlist(HlsRendition::Rung(1), ""),
     ));
-    let assemblies = [
+    for track in 0..title.manifest.subtitles.len() {
+        black_box(title.subtitle_part(track));
+    }
+    let mut assemblies = vec![
         title.assemble(title.cut_to_layers(title.layers())),
         title.assemble(title.cut_to_rate(Rate(title.rate(title.layers()).0 / 2))),
-        title.assemble_part(1, title.parts() - 1),
+        title.assemble_part(HlsRendition::Rung(1), title.parts() - 1),
     ];
+    let audio = HlsRendition::Audio(1);
+    if title.has_rendition(audio) {
+        black_box((title.media_playlist(audio, ""), title.initialization(audio)));
+        assemblies.push(title.assemble_part(audio, 0));
+    }
     for assembly in assemblies {
         assembly
             .chunks

@@ -9,6 +9,8 @@ import { ask } from "./page.js";
  * @property {"temporal" | "spatial" | "fgs"} mode
  * @property {number} seconds
  * @property {string | null} sound
+ * @property {{ codec: string, language?: string, name?: string, default: boolean, rate: number }[]} audio_tracks
+ * @property {{ language?: string, name?: string, default: boolean, forced: boolean, cues: number }[]} subtitles
  * @property {number} max_rate
  * @property {Layer[]} layers
  */

@@ -3,7 +3,7 @@
 use super::request::PackedRequest;
 use crate::cache::CacheKey;
 use crate::gateway::error::RequestError;
-use crate::media::packed::{PackedInfo, QualitySelector};
+use crate::media::packed::{HlsRendition, PackedInfo, QualitySelector};
 use crate::sessions::IfFull;
 use crate::source::Memory;
 use crate::viewing::Choice;
@@ -33,16 +33,18 @@ pub async fn master_playlist(request: PackedRequest<'_>) -> Result<Memory, Reque
 
 pub async fn media_playlist(
     request: PackedRequest<'_>,
-    layers: usize,
+    rendition: HlsRendition,
 ) -> Result<Memory, RequestError> {
-    if let Some(session) = request.session {
+    if let Some(session) = request.session
+        && let HlsRendition::Rung(layers) = rendition
+    {
         // A newcomer would have come through the master.
         request
             .admit(session, layers..=layers, Choice::Player, IfFull::Postpone)
             .await?;
     }
     let query = request.onward_query(QualitySelector::Best);
-    let text = request.title().packed().media_playlist(layers, &query);
+    let text = request.title().packed().media_playlist(rendition, &query);
     Ok(request.opened.generated(PLAYLIST, text))
 }
 

@@ -16,7 +16,7 @@ use super::fetch::Answer;
 use super::services::Services;
 use crate::cache::CacheRequest;
 use crate::layered::LayeredTitle;
-use crate::media::packed::{PackedResource, QualitySelector, split_target};
+use crate::media::packed::{HlsRendition, PackedResource, QualitySelector, split_target};
 use crate::origin::Priority;
 use crate::time::Time;
 
@@ -71,7 +71,6 @@ async fn answer(
     if let Some(capped) = request.note_demand(resource, selector) {
         return Ok(request.redirect(selector, capped));
     }
-    let is_rung = |layers| (1..=packed.rungs()).contains(&layers);
     let content = match (resource, selector) {
         (PackedResource::Stream, _) if let Some(target) = earlier_redirect => {
             return Ok(request.redirect(selector, target));
@@ -88,19 +87,29 @@ async fn answer(
                 .library
                 .assembly(title, title.cut(selector)?)
                 .await?;
-            return streams::serve(request, assembly, selector, None).await;
+            return streams::serve(request, assembly, selector).await;
         }
-        (PackedResource::Part(layers, part), _) if is_rung(layers) && part < packed.parts() => {
-            let assembly = Arc::new(packed.assemble_part(layers, part));
-            return streams::serve(request, assembly, selector, Some(part)).await;
+        (PackedResource::Part(rendition, part), _) if packed.has_part(rendition, part) => {
+            let HlsRendition::Subtitles(track) = rendition else {
+                let assembly = Arc::new(packed.assemble_part(rendition, part));
+                return streams::serve(request, assembly, selector).await;
+            };
+            request
+                .opened
+                .generated(rendition.content_type(), packed.subtitle_part(track))
         }
         (PackedResource::Master, _) => documents::master_playlist(request).await?,
-        (PackedResource::Playlist(layers), _) if is_rung(layers) => {
-            documents::media_playlist(request, layers).await?
+        (PackedResource::Playlist(rendition), _) if packed.has_rendition(rendition) => {
+            documents::media_playlist(request, rendition).await?
         }
-        (PackedResource::Initialization(layers), _) if is_rung(layers) => request
+        (
+            PackedResource::Initialization(
+                rendition @ (HlsRendition::Rung(_) | HlsRendition::Audio(_)),
+            ),
+            _,
+        ) if packed.has_rendition(rendition) => request
             .opened
-            .generated("video/mp4", packed.initialization(layers)),
+            .generated(rendition.content_type(), packed.initialization(rendition)),
         (PackedResource::Info, _) => documents::info(request).await,
         _ => {
             return Err(RequestError::NoSuchStream(

@@ -16,7 +16,7 @@ use crate::gateway::services::Services;
 use crate::ids::{TitleId, TrackId};
 use crate::layered::{LayeredTitle, OpenedTitle, PackedError, PackedFolder};
 use crate::media::Medium;
-use crate::media::packed::{MANIFEST_NAME, Mode, PackedResource, QualitySelector};
+use crate::media::packed::{HlsRendition, MANIFEST_NAME, Mode, PackedResource, QualitySelector};
 use crate::origin::Priority;
 use crate::plan::Allocation;
 use crate::sessions::{
@@ -168,7 +168,9 @@ impl<'a> PackedRequest<'a> {
         let (title, packed, plan) = (self.title(), self.title().packed(), &self.services.plan);
         let asked = match resource {
             PackedResource::Stream => title.cut(selector).ok()?,
-            PackedResource::Part(layers, _) => packed.cut_to_layers(layers.max(1)),
+            PackedResource::Part(HlsRendition::Rung(layers), _) => {
+                packed.cut_to_layers(layers.max(1))
+            }
             _ => return None,
         };
         if !self.session?.note_wanted(TrackId(0)) {

@@ -11,18 +11,17 @@ use crate::gateway::metered::MeteredBody;
 use crate::layered::AssembledStream;
 use crate::media::Medium;
 use crate::media::cmsd::Cmsd;
-use crate::media::packed::{Assembly, Mode, QualitySelector};
+use crate::media::packed::{Assembly, HlsRendition, Mode, QualitySelector};
 use crate::sessions::{AdmissionStep, ContentPlace, Meter};
 use crate::time::Time;
 use crate::units::Rate;
 use crate::viewing::Choice;
 
-/// Serves a whole stream, or with `part` one part of an HLS rung.
+/// Serves a whole stream, or one part of an HLS rung or audio rendition.
 pub async fn serve(
     request: PackedRequest<'_>,
     assembly: Arc<Assembly>,
     selector: QualitySelector,
-    part: Option<usize>,
 ) -> Result<Answer, RequestError> {
     let PackedRequest {
         services,
@@ -31,7 +30,7 @@ pub async fn serve(
         ..
     } = request;
     let Some(session) = request.session else {
-        let stream = AssembledStream::new(opened, assembly, part, Vec::new());
+        let stream = AssembledStream::new(opened, assembly, Vec::new());
         return Ok(Answer::Content(Box::new(stream)));
     };
     request.name_viewing();
@@ -39,7 +38,19 @@ pub async fn serve(
     let (wanted, length) = (assembly.cut.files(), assembly.length());
     let chunks = assembly.chunks_in(&context.request().span(Some(length)));
     let position = packed.time(chunks.start);
-    let is_playing = !context.is_probe(session, Some(length));
+    let part = assembly.part.map(|(_, part)| part);
+    let medium = match assembly.part {
+        Some((HlsRendition::Audio(_), _)) => Medium::Audio,
+        _ => Medium::Video,
+    };
+    // Audio lies in the base layer, which the video has reserved. Were it to move the playhead, the
+    // viewer would seem to change rungs with every request. Only without video does it stand for
+    // that layer.
+    let video_epoch = match medium {
+        Medium::Audio => session.note_separate_audio(),
+        _ => None,
+    };
+    let is_playing = video_epoch.is_none() && !context.is_probe(session, Some(length));
 
     let redirect_to = |layers| {
         let lower = match packed.manifest.mode {
@@ -55,7 +66,7 @@ pub async fn serve(
         }
     }
 
-    let mut epoch = Time::now() - position;
+    let mut epoch = video_epoch.unwrap_or_else(|| Time::now() - position);
     if is_playing && services.pacer.is_limited() {
         // A whole stream can be redirected to fewer layers. A part cannot.
         let lowest = if part.is_some() { wanted } else { 1 };
@@ -93,17 +104,19 @@ pub async fn serve(
 
     let place = ContentPlace {
         object: context.request().key.id,
-        medium: Medium::Video,
+        medium,
         time: packed.time(assembly.chunks.start)..packed.time(assembly.chunks.end),
         track_duration: packed.duration(),
         is_part: part.is_some(),
-        is_last: part.is_none_or(|part| part + 1 == packed.parts()),
+        is_last: assembly.part.is_none_or(|(rendition, part)| {
+            !(part + 1..packed.parts()).any(|later| packed.has_part(rendition, later))
+        }),
         is_playing,
     };
     let bitrate = Rate::of(length, place.duration());
-    let content = Cmsd::media(Medium::Video, place.duration(), Some(bitrate), false);
+    let content = Cmsd::media(medium, place.duration(), Some(bitrate), false);
     let cmsd = cmsd::headers(&services.pacer, context, session, content);
-    let stream = AssembledStream::new(opened, assembly, part, layers);
+    let stream = AssembledStream::new(opened, assembly, layers);
     let span = context.request().span(Some(length));
     let pace = session.pace(span.end - span.start).map(|pace| pace.rate);
     Ok(Answer::Content(MeteredBody::boxed(

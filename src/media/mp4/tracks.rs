@@ -35,7 +35,7 @@ pub struct TrackFormat {
     /// Ticks in a second.
     pub timescale: u32,
     pub edit: Edit,
-    /// The size on screen; zero for audio.
+    /// The size on screen; zero for audio and subtitles.
     pub width: u16,
     pub height: u16,
     /// How the picture is turned, as in `tkhd`.
@@ -75,6 +75,21 @@ impl TrackFormat {
         self.object_type()
             .filter(|own| matches!(own, 0x40 | 0x66..=0x68))?;
         descriptor(self.decoder_descriptor()?.get(13..)?, 5)
+    }
+
+    /// How many channels an AAC track has, if they are in a standard layout (ISO/IEC 14496-3,
+    /// section 1.6.2.1).
+    pub fn aac_channels(&self) -> Option<u8> {
+        let bits = u16::from_be_bytes(*self.aac_configuration()?.first_chunk()?);
+        match (bits >> 11, bits >> 7 & 0xf, bits >> 3 & 0xf) {
+            // An escaped object type or sampling rate moves the layout's bits.
+            (31, _, _) | (_, 15, _) => None,
+            // Parametric stereo is coded as mono.
+            (29, _, 1) => Some(2),
+            (_, _, layout @ 1..=6) => Some(layout as u8),
+            (_, _, 7) => Some(8),
+            _ => None,
+        }
     }
 
     /// Which codec an `mp4a` or `mp4v` entry holds.

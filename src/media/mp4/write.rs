@@ -1,11 +1,11 @@
 //! Writes the boxes that go before media data: of a whole file, and of fragments.
 
 use std::borrow::Cow;
-use std::ops::{Deref, DerefMut};
 
 use bytes::BufMut;
 
-use super::{Sample, TrackFormat};
+use super::box_writer::{BoxWriter, put_words};
+use super::{Sample, TrackChoice, TrackFormat};
 
 const MOVIE_TIMESCALE: u32 = 90_000;
 const MDAT_HEADER: u64 = 16;
@@ -13,79 +13,10 @@ const MDAT_HEADER: u64 = 16;
 /// A track of a file that is being written. Its id is its position, from 1.
 pub struct SampleTable<'a> {
     pub format: &'a TrackFormat,
-    /// Whether players pick it by themselves.
-    pub is_default: bool,
+    pub choice: TrackChoice<'a>,
     pub samples: Cow<'a, [Sample]>,
     /// Each run of samples: its offset in the media data, and how many it has.
     pub chunks: Vec<(u64, u32)>,
-}
-
-/// A buffer that boxes are appended to.
-#[derive(Default)]
-struct BoxWriter {
-    bytes: Vec<u8>,
-    /// If set, the bytes of tables' rows are counted here and not written.
-    omitted: Option<usize>,
-}
-
-impl Deref for BoxWriter {
-    type Target = Vec<u8>;
-
-    fn deref(&self) -> &Vec<u8> {
-        &self.bytes
-    }
-}
-
-impl DerefMut for BoxWriter {
-    fn deref_mut(&mut self) -> &mut Vec<u8> {
-        &mut self.bytes
-    }
-}
-
-impl BoxWriter {
-    fn plain(&mut self, kind: &[u8; 4], body: impl FnOnce(&mut Self)) {
-        let start = self.len();
-        self.put_u32(0);
-        self.put_slice(kind);
-        body(self);
-        let size = (self.len() - start) as u32;
-        self[start..start + 4].copy_from_slice(&size.to_be_bytes());
-    }
-
-    /// A box that starts with a version and flags.
-    fn full(&mut self, kind: &[u8; 4], version: u8, flags: u32, body: impl FnOnce(&mut Self)) {
-        self.plain(kind, |out| {
-            out.put_u32(u32::from(version) << 24 | flags);
-            body(out);
-        });
-    }
-
-    /// A full box with nothing but rows.
-    fn table<const N: usize>(
-        &mut self,
-        kind: &[u8; 4],
-        version: u8,
-        rows: impl Iterator<Item = [u32; N]>,
-    ) {
-        self.full(kind, version, 0, |out| out.rows(rows));
-    }
-
-    /// A count, and that many rows.
-    fn rows<const N: usize>(&mut self, rows: impl Iterator<Item = [u32; N]>) {
-        let start = self.len();
-        self.put_u32(0);
-        if let Some(omitted) = &mut self.omitted {
-            *omitted += 4 * N * rows.count();
-            return;
-        }
-        rows.for_each(|row| self.extend_from_slice(row.map(u32::to_be_bytes).as_flattened()));
-        let count = ((self.len() - start - 4) / (4 * N)) as u32;
-        self[start..start + 4].copy_from_slice(&count.to_be_bytes());
-    }
-}
-
-fn put_words(out: &mut Vec<u8>, words: &[u32]) {
-    words.iter().for_each(|word| out.put_u32(*word));
 }
 
 /// Rows of a count and a value.
@@ -132,12 +63,21 @@ impl SampleTable<'_> {
         self.edit_lengths().into_iter().fold(0, u64::saturating_add)
     }
 
+    fn handler(&self) -> &'static [u8; 4] {
+        match self.format.entry.get(4..8) {
+            _ if self.format.width > 0 => b"vide",
+            Some(b"tx3g") => b"sbtl",
+            _ => b"soun",
+        }
+    }
+
     fn write(&self, out: &mut BoxWriter, id: u32, data_start: u64) {
-        let (format, is_video) = (self.format, self.format.width > 0);
-        out.full(b"tkhd", 1, if self.is_default { 3 } else { 2 }, |out| {
+        let (format, choice, handler) = (self.format, self.choice, self.handler());
+        out.full(b"tkhd", 1, if choice.is_default { 3 } else { 2 }, |out| {
             put_words(out, &[0, 0, 0, 0, id, 0]);
             out.put_u64(self.duration());
-            put_words(out, &[0, 0, 0, if is_video { 0 } else { 0x0100_0000 }]);
+            let volume = if handler == b"soun" { 0x0100_0000 } else { 0 };
+            put_words(out, &[0, 0, choice.alternate_group.into(), volume]);
             format.matrix.iter().for_each(|value| out.put_i32(*value));
             put_words(
                 out,
@@ -168,24 +108,15 @@ impl SampleTable<'_> {
             out.full(b"mdhd", 1, 0, |out| {
                 put_words(out, &[0, 0, 0, 0, format.timescale]);
                 out.put_u64(self.ticks());
-                // The language is undetermined.
-                out.put_u32(0x55c4_0000);
+                out.put_u16(choice.packed_language());
+                out.put_u16(0);
             });
-            out.full(b"hdlr", 0, 0, |out| {
-                out.put_slice(
-                    &[
-                        &[0; 4][..],
-                        if is_video { b"vide" } else { b"soun" },
-                        &[0; 13],
-                    ]
-                    .concat(),
-                )
-            });
+            choice.write_handler(out, handler);
             out.plain(b"minf", |out| {
-                if is_video {
-                    out.full(b"vmhd", 0, 1, |out| out.put_u64(0))
-                } else {
-                    out.full(b"smhd", 0, 0, |out| out.put_u32(0))
+                match handler {
+                    b"vide" => out.full(b"vmhd", 0, 1, |out| out.put_u64(0)),
+                    b"soun" => out.full(b"smhd", 0, 0, |out| out.put_u32(0)),
+                    _ => out.full(b"nmhd", 0, 0, |_| {}),
                 }
                 // One reference, to this very file.
                 out.plain(b"dinf", |out| {
@@ -198,6 +129,7 @@ impl SampleTable<'_> {
                 out.plain(b"stbl", |out| self.write_tables(out, data_start));
             });
         });
+        choice.write_user_data(out);
     }
 
     /// Their length depends on how the samples are timed and grouped, and not on their sizes.
@@ -251,7 +183,9 @@ fn movie(out: &mut BoxWriter, tables: &[SampleTable<'_>], data_start: u64, is_fr
     out.plain(b"moov", |out| {
         out.full(b"mvhd", 1, 0, |out| {
             put_words(out, &[0, 0, 0, 0, MOVIE_TIMESCALE]);
-            out.put_u64(tables.iter().map(SampleTable::duration).max().unwrap_or(0));
+            // A late subtitle must not make players wait after the last picture.
+            let played = tables.iter().filter(|table| table.handler() != b"sbtl");
+            out.put_u64(played.map(SampleTable::duration).max().unwrap_or(0));
             put_words(out, &[1 << 16, 0x0100_0000, 0, 0]);
             TrackFormat::UPRIGHT
                 .iter()
@@ -296,7 +230,7 @@ pub fn file_header_length(tables: &[SampleTable<'_>]) -> u64 {
 pub fn initialization(formats: &[&TrackFormat]) -> Vec<u8> {
     let empty = |format| SampleTable {
         format,
-        is_default: true,
+        choice: TrackChoice::ALWAYS,
         samples: Cow::default(),
         chunks: Vec::new(),
     };
@@ -354,37 +288,4 @@ pub fn fragment_header(
     out.put_u32(data_length as u32 + 8);
     out.put_slice(b"mdat");
     out
-}
-
-/// A visual sample entry with one box of `configuration` that has a version and flags.
-pub fn visual_entry(
-    kind: &[u8; 4],
-    (width, height): (u16, u16),
-    configuration: (&[u8; 4], u8, &[u8]),
-) -> Vec<u8> {
-    let mut out = BoxWriter::default();
-    out.plain(kind, |out| {
-        put_words(
-            out,
-            &[
-                0,
-                1,
-                0,
-                0,
-                0,
-                0,
-                u32::from(width) << 16 | u32::from(height),
-                72 << 16,
-                72 << 16,
-                0,
-            ],
-        );
-        out.put_u16(1);
-        out.put_bytes(0, 32);
-        out.put_u32(0x0018_ffff);
-        out.full(configuration.0, configuration.1, 0, |out| {
-            out.put_slice(configuration.2)
-        });
-    });
-    out.bytes
 }

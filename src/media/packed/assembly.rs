@@ -1,33 +1,40 @@
 //! An MP4 file or fragment, as generated boxes followed by slices of the layers. Nothing is decoded.
 //!
-//! Each chunk of the output holds its audio, then its frames, then for FGS its JPEG pictures.
+//! Each chunk of the output holds its audio, its subtitles, its frames, and for FGS its JPEG pictures.
 
 use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::cut::CutSelection;
-use super::{Cut, Mode, PackedTitle};
-use crate::media::mp4::{self, Sample, SampleTable, TrackFormat};
+use super::layout::size_of;
+use super::{Cut, HlsRendition, Mode, PackedTitle, TrackLabel};
+use crate::media::mp4::{self, Sample, SampleTable, TrackChoice, TrackFormat};
 
 pub const END_OF_IMAGE: &[u8] = &[0xff, 0xd9];
 
-/// The next bytes of a chunk of the output.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Slice {
-    /// Of a layer's file, counted from where the chunk starts in it.
-    Layer(usize, Range<usize>),
-    Generated(Bytes),
+const AUDIO_GROUP: u16 = 1;
+const SUBTITLE_GROUP: u16 = 2;
+
+/// Which of a title's tracks an output has.
+pub(super) struct TrackSet {
+    pub has_video: bool,
+    pub audio: Range<usize>,
+    /// How many: all or none.
+    pub subtitles: usize,
 }
 
 pub struct Assembly {
     pub header: Bytes,
     pub cut: Cut,
+    /// What it is a part of, and which. `None` for a whole stream.
+    pub part: Option<(HlsRendition, usize)>,
+    pub(super) tracks: TrackSet,
     /// Which of the title's chunks it has.
     pub chunks: Range<usize>,
     /// Where each of them starts after the header, and where the last ends.
     offsets: Vec<u64>,
-    selection: CutSelection,
+    pub(super) selection: CutSelection,
 }
 
 /// What ends a VP9 sample whose layers are all hidden: a frame that shows the top one, and the
@@ -43,9 +50,27 @@ pub fn superframe_end(sizes: impl ExactSizeIterator<Item = u32>) -> Bytes {
         .collect()
 }
 
+/// A track without samples yet.
+fn table<'a>(format: &'a TrackFormat, choice: TrackChoice<'a>) -> SampleTable<'a> {
+    SampleTable {
+        format,
+        choice,
+        samples: Vec::new().into(),
+        chunks: Vec::new(),
+    }
+}
+
+fn labelled(label: &TrackLabel) -> TrackChoice<'_> {
+    TrackChoice {
+        language: label.language.as_ref(),
+        name: label.name.as_deref(),
+        ..TrackChoice::ALWAYS
+    }
+}
+
 impl PackedTitle {
     /// How many layers make up the first track's frames.
-    fn frame_layers(&self, cut: Cut) -> usize {
+    pub(super) fn frame_layers(&self, cut: Cut) -> usize {
         if self.manifest.mode == Mode::Fgs {
             1
         } else {
@@ -54,25 +79,115 @@ impl PackedTitle {
     }
 
     /// The layers that make up a frame's JPEG picture.
-    fn picture_layers(&self, cut: Cut, selection: CutSelection, frame: usize) -> Range<usize> {
+    pub(super) fn picture_layers(
+        &self,
+        cut: Cut,
+        selection: CutSelection,
+        frame: usize,
+    ) -> Range<usize> {
         self.frame_layers(cut)..cut.layers + usize::from(selection.has(frame))
     }
 
-    fn pieces(&self, layers: Range<usize>, frame: usize) -> impl ExactSizeIterator<Item = u32> {
+    pub(super) fn pieces(
+        &self,
+        layers: Range<usize>,
+        frame: usize,
+    ) -> impl ExactSizeIterator<Item = u32> {
         self.index.pieces[layers]
             .iter()
             .map(move |pieces| pieces[frame])
     }
 
-    /// The tracks of a stream: video, any FGS pictures, and any audio.
-    pub(super) fn formats(&self, cut: Cut) -> Vec<&TrackFormat> {
-        let (layers, own) = (&self.manifest.layers, self.frame_layers(cut));
-        let pictures = (cut.layers > own).then(|| &layers[own].format);
-        [&layers[own - 1].format]
-            .into_iter()
-            .chain(pictures)
-            .chain(self.manifest.audio.as_ref().map(|audio| &audio.format))
-            .collect()
+    fn all_tracks(&self) -> TrackSet {
+        TrackSet {
+            has_video: true,
+            audio: 0..self.index.audio.len(),
+            subtitles: self.subtitles.len(),
+        }
+    }
+
+    /// The formats of the video, of any FGS pictures, and of the audio.
+    pub(super) fn formats(&self, cut: Cut, tracks: &TrackSet) -> Vec<&TrackFormat> {
+        let tables = self.empty_tables(cut, tracks).into_iter().flatten();
+        tables.map(|table| table.format).collect()
+    }
+
+    /// The video with any FGS pictures, the audio, and the subtitles.
+    fn empty_tables(&self, cut: Cut, tracks: &TrackSet) -> [Vec<SampleTable<'_>>; 3] {
+        let (manifest, own) = (&self.manifest, self.frame_layers(cut));
+        let [mut video, mut audio, mut subtitles] = [const { Vec::new() }; 3];
+        if tracks.has_video {
+            video.push(table(&manifest.layers[own - 1].format, TrackChoice::ALWAYS));
+        }
+        if cut.layers > own {
+            let hidden = TrackChoice {
+                is_default: false,
+                ..TrackChoice::ALWAYS
+            };
+            video.push(table(&manifest.layers[own].format, hidden));
+        }
+        for entry in manifest
+            .audio_tracks()
+            .take(tracks.audio.end)
+            .skip(tracks.audio.start)
+        {
+            let choice = TrackChoice {
+                is_default: audio.is_empty(),
+                alternate_group: if tracks.audio.len() > 1 {
+                    AUDIO_GROUP
+                } else {
+                    0
+                },
+                ..labelled(&entry.label)
+            };
+            audio.push(table(&entry.format, choice));
+        }
+        for (entry, track) in manifest.subtitles[..tracks.subtitles]
+            .iter()
+            .zip(&self.subtitles)
+        {
+            let choice = TrackChoice {
+                is_default: entry.is_default,
+                is_forced: entry.is_forced,
+                alternate_group: SUBTITLE_GROUP,
+                ..labelled(&entry.label)
+            };
+            subtitles.push(table(&track.format, choice));
+        }
+        [video, audio, subtitles]
+    }
+
+    /// Appends the samples that `frames` make in the first track.
+    fn add_frames(&self, samples: &mut Vec<Sample>, cut: Cut, frames: Range<usize>) {
+        let own = self.frame_layers(cut);
+        let trailer = match self.manifest.mode {
+            Mode::Spatial => superframe_end(self.pieces(0..own, 0)).len() as u32,
+            _ => 0,
+        };
+        for frame in frames {
+            let size = self.pieces(0..own, frame).sum::<u32>() + trailer;
+            let sample = Sample {
+                size,
+                ..self.index.frames[frame]
+            };
+            match samples.last_mut() {
+                // A frame that is left out lengthens the one before it.
+                Some(last) if size == 0 => {
+                    last.duration = last.duration.saturating_add(sample.duration)
+                }
+                _ => samples.push(sample),
+            }
+        }
+    }
+
+    /// The sample that a frame makes in the track of FGS pictures.
+    fn picture(&self, cut: Cut, selection: CutSelection, frame: usize) -> Sample {
+        let pieces = self.pieces(self.picture_layers(cut, selection, frame), frame);
+        Sample {
+            size: pieces.sum::<u32>() + END_OF_IMAGE.len() as u32,
+            is_key: true,
+            ..self.index.frames[frame]
+        }
     }
 
     /// The samples of each track, and the offsets of the chunks.
@@ -80,128 +195,90 @@ impl PackedTitle {
         &self,
         cut: Cut,
         selection: CutSelection,
+        tracks: &TrackSet,
         chunks: Range<usize>,
     ) -> (Vec<SampleTable<'_>>, Vec<u64>) {
-        let own = self.frame_layers(cut);
-        let (first, last) = (self.starts[chunks.start], self.starts[chunks.end]);
-        let has_pictures = cut.layers > own;
-        let trailer = match self.manifest.mode {
-            Mode::Spatial => superframe_end(self.pieces(0..own, 0)).len() as u32,
-            _ => 0,
-        };
-        let frames = last.frame - first.frame;
-        let mut video: Vec<Sample> = Vec::with_capacity(frames);
-        let mut pictures = Vec::with_capacity(if has_pictures { frames } else { 0 });
-        let [mut video_runs, mut picture_runs, mut audio_runs] = [const { Vec::new() }; 3];
+        let [mut video, mut audio, mut subtitles] = self.empty_tables(cut, tracks);
+        for table in &mut video {
+            table
+                .samples
+                .to_mut()
+                .reserve_exact(self.frames_in(chunks.clone()).len());
+        }
+        for (table, track) in audio.iter_mut().zip(tracks.audio.clone()) {
+            table.samples = self.audio_in(track, chunks.clone()).into();
+        }
+        for (table, track) in subtitles.iter_mut().zip(&self.subtitles) {
+            table.samples = track.samples[..].into();
+        }
         let (mut offsets, mut end) = (vec![0], 0);
         for chunk in chunks {
-            let (from, to) = (self.starts[chunk], self.starts[chunk + 1]);
             let mut place = |runs: &mut Vec<(u64, u32)>, samples: &[Sample]| {
                 runs.extend((!samples.is_empty()).then_some((end, samples.len() as u32)));
-                end += samples
-                    .iter()
-                    .map(|sample| u64::from(sample.size))
-                    .sum::<u64>();
+                end += size_of(samples);
             };
-            place(&mut audio_runs, &self.index.audio[from.audio..to.audio]);
-
-            let before = video.len();
-            for frame in from.frame..to.frame {
-                let size = self.pieces(0..own, frame).sum::<u32>() + trailer;
-                let sample = Sample {
-                    size,
-                    ..self.index.frames[frame]
-                };
-                match video.last_mut() {
-                    // A frame that is left out lengthens the one before it.
-                    Some(last) if size == 0 => {
-                        last.duration = last.duration.saturating_add(sample.duration)
-                    }
-                    _ => video.push(sample),
-                }
+            for (table, track) in audio.iter_mut().zip(tracks.audio.clone()) {
+                place(&mut table.chunks, self.audio_in(track, chunk..chunk + 1));
             }
-            place(&mut video_runs, &video[before..]);
-
-            if has_pictures {
-                pictures.extend((from.frame..to.frame).map(|frame| {
-                    let pieces = self.pieces(self.picture_layers(cut, selection, frame), frame);
-                    let size = pieces.sum::<u32>() + END_OF_IMAGE.len() as u32;
-                    Sample {
-                        size,
-                        is_key: true,
-                        ..self.index.frames[frame]
-                    }
-                }));
-                place(&mut picture_runs, &pictures[from.frame - first.frame..]);
+            let span = self.subtitle_span(chunk);
+            for (table, track) in subtitles.iter_mut().zip(&self.subtitles) {
+                let samples = track.starting_in(&span);
+                place(&mut table.chunks, &track.samples[samples]);
+            }
+            for (number, table) in video.iter_mut().enumerate() {
+                let (samples, frames) = (table.samples.to_mut(), self.frames_in(chunk..chunk + 1));
+                let before = samples.len();
+                if number == 0 {
+                    self.add_frames(samples, cut, frames);
+                } else {
+                    samples.extend(frames.map(|frame| self.picture(cut, selection, frame)));
+                }
+                place(&mut table.chunks, &samples[before..]);
             }
             offsets.push(end);
         }
-        let audio = &self.index.audio[first.audio..last.audio];
-        let tracks = [(video.into(), video_runs, true)]
-            .into_iter()
-            .chain(has_pictures.then(|| (pictures.into(), picture_runs, false)))
-            .chain([(audio.into(), audio_runs, true)]);
-        let table = |(format, (samples, chunks, is_default))| SampleTable {
-            format,
-            is_default,
-            samples,
-            chunks,
-        };
         (
-            self.formats(cut)
-                .into_iter()
-                .zip(tracks)
-                .map(table)
-                .collect(),
+            [video, audio, subtitles].into_iter().flatten().collect(),
             offsets,
         )
     }
 
     /// A seekable MP4 of the whole title.
     pub fn assemble(&self, cut: Cut) -> Assembly {
-        let (selection, chunks) = (self.select(cut), 0..self.chunks());
-        let (tables, offsets) = self.tables(cut, selection, chunks.clone());
+        let (selection, tracks, chunks) = (self.select(cut), self.all_tracks(), 0..self.chunks());
+        let (tables, offsets) = self.tables(cut, selection, &tracks, chunks.clone());
         let header = mp4::file_header(&tables, offsets[chunks.len()]).into();
         Assembly {
             header,
             cut,
+            part: None,
+            tracks,
             chunks,
             offsets,
             selection,
         }
     }
 
-    /// A fragment with `chunks`, and whole `layers`.
-    pub(super) fn assemble_fragment(
-        &self,
-        layers: usize,
-        number: u32,
-        chunks: Range<usize>,
-    ) -> Assembly {
-        let (cut, start) = (Cut::whole(layers), self.starts[chunks.start]);
-        let selection = self.select(cut);
-        let (tables, offsets) = self.tables(cut, selection, chunks.clone());
-        // Players ignore edit lists in fragments, so each track is moved by its own edit instead,
-        // and all by as much as keeps their times positive.
-        let seconds = |format: &TrackFormat, ticks: u64| ticks as f64 / f64::from(format.timescale);
-        let lead = tables
-            .iter()
-            .map(|table| seconds(table.format, table.format.edit.skip))
-            .fold(0.0, f64::max);
-        let starts = tables
-            .iter()
-            .zip([start.video_ticks, start.audio_ticks])
-            .map(|(table, ticks)| {
-                let (edit, lead) = (
-                    table.format.edit,
-                    (lead * f64::from(table.format.timescale)).round() as u64,
-                );
-                (ticks + edit.delay)
-                    .saturating_add(lead)
-                    .saturating_sub(edit.skip)
-            });
+    /// The fragment that is one `part` of a rung or of an audio rendition.
+    pub fn assemble_part(&self, rendition: HlsRendition, part: usize) -> Assembly {
+        let (cut, tracks) = self.contents(rendition);
+        let (selection, chunks) = (self.select(cut), self.part_chunks(part));
+        let (tables, offsets) = self.tables(cut, selection, &tracks, chunks.clone());
+        let video = tracks.has_video.then_some(&self.starts);
+        let starts = video
+            .into_iter()
+            .chain(&self.audio_starts[tracks.audio.clone()]);
+        let starts = tables.iter().zip(starts).map(|(table, starts)| {
+            let TrackFormat {
+                edit, timescale, ..
+            } = *table.format;
+            let lead = (self.fragment_lead() * f64::from(timescale)).round() as u64;
+            (starts[chunks.start].ticks + edit.delay)
+                .saturating_add(lead)
+                .saturating_sub(edit.skip)
+        });
         let header = mp4::fragment_header(
-            number,
+            part as u32 + 1,
             &tables,
             &starts.collect::<Vec<_>>(),
             offsets[chunks.len()],
@@ -210,10 +287,22 @@ impl PackedTitle {
         Assembly {
             header,
             cut,
+            part: Some((rendition, part)),
+            tracks,
             chunks,
             offsets,
             selection,
         }
+    }
+
+    /// Players ignore edit lists in fragments, so each track is moved by its own edit instead, and
+    /// all by so many seconds as keep their times positive.
+    pub(super) fn fragment_lead(&self) -> f64 {
+        let audio = self.manifest.audio_tracks().map(|audio| &audio.format);
+        audio
+            .chain([&self.manifest.layers[0].format])
+            .map(|format| format.edit.skip as f64 / f64::from(format.timescale))
+            .fold(0.0, f64::max)
     }
 
     /// The size of the stream for each number of layers.
@@ -226,7 +315,8 @@ impl PackedTitle {
                 sizes[index - 1] + layer.file.size
             } else {
                 let cut = Cut::whole(index + 1);
-                let (tables, offsets) = self.tables(cut, self.select(cut), 0..self.chunks());
+                let (tables, offsets) =
+                    self.tables(cut, self.select(cut), &self.all_tracks(), 0..self.chunks());
                 mp4::file_header_length(&tables) + offsets[self.chunks()]
             });
         }
@@ -257,82 +347,5 @@ impl Assembly {
 
     pub fn weight(&self) -> u64 {
         (self.header.len() + 8 * self.offsets.len() + 256) as u64
-    }
-
-    /// What a chunk of the output consists of.
-    pub fn slices(&self, title: &PackedTitle, chunk: usize) -> Vec<Slice> {
-        let (from, to) = (title.starts[chunk], title.starts[chunk + 1]);
-        let mut slices = Slicer {
-            slices: Vec::with_capacity((to.frame - from.frame) * (self.cut.files() + 1) + 1),
-            positions: vec![0; self.cut.files()],
-        };
-        slices.take(
-            0,
-            title.index.audio[from.audio..to.audio]
-                .iter()
-                .map(|sample| sample.size)
-                .sum(),
-        );
-        let own = title.frame_layers(self.cut);
-        for frame in from.frame..to.frame {
-            title
-                .pieces(0..own, frame)
-                .enumerate()
-                .for_each(|(layer, size)| slices.take(layer, size));
-            if title.manifest.mode == Mode::Spatial {
-                slices.slices.push(Slice::Generated(superframe_end(
-                    title.pieces(0..own, frame),
-                )));
-            }
-        }
-        if self.cut.layers <= own {
-            return slices.slices;
-        }
-        for frame in from.frame..to.frame {
-            let taken = title.picture_layers(self.cut, self.selection, frame);
-            for (layer, size) in (own..).zip(title.pieces(own..self.cut.files(), frame)) {
-                if taken.contains(&layer) {
-                    slices.take(layer, size)
-                } else {
-                    slices.positions[layer] += size as usize
-                }
-            }
-            slices
-                .slices
-                .push(Slice::Generated(Bytes::from_static(END_OF_IMAGE)));
-        }
-        slices.slices
-    }
-
-    /// A chunk of the output, from its `slices` and its bytes in each layer.
-    pub fn join(&self, chunk: usize, slices: &[Slice], layers: &[impl AsRef<[u8]>]) -> Vec<u8> {
-        let mut output = Vec::with_capacity((self.offset(chunk + 1) - self.offset(chunk)) as usize);
-        for slice in slices {
-            output.extend_from_slice(match slice {
-                Slice::Layer(layer, range) => &layers[*layer].as_ref()[range.clone()],
-                Slice::Generated(bytes) => bytes,
-            });
-        }
-        output
-    }
-}
-
-/// Walks through the layers' bytes, and merges slices that follow each other.
-struct Slicer {
-    slices: Vec<Slice>,
-    positions: Vec<usize>,
-}
-
-impl Slicer {
-    fn take(&mut self, layer: usize, size: u32) {
-        let range = self.positions[layer]..self.positions[layer] + size as usize;
-        self.positions[layer] = range.end;
-        match self.slices.last_mut() {
-            _ if size == 0 => {}
-            Some(Slice::Layer(last, before)) if *last == layer && before.end == range.start => {
-                before.end = range.end
-            }
-            _ => self.slices.push(Slice::Layer(layer, range)),
-        }
     }
 }

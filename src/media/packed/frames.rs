@@ -1,14 +1,24 @@
 //! A packed title's chunks as frames.
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 
+use super::assembly::TrackSet;
+use super::layout::size_of;
 use super::{Cut, Mode, PackedTitle};
 use crate::media::frames::{Batch, ElementaryStream, Frame, Stamp, StreamRole};
 
 impl PackedTitle {
-    /// Video, any FGS pictures, and any audio.
+    /// Video, any FGS pictures, and any default audio.
     pub fn streams(&self, layers: usize) -> Vec<ElementaryStream> {
-        let formats = self.formats(Cut::whole(layers)).into_iter().enumerate();
+        let tracks = TrackSet {
+            has_video: true,
+            audio: 0..self.index.audio.len().min(1),
+            subtitles: 0,
+        };
+        let formats = self
+            .formats(Cut::whole(layers), &tracks)
+            .into_iter()
+            .enumerate();
         let role = |index, width| match (index, width) {
             (0, _) => StreamRole::Video,
             (_, 0) => StreamRole::Audio,
@@ -25,13 +35,13 @@ impl PackedTitle {
     /// When a chunk's first frame is presented, if decoding can start there.
     pub fn key_time(&self, chunk: usize) -> Option<f64> {
         let (start, end) = (self.starts[chunk], self.starts.get(chunk + 1)?);
-        let first = self.index.frames[start.frame..end.frame]
+        let first = self.index.frames[start.sample..end.sample]
             .first()
             .filter(|frame| frame.is_key)?;
         Some(
             Stamp::new(
                 &self.manifest.layers[0].format,
-                start.video_ticks,
+                start.ticks,
                 first.offset,
                 true,
             )
@@ -49,8 +59,8 @@ impl PackedTitle {
         let (from, to, mut frames) = (self.starts[chunk], self.starts[chunk + 1], Vec::new());
         let find = |role| streams.iter().position(|stream| stream.role == role);
         if let Some(stream) = find(StreamRole::Audio) {
-            let mut ticks = from.audio_ticks;
-            for sample in &self.index.audio[from.audio..to.audio] {
+            let mut ticks = self.audio_starts[0][chunk].ticks;
+            for sample in self.audio_in(0, chunk..chunk + 1) {
                 frames.push(Frame {
                     stream,
                     stamp: Stamp::new(&streams[stream].format, ticks, 0, true),
@@ -59,14 +69,17 @@ impl PackedTitle {
                 ticks += u64::from(sample.duration);
             }
         }
-        let mut ticks = from.video_ticks;
+        for alternate in 1..self.index.audio.len() {
+            layers[0].advance(size_of(self.audio_in(alternate, chunk..chunk + 1)) as usize);
+        }
+        let mut ticks = from.ticks;
         for (number, sample) in self
             .index
             .frames
             .iter()
             .enumerate()
-            .take(to.frame)
-            .skip(from.frame)
+            .take(to.sample)
+            .skip(from.sample)
         {
             let stamp = Stamp::new(&streams[0].format, ticks, sample.offset, sample.is_key);
             let mut pieces: Vec<Bytes> = layers

@@ -1,7 +1,7 @@
-//! The index: the timing of every frame, and the size of its piece in each layer.
+//! The index: the timing of every frame, the size of its piece in each layer, and the subtitles.
 
-use super::manifest::{FORMAT, MAX_LAYERS};
-use super::{ChunkStart, FormatError, ensure};
+use super::manifest::{MAX_AUDIO_TRACKS, MAX_LAYERS, MAX_SUBTITLE_TRACKS};
+use super::{Cue, FormatError, ensure};
 use crate::media::mp4::Sample;
 
 const MAGIC: &[u8; 8] = b"STRATAIX";
@@ -12,21 +12,27 @@ pub const MAX_INDEX_SIZE: u64 = 64 << 20;
 const MAX_SAMPLES: usize = 2_000_000;
 const MAX_PIECES: usize = 16_000_000;
 const MAX_CHUNKS: usize = 400_000;
-const MAX_CHUNK_SIZE: u64 = 64 << 20;
+const MAX_ALTERNATE_SAMPLES: usize = 12_000_000;
+pub const MAX_CUES: usize = 500_000;
 
-/// About half a second of the title: the unit in which the files are interleaved and read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct IndexChunk {
-    pub frames: u32,
-    pub audio: u32,
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AudioIndex {
+    pub samples: Vec<Sample>,
+    /// How many of them each chunk has.
+    pub chunks: Vec<u32>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FrameIndex {
     /// In decoding order. Their sizes are unused, since they depend on the layers.
     pub frames: Vec<Sample>,
-    pub audio: Vec<Sample>,
-    pub chunks: Vec<IndexChunk>,
+    /// How many of them each chunk has. A chunk is about half a second of the title: the unit in
+    /// which the files are interleaved and read.
+    pub chunks: Vec<u32>,
+    /// For each audio track, the default first.
+    pub audio: Vec<AudioIndex>,
+    /// For each subtitle track, its cues by their starts.
+    pub subtitles: Vec<Vec<Cue>>,
     /// For each layer, the size of its piece of each frame.
     pub pieces: Vec<Vec<u32>>,
 }
@@ -38,6 +44,13 @@ fn put(out: &mut Vec<u8>, mut number: u32) {
         number >>= 7;
     }
     out.push(number as u8);
+}
+
+fn put_audio_samples(out: &mut Vec<u8>, samples: &[Sample]) {
+    for sample in samples {
+        put(out, sample.duration);
+        put(out, sample.size);
+    }
 }
 
 struct Numbers<'a>(&'a [u8]);
@@ -83,54 +96,115 @@ impl Numbers<'_> {
         }
         Some(list)
     }
+
+    /// The length of a list, which is taken from what is `left` of a limit.
+    fn count(&mut self, left: &mut usize) -> Option<usize> {
+        let count = self.next()? as usize;
+        *left = left.checked_sub(count)?;
+        Some(count)
+    }
+
+    fn frame(&mut self) -> Option<Sample> {
+        let (duration, offset) = (self.next()?, self.next()?);
+        Some(Sample {
+            duration,
+            offset: (offset >> 1) as i32 ^ -((offset & 1) as i32),
+            size: 0,
+            is_key: self.next()? == 1,
+        })
+    }
+
+    fn audio_sample(&mut self) -> Option<Sample> {
+        Some(Sample {
+            duration: self.next()?,
+            size: self.next()?,
+            offset: 0,
+            is_key: true,
+        })
+    }
+
+    fn cue(&mut self) -> Option<Cue> {
+        let (start, duration, length) = (self.next()?, self.next()?, self.next()?);
+        let text = str::from_utf8(self.0.split_off(..length as usize)?).ok()?;
+        Some(Cue {
+            start,
+            end: start.checked_add(duration)?,
+            text: text.into(),
+        })
+    }
 }
 
 impl FrameIndex {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut out = MAGIC.to_vec();
-        let counts = [
+    /// Format 1 has no room for alternate audio or subtitles.
+    pub fn encode(&self, format: u32) -> Vec<u8> {
+        let (mut out, default_audio) = (MAGIC.to_vec(), self.audio.first());
+        let samples = default_audio.map_or(&[][..], |audio| &audio.samples);
+        put(&mut out, format);
+        for count in [
             self.frames.len(),
-            self.audio.len(),
+            samples.len(),
             self.chunks.len(),
             self.pieces.len(),
-        ]
-        .map(|count| count as u32);
-        let zigzag = |offset: i32| ((offset << 1) ^ (offset >> 31)) as u32;
-        let frames = self
-            .frames
-            .iter()
-            .flat_map(|frame| [frame.duration, zigzag(frame.offset), frame.is_key.into()]);
-        let audio = self
-            .audio
-            .iter()
-            .flat_map(|sample| [sample.duration, sample.size]);
-        let chunks = self
-            .chunks
-            .iter()
-            .flat_map(|chunk| [chunk.frames, chunk.audio]);
-        let numbers = [FORMAT]
-            .into_iter()
-            .chain(counts)
-            .chain(frames)
-            .chain(audio)
-            .chain(chunks);
-        numbers
-            .chain(self.pieces.iter().flatten().copied())
-            .for_each(|number| put(&mut out, number));
+        ] {
+            put(&mut out, count as u32);
+        }
+        for frame in &self.frames {
+            put(&mut out, frame.duration);
+            put(
+                &mut out,
+                ((frame.offset << 1) ^ (frame.offset >> 31)) as u32,
+            );
+            put(&mut out, frame.is_key.into());
+        }
+        put_audio_samples(&mut out, samples);
+        for (chunk, frames) in self.chunks.iter().enumerate() {
+            put(&mut out, *frames);
+            put(
+                &mut out,
+                default_audio.map_or(0, |audio| audio.chunks[chunk]),
+            );
+        }
+        for size in self.pieces.iter().flatten() {
+            put(&mut out, *size);
+        }
+        if format >= 2 {
+            self.encode_other_tracks(&mut out);
+        }
         out
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+    fn encode_other_tracks(&self, out: &mut Vec<u8>) {
+        let alternates = self.audio.get(1..).unwrap_or_default();
+        put(out, alternates.len() as u32);
+        for audio in alternates {
+            put(out, audio.samples.len() as u32);
+            put_audio_samples(out, &audio.samples);
+            audio.chunks.iter().for_each(|count| put(out, *count));
+        }
+        put(out, self.subtitles.len() as u32);
+        for cues in &self.subtitles {
+            put(out, cues.len() as u32);
+            for cue in cues {
+                put(out, cue.start);
+                put(out, cue.end - cue.start);
+                put(out, cue.text.len() as u32);
+                out.extend_from_slice(cue.text.as_bytes());
+            }
+        }
+    }
+
+    /// `format` is that of its manifest.
+    pub fn decode(bytes: &[u8], format: u32) -> Result<Self, FormatError> {
         let cut_off = || FormatError("the index is cut off or malformed".into());
         let mut numbers = Numbers(bytes.strip_prefix(MAGIC).ok_or_else(cut_off)?);
         let header = numbers
             .list(5, |numbers| numbers.next().map(|number| number as usize))
             .ok_or_else(cut_off)?;
-        let [format, frames, audio, chunks, layers] = header[..] else {
+        let [own_format, frames, audio, chunks, layers] = header[..] else {
             return Err(cut_off());
         };
         ensure(
-            format == FORMAT as usize,
+            own_format == format as usize,
             "the index has another format than its manifest",
         )?;
         let is_within = frames.max(audio) <= MAX_SAMPLES
@@ -142,91 +216,47 @@ impl FrameIndex {
             "the index has no frames, or too many",
         )?;
 
-        let frame = |numbers: &mut Numbers<'_>| {
-            let (duration, offset) = (numbers.next()?, numbers.next()?);
-            Some(Sample {
-                duration,
-                offset: (offset >> 1) as i32 ^ -((offset & 1) as i32),
-                size: 0,
-                is_key: numbers.next()? == 1,
-            })
-        };
-        let sample = |numbers: &mut Numbers<'_>| {
-            Some(Sample {
-                duration: numbers.next()?,
-                size: numbers.next()?,
-                offset: 0,
-                is_key: true,
-            })
-        };
-        let chunk = |numbers: &mut Numbers<'_>| {
-            Some(IndexChunk {
-                frames: numbers.next()?,
-                audio: numbers.next()?,
-            })
-        };
         let mut read = || {
-            Some(Self {
-                frames: numbers.list(frames, frame)?,
-                audio: numbers.list(audio, sample)?,
-                chunks: numbers.list(chunks, chunk)?,
-                pieces: numbers.list(layers, |numbers| numbers.list(frames, Numbers::next))?,
-            })
+            let mut index = Self {
+                frames: numbers.list(frames, Numbers::frame)?,
+                ..Self::default()
+            };
+            let samples = numbers.list(audio, Numbers::audio_sample)?;
+            let counts = numbers.list(chunks, |numbers| numbers.next().zip(numbers.next()))?;
+            let audio_chunks: Vec<u32>;
+            (index.chunks, audio_chunks) = counts.into_iter().unzip();
+            if audio > 0 || audio_chunks.iter().any(|count| *count > 0) {
+                index.audio.push(AudioIndex {
+                    samples,
+                    chunks: audio_chunks,
+                });
+            }
+            index.pieces = numbers.list(layers, |numbers| numbers.list(frames, Numbers::next))?;
+            if format >= 2 {
+                index.decode_other_tracks(&mut numbers)?;
+            }
+            Some(index)
         };
         read().ok_or_else(cut_off)
     }
 
-    /// Where each chunk starts, in time and in each layer's file.
-    pub(super) fn lay_out(&self) -> Result<(Vec<ChunkStart>, Vec<Vec<u64>>), FormatError> {
-        const MISMATCH: &str = "the chunks of the index do not add up to its frames";
-        let (mut starts, mut offsets) = (
-            vec![ChunkStart::default()],
-            vec![vec![0]; self.pieces.len()],
-        );
-        offsets
-            .iter_mut()
-            .for_each(|offsets| offsets.reserve_exact(self.chunks.len()));
-        let mut start = ChunkStart::default();
-        for (number, chunk) in self.chunks.iter().enumerate() {
-            let (frame, audio) = (
-                start.frame + chunk.frames as usize,
-                start.audio + chunk.audio as usize,
-            );
-            ensure(
-                frame <= self.frames.len()
-                    && audio <= self.audio.len()
-                    && (frame, audio) != (start.frame, start.audio),
-                MISMATCH,
-            )?;
-            let (frames, samples) = (start.frame..frame, &self.audio[start.audio..audio]);
-            // Audio lies in the first layer's file.
-            let mut audio_size: u64 = samples.iter().map(|sample| u64::from(sample.size)).sum();
-            let mut total = 0;
-            for (pieces, offsets) in self.pieces.iter().zip(&mut offsets) {
-                let sizes = pieces[frames.clone()].iter().map(|size| u64::from(*size));
-                let size = std::mem::take(&mut audio_size) + sizes.sum::<u64>();
-                offsets.push(offsets[number] + size);
-                total += size;
-            }
-            ensure(total <= MAX_CHUNK_SIZE, "a chunk of the index is too large")?;
-            let ticks = |samples: &[Sample]| {
-                samples
-                    .iter()
-                    .map(|sample| u64::from(sample.duration))
-                    .sum::<u64>()
-            };
-            start = ChunkStart {
-                frame,
-                audio,
-                video_ticks: start.video_ticks + ticks(&self.frames[frames]),
-                audio_ticks: start.audio_ticks + ticks(samples),
-            };
-            starts.push(start);
+    fn decode_other_tracks(&mut self, numbers: &mut Numbers<'_>) -> Option<()> {
+        let (mut samples_left, mut cues_left) = (MAX_ALTERNATE_SAMPLES, MAX_CUES);
+        for _ in 0..numbers.count(&mut (MAX_AUDIO_TRACKS - 1))? {
+            let count = numbers.count(&mut samples_left)?;
+            // A track's share of a chunk takes as much memory as a sample, even if it is empty.
+            samples_left = samples_left.checked_sub(self.chunks.len())?;
+            self.audio.push(AudioIndex {
+                samples: numbers.list(count, Numbers::audio_sample)?,
+                chunks: numbers.list(self.chunks.len(), Numbers::next)?,
+            });
         }
-        ensure(
-            (start.frame, start.audio) == (self.frames.len(), self.audio.len()),
-            MISMATCH,
-        )?;
-        Ok((starts, offsets))
+        for _ in 0..numbers.count(&mut { MAX_SUBTITLE_TRACKS })? {
+            let count = numbers.count(&mut cues_left)?;
+            // Each assembly searches each track once for each chunk.
+            samples_left = samples_left.checked_sub(self.chunks.len())?;
+            self.subtitles.push(numbers.list(count, Numbers::cue)?);
+        }
+        Some(())
     }
 }

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Mode, PackedTitle, VersionEntry};
+use super::layout::size_of;
+use super::{Mode, PackedTitle, SubtitleEntry, TrackLabel, VersionEntry};
 use crate::units::Rate;
 
 /// Rates are in bit/s.
@@ -12,11 +13,34 @@ pub struct PackedInfo {
     pub mode: Mode,
     pub seconds: f64,
     pub frames: usize,
+    /// The codec of the default audio track.
     #[serde(rename = "sound")]
     pub audio: Option<String>,
+    /// An older proxy lists neither these nor the subtitles.
+    #[serde(default)]
+    pub audio_tracks: Vec<AudioInfo>,
+    #[serde(default)]
+    pub subtitles: Vec<SubtitleInfo>,
     pub max_rate: Rate,
     pub layers: Vec<LayerInfo>,
     pub versions: Vec<VersionInfo>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AudioInfo {
+    pub codec: String,
+    #[serde(flatten)]
+    pub label: TrackLabel,
+    #[serde(rename = "default")]
+    pub is_default: bool,
+    pub rate: Rate,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SubtitleInfo {
+    #[serde(flatten)]
+    pub track: SubtitleEntry,
+    pub cues: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,6 +87,20 @@ impl PackedInfo {
             rate: Rate::of(version.file.size, title.duration()),
             cached: None,
         };
+        let audio_tracks = manifest
+            .audio_tracks()
+            .enumerate()
+            .map(|(track, entry)| AudioInfo {
+                codec: entry.codec.clone(),
+                label: entry.label.clone(),
+                is_default: track == 0,
+                rate: Rate::of(size_of(&title.index.audio[track].samples), title.duration()),
+            });
+        let subtitles = manifest.subtitles.iter().zip(&title.index.subtitles);
+        let subtitles = subtitles.map(|(track, cues)| SubtitleInfo {
+            track: track.clone(),
+            cues: cues.len(),
+        });
         let all = title.rate(title.layers());
         Self {
             id: manifest.id.clone(),
@@ -70,6 +108,8 @@ impl PackedInfo {
             seconds: title.duration().as_secs_f64(),
             frames: title.frames(),
             audio: manifest.audio.as_ref().map(|audio| audio.codec.clone()),
+            audio_tracks: audio_tracks.collect(),
+            subtitles: subtitles.collect(),
             max_rate: manifest.max_rate.map_or(all, |most| most.min(all)),
             layers: layers.collect(),
             versions: manifest.versions.iter().map(version).collect(),

@@ -1,16 +1,24 @@
 //! `manifest.json`: what a packed title consists of.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use super::{FormatError, MAX_INDEX_SIZE, ensure};
+use crate::media::Language;
 use crate::media::mp4::TrackFormat;
 use crate::units::Rate;
 
-/// The version of the folder's layout, the manifest and the index.
-pub const FORMAT: u32 = 1;
+/// The newest version of the folder's layout, the manifest and the index.
+const FORMAT: u32 = 2;
 
 pub const MAX_MANIFEST_SIZE: u64 = 1 << 20;
 pub(super) const MAX_LAYERS: usize = 32;
+pub const MAX_AUDIO_TRACKS: usize = 32;
+pub const MAX_SUBTITLE_TRACKS: usize = 64;
+
+/// In characters.
+const MAX_NAME_LENGTH: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -37,11 +45,61 @@ pub struct LayerEntry {
     pub format: TrackFormat,
 }
 
+/// What a viewer knows an audio or subtitle track by.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TrackLabel {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub language: Option<Language>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+}
+
+impl TrackLabel {
+    /// Makes `name` fit for one line of a playlist or a terminal.
+    pub fn new(language: Option<Language>, name: Option<&str>) -> Self {
+        let name = name.map(|name| {
+            let short: String = name.chars().take(MAX_NAME_LENGTH).collect();
+            short.replace(char::is_control, " ").trim().to_owned()
+        });
+        Self {
+            language,
+            name: name.filter(|name| !name.is_empty()),
+        }
+    }
+
+    fn is_valid(&self) -> bool {
+        *self == Self::new(self.language.clone(), self.name.as_deref())
+    }
+}
+
+/// Such as `de "Kommentar"`. A track without a language is `und`.
+impl fmt::Display for TrackLabel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.language.as_ref().map_or("und", Language::tag))?;
+        self.name
+            .iter()
+            .try_for_each(|name| write!(f, " \"{name}\""))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AudioEntry {
     /// As HLS wants it, such as `mp4a.40.2`.
     pub codec: String,
     pub format: TrackFormat,
+    #[serde(flatten)]
+    pub label: TrackLabel,
+}
+
+/// Its cues are in the index.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SubtitleEntry {
+    #[serde(flatten)]
+    pub label: TrackLabel,
+    #[serde(rename = "default")]
+    pub is_default: bool,
+    #[serde(rename = "forced")]
+    pub is_forced: bool,
 }
 
 /// A plain MP4 of about the quality that `layers` layers give.
@@ -67,8 +125,13 @@ pub struct PackedManifest {
     pub max_rate: Option<Rate>,
     pub index: PackedFile,
     pub index_crc32: u32,
+    /// The default audio track.
     #[serde(rename = "sound")]
     pub audio: Option<AudioEntry>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub alternate_audio: Vec<AudioEntry>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub subtitles: Vec<SubtitleEntry>,
     pub layers: Vec<LayerEntry>,
     pub versions: Vec<VersionEntry>,
 }
@@ -100,7 +163,52 @@ impl PackedManifest {
         manifest.check().map(|()| manifest)
     }
 
+    /// The oldest format that can hold it. It is written in that, so that older proxies serve it.
+    pub fn oldest_format(&self) -> u32 {
+        let of_mode = match self.mode {
+            Mode::Temporal | Mode::Spatial | Mode::Fgs => 1,
+        };
+        of_mode.max(if self.has_track_choices() { 2 } else { 1 })
+    }
+
+    /// Whether it has more than pictures and one audio track without a label.
+    pub fn has_track_choices(&self) -> bool {
+        let is_labelled = |audio: &AudioEntry| audio.label != TrackLabel::default();
+        self.audio.iter().any(is_labelled)
+            || !self.alternate_audio.is_empty()
+            || !self.subtitles.is_empty()
+    }
+
+    /// The default comes first.
+    pub fn audio_tracks(&self) -> impl Iterator<Item = &AudioEntry> {
+        self.audio.iter().chain(&self.alternate_audio)
+    }
+
+    fn check_track_choices(&self) -> Result<(), FormatError> {
+        ensure(
+            self.alternate_audio.len() < MAX_AUDIO_TRACKS
+                && self.subtitles.len() <= MAX_SUBTITLE_TRACKS,
+            "the manifest has too many audio or subtitle tracks",
+        )?;
+        ensure(
+            (self.audio.is_some() || self.alternate_audio.is_empty())
+                && self.subtitles.iter().filter(|own| own.is_default).count() <= 1,
+            "the manifest has no default audio, or several default subtitles",
+        )?;
+        let audio = self.audio_tracks().map(|audio| &audio.label);
+        let mut labels = audio.chain(self.subtitles.iter().map(|own| &own.label));
+        ensure(
+            labels.all(TrackLabel::is_valid),
+            "the manifest has an invalid track name",
+        )
+    }
+
     fn check(&self) -> Result<(), FormatError> {
+        ensure(
+            self.format >= self.oldest_format(),
+            "the manifest has a mode or tracks that its format lacks",
+        )?;
+        self.check_track_choices()?;
         let most = if self.mode == Mode::Spatial {
             7
         } else {
@@ -115,11 +223,11 @@ impl PackedManifest {
             "the manifest names a file outside its folder",
         )?;
         ensure(
-            is_plain(&self.id) && self.audio.iter().all(|audio| is_plain(&audio.codec)),
+            is_plain(&self.id) && self.audio_tracks().all(|audio| is_plain(&audio.codec)),
             "the manifest has an invalid id or codec",
         )?;
         ensure(self.index.size <= MAX_INDEX_SIZE, "the index is too large")?;
-        let audio = self.audio.iter().map(|audio| (&audio.format, false));
+        let audio = self.audio_tracks().map(|audio| (&audio.format, false));
         let mut formats = self
             .layers
             .iter()

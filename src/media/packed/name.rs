@@ -9,14 +9,24 @@ use crate::units::Rate;
 
 pub const MANIFEST_NAME: &str = "manifest.json";
 
-/// Layers count from 1, and parts from 0.
+/// What an HLS media playlist is of. URLs count tracks from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HlsRendition {
+    /// The video of so many layers. It has the audio too, unless there are several tracks of that.
+    Rung(usize),
+    /// The track at this index.
+    Audio(usize),
+    Subtitles(usize),
+}
+
+/// Parts count from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PackedResource {
     Stream,
     Master,
-    Playlist(usize),
-    Initialization(usize),
-    Part(usize, usize),
+    Playlist(HlsRendition),
+    Initialization(HlsRendition),
+    Part(HlsRendition, usize),
     Info,
 }
 
@@ -50,22 +60,65 @@ pub fn folder_as_stream(target: &str) -> String {
     }
 }
 
+impl HlsRendition {
+    /// The one that `name` starts with, and the rest of `name`.
+    fn parse(name: &str) -> Option<(Self, &str)> {
+        let (kind, name) = name.split_at(name.find(|c: char| c.is_ascii_digit())?);
+        let (number, rest) = name.split_at(name.find(['-', '.'])?);
+        let number: usize = number.parse().ok()?;
+        let rendition = match kind {
+            "" => Self::Rung(number),
+            "audio-" => Self::Audio(number.checked_sub(1)?),
+            "subtitles-" => Self::Subtitles(number.checked_sub(1)?),
+            _ => return None,
+        };
+        Some((rendition, rest))
+    }
+
+    /// Of its parts.
+    pub fn content_type(self) -> &'static str {
+        match self {
+            Self::Rung(_) => "video/mp4",
+            Self::Audio(_) => "audio/mp4",
+            Self::Subtitles(_) => "text/vtt; charset=utf-8",
+        }
+    }
+
+    fn part_extension(self) -> &'static str {
+        match self {
+            Self::Rung(_) | Self::Audio(_) => ".m4s",
+            Self::Subtitles(_) => ".vtt",
+        }
+    }
+}
+
+impl fmt::Display for HlsRendition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rung(layers) => write!(f, "{layers}"),
+            Self::Audio(track) => write!(f, "audio-{}", track + 1),
+            Self::Subtitles(track) => write!(f, "subtitles-{}", track + 1),
+        }
+    }
+}
+
 impl PackedResource {
     fn parse(name: &str) -> Option<Self> {
-        let Some(rung) = name.strip_prefix("hls-") else {
+        let Some(name) = name.strip_prefix("hls-") else {
             return [Self::Stream, Self::Master, Self::Info]
                 .into_iter()
                 .find(|known| known.to_string() == name);
         };
-        let (layers, rest) = rung.split_at(rung.find(['-', '.'])?);
-        let layers = layers.parse().ok()?;
+        let (rendition, rest) = HlsRendition::parse(name)?;
         match rest {
-            ".m3u8" => Some(Self::Playlist(layers)),
-            "-init.mp4" => Some(Self::Initialization(layers)),
-            _ => Some(Self::Part(
-                layers,
-                rest.strip_prefix('-')?.strip_suffix(".m4s")?.parse().ok()?,
-            )),
+            ".m3u8" => Some(Self::Playlist(rendition)),
+            "-init.mp4" => Some(Self::Initialization(rendition)),
+            _ => {
+                let part = rest
+                    .strip_prefix('-')?
+                    .strip_suffix(rendition.part_extension())?;
+                Some(Self::Part(rendition, part.parse().ok()?))
+            }
         }
     }
 }
@@ -75,9 +128,11 @@ impl fmt::Display for PackedResource {
         match self {
             Self::Stream => f.write_str("stream.mp4"),
             Self::Master => f.write_str("master.m3u8"),
-            Self::Playlist(layers) => write!(f, "hls-{layers}.m3u8"),
-            Self::Initialization(layers) => write!(f, "hls-{layers}-init.mp4"),
-            Self::Part(layers, part) => write!(f, "hls-{layers}-{part}.m4s"),
+            Self::Playlist(rendition) => write!(f, "hls-{rendition}.m3u8"),
+            Self::Initialization(rendition) => write!(f, "hls-{rendition}-init.mp4"),
+            Self::Part(rendition, part) => {
+                write!(f, "hls-{rendition}-{part}{}", rendition.part_extension())
+            }
             Self::Info => f.write_str("info.json"),
         }
     }

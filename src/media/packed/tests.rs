@@ -1,8 +1,79 @@
 //! Cutting and assembly on indexes of random sizes, and damaged manifests and indexes.
 
 use super::*;
+use crate::media::Language;
 use crate::media::mp4::{Edit, Movie, Sample, TrackFormat, visual_entry};
 use crate::units::Rate;
+
+fn cue(start: u32, end: u32, text: &str) -> Cue {
+    Cue {
+        start,
+        end,
+        text: text.into(),
+    }
+}
+
+/// With three audio tracks, of which the last has a gap, and two subtitle tracks.
+fn title_with_tracks(mode: Mode) -> PackedTitle {
+    let PackedTitle {
+        mut manifest,
+        mut index,
+        ..
+    } = title(mode, 3);
+    let label = TrackLabel::new(Language::parse("ger"), Some("A \"B\""));
+    let entry = AudioEntry {
+        codec: "mp4a.40.2".into(),
+        format: TrackFormat {
+            width: 0,
+            height: 0,
+            ..manifest.layers[0].format.clone()
+        },
+        label: label.clone(),
+    };
+    (manifest.audio, manifest.alternate_audio) = (Some(entry.clone()), vec![entry; 2]);
+    for (size, chunks) in [
+        (50, [4; 10]),
+        (70, [4; 10]),
+        (90, [0, 0, 0, 0, 4, 0, 4, 4, 0, 0]),
+    ] {
+        let count: u32 = chunks.iter().sum();
+        let sample = Sample {
+            duration: 3,
+            offset: 0,
+            size,
+            is_key: true,
+        };
+        index.audio.push(AudioIndex {
+            samples: vec![sample; count as usize],
+            chunks: chunks.into(),
+        });
+        manifest.layers[0].file.size += u64::from(size * count);
+    }
+    let subtitles = SubtitleEntry {
+        label,
+        is_default: false,
+        is_forced: false,
+    };
+    manifest.subtitles = vec![subtitles; 2];
+    index.subtitles = vec![
+        vec![
+            cue(1000, 3000, "a < b"),
+            cue(2000, 2500, "c"),
+            cue(7000, 8000, "d"),
+        ],
+        vec![],
+    ];
+    manifest.format = manifest.oldest_format();
+    let decoded = FrameIndex::decode(&index.encode(manifest.format), 2).unwrap();
+    assert_eq!(decoded, index);
+    PackedTitle::new(manifest, decoded).unwrap()
+}
+
+/// One of each mode, in each format.
+fn all_titles() -> impl Iterator<Item = PackedTitle> {
+    let modes = [Mode::Temporal, Mode::Spatial, Mode::Fgs].into_iter();
+    modes.flat_map(|mode| [title(mode, 3), title_with_tracks(mode)])
+}
 
 fn title(mode: Mode, layers: usize) -> PackedTitle {
     let mut random = fastrand::Rng::with_seed(5);
@@ -46,17 +117,11 @@ fn title(mode: Mode, layers: usize) -> PackedTitle {
     let layers = pieces.iter().map(layer).collect();
     let index = FrameIndex {
         frames,
-        audio: Vec::new(),
-        chunks: vec![
-            IndexChunk {
-                frames: 12,
-                audio: 0
-            };
-            10
-        ],
+        chunks: vec![12; 10],
         pieces,
+        ..FrameIndex::default()
     }
-    .encode();
+    .encode(1);
     let (file, index_crc32) = (
         PackedFile {
             name: "index".into(),
@@ -65,13 +130,15 @@ fn title(mode: Mode, layers: usize) -> PackedTitle {
         crc32fast::hash(&index),
     );
     let manifest = PackedManifest {
-        format: FORMAT,
+        format: 1,
         id: "0".into(),
         mode,
         max_rate: None,
         index: file,
         index_crc32,
         audio: None,
+        alternate_audio: Vec::new(),
+        subtitles: Vec::new(),
         layers,
         versions: Vec::new(),
     };
@@ -108,10 +175,10 @@ fn sample_sizes(assembly: &Assembly, track: usize) -> Vec<u32> {
 
 #[test]
 fn the_size_that_a_title_states_for_a_stream_is_that_of_its_assembly() {
-    for mode in [Mode::Temporal, Mode::Spatial, Mode::Fgs] {
-        let title = title(mode, 3);
+    for title in all_titles() {
         let lengths = [1, 2, 3].map(|layers| title.assemble(Cut::whole(layers)).length());
-        assert_eq!(title.sizes, lengths, "{mode:?}");
+        assert_eq!(title.sizes, lengths, "{:?}", title.manifest.mode);
+        check_slices(&title, &title.assemble(Cut::whole(3)));
     }
 }
 
@@ -173,9 +240,9 @@ fn a_range_needs_just_the_chunks_that_it_touches() {
 fn a_damaged_index_is_refused_or_assembles_consistently() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut refused, mut accepted) = (0, 0);
-    for good in [Mode::Temporal, Mode::Spatial, Mode::Fgs].map(|mode| title(mode, 3)) {
+    for good in all_titles() {
         for _ in 0..300 {
-            let mut bytes = good.index.encode();
+            let mut bytes = good.index.encode(good.manifest.format);
             let at = random.usize(..bytes.len());
             bytes.splice(
                 at..at + 1,
@@ -185,7 +252,7 @@ fn a_damaged_index_is_refused_or_assembles_consistently() {
                     .iter()
                     .copied(),
             );
-            let Ok(title) = FrameIndex::decode(&bytes)
+            let Ok(title) = FrameIndex::decode(&bytes, good.manifest.format)
                 .and_then(|index| PackedTitle::new(good.manifest.clone(), index))
             else {
                 refused += 1;
@@ -196,7 +263,17 @@ fn a_damaged_index_is_refused_or_assembles_consistently() {
                 &title,
                 &title.assemble(title.cut_to_rate(Rate(random.u64(..400_000)))),
             );
-            check_slices(&title, &title.assemble_part(1, title.parts() - 1));
+            for rendition in [HlsRendition::Rung(1), HlsRendition::Audio(2)] {
+                for part in (0..title.parts()).filter(|part| title.has_part(rendition, *part)) {
+                    check_slices(&title, &title.assemble_part(rendition, part));
+                }
+            }
+            for track in 0..title.subtitles.len() {
+                assert_eq!(
+                    title.subtitle_part(track).matches("-->").count(),
+                    title.index.subtitles[track].len()
+                );
+            }
             assert!(title.master_playlist(|_| true, "").contains("hls-1.m3u8"));
         }
     }
@@ -212,6 +289,49 @@ fn a_manifest_cannot_leave_its_folder_or_come_from_the_future() {
             .0
     };
     assert!(fault("\"layer\"", "\"../layer\"").contains("outside its folder"));
-    assert!(fault("\"format\":1,", "\"format\":2,").contains("upgrade strata"));
+    assert!(fault("\"format\":1,", "\"format\":3,").contains("upgrade strata"));
     assert!(fault("\"timescale\":24", "\"timescale\":0").contains("track format"));
+}
+
+#[test]
+fn a_manifest_with_damaged_tracks_is_refused() {
+    let text = serde_json::to_string(&title_with_tracks(Mode::Fgs).manifest).unwrap();
+    for (from, to, fault) in [
+        ("\"format\":2,", "\"format\":1,", "that its format lacks"),
+        ("\"de\"", "\"de\\\"\"", "no RFC 5646 tag"),
+        ("A ", "A\\n", "invalid track name"),
+        ("\"default\":false", "\"default\":true", "several default"),
+        ("\"sound\"", "\"other\"", "no default audio"),
+    ] {
+        let error = PackedManifest::parse(text.replace(from, to).as_bytes()).unwrap_err();
+        assert!(error.0.contains(fault), "{error}");
+    }
+}
+
+#[test]
+fn cues_that_overlap_cannot_inflate_memory() {
+    let cues: Vec<_> = (0..5000)
+        .map(|start| cue(start, 9000, "ten letter"))
+        .collect();
+    let error = TextTrack::new(&cues, false, MAX_SUBTITLE_SIZE)
+        .err()
+        .unwrap();
+    assert!(error.0.contains("too much text"));
+}
+
+#[test]
+fn renditions_have_unique_names_and_list_only_parts_with_samples() {
+    let title = title_with_tracks(Mode::Spatial);
+    let master = title.master_playlist(|_| true, "");
+    for name in ["A 'B'", "A 'B' 2", "A 'B' 3"] {
+        assert!(
+            master.contains(&format!("\"AUDIO\",NAME=\"{name}\"")),
+            "{master}"
+        );
+    }
+    let playlist = title.media_playlist(HlsRendition::Audio(2), "");
+    assert!(
+        playlist.ends_with("init.mp4\"\n#EXTINF:4.000000,\nhls-audio-3-1.m4s\n#EXT-X-ENDLIST\n"),
+        "{playlist}"
+    );
 }

@@ -11,7 +11,7 @@ use crate::support::tools::browse;
 use crate::support::{Process, Proxy};
 
 /// A page on the proxy's own site, for scripts to run in.
-fn blank_page(site: &PackedSite) -> String {
+pub fn blank_page(site: &PackedSite) -> String {
     fixtures::once("blank.txt", |path| fs::write(path, "blank").unwrap());
     site.proxy.url("/blank.txt")
 }

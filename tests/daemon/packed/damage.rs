@@ -79,7 +79,7 @@ const DAMAGES: &[(&str, Damage)] = &[
     ("the manifest is too large", |copy| {
         drop(copy.edit("", |text| text.resize(2 * MIB, b' ')))
     }),
-    ("upgrade strata", |copy| copy.set("/format", 2)),
+    ("upgrade strata", |copy| copy.set("/format", 3)),
     ("has no layers", |copy| copy.set("/layers", json!([]))),
     ("outside its folder", |copy| {
         copy.set("/layers/1/name", "../other.bin")
@@ -152,7 +152,7 @@ fn a_title_plays_again_once_it_is_repaired() {
     let nginx = Nginx::serve(root.path());
     let proxy = Proxy::before(&nginx.url()).start();
     let mut copy = Copy::of(&title, root.path().join("a.strata"));
-    copy.set("/format", 2);
+    copy.set("/format", 3);
     assert_fault(&proxy.get("/a.strata/stream.mp4").send(), "upgrade strata");
 
     copy.set("/format", 1);

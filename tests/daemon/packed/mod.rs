@@ -5,9 +5,12 @@ mod commands;
 mod damage;
 mod fetching;
 pub mod fixtures;
+mod multilingual;
+mod not_kept;
 mod planned;
 mod qualities;
 mod streams;
+mod tracks;
 mod watching;
 
 use serde_json::Value;
