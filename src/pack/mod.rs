@@ -6,6 +6,7 @@ mod ffmpeg;
 mod fgs;
 mod jpeg;
 mod local;
+mod ranks;
 mod remux;
 #[cfg(feature = "vp9")]
 mod spatial;

@@ -8,23 +8,16 @@ use std::io::BufRead;
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use bytes::Buf;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::JobContext;
 use super::ffmpeg::FfmpegCommand;
 use super::local::{self, LocalTrack};
+use super::ranks::FrameHeaders;
 use super::writer::TitleWriter;
 use crate::media::packed::{Cut, PackedTitle};
 
-/// How much a frame matters to the others.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Rank {
-    Essential,
-    /// A B-frame that others refer to. In a strict pyramid, only B-frames do.
-    Middle,
-    Unreferenced,
-}
+const OTHER_LAYERS: &str = "the input has a second view or scalable layers (MV-HEVC, MVC or SVC); their bytes are kept, but only the base view, which stock players show, is known to play";
 
 pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let input = &work.input;
@@ -43,33 +36,27 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
         .words(input.audio_arguments());
     ffmpeg.write(&copy, work.step("reading"))?;
     let video = LocalTrack::video(&copy)?;
-    let (ranks, times) = (rank_frames(&video, is_hevc)?, presentation_times(&video));
+    let headers = FrameHeaders::read(&video, is_hevc)?;
+    let (splits, times) = (headers.splits(), &headers.times);
     let original = decode(work, &copy, "decoding")?;
 
-    // Each split names the highest rank in each layer but the last.
-    for split in [&[Rank::Essential, Rank::Middle][..], &[Rank::Middle]] {
-        let layers: Vec<usize> = ranks
-            .iter()
-            .map(|rank| split.iter().filter(|highest| *highest < rank).count())
-            .collect();
-        if (0..=split.len()).any(|layer| !layers.contains(&layer)) {
-            continue;
-        }
+    for layers in &splits {
+        let count = layers.iter().max().map_or(1, |top| top + 1);
         work.step("splitting");
-        let mut writer = TitleWriter::new(
-            work,
-            vec![video.track.format.clone(); split.len() + 1],
-            &copy,
-        )?;
+        let mut writer = TitleWriter::new(work, vec![video.track.format.clone(); count], &copy)?;
         for (number, layer) in layers.iter().enumerate() {
             let (sample, bytes) = video.sample(number)?;
-            let pieces: Vec<&[u8]> = (0..=split.len())
+            let pieces: Vec<&[u8]> = (0..count)
                 .map(|own| if own == *layer { &bytes[..] } else { &[] })
                 .collect();
             writer.add(sample, &pieces)?;
         }
         let title = writer.finish()?;
-        if is_exact(work, &title, &layers, &times, &original)? {
+        if is_exact(work, &title, layers, times, &original)? {
+            if headers.has_other_layers {
+                work.progress
+                    .suspend(|| eprintln!("strata: warning: {OTHER_LAYERS}"));
+            }
             return Ok(title);
         }
         title
@@ -78,85 +65,29 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
             .try_for_each(|file| fs::remove_file(work.folder.join(&file.name)))?;
     }
     ensure!(
-        ranks.iter().all(|rank| *rank == Rank::Essential) || !times.is_sorted(),
+        !times.is_sorted() || !is_shown_out_of_order(&copy)?,
         "the input has B-frames but not their times, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or fgs"
+    );
+    ensure!(
+        splits.is_empty() && times.is_sorted(),
+        "the input has nothing to drop: it has B-frames or temporal sub-layers, but the other frames do not decode exactly without them; use --mode spatial or fgs"
     );
     bail!(
         "the input has nothing to drop: every frame is needed to decode the others exactly; encode it with B-frames, or use --mode spatial or fgs"
     )
 }
 
-/// In decoding order.
-fn presentation_times(video: &LocalTrack) -> Vec<i64> {
-    let mut decoded = 0;
-    let times = video.track.samples.iter().map(|(sample, _)| {
-        decoded += i64::from(sample.duration);
-        decoded - i64::from(sample.duration) + i64::from(sample.offset)
-    });
-    times.collect()
-}
-
-fn rank_frames(video: &LocalTrack, is_hevc: bool) -> anyhow::Result<Vec<Rank>> {
-    let format = &video.track.format;
-    let record = if is_hevc {
-        format.visual_box(b"hvcC").and_then(|record| record.get(21))
-    } else {
-        format.visual_box(b"avcC").and_then(|record| record.get(4))
-    };
-    let length_size =
-        usize::from(record.context("the input has no decoder configuration")? & 3) + 1;
-    let (mut ranks, mut latest) = (Vec::new(), i64::MIN);
-    for (number, time) in presentation_times(video).into_iter().enumerate() {
-        let (sample, bytes) = video.sample(number)?;
-        let mut rank = if time < latest {
-            Rank::Middle
-        } else {
-            Rank::Essential
-        };
-        let headers =
-            unit_headers(&bytes, length_size).context("the input is cut off or damaged")?;
-        let needs: Vec<Rank> = headers
-            .into_iter()
-            .filter_map(|header| unit_rank(header, is_hevc))
-            .collect();
-        match needs.iter().min() {
-            _ if sample.is_key || number == 0 => rank = Rank::Essential,
-            Some(Rank::Middle) => {}
-            least => rank = least.copied().unwrap_or(Rank::Essential),
-        }
-        latest = latest.max(time);
-        ranks.push(rank);
-    }
-    Ok(ranks)
-}
-
-/// The first byte of each NAL unit in a sample.
-fn unit_headers(mut sample: &[u8], length_size: usize) -> Option<Vec<u8>> {
-    let mut headers = Vec::new();
-    while !sample.is_empty() {
-        let length = sample.try_get_uint(length_size).ok()? as usize;
-        headers.extend(sample.split_off(..length)?.first());
-    }
-    Some(headers)
-}
-
-/// The highest rank that a NAL unit allows its frame, if it has a say (H.264 table 7-1, HEVC table 7-1).
-fn unit_rank(header: u8, is_hevc: bool) -> Option<Rank> {
-    match (
-        is_hevc,
-        if is_hevc {
-            header >> 1 & 0x3f
-        } else {
-            header & 0x1f
-        },
-    ) {
-        (false, 1..=4) if header & 0x60 == 0 => Some(Rank::Unreferenced),
-        (true, kind @ 0..=15) if kind % 2 == 0 => Some(Rank::Unreferenced),
-        (false, 1..=4) | (true, 0..=15) => Some(Rank::Middle),
-        // Keyframes, parameter sets and ends of sequences.
-        (false, 5 | 7 | 8 | 10 | 11) | (true, 16..=34 | 36 | 37) => Some(Rank::Essential),
-        _ => None,
-    }
+/// Whether the decoder puts out the first pictures in another order than their times have.
+fn is_shown_out_of_order(path: &Path) -> anyhow::Result<bool> {
+    let listing = FfmpegCommand::new("ffprobe")
+        .words("-select_streams v:0 -read_intervals %+#300")
+        .words("-show_entries frame=pts -of default=noprint_wrappers=1")
+        .input(path)
+        .output()?;
+    let times = listing
+        .lines()
+        .filter_map(|line| line.strip_prefix("pts=")?.parse::<i64>().ok());
+    Ok(!times.is_sorted())
 }
 
 /// A hash of each picture, in the order of presentation.

@@ -10,6 +10,7 @@ mod not_kept;
 mod planned;
 mod qualities;
 mod streams;
+mod temporal;
 mod tracks;
 mod watching;
 
