@@ -2,6 +2,8 @@
 //!
 //! `cargo bench --features vp9 --bench layers`; docs/benchmarks.md has the method and the figures.
 
+#[path = "../../src/pack/cascade.rs"]
+mod cascade;
 #[path = "../../tests/common/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 mod common;
@@ -10,10 +12,13 @@ mod cores;
 mod first_byte;
 mod quality;
 mod servers;
+mod spatial;
 mod streams;
 mod titles;
 #[path = "../peers/usage.rs"]
 mod usage;
+#[path = "../../src/pack/vpx.rs"]
+mod vpx;
 
 use std::path::PathBuf;
 
@@ -31,6 +36,8 @@ enum Row {
     FirstByte,
     /// Rate against PSNR for layers, FGS and versions
     Quality,
+    /// Spatial layers against single-layer encodes of equal PSNR
+    Spatial,
 }
 
 /// Measures packed titles.
@@ -74,6 +81,7 @@ async fn run(options: Options) -> Result<()> {
             Row::Streams => streams::prepare(&titles),
             Row::FirstByte => first_byte::prepare(&titles),
             Row::Quality => quality::prepare(&titles),
+            Row::Spatial => spatial::prepare(&titles),
         }?;
     }
     let cores = cores::Cores::claim()?;
@@ -83,6 +91,7 @@ async fn run(options: Options) -> Result<()> {
             Row::Streams => streams::measure(&titles, cores, options.viewers).await,
             Row::FirstByte => first_byte::measure(&titles, cores).await,
             Row::Quality => quality::measure(&titles, cores).await,
+            Row::Spatial => spatial::measure(&titles, cores).await,
         }?;
     }
     Ok(())

@@ -14,17 +14,9 @@ const RECONSTRUCTION: &str =
     "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
 
 pub fn prepare(titles: &TitleSet) -> Result<()> {
-    MODES.iter().try_for_each(|mode| {
-        // Without audio, so that the rates are those of the picture and its boxes.
-        titles.pack(
-            &format!("{mode}.strata"),
-            &format!("--versions --mode {mode}"),
-            || {
-                let silent = titles.folder.join("silent.mp4");
-                crate::titles::ffmpeg("", &titles.clip, "-an -c copy", &silent).map(|_| silent)
-            },
-        )
-    })
+    MODES
+        .iter()
+        .try_for_each(|mode| titles.pack_with_versions(mode))
 }
 
 /// The size of `target` in bits, and the PSNR of its pictures when they are scaled to the clip's size.

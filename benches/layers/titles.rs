@@ -87,6 +87,16 @@ impl TitleSet {
         Ok(())
     }
 
+    /// Packs the clip as `MODE.strata`. It has no audio, so that its bitrates are those of the
+    /// pictures and their boxes.
+    pub fn pack_with_versions(&self, mode: &str) -> Result<()> {
+        let options = format!("--versions --mode {mode}");
+        self.pack(&format!("{mode}.strata"), &options, || {
+            let silent = self.folder.join("silent.mp4");
+            ffmpeg("", &self.clip, "-an -c copy", &silent).map(|_| silent)
+        })
+    }
+
     pub fn info(&self, title: &str) -> Result<Value> {
         let mut inspect = Command::new(STRATA);
         let info = output_of(

@@ -1,6 +1,10 @@
 //! Packs a video into a static folder of layers.
 
 #[cfg(feature = "vp9")]
+mod bitrates;
+#[cfg(feature = "vp9")]
+mod cascade;
+#[cfg(feature = "vp9")]
 mod colours;
 mod ffmpeg;
 mod fgs;
@@ -8,6 +12,8 @@ mod jpeg;
 mod local;
 mod ranks;
 mod remux;
+#[cfg(feature = "vp9")]
+mod rate_control;
 #[cfg(feature = "vp9")]
 mod spatial;
 mod subtitles;

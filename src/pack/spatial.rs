@@ -2,19 +2,16 @@
 
 use anyhow::{Context, ensure};
 
+use super::bitrates::BitrateTargets;
+use super::cascade::FrameRole;
 use super::colours::Colours;
-use super::vpx::{Encoder, LAYERS};
+use super::vpx::Encoder;
 use super::writer::TitleWriter;
 use super::{JobContext, vp9};
 use crate::media::mp4::{Edit, Sample, TrackFormat, visual_entry};
 use crate::media::packed::PackedTitle;
-use crate::units::Rate;
 
-/// The bits of all layers together for each pixel of each frame, unless a rate is given.
-const BITS_PER_PIXEL: f64 = 0.1;
-
-/// The base layer's share of the rate, unless both rates are given.
-const BASE_SHARE: f64 = 0.12;
+const LAYERS: usize = 3;
 
 /// VP9's levels, by the most luma samples in a picture.
 const LEVELS: [(u32, u8); 7] = [
@@ -26,19 +23,6 @@ const LEVELS: [(u32, u8); 7] = [
     (2_228_224, 41),
     (8_912_896, 51),
 ];
-
-/// Each layer's own rate.
-fn rates(work: &JobContext<'_>) -> [Rate; LAYERS] {
-    let (input, job) = (&work.input, work.job);
-    let pixels = f64::from(input.size.0) * f64::from(input.size.1) * input.frames_per_second();
-    let usual = Rate((pixels * BITS_PER_PIXEL) as u64).max(Rate(150_000));
-    let total = job
-        .max_rate
-        .or(job.base_rate.map(|base| base.scaled(1.0 / BASE_SHARE)))
-        .unwrap_or(usual);
-    let base = job.base_rate.unwrap_or(total.scaled(BASE_SHARE));
-    [base, (total - base).scaled(0.3), (total - base).scaled(0.7)]
-}
 
 fn format(size: (u16, u16), timescale: u32, colours: Colours) -> TrackFormat {
     let samples = u32::from(size.0) * u32::from(size.1);
@@ -99,26 +83,63 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
             .checked_mul(scale)
             .context("the frame rate is too low")?,
     );
-    let mut writer = TitleWriter::new(
-        work,
-        sizes
-            .map(|size| format(size, timescale, input.colours))
-            .to_vec(),
-        &audio,
-    )?;
-
+    let formats = sizes.map(|size| format(size, timescale, input.colours));
+    let frame_rate = input.frames_per_second();
+    let keyframe_distance = (2.0 * frame_rate).round().max(1.0) as usize;
+    let mut targets = BitrateTargets::new(work.job, LAYERS, frame_rate, keyframe_distance);
     work.step("encoding");
-    let keyframe_distance = (2.0 * input.frames_per_second()).round().max(1.0) as u32;
-    let mut encoder = Encoder::new(
-        input.size,
-        input.frame_rate,
-        input.colours,
-        rates(work),
-        keyframe_distance,
-    )?;
+    let mut pass = 1;
+    loop {
+        // Any pass may turn out to be the last, so each writes over the one before it.
+        let mut writer = TitleWriter::new(work, formats.to_vec(), &audio)?;
+        encode(
+            work,
+            sizes,
+            keyframe_distance,
+            &mut targets,
+            |is_key, pieces| {
+                let sample = Sample {
+                    duration,
+                    is_key,
+                    ..Sample::default()
+                };
+                writer.add(
+                    sample,
+                    &pieces.iter().map(Vec::as_slice).collect::<Vec<_>>(),
+                )
+            },
+        )?;
+        if targets.are_settled() {
+            let title = writer.finish()?;
+            for warning in targets.check()? {
+                work.progress
+                    .suspend(|| eprintln!("strata: warning: {warning}"));
+            }
+            return Ok(title);
+        }
+        targets.start_next_pass();
+        pass += 1;
+        work.step(format!("encoding, pass {pass}"));
+    }
+}
+
+/// Encodes the input once. `add` gets each frame: whether it is a keyframe, and its layers.
+fn encode(
+    work: &JobContext<'_>,
+    sizes: [(u16, u16); LAYERS],
+    keyframe_distance: usize,
+    targets: &mut BitrateTargets,
+    mut add: impl FnMut(bool, &[Vec<u8>]) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let input = &work.input;
+    let mut encoder =
+        Encoder::<LAYERS>::new(input.size, input.frame_rate, input.colours.vp9_space())?;
     let (mut pictures, mut picture) = (input.raw_pictures()?, vec![0; input.frame_length()]);
+    let mut number = 0;
     while pictures.read_frame(&mut picture)? {
-        let (superframe, is_key) = encoder.encode(&mut picture)?;
+        let role = FrameRole::of(number, keyframe_distance);
+        let levels = std::array::from_fn(|layer| targets.level(layer));
+        let superframe = encoder.encode(&mut picture, role, levels)?;
         let frames = vp9::frames(&superframe)
             .filter(|frames| frames.len() == LAYERS)
             .context("libvpx did not make three layers")?;
@@ -129,15 +150,9 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
         let hidden: Vec<Vec<u8>> = hidden
             .collect::<Option<_>>()
             .context("libvpx made a frame that strata cannot rewrite")?;
-        writer.add(
-            Sample {
-                duration,
-                is_key,
-                ..Sample::default()
-            },
-            &hidden.iter().map(Vec::as_slice).collect::<Vec<_>>(),
-        )?;
+        targets.record(&hidden);
+        add(role == FrameRole::Key, &hidden)?;
+        number += 1;
     }
-    pictures.finish()?;
-    writer.finish()
+    pictures.finish()
 }

@@ -19,7 +19,7 @@ const ATTEMPTS: usize = 5;
 fn codec(mode: Mode) -> (&'static str, f64, f64) {
     match mode {
         Mode::Spatial => (
-            "-c:v libvpx-vp9 -deadline realtime -cpu-used 6 -b:v 0 -crf",
+            "-c:v libvpx-vp9 -deadline realtime -cpu-used 5 -b:v 0 -crf",
             63.0,
             0.3,
         ),

@@ -1,4 +1,4 @@
-//! The VP9 encoder of libvpx, set up for three spatial layers. ffmpeg cannot ask for those.
+//! The VP9 encoder of libvpx, set up for spatial layers. ffmpeg cannot ask for those.
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;
@@ -8,19 +8,19 @@ use anyhow::ensure;
 use vpx_sys::vp8e_enc_control_id as Control;
 use vpx_sys::{self as ffi, vpx_codec_err_t};
 
-use super::colours::Colours;
-use crate::units::Rate;
+use super::cascade::{FrameRole, QUANTIZERS};
 
-pub const LAYERS: usize = 3;
-
-const SPEED: i32 = 6;
-const QUANTIZERS: (i32, i32) = (2, 58);
+/// The slowest that is safe: at 3, libvpx 1.12 crashes on some sizes, and 4 gains nothing.
+const SPEED: i32 = 5;
 const BYPASS: i32 = ffi::vp9e_temporal_layering_mode::VP9E_TEMPORAL_LAYERING_MODE_BYPASS as i32;
 
-pub struct Encoder {
+/// libvpx skips a layer that has no bitrate. The value does not matter, as quantizers are fixed.
+const NOMINAL_KILOBITS: u32 = 300;
+
+/// Each layer has twice the size of the one below. The benchmark compares three with one.
+pub struct Encoder<const LAYERS: usize> {
     context: Box<ffi::vpx_codec_ctx_t>,
     size: (u16, u16),
-    keyframe_distance: u32,
     frames: u32,
 }
 
@@ -32,55 +32,47 @@ fn check(status: vpx_codec_err_t, action: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// An array of libvpx's length that starts with a value for each layer.
-fn per_layer<T: Default, const N: usize>(value: impl Fn(usize) -> T) -> [T; N] {
-    array::from_fn(|layer| {
-        if layer < LAYERS {
-            value(layer)
-        } else {
-            T::default()
-        }
-    })
-}
+impl<const LAYERS: usize> Encoder<LAYERS> {
+    /// An array of libvpx's length that starts with a value for each layer.
+    fn per_layer<T: Default, const N: usize>(value: impl Fn(usize) -> T) -> [T; N] {
+        array::from_fn(|layer| {
+            if layer < LAYERS {
+                value(layer)
+            } else {
+                T::default()
+            }
+        })
+    }
 
-/// One pass at a constant rate, since its variable rate overshoots many times over with layers.
-fn configure(config: &mut ffi::vpx_codec_enc_cfg_t, rates: [Rate; LAYERS], keyframe_distance: u32) {
-    let kilobits = rates.map(|rate| (rate.0 / 1000).max(1) as u32);
-    config.g_threads = std::thread::available_parallelism()
-        .map_or(1, usize::from)
-        .min(8) as u32;
-    // Without this, the lower layers do not decode alone.
-    config.g_error_resilient = 1;
-    (
-        config.g_lag_in_frames,
-        config.rc_dropframe_thresh,
-        config.rc_resize_allowed,
-    ) = (0, 0, 0);
-    (config.rc_end_usage, config.rc_target_bitrate) =
-        (ffi::vpx_rc_mode::VPX_CBR, kilobits.iter().sum());
-    (config.rc_min_quantizer, config.rc_max_quantizer) = (QUANTIZERS.0 as u32, QUANTIZERS.1 as u32);
-    (
-        config.rc_buf_initial_sz,
-        config.rc_buf_optimal_sz,
-        config.rc_buf_sz,
-    ) = (1000, 1200, 2000);
-    (config.kf_min_dist, config.kf_max_dist) = (keyframe_distance, keyframe_distance);
-    (
-        config.ss_number_layers,
-        config.ts_number_layers,
-        config.temporal_layering_mode,
-    ) = (LAYERS as u32, 1, BYPASS);
-    config.ts_rate_decimator[0] = 1;
-    config.layer_target_bitrate = per_layer(|layer| kilobits[layer]);
-}
+    fn configure(config: &mut ffi::vpx_codec_enc_cfg_t) {
+        config.g_threads = std::thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(8) as u32;
+        // Without this, the lower layers do not decode alone.
+        config.g_error_resilient = (LAYERS > 1).into();
+        config.g_lag_in_frames = 0;
+        (config.rc_dropframe_thresh, config.rc_resize_allowed) = (0, 0);
+        // At equal quantizers, this mode's choices take 1.5% fewer bits than those of CBR.
+        config.rc_end_usage = ffi::vpx_rc_mode::VPX_VBR;
+        config.rc_target_bitrate = NOMINAL_KILOBITS * LAYERS as u32;
+        config.rc_min_quantizer = *QUANTIZERS.start() as u32;
+        config.rc_max_quantizer = *QUANTIZERS.end() as u32;
+        // Keyframes come only when they are asked for.
+        config.kf_mode = ffi::vpx_kf_mode::VPX_KF_DISABLED;
+        config.kf_max_dist = i32::MAX as u32;
+        config.ss_number_layers = LAYERS as u32;
+        // libvpx takes references from its caller only if there are two layers of some kind.
+        config.ts_number_layers = if LAYERS > 1 { 1 } else { 2 };
+        config.temporal_layering_mode = BYPASS;
+        config.ts_rate_decimator.fill(1);
+        config.layer_target_bitrate.fill(NOMINAL_KILOBITS);
+    }
 
-impl Encoder {
+    /// `colour_space` is as a VP9 keyframe states it.
     pub fn new(
         size: (u16, u16),
         (frames, seconds): (u32, u32),
-        colours: Colours,
-        rates: [Rate; LAYERS],
-        keyframe_distance: u32,
+        colour_space: i32,
     ) -> anyhow::Result<Self> {
         let mut config = MaybeUninit::zeroed();
         let mut context = Box::<ffi::vpx_codec_ctx_t>::new_zeroed();
@@ -97,7 +89,7 @@ impl Encoder {
                 num: seconds.try_into()?,
                 den: frames.try_into()?,
             };
-            configure(&mut config, rates, keyframe_distance);
+            Self::configure(&mut config);
             let version = ffi::VPX_ENCODER_ABI_VERSION as i32;
             check(
                 ffi::vpx_codec_enc_init_ver(
@@ -114,24 +106,13 @@ impl Encoder {
         let mut encoder = Self {
             context,
             size,
-            keyframe_distance,
             frames: 0,
         };
-        // SAFETY: it consists of integers.
-        let mut layers: ffi::vpx_svc_extra_cfg_t = unsafe { std::mem::zeroed() };
-        // Quantizers left at zero would mean lossless.
-        (layers.min_quantizers, layers.max_quantizers) =
-            (per_layer(|_| QUANTIZERS.0), per_layer(|_| QUANTIZERS.1));
-        (layers.scaling_factor_num, layers.scaling_factor_den) = (
-            per_layer(|_| 1),
-            per_layer(|layer| 1 << (LAYERS - 1 - layer)),
-        );
-        (layers.speed_per_layer, layers.temporal_layering_mode) = (per_layer(|_| SPEED), BYPASS);
         for (control, value) in [
             (Control::VP9E_SET_SVC, 1),
             (Control::VP8E_SET_CPUUSED, SPEED),
             (Control::VP9E_SET_SVC_INTER_LAYER_PRED, 0),
-            (Control::VP9E_SET_COLOR_SPACE, colours.vp9_space()),
+            (Control::VP9E_SET_COLOR_SPACE, colour_space),
         ] {
             // SAFETY: each of these controls takes an `int`.
             let status = unsafe {
@@ -139,8 +120,6 @@ impl Encoder {
             };
             check(status, "encode layers")?;
         }
-        // SAFETY: this is the control's type.
-        unsafe { encoder.set(Control::VP9E_SET_SVC_PARAMETERS, layers) }?;
         Ok(encoder)
     }
 
@@ -157,52 +136,74 @@ impl Encoder {
         )
     }
 
-    /// Layer `l` lives in slot `l`, and refers to its own last frame and to the layer below. On a
-    /// keyframe it has only the layer below.
-    fn references(is_key: bool) -> ffi::vpx_svc_ref_frame_config_t {
-        let (own, below) = (
-            |layer| layer as i32,
-            |layer: usize| layer.saturating_sub(1) as i32,
-        );
+    /// Leaves libvpx's own rate control no choice.
+    fn quantizers(role: FrameRole, levels: [i32; LAYERS]) -> ffi::vpx_svc_extra_cfg_t {
+        // SAFETY: it consists of integers.
+        let mut layers: ffi::vpx_svc_extra_cfg_t = unsafe { std::mem::zeroed() };
+        layers.min_quantizers = Self::per_layer(|layer| role.quantizer(levels[layer]));
+        layers.max_quantizers = layers.min_quantizers;
+        layers.scaling_factor_num = Self::per_layer(|_| 1);
+        layers.scaling_factor_den = Self::per_layer(|layer| 1 << (LAYERS - 1 - layer));
+        layers.speed_per_layer = Self::per_layer(|_| SPEED);
+        layers.temporal_layering_mode = BYPASS;
+        layers
+    }
+
+    /// Slot `l` has the latest frame of layer `l`, which is what assembly shows, and slot
+    /// `LAYERS + l` its latest anchor. A frame refers to one of the two, and to the layer below. On
+    /// a keyframe it has only the layer below.
+    fn references(role: FrameRole) -> ffi::vpx_svc_ref_frame_config_t {
+        let is_key = role == FrameRole::Key;
+        let is_anchor = is_key || role == FrameRole::Anchor;
+        let latest = |layer: usize| layer as i32;
+        let own = |layer| latest(layer) + if is_anchor { LAYERS as i32 } else { 0 };
+        let below = |layer: usize| layer.saturating_sub(1) as i32;
+        // libvpx writes only to slots that one of the three references names, used or not.
         ffi::vpx_svc_ref_frame_config_t {
-            lst_fb_idx: per_layer(|layer| if is_key { below(layer) } else { own(layer) }),
-            gld_fb_idx: per_layer(|layer| if is_key { own(layer) } else { below(layer) }),
-            alt_fb_idx: per_layer(own),
-            update_buffer_slot: per_layer(|layer| 1 << layer),
+            lst_fb_idx: Self::per_layer(|layer| if is_key { below(layer) } else { own(layer) }),
+            gld_fb_idx: Self::per_layer(|layer| if is_key { own(layer) } else { below(layer) }),
+            alt_fb_idx: Self::per_layer(latest),
+            update_buffer_slot: Self::per_layer(|layer| 1 << latest(layer) | 1 << own(layer)),
             update_last: [0; 5],
             update_golden: [0; 5],
             update_alt_ref: [0; 5],
-            reference_last: per_layer(|_| 1),
-            reference_golden: per_layer(|layer| (layer > 0 && !is_key).into()),
+            reference_last: Self::per_layer(|_| 1),
+            reference_golden: Self::per_layer(|layer| (layer > 0 && !is_key).into()),
             reference_alt_ref: [0; 5],
-            duration: per_layer(|_| 1),
+            duration: Self::per_layer(|_| 1),
         }
     }
 
-    /// Encodes a picture in planar 4:2:0. Returns its superframe, and whether that is a keyframe.
-    pub fn encode(&mut self, picture: &mut [u8]) -> anyhow::Result<(Vec<u8>, bool)> {
+    /// Encodes a picture in planar 4:2:0, with a quantizer level for each layer, as a superframe.
+    pub fn encode(
+        &mut self,
+        picture: &mut [u8],
+        role: FrameRole,
+        levels: [i32; LAYERS],
+    ) -> anyhow::Result<Vec<u8>> {
         let (width, height) = (u32::from(self.size.0), u32::from(self.size.1));
         ensure!(
             picture.len() == (width * height / 2 * 3) as usize,
             "a picture has the wrong size"
         );
-        let (is_key, mut superframe) = (
-            self.frames.is_multiple_of(self.keyframe_distance),
-            Vec::new(),
-        );
+        let mut superframe = Vec::new();
         let layer = ffi::vpx_svc_layer_id_t {
             spatial_layer_id: 0,
             temporal_layer_id: 0,
             temporal_layer_id_per_spatial: [0; 5],
         };
-        // SAFETY: both controls get their own types. The image only points into `picture`, whose
+        // SAFETY: the controls get their own types. The image only points into `picture`, whose
         // length was checked, and without lag libvpx is done with it when `encode` returns. A
         // packet is valid until the next call, and its `frame` is read only if it is one.
         unsafe {
+            self.set(
+                Control::VP9E_SET_SVC_PARAMETERS,
+                Self::quantizers(role, levels),
+            )?;
             self.set(Control::VP9E_SET_SVC_LAYER_ID, layer)?;
             self.set(
                 Control::VP9E_SET_SVC_REF_FRAME_CONFIG,
-                Self::references(is_key),
+                Self::references(role),
             )?;
             let mut image = MaybeUninit::zeroed();
             let image = ffi::vpx_img_wrap(
@@ -213,7 +214,7 @@ impl Encoder {
                 1,
                 picture.as_mut_ptr(),
             );
-            let flags = if is_key {
+            let flags = if role == FrameRole::Key {
                 ffi::VPX_EFLAG_FORCE_KF.into()
             } else {
                 0
@@ -242,11 +243,11 @@ impl Encoder {
             }
         }
         self.frames += 1;
-        Ok((superframe, is_key))
+        Ok(superframe)
     }
 }
 
-impl Drop for Encoder {
+impl<const LAYERS: usize> Drop for Encoder<LAYERS> {
     fn drop(&mut self) {
         // SAFETY: the context was initialised, and is not used again.
         unsafe { ffi::vpx_codec_destroy(&raw mut *self.context) };

@@ -9,6 +9,7 @@ mod multilingual;
 mod not_kept;
 mod planned;
 mod qualities;
+mod spatial;
 mod streams;
 mod temporal;
 mod tracks;
