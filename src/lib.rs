@@ -31,6 +31,7 @@ mod notice;
 mod ops;
 mod origin;
 mod pack;
+mod parallel;
 mod plan;
 mod play;
 mod plot;

@@ -9,8 +9,10 @@ use super::{AdminResponse, text};
 
 static WEB: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/admin/web");
 
-/// A page makes no request to another site, and no other site may frame it.
-const POLICY: &str = "default-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+/// A page makes no request to another site, and no other site may frame it. The player's decoder is
+/// WebAssembly.
+const POLICY: &str = "default-src 'self'; script-src 'self' 'wasm-unsafe-eval'; base-uri 'none'; \
+    frame-ancestors 'none'";
 
 /// `/` is the dashboard, `/NAME` is the page `NAME.html`, and `/assets/FILE` is a file that pages use.
 pub(super) fn find(path: &str) -> Option<AdminResponse> {
@@ -23,6 +25,7 @@ pub(super) fn find(path: &str) -> Option<AdminResponse> {
         "html" => "text/html; charset=utf-8",
         "css" => "text/css; charset=utf-8",
         "js" => "text/javascript; charset=utf-8",
+        "wasm" => "application/wasm",
         "svg" => "image/svg+xml",
         _ => return None,
     };

@@ -49,5 +49,6 @@ sunrise 0 -preset veryslow -crf 14 -g 48 -b:a 64k -movflags +faststart demo.mp4
 forest=$(mktemp --suffix .mp4)
 trap 'rm -f "$forest"' EXIT
 sunrise 26 -t 4 -qp 0 -b:a 24k "$forest"
+"$strata" pack "$forest" --mode mc-fgs --base-rate 24k --max-rate 400k --out mc-fgs.strata
 "$strata" pack "$forest" --mode fgs --base-rate 45k --max-rate 2500k --out fgs.strata
 "$strata" pack "$forest" --mode spatial --base-rate 30k --max-rate 400k --out spatial.strata

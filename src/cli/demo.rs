@@ -23,7 +23,12 @@ use crate::source::RangeSpec;
 static MEDIA: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/src/cli/demo-media");
 
 /// In the order in which the player page offers them.
-const TITLES: [&str; 3] = ["/fgs.strata/", "/spatial.strata/", "/temporal.strata/"];
+const TITLES: [&str; 4] = [
+    "/mc-fgs.strata/",
+    "/fgs.strata/",
+    "/spatial.strata/",
+    "/temporal.strata/",
+];
 
 /// Slow enough to watch the cache fill, and just enough for the FGS title at its best.
 const LINK_RATE: &str = "3M";
@@ -84,8 +89,8 @@ Ask twice, and watch Cache-Status turn to a hit:
     ffplay http://{proxy}/demo.mp4
     ffplay http://{proxy}/spatial.strata/master.m3u8
     ffplay rtsp://{rtsp}/demo.mp4
-    strata play rtsp://{rtsp}/fgs.strata
-    strata inspect http://{proxy}/fgs.strata
+    strata play rtsp://{rtsp}/mc-fgs.strata
+    strata inspect http://{proxy}/mc-fgs.strata
     curl -sS http://{admin}/metrics
 
 Ctrl-C stops it and removes its cache.

@@ -141,6 +141,7 @@ impl fmt::Display for InfoTable<'_> {
         let mode = match info.mode {
             Mode::Temporal => "temporal layers".into(),
             Mode::Spatial => "spatial layers".into(),
+            Mode::McFgs => format!("MC-FGS, up to {} kbit/s", info.max_rate.0 / 1000),
             Mode::Fgs => format!("FGS, up to {} kbit/s", info.max_rate.0 / 1000),
         };
         writeln!(

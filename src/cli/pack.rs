@@ -23,10 +23,10 @@ pub struct Options {
     /// Also encode single-layer versions of the same qualities, and measure what layers cost
     #[arg(long)]
     versions: bool,
-    /// The rate of the base layer's video, in bit/s, such as 400k [default: by picture size; for spatial layers, a constant quality]
+    /// The rate of the base layer's video, in bit/s, such as 400k [default: a constant quality; for fgs, by picture size]
     #[arg(long, value_name = "RATE")]
     base_rate: Option<Rate>,
-    /// The rate of all layers together [default: for spatial layers, a constant quality; for FGS, all bitplanes]
+    /// The rate of all layers together [default: for spatial, a constant quality; for mc-fgs, 12 times the base's; for fgs, all bitplanes]
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
 }

@@ -1,7 +1,7 @@
 //! `strata play`: shows what stock players leave out: the bitplanes of FGS, and over RTSP the
 //! packets that repair has saved.
 
-use std::io::Write;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{TrySendError, sync_channel};
@@ -9,11 +9,11 @@ use std::sync::mpsc::{TrySendError, sync_channel};
 use anyhow::Context;
 
 use super::inspect::{file_url, folder_url};
-use crate::media::frames::StreamRole;
-use crate::media::mp4::TrackFormat;
+use crate::media::frames::{ElementaryStream, StreamRole};
+use crate::media::mp4::{GROUP_ENTRY, TrackFormat};
 use crate::media::packed::PackedResource;
 use crate::pack::{FGS_RECONSTRUCTION, FfmpegCommand};
-use crate::play::{self, LEAD_SECONDS, ReceiveStats, RtspClient};
+use crate::play::{self, Delivery, LEAD_SECONDS, ReceiveStats, RtspClient, StoredStream};
 use crate::target::path_of;
 
 #[derive(clap::Args)]
@@ -70,21 +70,38 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         }
     };
     let codecs = source(FfmpegCommand::new("ffprobe"))
-        .words("-select_streams v -show_entries stream=codec_name,width -of csv=p=0")
+        .words("-show_entries stream=codec_type,codec_name,codec_tag_string,width -of csv=p=0")
         .output();
     let codecs = codecs.with_context(|| format!("cannot open {url}"))?;
-    let streams: Vec<_> = codecs
-        .split_whitespace()
-        .filter_map(|line| line.split_once(','))
+    let rows: Vec<Vec<_>> = codecs
+        .lines()
+        .map(|line| line.split(',').collect())
         .collect();
+    if rows
+        .iter()
+        .flatten()
+        .any(|cell| cell.as_bytes() == GROUP_ENTRY)
+    {
+        // ffmpeg only fetches it, so that URLs work as they do for any other stream.
+        let mut download = source(FfmpegCommand::ffmpeg().words("-f data -raw_packet_size 65536"))
+            .words("-map 0 -c copy -f data pipe:1")
+            .spawn()?;
+        let stored = StoredStream::open(&mut download.output);
+        let stored = stored.with_context(|| format!("cannot open {url}"))?;
+        return present_samples(stored.streams.clone(), stored, options.out.as_deref());
+    }
+    let video = rows.iter().filter_map(|row| match row[..] {
+        [codec, "video", _, width, ..] => Some((codec, width)),
+        _ => None,
+    });
+    let streams: Vec<_> = video.collect();
     // A ladder's streams are listed twice: by program, and then by themselves.
     let count = if url.contains(".m3u8") {
         streams.len() / 2
     } else {
         streams.len()
     };
-    let widest =
-        (0..count).max_by_key(|at| streams[*at].1.trim_end_matches(',').parse::<u32>().ok());
+    let widest = (0..count).max_by_key(|at| streams[*at].1.parse::<u32>().ok());
     let pictures = match streams.get(1) {
         Some(("mjpeg", _)) => Pictures::WithBitplanes,
         _ => Pictures::Stream(widest.unwrap_or(0)),
@@ -98,7 +115,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
 
 async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     /// About two minutes, for a window that is paused.
-    const MAX_FRAGMENTS: usize = 512;
+    const MAX_DELIVERIES: usize = 512;
     let shown = play::without_userinfo(&options.url)?;
     let client = RtspClient::connect(
         &options.url,
@@ -111,41 +128,20 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     let client = client.with_context(|| format!("cannot open {shown}"))?;
     let roles: Vec<StreamRole> = client.streams.iter().map(|stream| stream.role).collect();
 
-    let ((input, mut output), (fragments, waiting)) =
-        (std::io::pipe()?, sync_channel::<Vec<u8>>(MAX_FRAGMENTS));
-    let ffmpeg = FfmpegCommand::ffmpeg()
-        .words(&format!(
-            "-copyts -itsoffset -{LEAD_SECONDS} -analyzeduration 500000 -f mp4 -i pipe:0"
-        ))
-        .stdin(input);
-    let video = client
-        .streams
-        .iter()
-        .find(|stream| stream.role == StreamRole::Video)
-        .map(|stream| &stream.format);
-    let pictures = match video
-        .filter(|own| own.visual_box(b"vpcC").is_some() && own.matrix == TrackFormat::UPRIGHT)
-    {
-        _ if roles.contains(&StreamRole::Bitplanes) => Pictures::WithBitplanes,
-        Some(format) => Pictures::Scaled(format.width, format.height),
-        None => Pictures::Stream(0),
-    };
-    let out = options.out.clone();
-    let presenting = tokio::task::spawn_blocking(move || present(ffmpeg, pictures, out.as_deref()));
-    std::thread::spawn(move || {
-        waiting
-            .iter()
-            .try_for_each(|fragment| output.write_all(&fragment))
+    let (deliveries, waiting) = sync_channel(MAX_DELIVERIES);
+    let (streams, out) = (client.streams.clone(), options.out.clone());
+    let presenting = tokio::task::spawn_blocking(move || {
+        present_samples(streams, waiting.into_iter().map(Ok), out.as_deref())
     });
     let mut is_behind = false;
     let tallies = client
-        .receive(|fragment| {
-            let sent = fragments.try_send(fragment);
+        .receive(|delivery| {
+            let sent = deliveries.try_send(delivery);
             is_behind |= matches!(sent, Err(TrySendError::Full(_)));
             sent.is_ok()
         })
         .await;
-    drop(fragments);
+    drop(deliveries);
     // A stream that failed explains whatever ffmpeg has made of it.
     let (presented, tallies) = (presenting.await?, tallies?);
     presented?;
@@ -190,6 +186,51 @@ enum Pictures {
     /// Spatial layers come and go, and ffmpeg would keep the size of the first frame.
     Scaled(u16, u16),
     WithBitplanes,
+}
+
+/// Shows the samples as they are delivered, or writes them to `out`.
+fn present_samples(
+    streams: Vec<ElementaryStream>,
+    deliveries: impl Iterator<Item = anyhow::Result<Delivery>> + Send,
+    out: Option<&Path>,
+) -> anyhow::Result<()> {
+    let of_role = |role| streams.iter().find(|stream| stream.role == role);
+    let video = of_role(StreamRole::Video).map(|stream| &stream.format);
+    let pictures = match video
+        .filter(|own| own.visual_box(b"vpcC").is_some() && own.matrix == TrackFormat::UPRIGHT)
+    {
+        _ if play::is_mc_fgs(&streams) => Pictures::Stream(0),
+        _ if of_role(StreamRole::Bitplanes).is_some() => Pictures::WithBitplanes,
+        Some(format) => Pictures::Scaled(format.width, format.height),
+        None => Pictures::Stream(0),
+    };
+    let (input, output) = std::io::pipe()?;
+    let ffmpeg = FfmpegCommand::ffmpeg()
+        .words(&format!(
+            "-copyts -itsoffset -{LEAD_SECONDS} -analyzeduration 500000 -f mp4 -i pipe:0"
+        ))
+        .stdin(input);
+    let (written, presented) = std::thread::scope(|scope| {
+        let presenting = scope.spawn(|| present(ffmpeg, pictures, out));
+        (
+            play::write_movie(streams, deliveries, output),
+            presenting.join(),
+        )
+    });
+    match written {
+        // The window has been closed, or ffmpeg has its own complaint.
+        Err(error)
+            if error.downcast_ref().map(std::io::Error::kind) == Some(ErrorKind::BrokenPipe) => {}
+        Err(error) => return Err(error),
+        Ok(play::Shortfall {
+            groups,
+            bare_groups: bare @ 1..,
+        }) => eprintln!(
+            "strata: {bare} of {groups} groups of frames lack their bitplanes, because their base layer was damaged"
+        ),
+        Ok(_) => {}
+    }
+    presented.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// Shows the input that `ffmpeg` has been given, or writes it to `out`.

@@ -19,8 +19,8 @@ use crate::media::packed::{Mode, PackedTitle};
 use crate::source::{ChunkReader, Chunks, Error};
 use crate::time::Time;
 
-/// Upper layers are fetched so many chunks at a time, once fewer than half as many are available.
-const CHUNKS_AHEAD: usize = 16;
+/// Upper layers are fetched about so many seconds at a time, once fewer than half as many are available.
+const SECONDS_AHEAD: f64 = 8.0;
 
 /// How long the first batch waits for its upper layers.
 const START_TIMEOUT: Duration = Duration::from_secs(3);
@@ -174,10 +174,12 @@ impl LayerDemuxer {
         if !file.fetches.is_empty() {
             return;
         }
+        let chunks_per_second = title.chunks() as f64 / title.duration().as_secs_f64();
+        let ahead = ((SECONDS_AHEAD * chunks_per_second).ceil() as usize).clamp(4, 16);
         let arrival = Time::now() + *file.delay.lock();
         let first = (chunk..title.chunks())
             .filter(|later| due + title.time(*later).saturating_sub(title.time(chunk)) >= arrival)
-            .take(CHUNKS_AHEAD / 2)
+            .take(ahead / 2)
             .find(|later| self.is_missing(layer, *later));
         let Some(first) = first else {
             return;
@@ -185,7 +187,7 @@ impl LayerDemuxer {
         let first_size = self.range(layer, first, 1).count();
         let mut chunks = file
             .object
-            .read_as(self.range(layer, first, CHUNKS_AHEAD), ReadMode::Internal);
+            .read_as(self.range(layer, first, ahead), ReadMode::Internal);
         let (delay, began) = (file.delay.clone(), Time::now());
         self.layers[layer].fetches.spawn(async move {
             let mut arrived = 0;

@@ -6,6 +6,14 @@ use super::Medium;
 use super::mp4::TrackFormat;
 use super::packed::{END_OF_IMAGE, Mode, superframe_end};
 
+/// A group's bitplanes are sent in at most so many fragments, each a whole number of such units,
+/// which fill an RTP packet of `strata play`.
+const FRAGMENTS: usize = 64;
+pub const FRAGMENT_UNIT: usize = 1156;
+
+/// They are spread over the group's duration, but over no more seconds than this.
+pub const LONGEST_SPREAD: f64 = 2.5;
+
 /// What a track is to its title, from the most important to the least.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
@@ -15,7 +23,7 @@ pub enum StreamRole {
     #[serde(rename = "sound")]
     Audio,
     Video,
-    /// The JPEG pictures of FGS, which are added to the video's.
+    /// What FGS adds to the video: JPEG pictures, or the groups of MC-FGS.
     Bitplanes,
 }
 
@@ -73,7 +81,7 @@ pub struct Frame {
     pub pieces: Vec<Bytes>,
 }
 
-/// About half a second of all streams, each in its order of decoding.
+/// About half a second of all streams, or one group of MC-FGS. Each stream is in its order of decoding.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub frames: Vec<Frame>,
@@ -103,15 +111,75 @@ impl Batch {
             .sum()
     }
 
-    /// The samples with so many `layers`. For FGS, a fraction is that share of the frames.
+    /// Takes the bitplanes out of a batch that is one MC-FGS group, and cuts them after so many
+    /// `layers`. Their fragments follow each other in time as they do in the bitstream, so that what
+    /// a slow network cannot carry is the least important. The first counts as a keyframe.
+    fn take_fragments(&mut self, streams: &[ElementaryStream], layers: f64) -> Vec<AccessUnit> {
+        let has_role = |frame: &Frame, role| streams[frame.stream].role == role;
+        let group = self
+            .frames
+            .iter()
+            .position(|frame| has_role(frame, StreamRole::Bitplanes));
+        let Some(Frame {
+            stream,
+            stamp,
+            mut pieces,
+        }) = group.map(|at| self.frames.remove(at))
+        else {
+            return Vec::new();
+        };
+        pieces.truncate(layers as usize + 1);
+        if let Some(partial) = pieces.get_mut(layers as usize) {
+            partial.truncate((partial.len() as f64 * layers.fract()) as usize);
+        }
+        let bytes = Bytes::from(pieces.concat());
+        // The base's keyframe has the network to itself for its share of the time.
+        let keyframe = self
+            .frames
+            .iter()
+            .find(|frame| has_role(frame, StreamRole::Video));
+        let keyframe = keyframe.map_or(0, |frame| frame.pieces[0].len()) as f64;
+        let lead = keyframe / (self.size(0, |_| true) + bytes.len()).max(1) as f64;
+        let (size, seconds) = (
+            bytes
+                .len()
+                .div_ceil(FRAGMENTS)
+                .max(1)
+                .next_multiple_of(FRAGMENT_UNIT),
+            self.seconds.min(LONGEST_SPREAD),
+        );
+        let fragment = |start: usize| {
+            let share = lead + (1.0 - lead) * start as f64 / bytes.len() as f64;
+            // The last must stay clear of the next group's time.
+            let decode = stamp.decode + 0.98 * share * seconds;
+            AccessUnit {
+                stream,
+                stamp: Stamp {
+                    decode,
+                    present: decode,
+                    is_key: start == 0,
+                },
+                is_enhancement: true,
+                bytes: bytes.slice(start..bytes.len().min(start + size)),
+            }
+        };
+        (0..bytes.len()).step_by(size).map(fragment).collect()
+    }
+
+    /// The samples with so many `layers`. For FGS, a fraction is that share of the frames, and for
+    /// MC-FGS of the bytes.
     pub fn cut(
-        self,
+        mut self,
         streams: &[ElementaryStream],
         mode: Option<Mode>,
         layers: f64,
     ) -> impl Iterator<Item = AccessUnit> {
+        let fragments = match mode {
+            Some(Mode::McFgs) => self.take_fragments(streams, layers),
+            _ => Vec::new(),
+        };
         let mut owed = 0.0;
-        self.frames.into_iter().filter_map(
+        let frames = self.frames.into_iter().filter_map(
             move |Frame {
                       stream,
                       stamp,
@@ -150,6 +218,7 @@ impl Batch {
                     bytes,
                 })
             },
-        )
+        );
+        frames.chain(fragments)
     }
 }

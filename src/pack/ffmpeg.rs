@@ -266,7 +266,7 @@ impl InputInfo {
         let [width, height] =
             [width * u64::from(across) / u64::from(down), height].map(|side| side / 2 * 2);
         ensure!(
-            (16..=16_384).contains(&width) && (16..=16_384).contains(&height),
+            (2..=16_384).contains(&width) && (2..=16_384).contains(&height),
             "pictures of {width}x{height} are not supported"
         );
         let turns = video["side_data_list"]

@@ -134,13 +134,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
             writer.add(sample, &pieces)?;
         }
     }
-    let title = writer.finish()?;
-    let lowest = title.rate(2);
-    ensure!(
-        job.max_rate.is_none_or(|most| most >= lowest),
-        "--max-rate is below {lowest}, the lowest enhanced rate of this video"
-    );
-    Ok(title)
+    writer.finish()
 }
 
 /// Leaves the difference around 128, which is what ffmpeg's `grainmerge` adds back.

@@ -109,6 +109,18 @@ pub fn open_folder(folder: &Path) -> anyhow::Result<PackedTitle> {
     Ok(PackedTitle::open(manifest, &index)?)
 }
 
+/// A chunk's bytes in one layer of a title in a `folder`.
+pub fn read_chunk(
+    title: &PackedTitle,
+    folder: &Path,
+    layer: usize,
+    chunk: usize,
+) -> std::io::Result<Vec<u8>> {
+    let file = File::open(folder.join(&title.manifest.layers[layer].file.name))?;
+    let range = title.layer_range(layer, &(chunk..chunk + 1));
+    read(&file, range.start, range.end - range.start)
+}
+
 /// Writes the stream that the proxy would serve.
 pub fn write_stream(
     title: &PackedTitle,
@@ -116,25 +128,11 @@ pub fn write_stream(
     cut: Cut,
     path: &Path,
 ) -> anyhow::Result<()> {
-    let layers = title.manifest.layers[..cut.files()]
-        .iter()
-        .map(|layer| File::open(folder.join(&layer.file.name)));
-    let (files, assembly) = (layers.collect::<Result<Vec<_>, _>>()?, title.assemble(cut));
-    let mut out = BufWriter::new(File::create(path)?);
+    let (assembly, mut out) = (title.assemble(cut), BufWriter::new(File::create(path)?));
     out.write_all(&assembly.header)?;
     for chunk in assembly.chunks.clone() {
-        let bytes = |(layer, file)| {
-            read(
-                file,
-                title.offset(layer, chunk),
-                title.offset(layer, chunk + 1) - title.offset(layer, chunk),
-            )
-        };
-        let layers = files
-            .iter()
-            .enumerate()
-            .map(bytes)
-            .collect::<Result<Vec<_>, _>>()?;
+        let layers = (0..cut.files()).map(|layer| read_chunk(title, folder, layer, chunk));
+        let layers = layers.collect::<Result<Vec<_>, _>>()?;
         out.write_all(&assembly.join(chunk, &assembly.slices(title, chunk), &layers))?;
     }
     Ok(out.flush()?)

@@ -10,10 +10,12 @@ mod ffmpeg;
 mod fgs;
 mod jpeg;
 mod local;
+mod mc_fgs;
 mod ranks;
-mod remux;
 #[cfg(feature = "vp9")]
 mod rate_control;
+mod remux;
+mod slicing;
 #[cfg(feature = "vp9")]
 mod spatial;
 mod subtitles;
@@ -39,6 +41,7 @@ use subtitles::KeptSubtitles;
 
 pub use ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand, kill_all};
 pub use local::open_folder;
+pub use mc_fgs::{codec_for, threads_for};
 
 #[derive(Clone)]
 pub struct PackJob {
@@ -137,6 +140,7 @@ impl PackJob {
         let mut title = match self.mode {
             Mode::Temporal => temporal::pack(&work),
             Mode::Fgs => fgs::pack(&work),
+            Mode::McFgs => mc_fgs::pack(&work),
             #[cfg(feature = "vp9")]
             Mode::Spatial => spatial::pack(&work),
             #[cfg(not(feature = "vp9"))]

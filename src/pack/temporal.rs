@@ -24,7 +24,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let is_hevc = input.codec == "hevc";
     ensure!(
         is_hevc || input.codec == "h264",
-        "temporal layers need H.264 or HEVC, and this is {}; try --mode fgs",
+        "temporal layers need H.264 or HEVC, and this is {}; try --mode mc-fgs",
         input.codec
     );
     let copy = work.scratch.join("copy.mp4");
@@ -66,14 +66,14 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     }
     ensure!(
         !times.is_sorted() || !is_shown_out_of_order(&copy)?,
-        "the input has B-frames but not their times, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or fgs"
+        "the input has B-frames but not their times, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or mc-fgs"
     );
     ensure!(
         splits.is_empty() && times.is_sorted(),
-        "the input has nothing to drop: it has B-frames or temporal sub-layers, but the other frames do not decode exactly without them; use --mode spatial or fgs"
+        "the input has nothing to drop: it has B-frames or temporal sub-layers, but the other frames do not decode exactly without them; use --mode spatial or mc-fgs"
     );
     bail!(
-        "the input has nothing to drop: every frame is needed to decode the others exactly; encode it with B-frames, or use --mode spatial or fgs"
+        "the input has nothing to drop: every frame is needed to decode the others exactly; encode it with B-frames, or use --mode spatial or mc-fgs"
     )
 }
 

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::ensure;
 
 use super::ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand};
-use super::{JobContext, local};
+use super::{JobContext, local, mc_fgs};
 use crate::media::packed::{Mode, PackedFile, PackedTitle, VersionEntry};
 
 /// A version matches when its PSNR is this close, in dB.
@@ -23,7 +23,7 @@ fn codec(mode: Mode) -> (&'static str, f64, f64) {
             63.0,
             0.3,
         ),
-        Mode::Temporal | Mode::Fgs => ("-c:v libx264 -crf", 51.0, 0.62),
+        Mode::Temporal | Mode::Fgs | Mode::McFgs => ("-c:v libx264 -crf", 51.0, 0.62),
     }
 }
 
@@ -36,29 +36,20 @@ pub fn encode(work: &JobContext<'_>, title: &PackedTitle) -> anyhow::Result<Vec<
         local::write_stream(title, &work.folder, cut, &layered)?;
         let layered_size = fs::metadata(&layered)?.len();
         // Temporal layers, and an FGS base, add up to an ordinary stream, which is its own version.
-        let (psnr, layered_psnr) =
-            if manifest.mode == Mode::Temporal || manifest.mode == Mode::Fgs && cut.layers == 1 {
-                fs::rename(&layered, &path)?;
-                (None, None)
-            } else {
-                let format = &manifest.layers[layers - 1].format;
-                let goal = psnr(
-                    work,
-                    &layered,
-                    (format.width, format.height),
-                    manifest.mode == Mode::Fgs,
-                )?;
-                (
-                    Some(search(
-                        work,
-                        &path,
-                        (format.width, format.height),
-                        goal,
-                        number,
-                    )?),
-                    Some(goal),
-                )
+        let (psnr, layered_psnr) = if manifest.mode == Mode::Temporal
+            || manifest.mode.has_bitplanes() && cut.layers == 1
+        {
+            fs::rename(&layered, &path)?;
+            (None, None)
+        } else {
+            let format = &manifest.layers[layers - 1].format;
+            let size = (format.width, format.height);
+            let goal = match manifest.mode {
+                Mode::McFgs => decibels(mc_fgs::mean_squared_error(work, title, cut)?),
+                mode => psnr(work, &layered, size, mode == Mode::Fgs)?,
             };
+            (Some(search(work, &path, size, goal, number)?), Some(goal))
+        };
         let size = fs::metadata(&path)?.len();
         versions.push(VersionEntry {
             file: PackedFile { name, size },
@@ -149,6 +140,11 @@ fn psnr(work: &JobContext<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> a
     }
     running.finish()?;
     ensure!(frames > 0.0, "ffmpeg measured no frames");
-    let psnr = 10.0 * (255.0 * 255.0 / (sum / frames).max(1e-3)).log10();
-    Ok((psnr * 100.0).round() / 100.0)
+    Ok(decibels(sum / frames))
+}
+
+/// The PSNR of a mean squared error, to two decimals.
+fn decibels(error: f64) -> f64 {
+    let psnr = 10.0 * (255.0 * 255.0 / error.max(1e-3)).log10();
+    (psnr * 100.0).round() / 100.0
 }

@@ -15,7 +15,7 @@ use crate::media::packed::{
     AudioEntry, AudioIndex, FrameIndex, LayerEntry, Mode, PackedFile, PackedManifest, PackedTitle,
 };
 
-/// A chunk ends at a keyframe, or when it has this many seconds or bytes.
+/// A chunk ends at a keyframe, or when it has this many seconds or bytes. One of MC-FGS is a whole group.
 const CHUNK_SECONDS: f64 = 0.5;
 const CHUNK_BYTES: usize = 2 << 20;
 
@@ -105,9 +105,8 @@ impl<'a> TitleWriter<'a> {
     /// Adds the next frame in decoding order, with its piece for each layer.
     pub fn add(&mut self, frame: Sample, pieces: &[&[u8]]) -> anyhow::Result<()> {
         let (frames, ticks, bytes) = self.open;
-        if frames > 0
-            && (frame.is_key || self.seconds(ticks) >= CHUNK_SECONDS || bytes >= CHUNK_BYTES)
-        {
+        let is_full = self.seconds(ticks) >= CHUNK_SECONDS || bytes >= CHUNK_BYTES;
+        if frames > 0 && (frame.is_key || is_full && self.work.job.mode != Mode::McFgs) {
             self.close_chunk(self.seconds(self.video_ticks))?;
         }
         for (layer, piece) in pieces.iter().enumerate() {
@@ -198,7 +197,7 @@ impl<'a> TitleWriter<'a> {
             format: 0,
             id: String::new(),
             mode: job.mode,
-            max_rate: job.max_rate.filter(|_| job.mode == Mode::Fgs),
+            max_rate: job.max_rate.filter(|_| job.mode.has_bitplanes()),
             index: PackedFile::default(),
             index_crc32: 0,
             audio: audio_entries.next(),
@@ -243,7 +242,15 @@ impl<'a> TitleWriter<'a> {
         // Read back as the proxy will, so that nothing is written which it would refuse.
         let checked = PackedManifest::parse(&serde_json::to_vec(&manifest)?)
             .and_then(|manifest| PackedTitle::open(manifest, &index));
-        checked.context("the input is beyond what a packed title can hold")
+        let title = checked.context("the input is beyond what a packed title can hold")?;
+        if let Some(most) = title.manifest.max_rate {
+            let lowest = title.rate(2);
+            ensure!(
+                most >= lowest,
+                "--max-rate is below {lowest}, the lowest enhanced rate of this video"
+            );
+        }
+        Ok(title)
     }
 
     /// Keeps the slices up to the first that reaches `--max-rate`.

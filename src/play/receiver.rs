@@ -23,9 +23,18 @@ const SKEW: f64 = 0.7;
 /// A sample, or as much of its beginning as has come.
 pub struct Arrival {
     pub stream: usize,
+    /// Counts the samples of its stream that were sent, so a gap is a loss.
+    pub number: u32,
     pub stamp: Stamp,
     pub bytes: Vec<u8>,
     pub is_whole: bool,
+}
+
+/// The next samples of all streams.
+pub struct Delivery {
+    pub arrivals: Vec<Arrival>,
+    /// Nothing more will come that is decoded before this second.
+    pub settled: f64,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -51,8 +60,8 @@ struct ReceiverTrack {
     /// What was expected and received at the last report.
     reported: (u64, u64),
     sender_report: Option<(u32, Time)>,
-    /// The sample under way, with its number.
-    partial: Option<(u32, Arrival)>,
+    /// The sample under way.
+    partial: Option<Arrival>,
     joined_until: f64,
     tally: ReceiveStats,
 }
@@ -259,31 +268,22 @@ impl ReceiverTrack {
     fn join(&mut self, stream: usize, piece: &Piece, out: &mut Vec<Arrival>) {
         out.extend(
             self.partial
-                .take_if(|(number, _)| *number != piece.number)
-                .map(|(_, arrival)| arrival),
+                .take_if(|arrival| arrival.number != piece.number),
         );
         (self.tally.frames, self.joined_until) =
             (piece.number.saturating_add(1), piece.stamp.decode);
-        let (_, arrival) = self.partial.get_or_insert_with(|| {
-            (
-                piece.number,
-                Arrival {
-                    stream,
-                    stamp: piece.stamp,
-                    bytes: Vec::new(),
-                    is_whole: false,
-                },
-            )
+        let arrival = self.partial.get_or_insert_with(|| Arrival {
+            stream,
+            number: piece.number,
+            stamp: piece.stamp,
+            bytes: Vec::new(),
+            is_whole: false,
         });
         if piece.offset == arrival.bytes.len() {
             arrival.bytes.extend_from_slice(&piece.bytes);
             arrival.is_whole = arrival.bytes.len() == piece.size;
         }
         self.tally.intact_frames += u32::from(arrival.is_whole);
-        out.extend(
-            self.partial
-                .take_if(|(_, arrival)| arrival.is_whole)
-                .map(|(_, arrival)| arrival),
-        );
+        out.extend(self.partial.take_if(|arrival| arrival.is_whole));
     }
 }

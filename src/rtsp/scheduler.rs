@@ -86,7 +86,7 @@ impl LayerScheduler {
 
     /// How many layers are worth reading of the next batch.
     pub fn wanted(&self, rate: Option<f64>, protection: Protection) -> usize {
-        let spare = usize::from(self.mode == Some(Mode::Fgs));
+        let spare = usize::from(self.mode.is_some_and(Mode::has_bitplanes));
         rate.map_or(usize::MAX, |rate| {
             self.affordable(rate * 1.25, protection) + spare
         })
@@ -101,7 +101,7 @@ impl LayerScheduler {
         rate: Option<f64>,
         protection: Protection,
     ) -> f64 {
-        if self.mode == Some(Mode::Fgs) {
+        if self.mode.is_some_and(Mode::has_bitplanes) {
             return rate.map_or(batch.layers as f64, |rate| {
                 self.cut_bitplanes(batch, is_audio, rate, protection)
             });

@@ -167,13 +167,18 @@ impl Sender {
 
     fn protection(&self) -> Protection {
         let own = &self.settings;
+        // A lost packet takes the rest of its group along, as one of the base does.
+        let enhancement_loss = match self.mode {
+            Some(Mode::McFgs) => own.enhancement_loss.0.min(own.base_loss.0),
+            _ => own.enhancement_loss.0,
+        };
         Protection {
             loss: if self.is_repaired {
                 self.monitor.loss
             } else {
                 0.0
             },
-            targets: [own.sound_loss.0, own.base_loss.0, own.enhancement_loss.0],
+            targets: [own.sound_loss.0, own.base_loss.0, enhancement_loss],
         }
     }
 
@@ -391,6 +396,23 @@ impl Sender {
         None
     }
 
+    /// A fragment of an MC-FGS group is of no use without those before it. So one that is late takes
+    /// the turn of the next, and so on, and the group's last is left out in its stead.
+    fn postpone(&mut self, mut late: AccessUnit) {
+        if self.mode != Some(Mode::McFgs) {
+            return;
+        }
+        let stream = late.stream;
+        let later = self
+            .samples
+            .iter_mut()
+            .filter(|sample| sample.stream == stream);
+        for next in later.take_while(|next| !next.stamp.is_key) {
+            std::mem::swap(&mut next.bytes, &mut late.bytes);
+            std::mem::swap(&mut next.stamp.is_key, &mut late.stamp.is_key);
+        }
+    }
+
     /// Returns when more can be sent.
     fn send(&mut self, now: Time, is_reliable: bool, out: &mut Vec<Packet>) -> Option<Time> {
         let protection = self.protection();
@@ -418,7 +440,10 @@ impl Sender {
                 return Some(due);
             };
             let class = match self.streams[sample.stream].role {
-                StreamRole::Bitplanes if limit.is_some() && now - due > STALE => continue,
+                StreamRole::Bitplanes if limit.is_some() && now - due > STALE => {
+                    self.postpone(sample);
+                    continue;
+                }
                 StreamRole::Audio => PacketClass::Audio,
                 _ if sample.is_enhancement => PacketClass::Enhancement,
                 _ => PacketClass::Base,

@@ -17,7 +17,7 @@ use crate::media::mp4::{Edit, TrackFormat};
 use crate::media::packed::Mode;
 use crate::media::rtp::control::{self, RtcpMessage};
 use crate::media::rtsp::{self, WireItem};
-use crate::play::Receiver;
+use crate::play::{Arrival, Receiver};
 use crate::time::Time;
 use crate::units::Rate;
 
@@ -193,6 +193,48 @@ fn batch(mode: Mode, number: u32, layers: usize) -> Batch {
     }
 }
 
+/// Four batches of FGS as one group. Each byte of its bitplanes is its own offset, modulo 251.
+fn group(number: u32, layers: usize) -> Batch {
+    let batches = (4 * number..125)
+        .take(4)
+        .map(|number| batch(Mode::Fgs, number, 1));
+    let mut frames: Vec<_> = batches.flat_map(|batch| batch.frames).collect();
+    frames.retain(|frame| frame.stream == 0 || frame.stamp.is_key);
+    let count = frames.len() - 1;
+    let mut bytes: Bytes = (0..1350 * count * layers)
+        .map(|at| (at % 251) as u8)
+        .collect();
+    frames[1]
+        .pieces
+        .extend((1..layers).map(|_| bytes.split_to(1350 * count)));
+    Batch {
+        frames,
+        seconds: count as f64 / 25.0,
+        layers,
+    }
+}
+
+/// The share of the bytes of MC-FGS that came with all before them in their group.
+fn usable_share(fragments: &[Arrival]) -> f64 {
+    let (mut usable, mut next) = (0, None);
+    for fragment in fragments {
+        let offset = match next {
+            _ if fragment.stamp.is_key => 0,
+            Some((number, offset)) if number == fragment.number => offset,
+            _ => continue,
+        };
+        let expected = (offset..)
+            .map(|at| (at % 251) as u8)
+            .take(fragment.bytes.len());
+        assert!(expected.eq(fragment.bytes.iter().copied()));
+        usable += fragment.bytes.len();
+        next = fragment
+            .is_whole
+            .then_some((fragment.number + 1, offset + fragment.bytes.len()));
+    }
+    usable as f64 / fragments.iter().map(|own| own.bytes.len()).sum::<usize>() as f64
+}
+
 /// Plays a minute through a network 10 ms long, with a queue of 0.2 s. `capacity` goes by the second,
 /// and losses come in bursts of three. Returns the share of frames that came whole, and the bits of
 /// media that came in each second. The sender is held up for `stall` milliseconds in every five seconds.
@@ -245,11 +287,15 @@ fn play(
     let (mut flying, mut free_at, mut is_bad) =
         (VecDeque::<(Time, PacketKind, Bytes)>::new(), start, false);
     let (mut batches, mut bits, mut sent) = (0..125, vec![0.0; 100], Vec::new());
+    let mut fragments = Vec::new();
     for step in (0..100_000).step_by(5) {
         let now = start + Duration::from_millis(step);
         if sender.is_hungry() {
             let (layers, _) = sender.steer(now);
-            sender.feed(batches.next().map(|number| batch(mode, number, layers)));
+            sender.feed(batches.next().and_then(|number| match mode {
+                Mode::McFgs => (4 * number < 125).then(|| group(number, layers)),
+                _ => Some(batch(mode, number, layers)),
+            }));
         }
         if step % 5000 < 5000 - stall {
             sender.poll(now, None, &mut sent);
@@ -282,7 +328,12 @@ fn play(
             receiver.take(kind == PacketKind::Control, &bytes, now);
         }
         if step % 250 == 0 {
-            receiver.release(now);
+            fragments.extend(
+                receiver
+                    .release(now)
+                    .into_iter()
+                    .filter(|own| own.stream == 1),
+            );
             for report in
                 control::parse(&control::receiver_report(2, &receiver.receptions(now))).unwrap()
             {
@@ -292,6 +343,10 @@ fn play(
                 sender.note_reception(reception, now);
             }
         }
+    }
+    if mode == Mode::McFgs {
+        let usable = usable_share(&fragments);
+        assert!(usable > 0.9, "{usable}");
     }
     (
         f64::from(receiver.tallies()[0].intact_frames) / 1500.0,
@@ -305,11 +360,11 @@ fn mean(bits: &[f64]) -> f64 {
 
 #[test]
 fn the_base_layer_gets_through_burst_loss_and_a_cap_and_the_rest_fills_what_is_left() {
-    for seed in 0..4 {
-        let (intact, bits) = play(seed, Mode::Fgs, 0.05, 0, |_| 1.5e6);
+    for (seed, mode) in (0..4).flat_map(|seed| [(seed, Mode::Fgs), (seed, Mode::McFgs)]) {
+        let (intact, bits) = play(seed, mode, 0.05, 0, |_| 1.5e6);
         assert!(
             intact >= 0.995 && mean(&bits[10..60]) > 0.7e6,
-            "seed {seed}: {intact}, {bits:?}"
+            "{mode:?}, seed {seed}: {intact}, {bits:?}"
         );
     }
 }
@@ -317,14 +372,14 @@ fn the_base_layer_gets_through_burst_loss_and_a_cap_and_the_rest_fills_what_is_l
 #[test]
 fn a_sender_that_was_held_up_catches_up_without_flooding_the_network() {
     for stall in [400, 700, 950, 1500] {
-        let (intact, _) = play(1, Mode::Fgs, 0.0, stall, |_| 1.5e6);
-        assert_eq!(intact, 1.0, "{stall} ms");
+        let intact = [Mode::Fgs, Mode::McFgs].map(|mode| play(1, mode, 0.0, stall, |_| 1.5e6).0);
+        assert_eq!(intact, [1.0; 2], "{stall} ms");
     }
 }
 
 #[test]
 fn the_rate_falls_with_the_network_and_climbs_back_step_by_step() {
-    for mode in [Mode::Fgs, Mode::Spatial] {
+    for mode in [Mode::Fgs, Mode::McFgs, Mode::Spatial] {
         let (intact, bits) = play(1, mode, 0.0, 0, |second| {
             if (15..25).contains(&second) {
                 1e6

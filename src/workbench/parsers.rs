@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use strata_codec::{Cpu, Size};
 
 use crate::cache::rules::{
     self, Directives, Freshness, Lifetimes, ReplyRange, Validator, VarySelector,
@@ -19,7 +20,7 @@ use crate::media::packed::{
 };
 use crate::media::rtp::Codec;
 use crate::media::{ContentKind, Liveness, manifest, rtsp};
-use crate::play::Receiver;
+use crate::play::{Receiver, StoredStream};
 use crate::rtsp::request::RtspRequest;
 use crate::source::RangeSpec;
 use crate::store::head::{self, HeadFile};
@@ -29,13 +30,15 @@ use crate::units::Rate;
 type Parser = (&'static str, fn(&[u8]));
 
 /// By the names of their folders in `tests/fuzz/inputs`.
-pub const ALL: [Parser; 9] = [
+pub const ALL: [Parser; 11] = [
     ("ranges", ranges),
     ("headers", headers),
     ("mp4", mp4),
     ("containers", containers),
     ("manifests", manifests),
     ("packed", packed),
+    ("groups", groups),
+    ("streams", streams),
     ("store", store),
     ("rtsp", rtsp),
     ("rtp", rtp),
@@ -232,6 +235,33 @@ fn packed(input: &[u8]) {
 }
 
 /// The body of a head or of a note, as if its checksum held.
+/// A group of MC-FGS: its width, height and frames less one, how many bytes make its base by being
+/// repeated, those, and its bitstream after the checksum.
+fn groups(input: &[u8]) {
+    let Some((&[width, height, frames, length], rest)) = input.split_first_chunk() else {
+        return;
+    };
+    let (pattern, bytes) = rest.split_at(rest.len().min(length.into()));
+    let [width, height] = [width, height].map(|side| usize::from(side % 40) + 1);
+    let mut codec = strata_codec::Codec::new(Size { width, height });
+    let frames = usize::from(frames) % (4096 / (width * height)).clamp(3, 64) + 1;
+    let samples = pattern.iter().copied().chain([128]).cycle();
+    let base: Vec<u8> = samples.take(frames * codec.size.picture_length()).collect();
+    let bytes = [&crc32fast::hash(&base).to_be_bytes(), bytes].concat();
+    let [fast, portable] = [Cpu::detect(), Cpu::PORTABLE].map(|cpu| {
+        let mut pictures = base.clone();
+        codec.cpu = cpu;
+        assert_eq!(codec.decode(&mut pictures, &bytes), Ok(()));
+        pictures
+    });
+    assert!(fast == portable);
+}
+
+/// An assembled MP4, as `strata play` reads it.
+fn streams(input: &[u8]) {
+    black_box(StoredStream::open(input).map(Iterator::count).ok());
+}
+
 fn store(input: &[u8]) {
     let file = head::seal(head::HEAD_MAGIC, input);
     assert!(HeadFile::decode(&file).is_none_or(|head| head.encode() == file));

@@ -10,7 +10,7 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
     TcpStream TcpListener UdpSocket tokio fastrand tracing";
 
 /// The modules of level 0 that have such things in them.
-const IMPURE_VOCABULARY: [&str; 8] = [
+const IMPURE_VOCABULARY: [&str; 9] = [
     "accept",
     "access_log",
     "failures",
@@ -18,6 +18,7 @@ const IMPURE_VOCABULARY: [&str; 8] = [
     "id_map",
     "limiter",
     "metrics",
+    "parallel",
     "source",
 ];
 

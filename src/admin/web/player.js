@@ -2,6 +2,7 @@
 
 import { Bitplanes } from "./bitplanes.js";
 import { drawMap, layersAt, tally } from "./cache-map.js";
+import { Groups } from "./groups.js";
 import { ask, element, formatRate, formatSize, formatTime, pause, show, write } from "./page.js";
 import { Screen } from "./screen.js";
 import { Title } from "./title.js";
@@ -12,7 +13,8 @@ import { Title } from "./title.js";
 const STOPS = 100;
 
 const ABOUT = {
-  fgs: "Fine-grained scalability. The proxy cuts one stored copy to any rate without decoding it, and this page adds the bitplanes to an H.264 base. Drag across the picture to compare.",
+  "mc-fgs": "Motion-compensated fine-grained scalability. The proxy cuts one stored copy to any bitrate without decoding it, and this page adds the bitplanes to an H.264 base. Drag across the picture to compare.",
+  fgs: "Fine-grained scalability with a JPEG picture for each frame, which takes far more bits than motion compensation. The proxy cuts one stored copy to any bitrate without decoding it. Drag across the picture to compare.",
   spatial: "Spatial layers. Each is a VP9 picture of twice the size, predicted from the one below. Any player can play any number of them.",
   temporal: "Temporal layers. They are the source's own frames, so fewer layers give the same pictures at a lower frame rate.",
 };
@@ -40,8 +42,8 @@ class Player {
   constructor(title, info) {
     this.title = title;
     this.before = this.now = info;
-    this.isFgs = info.mode === "fgs";
-    this.bitplanes = new Bitplanes({
+    this.isFgs = info.mode.endsWith("fgs");
+    this.bitplanes = new (info.mode === "mc-fgs" ? Groups : Bitplanes)({
       opened: (url, size) => this.#announce(url, (size * 8) / info.seconds),
       arrived: () => this.screen.draw().catch(report),
     });
@@ -110,7 +112,7 @@ class Player {
     show("fault", false);
     if (this.isFgs) {
       if (!video.src || video.error) this.#load(this.title.url("stream.mp4", "layers=1"));
-      return this.bitplanes.follow(url);
+      return this.bitplanes.follower.follow(url);
     }
     // A video element does not tell where it was redirected to, nor why it was refused.
     const response = await ask(url);
@@ -123,7 +125,7 @@ class Player {
 
   /** @returns {Promise<void>} */
   async purge() {
-    this.bitplanes.stop();
+    this.bitplanes.follower.stop();
     await this.title.purge();
     await this.choose();
   }

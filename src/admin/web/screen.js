@@ -1,4 +1,4 @@
-// Draws the video's frames on a canvas, and adds their FGS residuals.
+// Draws the video's frames on a canvas, with what their FGS bitplanes add.
 
 import { contextOf } from "./page.js";
 
@@ -22,12 +22,12 @@ export class Screen {
   /**
    * @param {HTMLVideoElement} video
    * @param {HTMLCanvasElement} canvas
-   * @param {(seconds: number) => Promise<ImageBitmap> | undefined} residualAt
+   * @param {(seconds: number) => Promise<ImageBitmap> | Uint8Array | undefined} enhancementAt A residual, or a whole picture.
    */
-  constructor(video, canvas, residualAt) {
+  constructor(video, canvas, enhancementAt) {
     this.video = video;
     this.context = contextOf(canvas, { willReadFrequently: true });
-    this.residualAt = residualAt;
+    this.enhancementAt = enhancementAt;
     const onFrame = () => {
       video.requestVideoFrameCallback(onFrame);
       this.draw();
@@ -59,13 +59,28 @@ export class Screen {
     // Unlike the element, a frame holds still, and knows its own time.
     const frame = new VideoFrame(this.video);
     try {
-      const residual = await this.residualAt(frame.timestamp / 1e6);
+      const enhancement = await this.enhancementAt(frame.timestamp / 1e6);
       this.context.drawImage(frame, 0, 0, this.context.canvas.width, this.context.canvas.height);
-      // One that has been replaced meanwhile is closed, and has no width.
-      if (residual?.width) this.#add(residual, frame.colorSpace.matrix === "bt709" ? TO_BT709 : UNCHANGED);
+      if (enhancement instanceof Uint8Array) this.#cover(frame, enhancement);
+      // A residual that has been replaced meanwhile is closed, and has no width.
+      else if (enhancement?.width) this.#add(enhancement, frame.colorSpace.matrix === "bt709" ? TO_BT709 : UNCHANGED);
     } finally {
       frame.close();
     }
+  }
+
+  /**
+   * Draws a better picture of a `frame`, which is in I420, to the right of the split.
+   * @param {VideoFrame} frame
+   * @param {Uint8Array} samples
+   */
+  #cover({ timestamp, colorSpace }, samples) {
+    const { width, height } = this.context.canvas;
+    const left = Math.round(this.split * width);
+    if (left >= width) return;
+    const picture = new VideoFrame(samples, { format: "I420", codedWidth: width, codedHeight: height, timestamp, colorSpace });
+    this.context.drawImage(picture, left, 0, width - left, height, left, 0, width - left, height);
+    picture.close();
   }
 
   /**

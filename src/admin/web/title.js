@@ -6,7 +6,7 @@ import { ask } from "./page.js";
  * @typedef {[start: number, end: number]} Span
  * @typedef {{ size: number, rate: number, width: number, height: number, frames: number, cached: Span[] }} Layer
  * @typedef {object} Info
- * @property {"temporal" | "spatial" | "fgs"} mode
+ * @property {"temporal" | "spatial" | "fgs" | "mc-fgs"} mode
  * @property {number} seconds
  * @property {string | null} sound
  * @property {{ codec: string, language?: string, name?: string, default: boolean, rate: number }[]} audio_tracks

@@ -11,7 +11,7 @@ use crate::gateway::services::Services;
 use crate::layered::OpenedTitle;
 use crate::media::Medium;
 use crate::media::frames::{ElementaryStream, StreamRole};
-use crate::media::packed::{Mode, PackedResource, PackedTitle, QualitySelector, split_target};
+use crate::media::packed::{PackedResource, PackedTitle, QualitySelector, split_target};
 use crate::media::rtp::Codec;
 use crate::sessions::{AdmissionStep, ContentPlace, IfFull, Meter, SessionGuard};
 use crate::source;
@@ -53,7 +53,7 @@ impl PackedFrames {
         let title = opened.title();
         // A selector that the title cannot meet is refused, even where it will be overridden.
         title.cut(selector)?;
-        if title.packed().manifest.mode == Mode::Fgs && !bitplanes {
+        if title.packed().manifest.mode.has_bitplanes() && !bitplanes {
             selector = QualitySelector::Layers(1);
         }
         let request = PackedRequest::new(services, &context, &target, &opened, Some(&session));

@@ -16,7 +16,7 @@ use crate::gateway::services::Services;
 use crate::ids::{TitleId, TrackId};
 use crate::layered::{LayeredTitle, OpenedTitle, PackedError, PackedFolder};
 use crate::media::Medium;
-use crate::media::packed::{HlsRendition, MANIFEST_NAME, Mode, PackedResource, QualitySelector};
+use crate::media::packed::{HlsRendition, MANIFEST_NAME, PackedResource, QualitySelector};
 use crate::origin::Priority;
 use crate::plan::Allocation;
 use crate::sessions::{
@@ -176,7 +176,7 @@ impl<'a> PackedRequest<'a> {
         if !self.session?.note_wanted(TrackId(0)) {
             return None;
         }
-        let is_fgs = packed.manifest.mode == Mode::Fgs;
+        let is_fgs = packed.manifest.mode.has_bitplanes();
         let class_rate = if is_fgs {
             plan.class_rate(self.context.requester().address)
         } else {

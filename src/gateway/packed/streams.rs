@@ -54,7 +54,7 @@ pub async fn serve(
 
     let redirect_to = |layers| {
         let lower = match packed.manifest.mode {
-            Mode::Fgs => QualitySelector::Rate(packed.rate(layers)),
+            Mode::Fgs | Mode::McFgs => QualitySelector::Rate(packed.rate(layers)),
             _ => QualitySelector::Layers(layers),
         };
         request.redirect(selector, lower)

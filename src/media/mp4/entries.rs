@@ -37,6 +37,16 @@ pub fn visual_entry(
     out.bytes
 }
 
+/// The kind of entry of MC-FGS bitplanes.
+pub const GROUP_ENTRY: &[u8; 4] = b"mcfg";
+
+/// The entry of MC-FGS bitplanes: a plain sample entry, and the `version` of their bitstream.
+pub fn group_entry(version: u8) -> Vec<u8> {
+    let mut out = BoxWriter::default();
+    out.plain(GROUP_ENTRY, |out| put_words(out, &[0, 1, version.into()]));
+    out.bytes
+}
+
 /// The entry of timed text (3GPP TS 26.245, section 5.16): white, at the bottom, in the middle.
 pub fn text_entry(is_forced: bool) -> Vec<u8> {
     /// QuickTime's display flags for a track whose samples are all forced.

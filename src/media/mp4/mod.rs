@@ -21,7 +21,7 @@ mod write;
 
 pub use choice::TrackChoice;
 pub use cursor::SampleCursor;
-pub use entries::{text_entry, visual_entry};
+pub use entries::{GROUP_ENTRY, group_entry, text_entry, visual_entry};
 #[cfg(feature = "workbench")]
 pub use fragments::{Fragments, indexed_seek_points, listed_seek_points};
 pub use index::{Mp4Index, Unplayable};

@@ -77,6 +77,12 @@ impl TrackFormat {
         descriptor(self.decoder_descriptor()?.get(13..)?, 5)
     }
 
+    /// The version of its bitstream, if it is a track of MC-FGS bitplanes.
+    pub fn group_version(&self) -> Option<u32> {
+        let (kind, version) = (self.entry.get(4..8)?, self.entry.get(16..)?.first_chunk()?);
+        (kind == super::GROUP_ENTRY).then(|| u32::from_be_bytes(*version))
+    }
+
     /// How many channels an AAC track has, if they are in a standard layout (ISO/IEC 14496-3,
     /// section 1.6.2.1).
     pub fn aac_channels(&self) -> Option<u8> {

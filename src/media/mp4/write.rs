@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::BufMut;
 
 use super::box_writer::{BoxWriter, put_words};
-use super::{Sample, TrackChoice, TrackFormat};
+use super::{GROUP_ENTRY, Sample, TrackChoice, TrackFormat};
 
 const MOVIE_TIMESCALE: u32 = 90_000;
 const MDAT_HEADER: u64 = 16;
@@ -65,6 +65,8 @@ impl SampleTable<'_> {
 
     fn handler(&self) -> &'static [u8; 4] {
         match self.format.entry.get(4..8) {
+            // Stock players pass over metadata, but would complain of video that they cannot decode.
+            Some(kind) if kind == GROUP_ENTRY => b"meta",
             _ if self.format.width > 0 => b"vide",
             Some(b"tx3g") => b"sbtl",
             _ => b"soun",

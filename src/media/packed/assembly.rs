@@ -1,6 +1,6 @@
 //! An MP4 file or fragment, as generated boxes followed by slices of the layers. Nothing is decoded.
 //!
-//! Each chunk of the output holds its audio, its subtitles, its frames, and for FGS its JPEG pictures.
+//! Each chunk of the output holds its audio, its subtitles, its frames, and for FGS their bitplanes.
 
 use std::ops::Range;
 
@@ -71,21 +71,11 @@ fn labelled(label: &TrackLabel) -> TrackChoice<'_> {
 impl PackedTitle {
     /// How many layers make up the first track's frames.
     pub(super) fn frame_layers(&self, cut: Cut) -> usize {
-        if self.manifest.mode == Mode::Fgs {
+        if self.manifest.mode.has_bitplanes() {
             1
         } else {
             cut.layers
         }
-    }
-
-    /// The layers that make up a frame's JPEG picture.
-    pub(super) fn picture_layers(
-        &self,
-        cut: Cut,
-        selection: CutSelection,
-        frame: usize,
-    ) -> Range<usize> {
-        self.frame_layers(cut)..cut.layers + usize::from(selection.has(frame))
     }
 
     pub(super) fn pieces(
@@ -106,13 +96,13 @@ impl PackedTitle {
         }
     }
 
-    /// The formats of the video, of any FGS pictures, and of the audio.
+    /// The formats of the video, of any FGS bitplanes, and of the audio.
     pub(super) fn formats(&self, cut: Cut, tracks: &TrackSet) -> Vec<&TrackFormat> {
         let tables = self.empty_tables(cut, tracks).into_iter().flatten();
         tables.map(|table| table.format).collect()
     }
 
-    /// The video with any FGS pictures, the audio, and the subtitles.
+    /// The video with any FGS bitplanes, the audio, and the subtitles.
     fn empty_tables(&self, cut: Cut, tracks: &TrackSet) -> [Vec<SampleTable<'_>>; 3] {
         let (manifest, own) = (&self.manifest, self.frame_layers(cut));
         let [mut video, mut audio, mut subtitles] = [const { Vec::new() }; 3];
@@ -180,13 +170,38 @@ impl PackedTitle {
         }
     }
 
-    /// The sample that a frame makes in the track of FGS pictures.
-    fn picture(&self, cut: Cut, selection: CutSelection, frame: usize) -> Sample {
-        let pieces = self.pieces(self.picture_layers(cut, selection, frame), frame);
-        Sample {
-            size: pieces.sum::<u32>() + END_OF_IMAGE.len() as u32,
-            is_key: true,
-            ..self.index.frames[frame]
+    /// Appends the samples that `frames` make in the track of bitplanes: a JPEG picture for each
+    /// frame, or for MC-FGS one sample for each group.
+    fn add_bitplanes(
+        &self,
+        samples: &mut Vec<Sample>,
+        cut: Cut,
+        selection: CutSelection,
+        frames: Range<usize>,
+    ) {
+        for frame in frames {
+            let partial = self.pieces(cut.layers..cut.files(), frame);
+            let partial = partial.map(|size| selection.share(frame, size));
+            let size = self
+                .pieces(1..cut.layers, frame)
+                .chain(partial)
+                .sum::<u32>();
+            let own = self.index.frames[frame];
+            match (self.manifest.mode, samples.last_mut()) {
+                (Mode::McFgs, Some(group)) if !own.is_key => {
+                    group.duration = group.duration.saturating_add(own.duration)
+                }
+                (Mode::McFgs, _) => samples.push(Sample {
+                    size,
+                    offset: 0,
+                    ..own
+                }),
+                _ => samples.push(Sample {
+                    size: size + END_OF_IMAGE.len() as u32,
+                    is_key: true,
+                    ..own
+                }),
+            }
         }
     }
 
@@ -200,10 +215,8 @@ impl PackedTitle {
     ) -> (Vec<SampleTable<'_>>, Vec<u64>) {
         let [mut video, mut audio, mut subtitles] = self.empty_tables(cut, tracks);
         for table in &mut video {
-            table
-                .samples
-                .to_mut()
-                .reserve_exact(self.frames_in(chunks.clone()).len());
+            let frames = self.frames_in(chunks.clone()).len();
+            table.samples.to_mut().reserve_exact(frames);
         }
         for (table, track) in audio.iter_mut().zip(tracks.audio.clone()) {
             table.samples = self.audio_in(track, chunks.clone()).into();
@@ -231,7 +244,7 @@ impl PackedTitle {
                 if number == 0 {
                     self.add_frames(samples, cut, frames);
                 } else {
-                    samples.extend(frames.map(|frame| self.picture(cut, selection, frame)));
+                    self.add_bitplanes(samples, cut, selection, frames);
                 }
                 place(&mut table.chunks, &samples[before..]);
             }
@@ -310,7 +323,7 @@ impl PackedTitle {
         let mut sizes: Vec<u64> = Vec::new();
         for (index, layer) in self.manifest.layers.iter().enumerate() {
             // From the second slice on, the boxes keep their length.
-            let is_more_of_the_same = self.manifest.mode == Mode::Fgs && index >= 2;
+            let is_more_of_the_same = self.manifest.mode.has_bitplanes() && index >= 2;
             sizes.push(if is_more_of_the_same {
                 sizes[index - 1] + layer.file.size
             } else {

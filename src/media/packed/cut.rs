@@ -43,8 +43,8 @@ impl PackedTitle {
             .rev()
             .find(|layers| self.rate(*layers) <= rate)
             .unwrap_or(1);
-        // Every frame needs the first slice, which holds its headers and its DC scan.
-        if self.manifest.mode != Mode::Fgs || layers == 1 || layers == self.layers() {
+        // The first slice goes whole or not at all, since it has every frame's or group's header.
+        if !self.manifest.mode.has_bitplanes() || layers == 1 || layers == self.layers() {
             return Cut::whole(layers);
         }
         let size = self.sizes[layers - 1];
@@ -57,47 +57,70 @@ impl PackedTitle {
         }
     }
 
-    /// The frames that get their piece of the partial slice. They are taken in one fixed order that
-    /// spreads them evenly, so a higher rate never takes anything from a frame.
+    /// Shares out the bytes of the partial slice. A higher rate never takes anything from a frame.
     pub(super) fn select(&self, cut: Cut) -> CutSelection {
+        if cut.extra == 0 {
+            return CutSelection::Nothing;
+        }
+        if self.manifest.mode == Mode::McFgs {
+            return CutSelection::Prefixes {
+                taken: cut.extra,
+                all: self.manifest.layers[cut.layers].file.size.max(cut.extra),
+            };
+        }
         let count = self.frames() as u64;
         let golden = (count as f64 * 0.618_033_988_75) as u64;
         let stride = (golden.max(1)..)
             .find(|stride| gcd(*stride, count) == 1)
             .unwrap_or(1);
-        let mut selection = CutSelection {
-            stride,
-            count,
-            taken: 0,
-        };
-        if cut.extra > 0 {
-            let mut ranked = vec![0; self.frames()];
-            for (frame, size) in self.index.pieces[cut.layers].iter().enumerate() {
-                ranked[selection.rank(frame) as usize] = u64::from(*size);
-            }
-            let left = ranked.into_iter().scan(cut.extra, |left, size| {
-                left.checked_sub(size).inspect(|rest| *left = *rest)
-            });
-            selection.taken = left.count() as u64;
+        let order = FrameOrder { stride, count };
+        let mut ranked = vec![0; self.frames()];
+        for (frame, size) in self.index.pieces[cut.layers].iter().enumerate() {
+            ranked[order.rank(frame) as usize] = u64::from(*size);
         }
-        selection
+        let left = ranked.into_iter().scan(cut.extra, |left, size| {
+            left.checked_sub(size).inspect(|rest| *left = *rest)
+        });
+        CutSelection::Frames(order, left.count() as u64)
     }
 }
 
+/// One fixed order of the frames, in which any first few are spread evenly.
 #[derive(Clone, Copy)]
-pub(super) struct CutSelection {
+pub(super) struct FrameOrder {
     stride: u64,
     count: u64,
-    taken: u64,
 }
 
-impl CutSelection {
+impl FrameOrder {
     fn rank(self, frame: usize) -> u64 {
         frame as u64 * self.stride % self.count
     }
+}
 
-    pub fn has(self, frame: usize) -> bool {
-        self.taken > 0 && self.rank(frame) < self.taken
+/// What a stream has of its partial slice.
+#[derive(Clone, Copy)]
+pub(super) enum CutSelection {
+    Nothing,
+    /// JPEG scans cannot be cut, so the first so many frames get their whole piece.
+    Frames(FrameOrder, u64),
+    /// Each group gets the same share of its piece.
+    Prefixes {
+        taken: u64,
+        all: u64,
+    },
+}
+
+impl CutSelection {
+    /// How many bytes are taken of a frame's piece, which has this `size`.
+    pub fn share(self, frame: usize, size: u32) -> u32 {
+        match self {
+            Self::Frames(order, taken) if order.rank(frame) < taken => size,
+            Self::Prefixes { taken, all } => {
+                (u128::from(size) * u128::from(taken) / u128::from(all)) as u32
+            }
+            _ => 0,
+        }
     }
 }
 

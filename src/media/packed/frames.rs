@@ -8,7 +8,7 @@ use super::{Cut, Mode, PackedTitle};
 use crate::media::frames::{Batch, ElementaryStream, Frame, Stamp, StreamRole};
 
 impl PackedTitle {
-    /// Video, any FGS pictures, and any default audio.
+    /// Video, any FGS bitplanes, and any default audio.
     pub fn streams(&self, layers: usize) -> Vec<ElementaryStream> {
         let tracks = TrackSet {
             has_video: true,
@@ -87,14 +87,15 @@ impl PackedTitle {
                 .zip(&self.index.pieces)
                 .map(|(bytes, sizes)| bytes.split_to(sizes[number] as usize))
                 .collect();
-            let base = (self.manifest.mode == Mode::Fgs).then(|| std::mem::take(&mut pieces[0]));
+            let mode = self.manifest.mode;
+            let base = mode.has_bitplanes().then(|| std::mem::take(&mut pieces[0]));
             frames.extend(base.clone().map(|base| Frame {
                 stream: 0,
                 stamp,
                 pieces: vec![base],
             }));
             let stream = if base.is_some() {
-                find(StreamRole::Bitplanes)
+                find(StreamRole::Bitplanes).filter(|_| mode == Mode::Fgs || sample.is_key)
             } else {
                 Some(0)
             };

@@ -8,7 +8,7 @@ use super::assembly::TrackSet;
 use super::layout::size_of;
 use super::renditions::RenditionGroups;
 use super::subtitles::web_vtt;
-use super::{Cut, HlsRendition, Mode, PackedResource, PackedTitle};
+use super::{Cut, HlsRendition, PackedResource, PackedTitle};
 use crate::media::mp4;
 use crate::units::Rate;
 
@@ -22,7 +22,7 @@ const CHUNK_OVERHEAD: u64 = 96;
 impl PackedTitle {
     /// Stock players cannot add FGS bitplanes to a picture, so such a title has only its base.
     pub fn rungs(&self) -> usize {
-        if self.manifest.mode == Mode::Fgs {
+        if self.manifest.mode.has_bitplanes() {
             1
         } else {
             self.layers()

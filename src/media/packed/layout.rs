@@ -1,6 +1,6 @@
 //! Where each chunk starts: in time, among the samples of each track, and in each layer's file.
 
-use super::{FormatError, FrameIndex, ensure};
+use super::{FormatError, FrameIndex, Mode, ensure};
 use crate::media::mp4::Sample;
 
 const MAX_CHUNK_SIZE: u64 = 64 << 20;
@@ -61,4 +61,30 @@ pub fn file_offsets(
         ensure(total <= MAX_CHUNK_SIZE, "a chunk of the index is too large")?;
     }
     Ok(offsets)
+}
+
+/// Whether the frames have the pieces that their `mode` gives them.
+pub(super) fn has_its_pieces(index: &FrameIndex, starts: &[ChunkStart], mode: Mode) -> bool {
+    let is_full = |sizes: &Vec<u32>| !sizes.contains(&0);
+    match mode {
+        // A temporal layer has nothing for the frames of the others.
+        Mode::Temporal => true,
+        Mode::Spatial | Mode::Fgs => index.pieces.iter().all(is_full),
+        // Each chunk is a group. Its keyframe has all its bitplanes, and the first slice some.
+        Mode::McFgs => {
+            let is_group = |bounds: &[ChunkStart]| {
+                (bounds[0].sample..bounds[1].sample).all(|frame| {
+                    let is_first = frame == bounds[0].sample;
+                    let mut slices = index.pieces[1..].iter().map(|sizes| sizes[frame]);
+                    index.frames[frame].is_key == is_first
+                        && if is_first {
+                            slices.next() != Some(0)
+                        } else {
+                            slices.all(|size| size == 0)
+                        }
+                })
+            };
+            is_full(&index.pieces[0]) && starts.windows(2).all(is_group)
+        }
+    }
 }

@@ -27,8 +27,18 @@ pub enum Mode {
     Temporal,
     /// Encode three VP9 layers of growing size.
     Spatial,
-    /// Encode an H.264 base, and DCT bitplanes that can be cut to any rate.
+    /// Encode an H.264 base, and JPEG bitplanes that ffmpeg can add to it. Takes many more bits than mc-fgs.
     Fgs,
+    /// Encode an H.264 base, and motion-compensated bitplanes that can be cut to any bitrate.
+    #[serde(rename = "mc-fgs")]
+    McFgs,
+}
+
+impl Mode {
+    /// Whether its upper layers are slices of FGS bitplanes, which have a track of their own.
+    pub fn has_bitplanes(self) -> bool {
+        matches!(self, Self::Fgs | Self::McFgs)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -167,6 +177,7 @@ impl PackedManifest {
     pub fn oldest_format(&self) -> u32 {
         let of_mode = match self.mode {
             Mode::Temporal | Mode::Spatial | Mode::Fgs => 1,
+            Mode::McFgs => 2,
         };
         of_mode.max(if self.has_track_choices() { 2 } else { 1 })
     }
@@ -273,7 +284,7 @@ impl PackedManifest {
     /// For each quality, the number of layers that make it.
     pub fn qualities(&self) -> Vec<usize> {
         let all = self.layers.len();
-        let mut qualities = if self.mode == Mode::Fgs {
+        let mut qualities = if self.mode.has_bitplanes() {
             vec![1, all.div_ceil(2), all]
         } else {
             (1..=all).collect()

@@ -106,15 +106,7 @@ impl PackedTitle {
             ends.eq(manifest.layers.iter().map(|layer| layer.file.size)),
             "the index does not add up to the sizes of the layers",
         )?;
-        // Only a temporal layer may have nothing for a frame that the stream has.
-        let required = if manifest.mode == Mode::Temporal {
-            0
-        } else {
-            index.pieces.len()
-        };
-        let is_complete = index.pieces[..required]
-            .iter()
-            .all(|sizes| !sizes.contains(&0));
+        let is_complete = layout::has_its_pieces(&index, &starts, manifest.mode);
         ensure(
             is_complete && index.pieces[0][0] > 0 && index.frames[0].is_key,
             "the index lacks pieces of frames, or a first keyframe",

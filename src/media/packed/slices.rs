@@ -64,18 +64,20 @@ impl Assembly {
         if self.cut.layers <= own {
             return slices.slices;
         }
-        for frame in frames {
-            let taken = title.picture_layers(self.cut, self.selection, frame);
+        let is_jpeg = title.manifest.mode == Mode::Fgs;
+        // Of a group, only the keyframe has pieces.
+        for frame in frames.take(if is_jpeg { usize::MAX } else { 1 }) {
             for (layer, size) in (own..).zip(title.pieces(own..self.cut.files(), frame)) {
-                if taken.contains(&layer) {
-                    slices.take(layer, size)
+                let taken = if layer < self.cut.layers {
+                    size
                 } else {
-                    slices.positions[layer] += size as usize
-                }
+                    self.selection.share(frame, size)
+                };
+                slices.take(layer, taken);
+                slices.positions[layer] += (size - taken) as usize;
             }
-            slices
-                .slices
-                .push(Slice::Generated(Bytes::from_static(END_OF_IMAGE)));
+            let end = is_jpeg.then_some(Slice::Generated(Bytes::from_static(END_OF_IMAGE)));
+            slices.slices.extend(end);
         }
         slices.slices
     }

@@ -71,25 +71,29 @@ fn title_with_tracks(mode: Mode) -> PackedTitle {
 
 /// One of each mode, in each format.
 fn all_titles() -> impl Iterator<Item = PackedTitle> {
-    let modes = [Mode::Temporal, Mode::Spatial, Mode::Fgs].into_iter();
+    let modes = [Mode::Temporal, Mode::Spatial, Mode::Fgs, Mode::McFgs].into_iter();
     modes.flat_map(|mode| [title(mode, 3), title_with_tracks(mode)])
 }
 
 fn title(mode: Mode, layers: usize) -> PackedTitle {
     let mut random = fastrand::Rng::with_seed(5);
+    // Each chunk of MC-FGS is a group.
+    let (key_distance, format_number) = if mode == Mode::McFgs {
+        (12, 2)
+    } else {
+        (24, 1)
+    };
     let frames: Vec<_> = (0..120)
         .map(|frame| Sample {
             duration: 1,
-            is_key: frame % 24 == 0,
+            is_key: frame % key_distance == 0,
             ..Sample::default()
         })
         .collect();
-    let size = |layer, frame: usize, size| {
-        if mode == Mode::Temporal && frame % layers != layer {
-            0
-        } else {
-            size
-        }
+    let size = |layer, frame: usize, size| match mode {
+        Mode::Temporal if frame % layers != layer => 0,
+        Mode::McFgs if layer > 0 => 12 * size * u32::from(frames[frame].is_key),
+        _ => size,
     };
     let pieces: Vec<Vec<u32>> = (0..layers)
         .map(|layer| {
@@ -121,7 +125,7 @@ fn title(mode: Mode, layers: usize) -> PackedTitle {
         pieces,
         ..FrameIndex::default()
     }
-    .encode(1);
+    .encode(format_number);
     let (file, index_crc32) = (
         PackedFile {
             name: "index".into(),
@@ -130,7 +134,7 @@ fn title(mode: Mode, layers: usize) -> PackedTitle {
         crc32fast::hash(&index),
     );
     let manifest = PackedManifest {
-        format: 1,
+        format: format_number,
         id: "0".into(),
         mode,
         max_rate: None,
@@ -184,7 +188,35 @@ fn the_size_that_a_title_states_for_a_stream_is_that_of_its_assembly() {
 
 #[test]
 fn any_fgs_rate_is_met_from_below_and_no_frame_loses_by_a_higher_one() {
-    let title = title(Mode::Fgs, 6);
+    meets_any_rate(&title(Mode::Fgs, 6));
+}
+
+#[test]
+fn any_mc_fgs_rate_is_met_from_below_and_no_group_loses_by_a_higher_one() {
+    let title = title(Mode::McFgs, 6);
+    meets_any_rate(&title);
+    assert_eq!(sample_sizes(&title.assemble(Cut::whole(2)), 1).len(), 10);
+}
+
+#[test]
+fn bitplanes_of_mc_fgs_belong_to_keyframes_and_chunks_are_groups() {
+    let changes: [fn(&mut FrameIndex); 3] = [
+        |index| index.pieces[2].swap(12, 13),
+        |index| index.frames[5].is_key = true,
+        |index| index.chunks = vec![24; 5],
+    ];
+    for change in changes {
+        let PackedTitle {
+            manifest,
+            mut index,
+            ..
+        } = title(Mode::McFgs, 3);
+        change(&mut index);
+        assert!(PackedTitle::new(manifest, index).is_err());
+    }
+}
+
+fn meets_any_rate(title: &PackedTitle) {
     let mut before = vec![0; 120];
     for rate in (title.rate(2).0..=title.rate(6).0).step_by(997) {
         let assembly = title.assemble(title.cut_to_rate(Rate(rate)));
@@ -193,7 +225,7 @@ fn any_fgs_rate_is_met_from_below_and_no_frame_loses_by_a_higher_one() {
             actual <= rate && actual as f64 >= 0.98 * rate as f64,
             "{actual} for {rate}"
         );
-        check_slices(&title, &assembly);
+        check_slices(title, &assembly);
         let sizes = sample_sizes(&assembly, 1);
         assert!(before.iter().zip(&sizes).all(|(before, now)| before <= now));
         before = sizes;

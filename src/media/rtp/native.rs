@@ -3,13 +3,14 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::MAX_PAYLOAD;
-use crate::media::frames::{AccessUnit, Stamp};
+use crate::media::frames::{AccessUnit, FRAGMENT_UNIT, Stamp};
 
 /// The name in SDP's `rtpmap`, and the attribute that holds a track's description.
 pub const ENCODING: &str = "X-STRATA-1/90000";
 pub const ATTRIBUTE: &str = "a=x-strata-track:";
 
 const HEADER_SIZE: usize = 24;
+const _: () = assert!(HEADER_SIZE + FRAGMENT_UNIT == MAX_PAYLOAD);
 const IS_KEY: u32 = 1 << 31;
 
 /// One packet's part of a sample.

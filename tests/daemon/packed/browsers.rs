@@ -56,6 +56,7 @@ fn chromium_plays_and_seeks_spatial_layers() {
 #[test]
 fn chromium_plays_and_seeks_the_base_of_fgs() {
     play_and_seek_all("fgs", &[1, 9], 1);
+    play_and_seek_all("mc-fgs", &[9], 1);
 }
 
 #[test]
@@ -91,7 +92,26 @@ fn hls_js_plays_and_seeks_an_ordinary_title_in_ts_and_in_fmp4() {
 
 #[test]
 fn the_player_page_sharpens_with_the_slider_and_shows_what_the_cache_had() {
-    let title = Title::of("pyramid", "fgs");
+    move_the_slider(&Title::of("pyramid", "fgs"));
+}
+
+#[test]
+fn the_player_page_does_the_same_with_mc_fgs() {
+    move_the_slider(&Title::of("pyramid", "mc-fgs"));
+}
+
+#[test]
+fn the_pages_decoder_gives_the_pictures_of_the_test_vectors() {
+    let site = PackedSite::start();
+    let vectors = concat!(env!("CARGO_MANIFEST_DIR"), "/codec/vectors");
+
+    browse(
+        "vectors.mjs",
+        &json!({ "admin": format!("http://{}", site.proxy.admin), "vectors": vectors }),
+    );
+}
+
+fn move_the_slider(title: &Title) {
     let site = PackedSite::with(|setup| {
         setup
             .set("policy", "lru")

@@ -175,7 +175,7 @@ fn whatever_numbers_a_title_states_the_answer_is_whole_or_a_502() {
         "/sound/format/edit/length",
         "/versions/0/size",
     ];
-    let titles = ["temporal", "spatial", "fgs"].map(|mode| Title::of("pyramid", mode));
+    let titles = ["temporal", "spatial", "fgs", "mc-fgs"].map(|mode| Title::of("pyramid", mode));
     let (root, mut random) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(11));
     let nginx = Nginx::serve(root.path());
     let proxy = Proxy::before(&nginx.url()).start();
@@ -190,7 +190,9 @@ fn whatever_numbers_a_title_states_the_answer_is_whole_or_a_502() {
             0 => copy.forge_index(|index| index[random.usize(8..600)] = random.u8(..)),
             1 => copy.set(
                 "/mode",
-                *random.choice(&["temporal", "spatial", "fgs"]).unwrap(),
+                *random
+                    .choice(&["temporal", "spatial", "fgs", "mc-fgs"])
+                    .unwrap(),
             ),
             _ => {
                 let extremes = [0, 1, u32::MAX.into(), (1 << 52) - 1, u64::MAX];

@@ -50,7 +50,7 @@ fn with_the_lower_layers_cached_only_the_top_one_crosses_the_link() {
 #[test]
 fn a_higher_fgs_rate_takes_only_what_it_adds_to_within_one_slice() {
     for site in POLICIES.map(site_with) {
-        for title in titles("fgs") {
+        for title in titles("fgs").chain(titles("mc-fgs")) {
             let (rates, sizes) = (title.each("rate"), title.each("size"));
             let [lower, higher] =
                 [3, 7].map(|slice| title.stream("rate", rates[slice - 1].midpoint(rates[slice])));

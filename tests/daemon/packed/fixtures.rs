@@ -79,6 +79,13 @@ pub fn clip(name: &str) -> PathBuf {
                 ffmpeg.arg(clip("bikes")).args(["-an", "-c", "copy"]);
                 ffmpeg
             }
+            "bikes-start" => {
+                let mut ffmpeg = ffmpeg_with("-i");
+                ffmpeg
+                    .arg(clip("bikes"))
+                    .args(["-t", "3", "-s", "320x136", "-qp", "0"]);
+                ffmpeg
+            }
             "long" => {
                 let mut ffmpeg = ffmpeg_with("-stream_loop 19 -i");
                 ffmpeg.arg(clip("pyramid")).args(["-an", "-c", "copy"]);
@@ -95,10 +102,11 @@ pub fn clip(name: &str) -> PathBuf {
     })
 }
 
-/// The clips that every mode is tried on. Big Buck Bunny has no frames to drop.
+/// The clips that every mode is tried on. Big Buck Bunny has no frames to drop, and MC-FGS is slow
+/// in a test build.
 pub fn clips(mode: &str) -> Vec<&'static str> {
     let mut clips = vec!["pyramid"];
-    if cfg!(feature = "corpus") {
+    if cfg!(feature = "corpus") && mode != "mc-fgs" {
         clips.push("bikes");
         clips.extend((mode != "temporal").then_some("bigbuckbunny"));
     }

@@ -82,6 +82,13 @@ fn the_heuristics_keep_to_versions_where_layers_measure_far_larger() {
 }
 
 #[test]
+fn the_heuristics_turn_to_mc_fgs_layers_since_those_measure_little_larger() {
+    let (site, title) = (site_preferring("mixed-2"), Title::of("pyramid", "mc-fgs"));
+
+    assert_eq!(watch(&site, &title, [2, 3]), ["version=2", "layers=17"]);
+}
+
+#[test]
 fn a_title_without_versions_gets_layers() {
     let (site, title) = (site_preferring("versions"), Title::of("hevc", "temporal"));
 

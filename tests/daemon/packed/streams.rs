@@ -14,7 +14,7 @@ const RECONSTRUCTION: &str =
 /// A decoded picture or run of audio.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Frame {
-    millisecond: i64,
+    pub millisecond: i64,
     bytes: usize,
     pub hash: String,
 }
@@ -54,7 +54,7 @@ pub fn fgs_psnr(input: &str, source: &Path) -> f64 {
 }
 
 #[track_caller]
-fn assert_rising(figures: &[f64], what: &str) {
+pub fn assert_rising(figures: &[f64], what: &str) {
     assert!(figures.is_sorted_by(|a, b| a < b), "{what}: {figures:?}");
 }
 
@@ -127,7 +127,7 @@ fn spatial_layers_double_in_size_and_come_closer_to_the_source() {
 #[test]
 fn a_stock_player_sees_the_base_of_any_fgs_stream() {
     let site = PackedSite::start();
-    for title in titles("fgs") {
+    for title in titles("fgs").chain(titles("mc-fgs")) {
         let (originals, decoded) = decode_layers(&site, &title, &[1, 2, 17]);
 
         assert_eq!(decoded[0].len(), originals.len());
@@ -138,7 +138,7 @@ fn a_stock_player_sees_the_base_of_any_fgs_stream() {
 #[test]
 fn each_rung_of_the_hls_ladder_has_the_frames_of_its_mp4_in_step_with_the_sound() {
     let site = PackedSite::start();
-    for (mode, rungs) in [("temporal", 3), ("spatial", 3), ("fgs", 1)] {
+    for (mode, rungs) in [("temporal", 3), ("spatial", 3), ("fgs", 1), ("mc-fgs", 1)] {
         let title = Title::of("pyramid", mode);
         let master = site.proxy.get(&title.target("master.m3u8")).send().text();
         let playlists: Vec<_> = master
@@ -168,7 +168,7 @@ fn each_rung_of_the_hls_ladder_has_the_frames_of_its_mp4_in_step_with_the_sound(
 }
 
 /// `count` rates in even ratios, from the lowest enhanced one to the highest.
-fn rates(title: &Title, count: usize) -> impl Iterator<Item = usize> {
+pub fn rates(title: &Title, count: usize) -> impl Iterator<Item = usize> {
     let [lowest, highest] =
         [title.each("rate")[1], number(&title.info["max_rate"])].map(|rate| rate as f64);
     (0..count).map(move |step| {
@@ -180,7 +180,7 @@ fn rates(title: &Title, count: usize) -> impl Iterator<Item = usize> {
 fn any_fgs_rate_is_met_from_below_within_two_percent_by_one_of_few_streams() {
     let site = PackedSite::start();
     let mut connection = site.proxy.connect();
-    for title in titles("fgs") {
+    for title in titles("fgs").chain(titles("mc-fgs")) {
         let mut ffprobe = command("ffprobe");
         ffprobe.args("-v error -show_entries format=duration -of csv=p=0".split(' '));
         let seconds = Process::output_of(ffprobe.arg(site.proxy.url(&title.stream("layers", 2))));
@@ -261,7 +261,7 @@ fn versions_match_their_layers_and_the_manifest_has_the_measured_overhead() {
 #[test]
 fn any_range_of_a_stream_is_that_part_of_it_cached_or_not() {
     let (site, mut random) = (PackedSite::start(), fastrand::Rng::with_seed(5));
-    for mode in ["temporal", "spatial", "fgs"] {
+    for mode in ["temporal", "spatial", "fgs", "mc-fgs"] {
         let title = Title::of("pyramid", mode);
         for rate in [1, title.each("rate")[2] * 9 / 10, usize::MAX >> 24] {
             let target = title.stream("rate", rate);

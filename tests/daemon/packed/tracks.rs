@@ -69,7 +69,7 @@ fn cues(url: &str, track: usize) -> Vec<String> {
 #[test]
 fn every_stream_and_version_has_all_tracks_with_the_default_audio_first() {
     let site = PackedSite::start();
-    for mode in ["temporal", "spatial", "fgs"] {
+    for mode in ["temporal", "spatial", "fgs", "mc-fgs"] {
         let title = packed(&film(), mode);
         for query in ["?layers=1", "", "?version=2"] {
             let url = site.proxy.url(&format!("{title}/stream.mp4{query}"));
@@ -104,7 +104,7 @@ fn every_stream_and_version_has_all_tracks_with_the_default_audio_first() {
 #[test]
 fn ffmpeg_takes_any_audio_from_hls_and_cues_in_step_with_the_pictures() {
     let site = PackedSite::start();
-    for mode in ["temporal", "spatial", "fgs"] {
+    for mode in ["temporal", "spatial", "fgs", "mc-fgs"] {
         let title = packed(&film(), mode);
         let url = |name| site.proxy.url(&format!("{title}/{name}"));
         let start = |name| {

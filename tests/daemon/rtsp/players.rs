@@ -191,9 +191,10 @@ fn ffmpeg_gets_every_frame_of_real_clips() {
 
 #[test]
 fn ffmpeg_gets_the_same_layers_as_over_http() {
-    let [temporal, spatial, fgs] =
-        ["temporal", "spatial", "fgs"].map(|mode| Title::of("pyramid", mode));
+    let [temporal, spatial, fgs, mc_fgs] =
+        ["temporal", "spatial", "fgs", "mc-fgs"].map(|mode| Title::of("pyramid", mode));
     let targets = [
+        mc_fgs.target("stream.mp4"),
         temporal.target("stream.mp4"),
         temporal.stream("layers", 1),
         spatial.target("stream.mp4"),
@@ -283,8 +284,12 @@ fn gstreamer_gets_every_frame() {
 
 #[test]
 fn strata_play_adds_the_bitplanes_as_it_does_over_http() {
+    at_once(["fgs", "mc-fgs"], plays_as_over_http);
+}
+
+fn plays_as_over_http(mode: &str) {
     let (title, (site, _nginx)) = (
-        Title::of("pyramid", "fgs"),
+        Title::of("pyramid", mode),
         RtspSite::start(|setup| setup.set("rtsp.adapt", false)),
     );
     let rate = title.each("rate")[4];
