@@ -104,23 +104,33 @@ impl Path {
         weight: i32,
     ) {
         let [x, y] = self.from;
-        let samples = from.window::<READ, READ>((x >> 3) - 1, (y >> 3) - 1);
+        let (left, top, copy) = ((x >> 3) - 1, (y >> 3) - 1, &mut None);
+        let (samples, stride) = match from.within::<READ, READ>(left, top) {
+            Some(samples) => (samples, from.size.width),
+            None => (
+                copy.insert(from.window::<READ, READ>(left, top))
+                    .as_flattened(),
+                READ,
+            ),
+        };
         let (horizontal, vertical) = (TAPS[(x & 7) as usize], TAPS[(y & 7) as usize]);
         let mut filtered = [[0; SIDE]; READ];
-        for (out, row) in filtered.iter_mut().zip(&samples) {
+        for (row, out) in filtered.iter_mut().enumerate() {
+            let row = &samples[row * stride..][..READ];
             for at in 0..SIDE {
                 let term = |tap: usize| horizontal[tap] * row[at + tap].fixed_point();
                 out[at] = term(0) + term(1) + term(2) + term(3);
             }
         }
         // The sign comes last, so that opposite weights cancel exactly.
-        let (sign, mut square) = (weight.signum(), [[0; SIDE]; SIDE]);
+        let (sign, mut square) = (weight >> 31, [[0; SIDE]; SIDE]);
         for (row, out) in square.iter_mut().enumerate() {
             let weight = weight.abs() * down[row] / 4;
             for at in 0..SIDE {
                 let term = |tap: usize| vertical[tap] * filtered[row + tap][at];
                 let moved = (term(0) + term(1) + term(2) + term(3) + (1 << 11)) >> 12;
-                out[at] = sign * ((moved * across[at] * weight + (1 << 13)) >> 14);
+                let weighted = (moved * across[at] * weight + (1 << 13)) >> 14;
+                out[at] = (weighted ^ sign) - sign;
             }
         }
         to.add(self.to[0], self.to[1], &square);

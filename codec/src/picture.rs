@@ -1,6 +1,5 @@
 //! Pictures in planar 4:2:0, and reading and writing blocks that reach over their edges.
 
-use std::array;
 use std::ops::Deref;
 
 /// Residuals have this many bits below the unit of an 8-bit sample.
@@ -119,6 +118,14 @@ impl<T: Sample, Samples: Deref<Target = [T]>> Plane<Samples> {
         &self.samples[y.clamp(0, height as i32 - 1) as usize * width..][..width]
     }
 
+    /// The plane from `x` and `y` on, if a window of that size lies within it.
+    #[inline(always)]
+    pub fn within<const WIDTH: usize, const HEIGHT: usize>(&self, x: i32, y: i32) -> Option<&[T]> {
+        let (x, y) = (usize::try_from(x).ok()?, usize::try_from(y).ok()?);
+        let Size { width, height } = self.size;
+        (x + WIDTH <= width && y + HEIGHT <= height).then(|| &self.samples[y * width + x..])
+    }
+
     /// The samples from `x` and `y` on. Beyond an edge, the edge's own are repeated.
     #[inline(always)]
     pub fn window<const WIDTH: usize, const HEIGHT: usize>(
@@ -127,16 +134,17 @@ impl<T: Sample, Samples: Deref<Target = [T]>> Plane<Samples> {
         y: i32,
     ) -> [[T; WIDTH]; HEIGHT] {
         let mut window = [[T::default(); WIDTH]; HEIGHT];
-        let last = self.size.width as i32 - 1;
-        if x >= 0 && x + WIDTH as i32 <= last + 1 {
-            for (out, y) in window.iter_mut().zip(y..) {
-                out.copy_from_slice(&self.row(y)[x as usize..][..WIDTH]);
+        if let Some(samples) = self.within::<WIDTH, HEIGHT>(x, y) {
+            for (row, out) in window.iter_mut().enumerate() {
+                out.copy_from_slice(&samples[row * self.size.width..][..WIDTH]);
             }
-        } else {
-            let columns: [_; WIDTH] = array::from_fn(|at| (x + at as i32).clamp(0, last) as usize);
-            for (out, y) in window.iter_mut().zip(y..) {
-                let row = self.row(y);
-                *out = array::from_fn(|at| row[columns[at]]);
+            return window;
+        }
+        let last = self.size.width as i32 - 1;
+        for (out, y) in window.iter_mut().zip(y..) {
+            let row = self.row(y);
+            for (sample, x) in out.iter_mut().zip(x..) {
+                *sample = row[x.clamp(0, last) as usize];
             }
         }
         window
