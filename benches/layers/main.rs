@@ -10,6 +10,8 @@ mod common;
 #[path = "../peers/cores.rs"]
 mod cores;
 mod first_byte;
+mod mc_fgs;
+mod play;
 mod quality;
 mod servers;
 mod spatial;
@@ -30,7 +32,7 @@ use crate::titles::TitleSet;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
-    /// Real-time FGS streams of 2 Mbit/s for each CPU-second
+    /// Real-time FGS and MC-FGS streams of 2 Mbit/s for each CPU-second
     Streams,
     /// The first byte of a two-hour title at a new rate
     FirstByte,
@@ -38,6 +40,10 @@ enum Row {
     Quality,
     /// Spatial layers against single-layer encodes of equal PSNR
     Spatial,
+    /// MC-FGS against x264 encodes of equal PSNR
+    McFgs,
+    /// How fast `strata play` decodes MC-FGS
+    Play,
 }
 
 /// Measures packed titles.
@@ -82,8 +88,11 @@ async fn run(options: Options) -> Result<()> {
             Row::FirstByte => first_byte::prepare(&titles),
             Row::Quality => quality::prepare(&titles),
             Row::Spatial => spatial::prepare(&titles),
+            Row::McFgs => mc_fgs::prepare(&titles),
+            Row::Play => play::prepare(&titles),
         }?;
     }
+    let allowed = rustix::thread::sched_getaffinity(None)?;
     let cores = cores::Cores::claim()?;
     println!("{cores}");
     for row in rows {
@@ -92,6 +101,8 @@ async fn run(options: Options) -> Result<()> {
             Row::FirstByte => first_byte::measure(&titles, cores).await,
             Row::Quality => quality::measure(&titles, cores).await,
             Row::Spatial => spatial::measure(&titles, cores).await,
+            Row::McFgs => mc_fgs::measure(&titles, cores).await,
+            Row::Play => play::measure(&titles, cores, &allowed),
         }?;
     }
     Ok(())

@@ -1,13 +1,12 @@
 //! Rate against PSNR for the streams that the proxy serves, each beside the version that matches it.
 
 use std::fs;
-use std::process::Command;
 
 use anyhow::{Context, Result};
 
 use crate::cores::Cores;
 use crate::servers::Server;
-use crate::titles::{TitleSet, figure, output_of};
+use crate::titles::{TitleSet, figure, psnr};
 
 const MODES: [&str; 2] = ["spatial", "fgs"];
 const RECONSTRUCTION: &str =
@@ -36,22 +35,9 @@ async fn judge(
     } else {
         "[0:v:0]null"
     };
-    let graph = format!("{pictures}[own];[own][1:v:0]scale2ref[a][b];[a][b]psnr=stats_file=-");
-    let mut ffmpeg = Command::new("ffmpeg");
-    ffmpeg
-        .args(["-nostdin", "-v", "error", "-i"])
-        .arg(saved.path())
-        .arg("-i")
-        .arg(&titles.clip);
-    let frames = output_of(ffmpeg.args(["-lavfi", &graph, "-an", "-f", "null", "-"]))?;
-    let errors = frames
-        .split(' ')
-        .filter_map(|field| field.strip_prefix("mse_avg:"));
-    let error =
-        errors.map(str::parse::<f64>).sum::<Result<f64, _>>()? / frames.lines().count() as f64;
     Ok((
         stream.len() as f64 * 8.0,
-        10.0 * (255.0 * 255.0 / error).log10(),
+        psnr(saved.path(), pictures, &titles.clip)?,
     ))
 }
 

@@ -21,7 +21,14 @@ use crate::median;
 use crate::servers::Server;
 use crate::titles::{TitleSet, figure};
 
-const TITLE: &str = "minute.strata";
+/// Each title, and how it is packed.
+const TITLES: [(&str, &str); 2] = [
+    ("minute.strata", "--mode fgs"),
+    (
+        "minute-mc.strata",
+        "--mode mc-fgs --base-rate 250k --max-rate 3M",
+    ),
+];
 const RATE: usize = 2_000_000;
 
 /// So many titles with a rate each, that their bytes do not stay in the CPU's caches.
@@ -36,12 +43,14 @@ const SETTLING: Duration = Duration::from_secs(2);
 const TURN: Duration = Duration::from_secs(4);
 
 pub fn prepare(titles: &TitleSet) -> Result<()> {
-    titles.pack(TITLE, "--mode fgs", || titles.looped("640x360", 60))?;
-    let most = figure(&titles.info(TITLE)?["max_rate"])?;
-    ensure!(
-        most > 1.1 * RATE as f64,
-        "the clip is too plain for a stream of 2 Mbit/s"
-    );
+    for (title, options) in TITLES {
+        titles.pack(title, options, || titles.looped("640x360", 60))?;
+        let most = figure(&titles.info(title)?["max_rate"])?;
+        ensure!(
+            most > 1.1 * RATE as f64,
+            "the clip is too plain for a stream of 2 Mbit/s"
+        );
+    }
     Ok(())
 }
 
@@ -54,13 +63,21 @@ pub async fn measure(titles: &TitleSet, cores: Cores, viewers: u32) -> Result<()
             ..files
         },
     )?;
+    for (title, options) in TITLES {
+        println!("\nstreams: {viewers} viewers at 2 Mbit/s, {options}");
+        measure_title(titles, title, cores, viewers).await?;
+    }
+    Ok(())
+}
+
+async fn measure_title(titles: &TitleSet, title: &str, cores: Cores, viewers: u32) -> Result<()> {
     let root = tempfile::tempdir_in(&titles.folder)?;
     let nginx = Server::nginx(root.path(), cores)?;
     let strata = Server::strata(&nginx)?;
     let (mut cut, mut plain) = (Vec::new(), Vec::new());
     for copy in 0..COPIES {
         std::os::unix::fs::symlink(
-            titles.folder.join(TITLE),
+            titles.folder.join(title),
             root.path().join(format!("{copy}.strata")),
         )?;
         let target = format!(
@@ -74,9 +91,7 @@ pub async fn measure(titles: &TitleSet, cores: Cores, viewers: u32) -> Result<()
     }
     rustix::fs::syncfs(fs::File::open(root.path())?)?;
 
-    println!(
-        "\nstreams: {viewers} viewers at 2 Mbit/s\n  round   strata: streams/core  of real time   nginx: streams/core  of real time"
-    );
+    println!("  round   strata: streams/core  of real time   nginx: streams/core  of real time");
     let (mut ours, mut theirs) = (Vec::new(), Vec::new());
     for round in 1..=ROUNDS {
         let (own, own_pace) = take_turn(&strata, &cut, viewers)

@@ -39,6 +39,25 @@ pub fn ffmpeg(before: &str, input: &Path, after: &str, output: &Path) -> Result<
     )
 }
 
+/// Of all planes and frames together, by ffmpeg, once a `graph` has made the pictures of `input`
+/// and they are scaled to the size of the `source`.
+pub fn psnr(input: &Path, graph: &str, source: &Path) -> Result<f64> {
+    const BY_NUMBER: &str = "settb=1,setpts=N";
+    let graph = format!(
+        "{graph},{BY_NUMBER}[own];[1:v:0]format=yuv420p,{BY_NUMBER}[source];\
+        [own][source]scale2ref[a][b];[a][b]psnr=stats_file=-"
+    );
+    let mut ffmpeg = Command::new("ffmpeg");
+    ffmpeg.args(["-nostdin", "-v", "error", "-i"]).arg(input);
+    ffmpeg.arg("-i").arg(source);
+    let frames = output_of(ffmpeg.args(["-lavfi", &graph, "-an", "-f", "null", "-"]))?;
+    let errors = frames
+        .split(' ')
+        .filter_map(|field| field.strip_prefix("mse_avg:"));
+    let sum = errors.map(str::parse::<f64>).sum::<Result<f64, _>>()?;
+    Ok(10.0 * (255.0 * 255.0 * frames.lines().count() as f64 / sum).log10())
+}
+
 impl TitleSet {
     pub fn of(clip: &Path) -> Result<Self> {
         let bytes = fs::read(clip).with_context(|| format!("reading {}", clip.display()))?;
