@@ -3,12 +3,13 @@
 use crate::band::Band;
 use crate::bitplanes::Bitplanes;
 use crate::cpu::Cpu;
-use crate::dct::{self, SCAN};
+use crate::dct::SCAN;
 use crate::lifting;
 use crate::motion::{Motion, SCALE_ONE};
-use crate::picture::{BLOCK, Picture, Plane, Residual, zero_residual};
+use crate::picture::{Picture, Plane, Residual, zero_residual};
 use crate::prediction::{Gains, Predictor, base_difference};
 use crate::range::Decoder;
+use crate::transform::{self, Strip};
 
 /// What to add to each picture of the `base`.
 pub fn decode(cpu: Cpu, base: &[Picture<'_>], mut coder: Decoder<'_>) -> Vec<Residual> {
@@ -34,6 +35,7 @@ pub fn decode(cpu: Cpu, base: &[Picture<'_>], mut coder: Decoder<'_>) -> Vec<Res
             #[inline(always)]
             || reconstruct(&motion, &band, &difference[band.plane], &predictor, out),
         );
+        transform::post_filter(cpu, out);
     }
     lifting::synthesise(cpu, &motion, &mut residuals);
     residuals
@@ -47,17 +49,19 @@ fn reconstruct(
     predictor: &Predictor,
     out: &mut Plane<Vec<i16>>,
 ) {
-    for place in band.grid.places() {
-        let mut coefficients = predictor.predict(dct::forward(&base_difference.block(place)));
-        let block = &band.blocks[band.cells[band.index(place)].block as usize];
-        if block.significant != 0 {
-            let scale = motion.at(band.frame, band.plane, place).scale();
-            for (at, estimate) in block.estimates() {
-                let (row, column) = SCAN[at];
-                coefficients[row][column] += estimate * SCALE_ONE / scale;
+    for strip in Strip::all(band.plane, out.size) {
+        let mut blocks = strip.forward(base_difference);
+        for (place, coefficients) in strip.places().zip(&mut blocks) {
+            *coefficients = predictor.predict(*coefficients);
+            let block = &band.blocks[band.cells[band.index(place)].block as usize];
+            if block.significant != 0 {
+                let scale = motion.at(band.frame, band.plane, place).scale();
+                for (at, estimate) in block.estimates() {
+                    let (row, column) = SCAN[at];
+                    coefficients[row][column] += estimate * SCALE_ONE / scale;
+                }
             }
         }
-        let (x, y) = ((place.0 * BLOCK) as i32, (place.1 * BLOCK) as i32);
-        out.add(x, y, &dct::inverse(coefficients));
+        strip.inverse(blocks, out);
     }
 }

@@ -4,12 +4,13 @@ use crate::band::Band;
 use crate::bitplanes::{Bitplanes, PASSES};
 use crate::block::{Levels, bit_length};
 use crate::cpu::Cpu;
-use crate::dct::{self, SCAN};
+use crate::dct::SCAN;
 use crate::lifting;
 use crate::motion::{Motion, SCALE_ONE};
-use crate::picture::{BLOCK, FRACTION_BITS, Picture, Plane, Residual, zero_residual};
+use crate::picture::{FRACTION_BITS, Picture, Plane, Residual, zero_residual};
 use crate::prediction::{GainFit, Gains, Predictor, band_kind, base_difference};
 use crate::range::Encoder;
+use crate::transform::{self, Strip};
 
 /// The bytes of a group. Any prefix of them decodes.
 pub struct Encoded {
@@ -35,6 +36,9 @@ pub fn encode(
         }
     }
     lifting::analyse(cpu, &motion, &mut residuals);
+    for residual in &mut residuals {
+        transform::pre_filter(cpu, residual);
+    }
     let mut gains = fit_gains(cpu, &motion, base, &residuals);
 
     let (mut bands, mut difference) = (Vec::new(), zero_residual(size));
@@ -83,15 +87,12 @@ fn fit_gains(cpu: Cpu, motion: &Motion, base: &[Picture<'_>], bands: &[Residual]
             cpu.run(
                 #[inline(always)]
                 || {
-                    for place in band.size.in_units_of(BLOCK).places() {
-                        let base = dct::forward(&difference.block(place));
-                        let band = dct::forward(&band.block(place));
-                        fit.add(
-                            kind,
-                            &base,
-                            &band,
-                            motion.at(frame, plane, place).importance,
-                        );
+                    for strip in Strip::all(plane, band.size) {
+                        let (base, band) = (strip.forward(difference), strip.forward(band));
+                        for (at, place) in strip.places().enumerate() {
+                            let importance = motion.at(frame, plane, place).importance;
+                            fit.add(kind, &base[at], &band[at], importance);
+                        }
                     }
                 },
             );
@@ -110,19 +111,18 @@ fn quantize(
     predictor: &Predictor,
 ) -> Vec<Levels> {
     let mut blocks = Vec::with_capacity(band.grid.area());
-    for place in band.grid.places() {
-        let predicted = predictor.predict(dct::forward(&base_difference.block(place)));
-        let mut block = dct::forward(&samples.block(place));
-        let scale = motion.at(band.frame, band.plane, place).scale();
-        for (coefficient, predicted) in block
-            .as_flattened_mut()
-            .iter_mut()
-            .zip(predicted.as_flattened())
-        {
-            let level = (*coefficient - predicted) * scale / (SCALE_ONE << FRACTION_BITS);
-            *coefficient = level.clamp((-i16::MAX).into(), i16::MAX.into());
+    for strip in Strip::all(band.plane, samples.size) {
+        let (base, own) = (strip.forward(base_difference), strip.forward(samples));
+        for (at, place) in strip.places().enumerate() {
+            let (mut block, predicted) = (own[at], predictor.predict(base[at]));
+            let scale = motion.at(band.frame, band.plane, place).scale();
+            let coefficients = block.as_flattened_mut().iter_mut();
+            for (coefficient, predicted) in coefficients.zip(predicted.as_flattened()) {
+                let level = (*coefficient - predicted) * scale / (SCALE_ONE << FRACTION_BITS);
+                *coefficient = level.clamp((-i16::MAX).into(), i16::MAX.into());
+            }
+            blocks.push(SCAN.map(|(row, column)| block[row][column] as i16));
         }
-        blocks.push(SCAN.map(|(row, column)| block[row][column] as i16));
     }
     blocks
 }

@@ -25,6 +25,7 @@ mod dct;
 mod decode;
 mod encode;
 mod hierarchy;
+mod lapping;
 mod lifting;
 mod model;
 mod motion;
@@ -35,6 +36,7 @@ mod reference;
 mod search;
 #[cfg(test)]
 mod tests;
+mod transform;
 // Also with the tests, so that it is linted on any machine.
 #[cfg(any(target_arch = "wasm32", test))]
 mod wasm;

@@ -14,6 +14,7 @@ use crate::model::NumberModel;
 use crate::motion::{Motion, ONE};
 use crate::picture::{FRACTION_BITS, Picture, Residual};
 use crate::range::Coder;
+use crate::transform;
 
 /// A gain depends on the kind of band, on the frequency, and on the coefficient's magnitude.
 const KINDS: usize = 4;
@@ -51,7 +52,7 @@ const fn threshold(magnitude: usize) -> i32 {
     1 << (magnitude as u32 + FRACTION_BITS)
 }
 
-/// Writes a frame of the base, less its prediction from the base, to `out`.
+/// Writes a frame of the base, less its prediction from the base, to `out`, and pre-filters it.
 pub fn base_difference(
     cpu: Cpu,
     motion: &Motion,
@@ -84,6 +85,7 @@ pub fn base_difference(
             ties,
         );
     }
+    transform::pre_filter(cpu, out);
 }
 
 #[derive(Default)]
