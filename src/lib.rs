@@ -18,6 +18,7 @@ mod fatal;
 mod fleet;
 mod gateway;
 mod geometry;
+mod heap;
 mod http;
 mod id_map;
 mod ids;

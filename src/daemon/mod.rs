@@ -1,7 +1,6 @@
 //! Wires the parts together, runs them, and shuts them down.
 
 mod descriptors;
-mod heap;
 mod log;
 mod reload;
 mod sockets;
@@ -27,7 +26,7 @@ use crate::gateway::{Gateway, Services};
 use crate::metrics::Metrics;
 use crate::ops::{Housekeeper, Planner, Purger, Warming};
 use crate::origin::{Origins, Pacer};
-use crate::{http, rtsp};
+use crate::{heap, http, rtsp};
 use reload::Reloader;
 use sockets::Sockets;
 
@@ -81,7 +80,7 @@ impl Daemon {
         let hangups = signal(SignalKind::hangup())?;
         // Once this has a handler, a write past `ulimit -f` merely fails, as on a full disk.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
-        heap::tune();
+        heap::tune_for_serving();
         let metrics = Arc::new(Metrics::default());
         let budget = descriptors::claim(settings.cache.max_open_files);
         let pacer = Arc::new(Pacer::new(settings, metrics.clone()));

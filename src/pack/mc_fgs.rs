@@ -16,6 +16,7 @@ use super::ffmpeg::{FfmpegCommand, FfmpegProcess};
 use super::local::{self, LocalTrack};
 use super::slicing::{self, PassEnds};
 use super::writer::TitleWriter;
+use crate::heap;
 use crate::media::Medium;
 use crate::media::mp4::{TrackFormat, group_entry};
 use crate::media::packed::{Cut, PackedTitle, Slice};
@@ -55,6 +56,7 @@ pub fn threads_for(codec: Codec) -> usize {
 }
 
 pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
+    heap::keep_freed_memory();
     let (input, job) = (&work.input, work.job);
     let mut base = Base::encode(work, job.base_rate)?;
     let seconds = base.video.track.samples.len() as f64 / input.frames_per_second();

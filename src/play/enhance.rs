@@ -12,6 +12,7 @@ use strata_codec::{Codec, VERSION};
 use super::groups::{Group, Grouper};
 use super::receiver::{Arrival, Delivery};
 use super::remux::Remux;
+use crate::heap;
 use crate::media::frames::{ElementaryStream, Stamp, StreamRole};
 use crate::pack::{FfmpegCommand, codec_for, threads_for};
 use crate::parallel::map_in_order;
@@ -84,6 +85,7 @@ pub fn write_pictures(
             }
         }
     });
+    heap::keep_freed_memory();
     let mut shortfall = Shortfall::default();
     let decode = |group| decode(codec, video, group);
     map_in_order(threads_for(codec), groups, decode, |group| {

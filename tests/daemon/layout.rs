@@ -10,11 +10,12 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
     TcpStream TcpListener UdpSocket tokio fastrand tracing";
 
 /// The modules of level 0 that have such things in them.
-const IMPURE_VOCABULARY: [&str; 9] = [
+const IMPURE_VOCABULARY: [&str; 10] = [
     "accept",
     "access_log",
     "failures",
     "fatal",
+    "heap",
     "id_map",
     "limiter",
     "metrics",
