@@ -3,7 +3,8 @@
 use std::array;
 use std::ops::Deref;
 
-use crate::cpu::Cpu;
+use crate::cpu::{Cpu, prefetch};
+use crate::interpolate::Interpolation;
 use crate::picture::{Plane, Sample, Size};
 use crate::search::Vector;
 
@@ -44,6 +45,11 @@ pub fn compensate<T: Sample>(
         #[inline(always)]
         || {
             for ((column, row), (vector, weight)) in grid.places().zip(ties) {
+                let below = (row + 2) * grid.width + column;
+                for (plane, area) in [16 * 16, 8 * 8, 8 * 8].into_iter().enumerate() {
+                    prefetch(&from[plane].samples, below, area);
+                    prefetch(&to[plane].samples, below, area);
+                }
                 if weight == 0 {
                     continue;
                 }
@@ -51,12 +57,18 @@ pub fn compensate<T: Sample>(
                 let corner = [16 * column as i32 - 4, 16 * row as i32 - 4];
                 let window = [taper(column, grid.width), taper(row, grid.height)];
                 let path = Path::new(corner, [2 * vector.x, 2 * vector.y], direction);
-                path.carry::<24, 27, _>(&from[0], &mut to[0], &window, weight);
+                path.carry::<24, 27, _>(cpu, &from[0], &mut to[0], &window, weight);
 
                 let corner = [8 * column as i32, 8 * row as i32];
                 let path = Path::new(corner, [vector.x, vector.y], direction);
                 for plane in 1..3 {
-                    path.carry::<8, 11, _>(&from[plane], &mut to[plane], &[[FULL; 8]; 2], weight);
+                    path.carry::<8, 11, _>(
+                        cpu,
+                        &from[plane],
+                        &mut to[plane],
+                        &[[FULL; 8]; 2],
+                        weight,
+                    );
                 }
             }
         },
@@ -66,11 +78,16 @@ pub fn compensate<T: Sample>(
 /// The luma window of one of `count` macroblocks in a line. It falls off where there is a neighbour.
 #[inline(always)]
 fn taper(index: usize, count: usize) -> [i32; 24] {
-    array::from_fn(|at| match at as i32 {
-        at @ ..8 if index > 0 => 2 * at + 1,
-        at @ 16.. if index + 1 < count => 47 - 2 * at,
-        _ => FULL,
-    })
+    let mut window = [FULL; 24];
+    for (at, slope) in (0..8).zip((1..).step_by(2)) {
+        if index > 0 {
+            window[at] = slope;
+        }
+        if index + 1 < count {
+            window[23 - at] = slope;
+        }
+    }
+    window
 }
 
 /// Where a square of samples is read, in eighths of a sample, and where it goes, in whole ones.
@@ -98,6 +115,7 @@ impl Path {
     #[inline(always)]
     fn carry<const SIDE: usize, const READ: usize, T: Sample>(
         &self,
+        cpu: Cpu,
         from: &Plane<impl Deref<Target = [T]>>,
         to: &mut Plane<Vec<i16>>,
         [across, down]: &[[i32; SIDE]; 2],
@@ -113,26 +131,26 @@ impl Path {
                 READ,
             ),
         };
-        let (horizontal, vertical) = (TAPS[(x & 7) as usize], TAPS[(y & 7) as usize]);
-        let mut filtered = [[0; SIDE]; READ];
-        for (row, out) in filtered.iter_mut().enumerate() {
-            let row = &samples[row * stride..][..READ];
-            for at in 0..SIDE {
-                let term = |tap: usize| horizontal[tap] * row[at + tap].fixed_point();
-                out[at] = term(0) + term(1) + term(2) + term(3);
-            }
+        let mut rows = [0; SIDE];
+        for (out, down) in rows.iter_mut().zip(down) {
+            *out = weight.abs() * down / 4;
         }
-        // The sign comes last, so that opposite weights cancel exactly.
-        let (sign, mut square) = (weight >> 31, [[0; SIDE]; SIDE]);
-        for (row, out) in square.iter_mut().enumerate() {
-            let weight = weight.abs() * down[row] / 4;
-            for at in 0..SIDE {
-                let term = |tap: usize| vertical[tap] * filtered[row + tap][at];
-                let moved = (term(0) + term(1) + term(2) + term(3) + (1 << 11)) >> 12;
-                let weighted = (moved * across[at] * weight + (1 << 13)) >> 14;
-                out[at] = (weighted ^ sign) - sign;
-            }
+        let filter = Interpolation {
+            horizontal: TAPS[(x & 7) as usize],
+            vertical: TAPS[(y & 7) as usize],
+            columns: across,
+            rows: &rows,
+            is_negative: weight < 0,
+        };
+        if let Some(start) = to.offset_of::<SIDE, SIDE>(self.to[0], self.to[1]) {
+            return filter.add(
+                cpu,
+                (samples, stride),
+                (&mut to.samples[start..], to.size.width),
+            );
         }
+        let mut square = [[0; SIDE]; SIDE];
+        filter.add(cpu, (samples, stride), (square.as_flattened_mut(), SIDE));
         to.add(self.to[0], self.to[1], &square);
     }
 }

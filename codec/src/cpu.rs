@@ -1,41 +1,54 @@
 //! Chooses vector instructions at run time.
 //!
-//! Each kernel is written once, as integer loops over small arrays, and compiled once for each
-//! instruction set. So all of them give the same bytes.
+//! A kernel is written as integer loops over small arrays, and compiled once for each instruction set.
+//! The two that the compiler vectorises badly are also written out for AVX2. All give the same bytes.
 #![allow(unsafe_code)]
+
+use crate::avx2::Avx2;
 
 /// The instructions that kernels may use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cpu {
-    has_avx2: bool,
+    pub(crate) avx2: Option<Avx2>,
 }
 
 impl Cpu {
     /// Only what every CPU of the build's target has, such as SSE2 or NEON.
-    pub const PORTABLE: Self = Self { has_avx2: false };
+    pub const PORTABLE: Self = Self { avx2: None };
 
     /// The best that this CPU has.
     pub fn detect() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") {
-            return Self { has_avx2: true };
+        Self {
+            avx2: Avx2::detect(),
         }
-        Self::PORTABLE
     }
 
     /// Only code that is inlined here gets the instructions, so `kernel` and all that it calls
     /// must be `#[inline(always)]`.
     #[inline(always)]
     pub(crate) fn run<T>(self, kernel: impl FnOnce() -> T) -> T {
-        #[cfg(target_arch = "x86_64")]
-        if self.has_avx2 {
-            #[target_feature(enable = "avx2")]
-            fn with_avx2<T>(kernel: impl FnOnce() -> T) -> T {
-                kernel()
-            }
-            // SAFETY: `has_avx2` is set only by `detect`, on a CPU that has it.
-            return unsafe { with_avx2(kernel) };
+        match self.avx2 {
+            Some(avx2) => avx2.run(kernel),
+            None => kernel(),
         }
-        kernel()
+    }
+}
+
+/// Starts to load into the cache the `index`th run of `length` items, if there is one.
+///
+/// A macroblock touches more rows than a CPU follows by itself. So while a kernel works on one row
+/// of macroblocks, it asks for the rows below, a macroblock's worth at a time.
+#[inline(always)]
+pub(crate) fn prefetch<T>(items: &[T], index: usize, length: usize) {
+    const CACHE_LINE: usize = 64;
+    let run = items.get(index * length..(index + 1) * length);
+    let step = (CACHE_LINE / size_of::<T>()).max(1);
+    for _item in run.unwrap_or_default().iter().step_by(step) {
+        // SAFETY: every x86-64 CPU has the instruction, and it changes nothing that a program can read.
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T1>(std::ptr::from_ref(_item).cast());
+        }
     }
 }

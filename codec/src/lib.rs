@@ -15,6 +15,8 @@
 //! # Ok::<(), strata_codec::Error>(())
 //! ```
 
+#[cfg_attr(not(target_arch = "x86_64"), path = "no_avx2.rs")]
+mod avx2;
 mod band;
 mod bitplanes;
 mod block;
@@ -25,6 +27,7 @@ mod dct;
 mod decode;
 mod encode;
 mod hierarchy;
+mod interpolate;
 mod lapping;
 mod lifting;
 mod model;

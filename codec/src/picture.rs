@@ -1,6 +1,9 @@
 //! Pictures in planar 4:2:0, and reading and writing blocks that reach over their edges.
 
+use std::array;
 use std::ops::Deref;
+
+use bytemuck::Pod;
 
 /// Residuals have this many bits below the unit of an 8-bit sample.
 pub const FRACTION_BITS: u32 = 4;
@@ -57,23 +60,22 @@ impl Size {
 }
 
 /// A sample of the base, or of a residual.
-pub trait Sample: Copy + Default {
-    /// With [`FRACTION_BITS`].
-    fn fixed_point(self) -> i32;
+pub trait Sample: Pod + Default + Into<i32> {
+    /// How many of the [`FRACTION_BITS`] it lacks.
+    const SHIFT: u32;
+
+    #[inline(always)]
+    fn fixed_point(self) -> i32 {
+        self.into() << Self::SHIFT
+    }
 }
 
 impl Sample for u8 {
-    #[inline(always)]
-    fn fixed_point(self) -> i32 {
-        i32::from(self) << FRACTION_BITS
-    }
+    const SHIFT: u32 = FRACTION_BITS;
 }
 
 impl Sample for i16 {
-    #[inline(always)]
-    fn fixed_point(self) -> i32 {
-        self.into()
-    }
+    const SHIFT: u32 = 0;
 }
 
 #[derive(Clone, Copy)]
@@ -118,12 +120,22 @@ impl<T: Sample, Samples: Deref<Target = [T]>> Plane<Samples> {
         &self.samples[y.clamp(0, height as i32 - 1) as usize * width..][..width]
     }
 
-    /// The plane from `x` and `y` on, if a window of that size lies within it.
+    /// Where a window at `x` and `y` starts among the samples, if it lies within the plane.
     #[inline(always)]
-    pub fn within<const WIDTH: usize, const HEIGHT: usize>(&self, x: i32, y: i32) -> Option<&[T]> {
+    pub fn offset_of<const WIDTH: usize, const HEIGHT: usize>(
+        &self,
+        x: i32,
+        y: i32,
+    ) -> Option<usize> {
         let (x, y) = (usize::try_from(x).ok()?, usize::try_from(y).ok()?);
         let Size { width, height } = self.size;
-        (x + WIDTH <= width && y + HEIGHT <= height).then(|| &self.samples[y * width + x..])
+        (x + WIDTH <= width && y + HEIGHT <= height).then(|| y * width + x)
+    }
+
+    /// The samples from there on.
+    #[inline(always)]
+    pub fn within<const WIDTH: usize, const HEIGHT: usize>(&self, x: i32, y: i32) -> Option<&[T]> {
+        Some(&self.samples[self.offset_of::<WIDTH, HEIGHT>(x, y)?..])
     }
 
     /// The samples from `x` and `y` on. Beyond an edge, the edge's own are repeated.
@@ -138,16 +150,28 @@ impl<T: Sample, Samples: Deref<Target = [T]>> Plane<Samples> {
             for (row, out) in window.iter_mut().enumerate() {
                 out.copy_from_slice(&samples[row * self.size.width..][..WIDTH]);
             }
-            return window;
-        }
-        let last = self.size.width as i32 - 1;
-        for (out, y) in window.iter_mut().zip(y..) {
-            let row = self.row(y);
-            for (sample, x) in out.iter_mut().zip(x..) {
-                *sample = row[x.clamp(0, last) as usize];
-            }
+        } else {
+            self.extend_into(x, y, &mut window);
         }
         window
+    }
+
+    /// Fills a [`Self::window`] that reaches over an edge.
+    #[inline(always)]
+    pub fn extend_into<const WIDTH: usize>(&self, x: i32, y: i32, window: &mut [[T; WIDTH]]) {
+        let last = self.size.width as i32 - 1;
+        let columns: [_; WIDTH] = array::from_fn(|at| (x + at as i32).clamp(0, last) as usize);
+        let is_between_sides = x >= 0 && x + WIDTH as i32 <= last + 1;
+        for (out, y) in window.iter_mut().zip(y..) {
+            let row = self.row(y);
+            if is_between_sides {
+                out.copy_from_slice(&row[x as usize..][..WIDTH]);
+                continue;
+            }
+            for (sample, column) in out.iter_mut().zip(&columns) {
+                *sample = row[*column];
+            }
+        }
     }
 
     /// The block in that column and row of blocks, in fixed point.
@@ -170,7 +194,12 @@ impl Plane<Vec<i16>> {
     /// Adds what lies within the plane of a `square` at `x` and `y`. Sums wrap around, so that
     /// adding the opposite always undoes it.
     #[inline(always)]
-    pub fn add<const SIDE: usize>(&mut self, x: i32, y: i32, square: &[[i32; SIDE]; SIDE]) {
+    pub fn add<const SIDE: usize>(
+        &mut self,
+        x: i32,
+        y: i32,
+        square: &[[impl Into<i32> + Copy; SIDE]; SIDE],
+    ) {
         let (width, height) = (self.size.width as i32, self.size.height as i32);
         let (left, right) = (x.max(0), (x + SIDE as i32).min(width));
         for (values, y) in square.iter().zip(y..) {
@@ -180,11 +209,11 @@ impl Plane<Vec<i16>> {
             let row = &mut self.samples[(y * width + left) as usize..][..(right - left) as usize];
             if let Some(whole) = row.first_chunk_mut::<SIDE>() {
                 for at in 0..SIDE {
-                    whole[at] = whole[at].wrapping_add(values[at] as i16);
+                    whole[at] = whole[at].wrapping_add(values[at].into() as i16);
                 }
             } else {
                 for (sample, value) in row.iter_mut().zip(&values[(left - x) as usize..]) {
-                    *sample = sample.wrapping_add(*value as i16);
+                    *sample = sample.wrapping_add((*value).into() as i16);
                 }
             }
         }

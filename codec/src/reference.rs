@@ -1,5 +1,6 @@
 //! A luma plane of the base, prepared for matching macroblocks at quarter samples.
 
+use crate::cpu::{Cpu, prefetch};
 use crate::picture::{MACROBLOCK, Plane, Size};
 
 /// How far a match may lie outside the picture's macroblocks, in samples.
@@ -57,6 +58,15 @@ impl Reference {
         self.frame = Some(frame);
     }
 
+    /// Does a macroblock's share of prefetching its row.
+    #[inline(always)]
+    pub fn prefetch(&self, (column, row): (usize, usize)) {
+        let index = ((row * MACROBLOCK + BORDER) * self.stride) / size_of::<Macroblock>() + column;
+        for phase in &self.phases {
+            prefetch(phase, index, size_of::<Macroblock>());
+        }
+    }
+
     /// The samples from a position on, which is in half samples.
     #[inline(always)]
     fn at(&self, x: i32, y: i32) -> &[u8] {
@@ -68,8 +78,11 @@ impl Reference {
     /// The sum of absolute differences from the macroblock at `x` and `y`, which are in quarter
     /// samples. Between half samples, that is the mean of two of them.
     #[inline(always)]
-    pub fn mismatch(&self, macroblock: &Macroblock, x: i32, y: i32) -> u32 {
+    pub fn mismatch(&self, cpu: Cpu, macroblock: &Macroblock, x: i32, y: i32) -> u32 {
         let (first, second) = (self.at(x >> 1, y >> 1), self.at((x + 1) >> 1, (y + 1) >> 1));
+        if let Some(avx2) = cpu.avx2 {
+            return avx2.mismatch(macroblock, [first, second], self.stride);
+        }
         let mut mean = [[0; MACROBLOCK]; MACROBLOCK];
         for (row, out) in mean.iter_mut().enumerate() {
             let start = row * self.stride;

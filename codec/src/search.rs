@@ -1,7 +1,7 @@
 //! Finds motion in the decoded base. Encoder and decoder both do, so no vectors are sent, and every
 //! step of this search is part of the format.
 
-use crate::cpu::Cpu;
+use crate::cpu::{Cpu, prefetch};
 use crate::hierarchy::Hierarchy;
 use crate::picture::{MACROBLOCK, Picture, Plane, Size};
 use crate::reference::{Macroblock, REACH, Reference};
@@ -84,7 +84,7 @@ pub fn search(cpu: Cpu, base: &[Picture<'_>]) -> Vec<Matches> {
                     if reference.frame != Some(other) {
                         reference.load(other, base[other][0]);
                     }
-                    search_frame(base[frame][0], &reference, &clues)
+                    search_frame(cpu, base[frame][0], &reference, &clues)
                 },
             );
         }
@@ -123,11 +123,18 @@ impl Clues<'_> {
 }
 
 #[inline(always)]
-fn search_frame(luma: Plane<&[u8]>, reference: &Reference, clues: &Clues<'_>) -> Vec<Match> {
+fn search_frame(
+    cpu: Cpu,
+    luma: Plane<&[u8]>,
+    reference: &Reference,
+    clues: &Clues<'_>,
+) -> Vec<Match> {
     let grid = clues.grid;
     let mut found: Vec<Match> = Vec::with_capacity(grid.area());
     for (column, row) in grid.places() {
         let index = found.len();
+        prefetch(luma.samples, index + grid.width, MACROBLOCK * MACROBLOCK);
+        reference.prefetch((column, row + 2));
         let left = (column > 0).then(|| found[index - 1].vector);
         let above = (row > 0).then(|| found[index - grid.width].vector);
         let has_above_right = row > 0 && column + 1 < grid.width;
@@ -143,6 +150,7 @@ fn search_frame(luma: Plane<&[u8]>, reference: &Reference, clues: &Clues<'_>) ->
             y: row as i32 * SPAN,
         };
         let mut search = Search {
+            cpu,
             macroblock: luma.window(corner.x / 4, corner.y / 4),
             reference,
             grid,
@@ -178,6 +186,7 @@ fn search_frame(luma: Plane<&[u8]>, reference: &Reference, clues: &Clues<'_>) ->
 
 /// The search for one macroblock.
 struct Search<'a> {
+    cpu: Cpu,
     macroblock: Macroblock,
     reference: &'a Reference,
     grid: Size,
@@ -197,7 +206,7 @@ impl Search<'_> {
         let vector = Vector { x, y }.minus(self.corner);
         let penalty = SMOOTHNESS * vector.minus(self.expected).bits();
         if penalty < self.cost {
-            let mismatch = self.reference.mismatch(&self.macroblock, x, y);
+            let mismatch = self.reference.mismatch(self.cpu, &self.macroblock, x, y);
             if mismatch + penalty < self.cost {
                 (self.best, self.cost) = (Match { vector, mismatch }, mismatch + penalty);
             }
