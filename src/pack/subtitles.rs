@@ -13,6 +13,9 @@ use crate::media::packed::{Cue, MAX_CUES, MAX_SUBTITLE_SIZE, SubtitleEntry, Text
 /// there is any.
 const ENCODERS: [&str; 2] = ["text", "subrip"];
 
+/// Only a copy of WebVTT still has the positions of its cues.
+const COPY: &str = "copy";
+
 pub struct KeptSubtitles {
     pub entry: SubtitleEntry,
     pub cues: Vec<Cue>,
@@ -38,7 +41,9 @@ pub fn read(input: &InputInfo, scratch: &Path, losses: &mut Vec<String>) -> Vec<
             ensure!(cues.len() <= cues_left, "a title holds {MAX_CUES} cues");
             room -= TextTrack::new(&cues, false, room)?.size();
             cues_left -= cues.len();
-            Ok((cues, track.is_ass || plain != styled))
+            let has_positions =
+                track.is_webvtt && has_positions(&fs::read(path(scratch, track, COPY))?);
+            Ok((cues, track.is_ass || has_positions || plain != styled))
         };
         let name = &track.description;
         match read_track() {
@@ -59,7 +64,7 @@ pub fn read(input: &InputInfo, scratch: &Path, losses: &mut Vec<String>) -> Vec<
 }
 
 fn path(scratch: &Path, track: &InputSubtitles, encoder: &str) -> PathBuf {
-    scratch.join(format!("{}-{encoder}.srt", track.stream))
+    scratch.join(format!("{}-{encoder}", track.stream))
 }
 
 fn extract(input: &InputInfo, tracks: &[InputSubtitles], scratch: &Path) -> anyhow::Result<()> {
@@ -70,8 +75,31 @@ fn extract(input: &InputInfo, tracks: &[InputSubtitles], scratch: &Path) -> anyh
             let output = format!("-map 0:{} -c:s {encoder} -f srt", track.stream);
             ffmpeg = ffmpeg.words(&output).file(&path(scratch, track, encoder));
         }
+        if track.is_webvtt {
+            let output = format!("-map 0:{} -c:s {COPY} -f webvtt", track.stream);
+            ffmpeg = ffmpeg.words(&output).file(&path(scratch, track, COPY));
+        }
     }
     ffmpeg.output().map(drop)
+}
+
+/// Whether anything follows a cue's end time.
+fn has_positions(webvtt: &[u8]) -> bool {
+    String::from_utf8_lossy(webvtt)
+        .lines()
+        .filter_map(|line| line.split_once(" --> "))
+        .any(|(_, end)| end.trim().contains(' '))
+}
+
+/// Whether the video's own frames carry closed captions, going by its first seconds.
+pub fn has_closed_captions(input: &InputInfo) -> bool {
+    let frames = input
+        .ffmpeg()
+        .words(
+            "-map 0:V:0 -vf trim=duration=5,sidedata=select:A53_CC -frames:v 1 -f framecrc pipe:1",
+        )
+        .output();
+    frames.is_ok_and(|listing| listing.lines().any(|line| !line.starts_with('#')))
 }
 
 /// From `01:02:03,456`. ffmpeg writes a time before the start with minus signs, and that counts as 0.

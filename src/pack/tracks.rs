@@ -47,6 +47,8 @@ pub struct InputSubtitles {
     pub entry: SubtitleEntry,
     /// Whether it is in Advanced SubStation Alpha, where every cue has a style.
     pub is_ass: bool,
+    /// Whether it is in WebVTT, where a cue may have a position.
+    pub is_webvtt: bool,
     /// How messages name it.
     pub description: String,
 }
@@ -98,6 +100,18 @@ fn describe(stream: &Value) -> String {
         language.map_or(String::new(), |language| format!(", {}", language.tag())),
         name.map_or(String::new(), |name| format!(", \"{name}\"")),
     )
+}
+
+/// Names the flags of a track, such as `hearing_impaired`, but for those that are `kept`.
+fn lost_flags(stream: &Value, kept: &[&str]) -> Option<String> {
+    let flags = stream["disposition"]
+        .as_object()?
+        .keys()
+        .map(String::as_str);
+    let lost: Vec<_> = flags
+        .filter(|flag| has_flag(stream, flag) && !kept.contains(flag))
+        .collect();
+    (!lost.is_empty()).then(|| format!("the flags of {}: {}", describe(stream), lost.join(", ")))
 }
 
 impl InputAudio {
@@ -167,6 +181,7 @@ impl SortedTracks {
                         default_audio.get_or_insert(audio.len());
                     }
                     audio.push(track);
+                    losses.extend(lost_flags(stream, &["default"]));
                 }
                 "subtitle" if BITMAP_SUBTITLES.contains(&codec) => {
                     lose("subtitles that are pictures, not text")
@@ -174,17 +189,21 @@ impl SortedTracks {
                 "subtitle" if subtitles.len() == MAX_SUBTITLE_TRACKS => lose(&format!(
                     "a title holds {MAX_SUBTITLE_TRACKS} subtitle tracks"
                 )),
-                "subtitle" => subtitles.push(InputSubtitles {
-                    stream: stream["index"].as_u64().unwrap_or(0),
-                    entry: SubtitleEntry {
-                        label: label(stream, true),
-                        is_default: has_flag(stream, "default")
-                            && !subtitles.iter().any(|own| own.entry.is_default),
-                        is_forced: has_flag(stream, "forced"),
-                    },
-                    is_ass: matches!(codec, "ass" | "ssa"),
-                    description: describe(stream),
-                }),
+                "subtitle" => {
+                    losses.extend(lost_flags(stream, &["default", "forced"]));
+                    subtitles.push(InputSubtitles {
+                        stream: stream["index"].as_u64().unwrap_or(0),
+                        entry: SubtitleEntry {
+                            label: label(stream, true),
+                            is_default: has_flag(stream, "default")
+                                && !subtitles.iter().any(|own| own.entry.is_default),
+                            is_forced: has_flag(stream, "forced"),
+                        },
+                        is_ass: matches!(codec, "ass" | "ssa"),
+                        is_webvtt: codec == "webvtt",
+                        description: describe(stream),
+                    })
+                }
                 "video" if has_flag(stream, "attached_pic") => lose("cover art"),
                 "video" => lose("a further video track"),
                 "attachment" => lose("an attachment"),

@@ -81,3 +81,45 @@ fn pack_names_each_thing_that_it_cannot_keep_and_goes_on() {
     assert_eq!(audio, [json!(["es", true]), json!([null, false])]);
     assert_eq!(list(&info["subtitles"]).len(), 1);
 }
+
+#[test]
+fn flags_positions_and_closed_captions_are_kept_or_named() {
+    let setup = Proxy::unconfigured();
+    let path = |name| setup.folder().join(name);
+    let run =
+        |arguments: &str| Process::output_of(ffmpeg_with(arguments).current_dir(setup.folder()));
+    let vtt = |position| format!("WEBVTT\n\n00:01.000 --> 00:02.000{position}\nUp\n");
+    fs::write(path("placed.vtt"), vtt(" line:0")).unwrap();
+    fs::write(path("plain.vtt"), vtt("")).unwrap();
+    run(&format!("{PICTURES} {H264} -bf 0 a.h264"));
+    // An SEI message with one pair of CEA-608 bytes goes before the second frame.
+    let caption = b"\0\0\0\x01\x06\x04\x0e\xb5\0\x31GA94\x03\x41\xff\xfc\x94\x20\xff\x80";
+    let mut video = fs::read(path("a.h264")).unwrap();
+    let second = video.windows(5).position(|own| own == [0, 0, 0, 1, 0x41]);
+    video.splice(second.unwrap()..second.unwrap(), *caption);
+    fs::write(path("a.h264"), video).unwrap();
+    run("-i a.h264 -c copy a.mp4");
+    run(
+        "-i a.mp4 -f lavfi -i sine=duration=5 -i placed.vtt -i plain.vtt -map 0 -map 1 -map 2 -map 3 \
+        -c copy -disposition:a default+comment -disposition:s:1 forced+hearing_impaired a.mkv",
+    );
+    let losses_in = |mode: &str| {
+        let arguments = format!("pack a.mkv --mode {mode} --out {mode}.strata");
+        let mut pack = Process::spawn(setup.command().args(arguments.split(' ')));
+        assert!(pack.wait().success(), "{}", pack.stderr());
+        pack.stderr().replace("strata: not kept: ", "")
+    };
+
+    let common = "the flags of stream 1 (pcm_s16le): comment\n\
+        the flags of stream 3 (webvtt): hearing_impaired\n\
+        the styling of stream 2 (webvtt); its text is kept\n";
+    assert_eq!(losses_in("mc-fgs"), common);
+    let files = fs::read_dir(path("mc-fgs.strata")).unwrap();
+    let title = files.flat_map(|file| fs::read(file.unwrap().path()).unwrap());
+    assert!(Vec::from_iter(title).windows(4).any(|own| own == b"GA94"));
+    #[cfg(feature = "vp9")]
+    assert_eq!(
+        losses_in("spatial"),
+        format!("{common}the video's closed captions: VP9 cannot carry them\n")
+    );
+}
