@@ -26,7 +26,7 @@ pub struct Options {
     /// The rate of the base layer's video, in bit/s, such as 400k [default: a constant quality; for fgs, by picture size]
     #[arg(long, value_name = "RATE")]
     base_rate: Option<Rate>,
-    /// The rate of all layers together [default: for spatial, a constant quality; for mc-fgs, 12 times the base's; for fgs, all bitplanes]
+    /// The rate of all layers together: for spatial their video, for FGS the whole stream with its audio [default: for spatial, a constant quality; for mc-fgs, 12 times the base's; for fgs, all bitplanes]
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
 }

@@ -6,15 +6,18 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{TrySendError, sync_channel};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 
 use super::inspect::{file_url, folder_url};
 use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::mp4::{GROUP_ENTRY, TrackFormat};
 use crate::media::packed::PackedResource;
+use crate::origin::download;
 use crate::pack::{FGS_RECONSTRUCTION, FfmpegCommand};
 use crate::play::{self, Delivery, LEAD_SECONDS, ReceiveStats, RtspClient, StoredStream};
 use crate::target::path_of;
+
+const MAX_REASON_SIZE: u64 = 64 << 10;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -37,19 +40,41 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
-    if options
-        .url
-        .get(..7)
-        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("rtsp://"))
-    {
-        return super::block_on(play_rtsp(options));
-    }
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     if let Some(out) = options.out.as_deref().and_then(identity) {
         anyhow::ensure!(
             identity(options.url.as_ref()) != Some(out),
             "--out names the input, which would be lost"
         );
+    }
+    let Some(old) = options.out.as_ref().filter(|out| out.is_file()) else {
+        return play(options, options.out.as_deref());
+    };
+    // A file that is there is replaced only by a whole one. Its name still picks the format.
+    let old = old.canonicalize()?;
+    let new = tempfile::Builder::new()
+        .prefix("partial-")
+        .suffix(
+            options
+                .out
+                .as_deref()
+                .and_then(Path::file_name)
+                .unwrap_or_default(),
+        )
+        .permissions(old.metadata()?.permissions())
+        .tempfile_in(old.parent().unwrap_or(&old))?;
+    play(options, Some(new.path()))?;
+    new.persist(old)?;
+    Ok(())
+}
+
+fn play(options: &Options, out: Option<&Path>) -> anyhow::Result<()> {
+    if options
+        .url
+        .get(..7)
+        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("rtsp://"))
+    {
+        return super::block_on(play_rtsp(options, out));
     }
     let is_folder = path_of(&options.url)
         .trim_end_matches('/')
@@ -72,7 +97,9 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     let codecs = source(FfmpegCommand::new("ffprobe"))
         .words("-show_entries stream=codec_type,codec_name,codec_tag_string,width -of csv=p=0")
         .output();
-    let codecs = codecs.with_context(|| format!("cannot open {url}"))?;
+    let codecs = codecs
+        .map_err(|error| proxys_reason(&url, &error).unwrap_or(error))
+        .with_context(|| format!("cannot open {url}"))?;
     let rows: Vec<Vec<_>> = codecs
         .lines()
         .map(|line| line.split(',').collect())
@@ -83,12 +110,12 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .any(|cell| cell.as_bytes() == GROUP_ENTRY)
     {
         // ffmpeg only fetches it, so that URLs work as they do for any other stream.
-        let mut download = source(FfmpegCommand::ffmpeg().words("-f data -raw_packet_size 65536"))
+        let mut fetching = source(FfmpegCommand::ffmpeg().words("-f data -raw_packet_size 65536"))
             .words("-map 0 -c copy -f data pipe:1")
             .spawn()?;
-        let stored = StoredStream::open(&mut download.output);
+        let stored = StoredStream::open(&mut fetching.output);
         let stored = stored.with_context(|| format!("cannot open {url}"))?;
-        return present_samples(stored.streams.clone(), stored, options.out.as_deref());
+        return present_samples(stored.streams.clone(), stored, out);
     }
     let video = rows.iter().filter_map(|row| match row[..] {
         [codec, "video", _, width, ..] => Some((codec, width)),
@@ -106,14 +133,22 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         Some(("mjpeg", _)) => Pictures::WithBitplanes,
         _ => Pictures::Stream(widest.unwrap_or(0)),
     };
-    present(
-        source(FfmpegCommand::ffmpeg()),
-        pictures,
-        options.out.as_deref(),
-    )
+    present(source(FfmpegCommand::ffmpeg()), pictures, out)
 }
 
-async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
+/// ffprobe gives only the class of a server's error. The proxy names the fault in its answer.
+fn proxys_reason(url: &str, error: &anyhow::Error) -> Option<anyhow::Error> {
+    if !error.to_string().contains("Server returned 5XX") {
+        return None;
+    }
+    super::block_on(async {
+        let answer = download(&url.parse()?, MAX_REASON_SIZE).await;
+        answer.map(drop).map_err(|reason| anyhow!("{reason}"))
+    })
+    .err()
+}
+
+async fn play_rtsp(options: &Options, out: Option<&Path>) -> anyhow::Result<()> {
     /// About two minutes, for a window that is paused.
     const MAX_DELIVERIES: usize = 512;
     let shown = play::without_userinfo(&options.url)?;
@@ -129,7 +164,7 @@ async fn play_rtsp(options: &Options) -> anyhow::Result<()> {
     let roles: Vec<StreamRole> = client.streams.iter().map(|stream| stream.role).collect();
 
     let (deliveries, waiting) = sync_channel(MAX_DELIVERIES);
-    let (streams, out) = (client.streams.clone(), options.out.clone());
+    let (streams, out) = (client.streams.clone(), out.map(Path::to_path_buf));
     let presenting = tokio::task::spawn_blocking(move || {
         present_samples(streams, waiting.into_iter().map(Ok), out.as_deref())
     });

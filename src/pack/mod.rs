@@ -4,10 +4,10 @@
 mod bitrates;
 #[cfg(feature = "vp9")]
 mod cascade;
-#[cfg(feature = "vp9")]
 mod colours;
 mod ffmpeg;
 mod fgs;
+mod input;
 mod jpeg;
 mod local;
 mod mc_fgs;
@@ -36,7 +36,7 @@ use indicatif::ProgressBar;
 
 use crate::media::packed::{MANIFEST_NAME, Mode, PackedTitle};
 use crate::units::Rate;
-use ffmpeg::InputInfo;
+use input::InputInfo;
 use subtitles::KeptSubtitles;
 
 pub use ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand, kill_all};

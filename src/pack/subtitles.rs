@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 
-use super::ffmpeg::InputInfo;
+use super::input::InputInfo;
 use super::tracks::InputSubtitles;
 use crate::media::packed::{Cue, MAX_CUES, MAX_SUBTITLE_SIZE, SubtitleEntry, TextTrack};
 

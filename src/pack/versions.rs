@@ -117,16 +117,15 @@ fn psnr(work: &JobContext<'_>, path: &Path, size: (u16, u16), is_fgs: bool) -> a
         "[0:v:0]".into()
     };
     let graph = format!(
-        "{own}{BY_NUMBER}[a];[1:V:0]{},{BY_NUMBER}[b];[a][b]psnr=stats_file=-",
+        "{own}{BY_NUMBER}[a];[1:V:0]{},{BY_NUMBER}[b];[a][b]psnr=stats_file=-[out]",
         work.input.filter(size)
     );
-    let mut running = FfmpegCommand::ffmpeg()
-        .input(path)
-        .input(&work.job.input)
+    let mut running = work
+        .input
+        .add_to(FfmpegCommand::ffmpeg().input(path), 1)
         .arg("-lavfi")
         .arg(graph)
-        .words("-an -f null -")
-        .timed_like(&work.input, 1)
+        .words("-map [out] -f null -")
         .spawn()?;
     let (progress, mut sum, mut frames) = (work.step("measuring"), 0.0, 0.0);
     for line in (&mut running.output).lines() {

@@ -247,7 +247,7 @@ impl<'a> TitleWriter<'a> {
             let lowest = title.rate(2);
             ensure!(
                 most >= lowest,
-                "--max-rate is below {lowest}, the lowest enhanced rate of this video"
+                "--max-rate is below {lowest}, the lowest enhanced rate of this video with any audio"
             );
         }
         Ok(title)

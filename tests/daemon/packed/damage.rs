@@ -264,3 +264,22 @@ fn a_title_that_is_packed_anew_leaves_none_of_its_former_files() {
 
     used.wait_for_metric("strata_cache_bytes", fresh.metric("strata_cache_bytes"));
 }
+
+#[test]
+fn play_passes_on_the_proxys_reason() {
+    let folder = TempDir::new().unwrap();
+    let copy = Copy::of(
+        &Title::of("pyramid", "mc-fgs"),
+        folder.path().join("a.strata"),
+    );
+    fs::remove_file(copy.path("/layers/3")).unwrap();
+    let nginx = Nginx::serve(folder.path());
+    let proxy = Proxy::before(&nginx.url()).start();
+
+    let said = proxy
+        .setup
+        .fail(&["play", &proxy.url("/a.strata"), "--out", "a.y4m"]);
+
+    assert_contains(&said, "layer-4.");
+    assert_contains(&said, "is missing");
+}

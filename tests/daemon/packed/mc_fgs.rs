@@ -120,6 +120,7 @@ fn play_survives_damage_and_names_what_it_cannot_read() {
 
     save(&stream[..stream.len() * 2 / 3]);
     assert_contains(&setup.fail(&arguments), "cut off");
+    assert_eq!(decode(setup.folder().join("a.y4m"))[0].len(), 150);
 
     let mut newer = stream.clone();
     newer[stream.windows(4).position(|kind| kind == b"mcfg").unwrap() + 15] = 2;

@@ -5,6 +5,7 @@ mod commands;
 mod damage;
 mod fetching;
 pub mod fixtures;
+mod inputs;
 mod mc_fgs;
 mod multilingual;
 mod not_kept;
