@@ -90,6 +90,8 @@ pub struct Sender {
     free_at: Time,
     report_at: Time,
     bye_at: Option<Time>,
+    /// How late the next sample was after the last sending.
+    last_lateness: Duration,
     pub losses: LossCounts,
 }
 
@@ -141,6 +143,7 @@ impl Sender {
             free_at: now,
             report_at: now,
             bye_at: None,
+            last_lateness: Duration::ZERO,
             losses,
         }
     }
@@ -282,11 +285,7 @@ impl Sender {
         out: &mut Vec<Packet>,
     ) -> Option<Time> {
         let cut_at = self.cut_if_due(now);
-        let late = self.lateness(now);
-        if late > STALLED {
-            self.clock.epoch = self.clock.epoch + late;
-            self.monitor.restart(now);
-        }
+        self.hold_clock_if_stalled(now, backlog.is_some());
         if let Some(backlog) = backlog {
             self.monitor.note_backlog(backlog, now);
         }
@@ -305,6 +304,7 @@ impl Sender {
             self.report(is_last, now, out);
         }
         let send_at = self.send(now, backlog.is_some(), out);
+        self.last_lateness = self.lateness(now);
         // The last frame may just have gone.
         let send_at = send_at
             .or((self.has_all && self.ready.is_none() && self.bye_at.is_none()).then_some(now));
@@ -314,6 +314,18 @@ impl Sender {
                 .flatten()
                 .fold(self.report_at, Time::min)
         })
+    }
+
+    /// A sender that is overdue all at once has waited for the CPU or the origin, and not for its
+    /// pacing. To end the pacing then would overflow the network's queue.
+    fn hold_clock_if_stalled(&mut self, now: Time, is_reliable: bool) {
+        let late = self.lateness(now);
+        let is_paced = !is_reliable && self.rate().is_some();
+        let is_suddenly_overdue = late > OVERDUE && late > self.last_lateness + STALE;
+        if late > STALLED || (is_paced && is_suddenly_overdue) {
+            self.clock.epoch = self.clock.epoch + late;
+            self.monitor.restart(now);
+        }
     }
 
     /// How long ago the next sample was due.

@@ -378,6 +378,14 @@ fn a_sender_that_was_held_up_catches_up_without_flooding_the_network() {
 }
 
 #[test]
+fn a_sender_that_was_held_up_on_a_lossy_network_loses_no_frames() {
+    for (seed, stall) in [(4, 700), (1, 950)] {
+        let (intact, _) = play(seed, Mode::Fgs, 0.05, stall, |_| 1.5e6);
+        assert_eq!(intact, 1.0, "{stall} ms");
+    }
+}
+
+#[test]
 fn the_rate_falls_with_the_network_and_climbs_back_step_by_step() {
     for mode in [Mode::Fgs, Mode::McFgs, Mode::Spatial] {
         let (intact, bits) = play(1, mode, 0.0, 0, |second| {
