@@ -47,7 +47,8 @@ fn opus_mp3_and_ac_3_arrive_whole_and_are_decoded() {
     ];
     let (site, _nginx) = RtspSite::start(|setup| setup);
     at_once(cases, |(name, options, depayloader)| {
-        let file = short(name, options);
+        // GStreamer cuts at the range's end by its own clock, so the audio ends well before the video.
+        let file = short(name, &format!("{options} -vf tpad=stop=25"));
         let (url, own) = (
             site.url(&target(&file)),
             audio_packets("", file.to_str().unwrap()),
@@ -68,9 +69,7 @@ fn opus_mp3_and_ac_3_arrive_whole_and_are_decoded() {
         let seconds = decoded[decoded.len() - 1].0 - decoded[0].0;
         assert!((0.9..1.1).contains(&seconds), "{name}: {seconds} s");
         let bytes = received.path().metadata().unwrap().len();
-        // GStreamer cuts at the range's end by its own clock, and the last frame starts just before it.
-        let sums = [&own[..], &own[..own.len() - 1]].map(|rows| rows.iter().map(size).sum());
-        assert!(sums.contains(&bytes), "{name}: {bytes} of {sums:?} bytes");
+        assert_eq!(bytes, own.iter().map(size).sum::<u64>(), "{name}");
     });
 }
 
