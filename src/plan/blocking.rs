@@ -35,6 +35,19 @@ fn split(size: f64) -> [(usize, f64); 2] {
     ]
 }
 
+/// The weight of all ways into the state after `states`. `classes` are sizes with their loads, the
+/// smallest first. Planners spend their time here, and iterator adapters are slow in a test build.
+fn ways_into(states: &[f64], mut classes: &[(usize, f64)]) -> f64 {
+    let (used, mut ways) = (states.len(), 0.0);
+    while let [(size, load), rest @ ..] = classes
+        && *size <= used
+    {
+        ways += *load * states[used - *size];
+        classes = rest;
+    }
+    ways
+}
+
 impl Blocking {
     /// Exact where the rates have a common divisor that is not too fine.
     pub fn new(capacity: f64, traffic: &[Traffic]) -> Self {
@@ -74,11 +87,7 @@ impl Blocking {
             .collect();
         let (mut states, mut total) = (vec![1.0; units + 1], 1.0);
         for used in 1..=units {
-            let ways = classes
-                .iter()
-                .take_while(|(size, _)| *size <= used)
-                .map(|(size, load)| load * states[used - size]);
-            states[used] = ways.sum::<f64>() / used as f64;
+            states[used] = ways_into(&states[..used], &classes) / used as f64;
             total += states[used];
             if total > HUGE {
                 // Older states are never read again.

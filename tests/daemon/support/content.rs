@@ -15,7 +15,7 @@ const PERIOD: usize = 100_003;
 pub fn content(seed: impl Hash, length: usize) -> Bytes {
     let mut hasher = DefaultHasher::new();
     seed.hash(&mut hasher);
-    let mut noise = vec![0; PERIOD];
+    let mut noise = vec![0; PERIOD.min(length)];
     fastrand::Rng::with_seed(hasher.finish()).fill(&mut noise);
     Bytes::from(noise.repeat(length.div_ceil(PERIOD))).slice(..length)
 }
