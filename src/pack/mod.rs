@@ -127,7 +127,7 @@ impl PackJob {
         let (input, mut losses) = InputInfo::probe(&self.input)?;
         progress.set_message("reading subtitles");
         let subtitles = subtitles::read(&input, scratch, &mut losses);
-        if self.mode == Mode::Spatial && subtitles::has_closed_captions(&input) {
+        if self.mode == Mode::Spatial && subtitles::has_closed_captions(&self.input) {
             losses.push("the video's closed captions: VP9 cannot carry them".into());
         }
         losses.iter().for_each(|loss| on_loss(loss));

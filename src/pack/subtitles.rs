@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 
+use super::ffmpeg::FfmpegCommand;
 use super::input::InputInfo;
 use super::tracks::InputSubtitles;
 use crate::media::packed::{Cue, MAX_CUES, MAX_SUBTITLE_SIZE, SubtitleEntry, TextTrack};
@@ -92,9 +93,9 @@ fn has_positions(webvtt: &[u8]) -> bool {
 }
 
 /// Whether the video's own frames carry closed captions, going by its first seconds.
-pub fn has_closed_captions(input: &InputInfo) -> bool {
-    let frames = input
-        .ffmpeg()
+pub fn has_closed_captions(input: &Path) -> bool {
+    let frames = FfmpegCommand::ffmpeg()
+        .input(input)
         .words(
             "-map 0:V:0 -vf trim=duration=5,sidedata=select:A53_CC -frames:v 1 -f framecrc pipe:1",
         )
