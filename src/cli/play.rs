@@ -47,20 +47,14 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             "--out names the input, which would be lost"
         );
     }
-    let Some(old) = options.out.as_ref().filter(|out| out.is_file()) else {
+    let Some(out) = options.out.as_ref().filter(|out| out.is_file()) else {
         return play(options, options.out.as_deref());
     };
     // A file that is there is replaced only by a whole one. Its name still picks the format.
-    let old = old.canonicalize()?;
+    let old = out.canonicalize()?;
     let new = tempfile::Builder::new()
         .prefix("partial-")
-        .suffix(
-            options
-                .out
-                .as_deref()
-                .and_then(Path::file_name)
-                .unwrap_or_default(),
-        )
+        .suffix(out.file_name().unwrap_or_default())
         .permissions(old.metadata()?.permissions())
         .tempfile_in(old.parent().unwrap_or(&old))?;
     play(options, Some(new.path()))?;

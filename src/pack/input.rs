@@ -36,6 +36,10 @@ fn ratio(value: &Value) -> Option<(u32, u32)> {
     Some((a.parse().ok()?, b.parse().ok()?)).filter(|(a, b)| *a > 0 && *b > 0)
 }
 
+fn per_second((frames, seconds): (u32, u32)) -> f64 {
+    f64::from(frames) / f64::from(seconds)
+}
+
 /// Matroska states none for a stream. It has the time at which the stream ends, and the file does.
 fn duration(video: &Value, file: &Value) -> Option<Duration> {
     let seconds = |value: &Value| {
@@ -51,7 +55,6 @@ fn duration(video: &Value, file: &Value) -> Option<Duration> {
 
 /// The stated rate is exact where the rate is constant, and often far too high where it varies.
 fn frame_rate(path: &Path, video: &Value) -> anyhow::Result<(u32, u32)> {
-    let per_second = |(frames, seconds): (u32, u32)| f64::from(frames) / f64::from(seconds);
     let mean = match [
         ratio(&video["r_frame_rate"]),
         ratio(&video["avg_frame_rate"]),
@@ -133,7 +136,7 @@ impl InputInfo {
     }
 
     pub fn frames_per_second(&self) -> f64 {
-        f64::from(self.frame_rate.0) / f64::from(self.frame_rate.1)
+        per_second(self.frame_rate)
     }
 
     /// The bytes of one picture in planar 4:2:0.

@@ -61,6 +61,11 @@ pub fn ffmpeg_with(arguments: &str) -> Command {
     ffmpeg
 }
 
+/// Runs ffmpeg with `arguments` that name files in `folder`.
+pub fn ffmpeg_in(folder: &Path, arguments: &str) {
+    Process::output_of(ffmpeg_with(arguments).current_dir(folder));
+}
+
 /// A clip among the fixtures, by its name without `.mp4`.
 pub fn clip(name: &str) -> PathBuf {
     once(&format!("{name}.mp4"), |path| {

@@ -5,7 +5,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use super::fixtures::ffmpeg_with;
+use super::fixtures::ffmpeg_in;
 use super::streams::decode;
 use super::{list, number};
 use crate::support::{Process, Proxy, Setup};
@@ -16,10 +16,6 @@ const MODES: &[&str] = &[
     #[cfg(feature = "vp9")]
     "spatial",
 ];
-
-fn ffmpeg(setup: &Setup, arguments: &str) -> String {
-    Process::output_of(ffmpeg_with(arguments).current_dir(setup.folder()))
-}
 
 /// Returns what `strata inspect` says of the title, and the path of its best version.
 fn pack(setup: &Setup, input: &str, mode: &str) -> (Value, String) {
@@ -37,13 +33,13 @@ fn a_picture_size_that_changes_leaves_the_timeline_as_it_is() {
     let setup = Proxy::unconfigured();
     let halves = ["64x64", "96x80"].map(|size| {
         let pictures = format!("-f lavfi -i testsrc2=size={size}:duration=0.6");
-        ffmpeg(&setup, &format!("{pictures} -bf 0 {size}.h264"));
+        ffmpeg_in(setup.folder(), &format!("{pictures} -bf 0 {size}.h264"));
         fs::read(setup.folder().join(format!("{size}.h264"))).unwrap()
     });
     fs::write(setup.folder().join("a.h264"), halves.concat()).unwrap();
-    ffmpeg(&setup, "-i a.h264 -c copy a.mp4");
-    ffmpeg(
-        &setup,
+    ffmpeg_in(setup.folder(), "-i a.h264 -c copy a.mp4");
+    ffmpeg_in(
+        setup.folder(),
         "-i a.mp4 -c copy -metadata:s:v rotate=90 turned.mp4",
     );
 
@@ -64,8 +60,8 @@ fn a_screen_recording_keeps_the_pictures_of_its_busy_stretch() {
     let setup = Proxy::unconfigured();
     let pictures =
         "testsrc2=size=64x48:rate=30:duration=3,scroll=h=0.04,select=lt(n\\,20)+eq(n\\,89)";
-    ffmpeg(
-        &setup,
+    ffmpeg_in(
+        setup.folder(),
         &format!("-f lavfi -i {pictures} -vsync vfr -bf 0 a.mp4"),
     );
 
@@ -81,13 +77,13 @@ fn a_screen_recording_keeps_the_pictures_of_its_busy_stretch() {
 fn a_title_states_the_colours_that_its_source_is_shown_in() {
     let setup = Proxy::unconfigured();
     let green = |size| format!("-f lavfi -i color=0x20c040:size={size}:duration=0.08");
-    ffmpeg(
-        &setup,
+    ffmpeg_in(
+        setup.folder(),
         &format!("{},format=rgb24 -c:v png rgb.mov", green("1280x64")),
     );
-    ffmpeg(&setup, &format!("{} wide.mp4", green("854x64")));
-    ffmpeg(
-        &setup,
+    ffmpeg_in(setup.folder(), &format!("{} wide.mp4", green("854x64")));
+    ffmpeg_in(
+        setup.folder(),
         "-i wide.mp4 -c copy -metadata:s:v rotate=90 tall.mp4",
     );
     let nginx = crate::support::Nginx::serve(setup.folder());

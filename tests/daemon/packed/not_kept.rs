@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use super::fixtures::ffmpeg_with;
+use super::fixtures::ffmpeg_in;
 use super::list;
 use super::multilingual::{H264, PICTURES};
 use crate::support::{Process, Proxy, assert_contains};
@@ -13,8 +13,6 @@ use crate::support::{Process, Proxy, assert_contains};
 fn pack_names_each_thing_that_it_cannot_keep_and_goes_on() {
     let setup = Proxy::unconfigured();
     let path = |name| setup.folder().join(name);
-    let run =
-        |arguments: &str| Process::output_of(ffmpeg_with(arguments).current_dir(setup.folder()));
     fs::write(
         path("a.srt"),
         "1\n00:00:01,000 --> 00:00:02,000\n<i>So</i>\n",
@@ -30,13 +28,16 @@ fn pack_names_each_thing_that_it_cannot_keep_and_goes_on() {
         ";FFMETADATA1\n[CHAPTER]\nTIMEBASE=1/1\nSTART=0\nEND=2\n",
     )
     .unwrap();
-    run(&format!("{PICTURES} -frames 1 cover.png"));
-    run(&format!(
-        "{PICTURES} -f lavfi -i sine=duration=5 -i a.srt -i latin.srt -i chapters {H264} \
+    ffmpeg_in(setup.folder(), &format!("{PICTURES} -frames 1 cover.png"));
+    ffmpeg_in(
+        setup.folder(),
+        &format!(
+            "{PICTURES} -f lavfi -i sine=duration=5 -i a.srt -i latin.srt -i chapters {H264} \
         -map 0 -map 0 -map 1 -map 1 -map 1 -map 2 -map 3 -map 2 -c:a:0 flac -c:a:1 ac3 -c:a:2 aac -c:s copy -c:s:2 webvtt \
         -disposition:a 0 -metadata:s:a:1 language=spa -attach a.srt -attach cover.png \
         -metadata:s:t:0 mimetype=text/plain -metadata:s:t:1 mimetype=image/png a.mkv"
-    ));
+        ),
+    );
     // ffmpeg can write neither an unknown codec nor bitmaps from text, so two tracks are renamed.
     let mut file = fs::read(path("a.mkv")).unwrap();
     for (from, to) in [
@@ -86,20 +87,19 @@ fn pack_names_each_thing_that_it_cannot_keep_and_goes_on() {
 fn flags_positions_and_closed_captions_are_kept_or_named() {
     let setup = Proxy::unconfigured();
     let path = |name| setup.folder().join(name);
-    let run =
-        |arguments: &str| Process::output_of(ffmpeg_with(arguments).current_dir(setup.folder()));
     let vtt = |position| format!("WEBVTT\n\n00:01.000 --> 00:02.000{position}\nUp\n");
     fs::write(path("placed.vtt"), vtt(" line:0")).unwrap();
     fs::write(path("plain.vtt"), vtt("")).unwrap();
-    run(&format!("{PICTURES} {H264} -bf 0 a.h264"));
+    ffmpeg_in(setup.folder(), &format!("{PICTURES} {H264} -bf 0 a.h264"));
     // An SEI message with one pair of CEA-608 bytes goes before the second frame.
     let caption = b"\0\0\0\x01\x06\x04\x0e\xb5\0\x31GA94\x03\x41\xff\xfc\x94\x20\xff\x80";
     let mut video = fs::read(path("a.h264")).unwrap();
     let second = video.windows(5).position(|own| own == [0, 0, 0, 1, 0x41]);
     video.splice(second.unwrap()..second.unwrap(), *caption);
     fs::write(path("a.h264"), video).unwrap();
-    run("-i a.h264 -c copy a.mp4");
-    run(
+    ffmpeg_in(setup.folder(), "-i a.h264 -c copy a.mp4");
+    ffmpeg_in(
+        setup.folder(),
         "-i a.mp4 -f lavfi -i sine=duration=5 -i placed.vtt -i plain.vtt -map 0 -map 1 -map 2 -map 3 \
         -c copy -disposition:a default+comment -disposition:s:1 forced+hearing_impaired a.mkv",
     );
