@@ -60,121 +60,121 @@ macro_rules! metrics {
 
 metrics! {
     requests: By<Outcome> = "strata_requests_total",
-        "Requests from viewers.";
+        "HTTP requests from viewers, by cache outcome.";
     steady_hits: IntCounter = "strata_steady_hits_total",
-        "Hits that took the short path, which needs about half the CPU.";
+        "Cache hits that were served by the fast path, which needs about half the CPU time.";
     response_bytes: By<Outcome> = "strata_response_bytes_total",
-        "Body bytes sent to viewers.";
+        "Response body bytes sent to viewers, by cache outcome.";
     failures: By<Cause> = "strata_failures_total",
-        "Requests that got no content or were cut short. The causes that begin with `origin-` are the origin's, and the others are strata's refusals.";
+        "Requests that failed or were cut short. A cause that begins with `origin-` is a failure of the origin. The other causes are refusals by strata.";
     cut_responses: IntCounter = "strata_cut_responses_total",
-        "Responses cut short because their remaining bytes could not be had.";
+        "Responses that were cut short because strata could not get their remaining bytes.";
     first_byte: Histogram = "strata_first_byte_seconds",
-        "Time from a request to the first byte of its response.";
+        "Time from receiving a request to sending the first byte of its response.";
     connections: IntGauge = "strata_connections",
         "Open connections from viewers.";
     refused_connections: IntCounter = "strata_refused_connections_total",
-        "Connections turned away at a limit.";
+        "Connections that were refused because a connection limit was reached.";
     viewings: IntCounter = "strata_viewings_total",
-        "Viewings begun.";
+        "Viewings started. A viewing is one person watching one title.";
     active_viewings: IntGauge = "strata_active_viewings",
-        "Viewings that have not ended.";
+        "Viewings in progress.";
     admissions: By<Verdict> = "strata_admissions_total",
-        "Viewings that were admitted to the link, lowered, queued, refused, served as a download, or resumed in mid-title.";
+        "Admission decisions for viewings: `admitted`, `lowered` in quality, `queued`, `refused`, served as a `download`, or `resumed` in the middle of a title.";
     reservations: IntGauge = "strata_reservations",
-        "Reservations on the link. Viewings that share fills share one.";
+        "Bandwidth reservations on the link. Viewings that share the same transfers from the origin share one reservation.";
     queued: IntGauge = "strata_queued_viewings",
-        "Viewings that wait for room on the link.";
+        "Viewings that are waiting for free bandwidth on the link.";
     viewing_floor: ByViewing = "strata_viewing_floor_bytes_per_second",
-        "What a viewing needs reserved, for each of the 500 oldest that are admitted.";
+        "The bandwidth that a viewing needs reserved to play its cheapest rendition. Exported for the 500 oldest admitted viewings.";
     viewing_target_rung: ByViewing = "strata_viewing_target_rung",
-        "Its target among the rungs that it is shown, from 0 for the lowest.";
+        "The rendition that strata steers a viewing to, as an index among those offered to it. 0 is the lowest.";
     viewing_target: ByViewing = "strata_viewing_target_bytes_per_second",
-        "The bitrate of that rung.";
+        "The bitrate of the rendition that strata steers a viewing to.";
     viewing_buffer: ByViewing = "strata_viewing_buffer_seconds",
-        "How much its player is estimated to have buffered.";
+        "The estimated play time that a viewing's player has buffered.";
     paced_responses: IntCounter = "strata_paced_responses_total",
-        "Parts that were sent slowly, to keep a player on its target rung.";
+        "HLS and DASH media segments that were sent slowly, to keep a player on the rendition that strata chose for it.";
     prefetched_parts: IntCounter = "strata_prefetched_parts_total",
-        "HLS and DASH parts fetched ahead of a viewer.";
+        "HLS and DASH media segments that were fetched before a viewer requested them.";
     manifests: IntGauge = "strata_manifests",
-        "Manifests whose titles are known.";
+        "HLS and DASH manifests that strata has parsed and assigned to a title.";
     delayed_starts: IntCounter = "strata_delayed_starts_total",
-        "Viewings whose opening was not all cached.";
+        "Viewings whose start had to wait for the origin, because the title's opening (its first bytes) was not fully cached.";
     origin_up: ByOrigin = "strata_origin_up",
-        "0 while an origin is known to be down, and else 1.";
+        "0 while the origin is known to be down, and otherwise 1.";
     origin_since: ByOrigin = "strata_origin_state_since_timestamp_seconds",
-        "When it last went down or came up. 0 until it has been asked.";
+        "When the origin last went down or came up, in Unix time. 0 until strata has contacted it.";
     quota_limit: ByPeriod = "strata_quota_limit_bytes",
-        "The data quota for the `day` or the `month`, or 0 without one.";
+        "The data quota for the `day` or the `month`, or 0 if none is set.";
     quota_used: ByPeriod = "strata_quota_used_bytes",
-        "The data that has crossed the link in that period, across restarts. With a quota, that of the whole fleet.";
+        "Data transferred over the link in the current `day` or `month`. It survives restarts. If a quota is set, it covers all nodes of a fleet.";
     quota_level: IntGauge = "strata_quota_level",
-        "0 while plenty of the quota is left, 1 while it is low, and 2 once it is spent.";
+        "0 while plenty of the quota is left, 1 while it is low, and 2 once it is used up.";
     warming_queue: IntGauge = "strata_warming_queue",
-        "URLs that are queued for warming.";
+        "URLs that are queued to be fetched by cache warming.";
     pinned_bytes: IntGauge = "strata_pinned_bytes",
-        "Disk space that pinned titles take.";
+        "Disk space used by pinned titles.";
     origin_requests: IntCounter = "strata_origin_requests_total",
         "Requests sent to origins.";
     origin_retries: IntCounter = "strata_origin_retries_total",
-        "Requests to origins that repeat or resume a failed one.";
+        "Requests to origins that retry or resume a failed request.";
     origin_bytes: IntCounter = "strata_origin_bytes_total",
-        "Body bytes taken from origins. Its rate is the use of the link.";
+        "Response body bytes received from origins. The rate of this counter is the traffic on the link.";
     link_rate: IntGauge = "strata_link_rate_bytes_per_second",
-        "The link's budget, or 0 when it is unlimited.";
+        "The link rate that strata may use, or 0 if it is unlimited.";
     link_capacity: IntGauge = "strata_link_capacity_bytes_per_second",
-        "What admission counts on: the budget, or the estimate where that is lower. 0 when unknown.";
+        "The bandwidth that admission works with: the link rate, or the measured bandwidth if that is lower. 0 if unknown.";
     link_reserved: IntGauge = "strata_link_reserved_bytes_per_second",
-        "What viewings have reserved.";
+        "The bandwidth that viewings have reserved on the link.";
     round_trip: Gauge = "strata_link_round_trip_seconds",
-        "The smoothed time until an origin's reply begins, on a link with a rate.";
+        "The smoothed time from a request to an origin until its response begins. Measured only if a link rate is set.";
     fills: IntGauge = "strata_fills",
-        "Running transfers from origins into the cache, and checks of what they brought.";
+        "Transfers from origins into the cache that are in progress, including checks of what they fetched.";
     buffer_bytes: IntGauge = "strata_buffer_bytes",
-        "Memory that holds fetched blocks which are not on disk.";
+        "Memory used by fetched data that is not on disk.";
     cache_bytes: IntGauge = "strata_cache_bytes",
-        "Disk space allotted to cached segments.";
+        "Disk space allocated to cached data.";
     cache_limit: IntGauge = "strata_cache_limit_bytes",
-        "The cache's size.";
+        "The configured size of the cache.";
     cache_room: IntGauge = "strata_cache_room_bytes",
-        "What the cache may take: its size, or less while the disk lacks the space.";
+        "The disk space that the cache may use: its configured size, or less while the disk is short of space.";
     cache_titles: IntGauge = "strata_cache_titles",
         "Titles that are cached or being played.";
     cache_recovering: IntGauge = "strata_cache_recovering",
-        "1 while the cache folder is scanned after a start. Hits are served and misses stored meanwhile.";
+        "1 while the cache directory is being scanned after start-up. Hits are served and misses are stored during the scan.";
     evictions: IntCounter = "strata_evictions_total",
-        "Segments evicted.";
+        "Cache segments (the units in which strata stores data) that were evicted.";
     plans: IntCounter = "strata_plans_total",
         "Plans made by the `planned` policy.";
     rtsp_sessions: IntGauge = "strata_rtsp_sessions",
         "Open RTSP sessions.";
     rtsp_refusals: IntCounter = "strata_rtsp_refusals_total",
-        "RTSP requests answered with 453, and connections and sessions turned away at a limit.";
+        "RTSP requests that got 453 (Not Enough Bandwidth), and RTSP connections and sessions that were refused at a limit.";
     rtp_packets: IntCounter = "strata_rtp_packets_total",
-        "RTP packets sent, repair packets aside.";
+        "RTP packets sent, not counting repair packets for forward error correction.";
     rtp_bytes: IntCounter = "strata_rtp_bytes_total",
-        "Bytes of RTP, RTCP and repair packets sent.";
+        "Bytes sent in RTP, RTCP and repair packets.";
     rtp_lost: IntCounter = "strata_rtp_lost_packets_total",
-        "RTP packets that viewers have reported as lost, before any repair.";
+        "RTP packets that viewers reported as lost, before forward error correction.";
     rtp_repairs: IntCounter = "strata_rtp_repair_packets_total",
-        "Repair packets sent.";
+        "Repair packets sent for forward error correction.";
     rtp_dropped_layers: By<Shortfall> = "strata_rtp_dropped_layers_total",
-        "Layers left out, each counted once for about half a second of play.";
+        "Video layers dropped from RTSP sessions, each counted once for about half a second of play. The label says which side was too slow: `viewer` or `origin`.";
     reload_failed: IntGauge = "strata_reload_failed",
-        "1 if the last SIGHUP found bad settings, so that older ones are in force.";
+        "1 if the last reload (SIGHUP) found invalid settings, so that the previous settings still apply.";
     fleet_connected: IntGauge = "strata_fleet_connected",
-        "1 while Redis works, 0 while it is away or refuses a command, and -1 without `fleet.redis`.";
+        "1 while Redis works, 0 while it is unreachable or rejects a command, and -1 if `fleet.redis` is not set.";
     fleet_lease: IntGauge = "strata_fleet_lease_bytes_per_second",
-        "This node's part of a link that a fleet shares.";
+        "This node's share of the link rate, when a fleet of nodes shares one link.";
     pending_writes: IntGauge = "strata_pending_writes",
-        "Changes waiting to be written to the cache folder.";
+        "Changes waiting to be written to the cache directory.";
     corrupt_blocks: IntCounter = "strata_corrupt_blocks_total",
-        "Stored blocks that failed their checksum or were found cut off.";
+        "Cached blocks that failed their checksum or were truncated.";
     disk_errors: IntCounter = "strata_disk_errors_total",
-        "Failed operations on the cache folder.";
+        "Failed operations on the cache directory.";
     dropped_log_lines: IntCounter = "strata_dropped_log_lines_total",
-        "Log lines dropped because the log's reader was too slow.";
+        "Log lines that were dropped because the program reading the log was too slow.";
 }
 
 impl Metrics {

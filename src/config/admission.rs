@@ -9,33 +9,39 @@ use crate::units::Share;
 section! {
     /// Who gets the link, when it has a rate.
     pub struct AdmissionSettings {
-        /// What a viewing that does not fit gets: `negotiate` (a lower quality, else 503), `queue`
-        /// or `refuse`.
+        /// What happens to a new viewer when the link has too little free bandwidth. `negotiate`
+        /// offers a lower quality, and responds 503 if even the lowest does not fit. `queue` makes
+        /// the viewer wait. `refuse` responds 503.
         when_full: WhenFull = "negotiate";
-        /// Whether the parts of HLS and DASH titles are sent slowly enough to keep players on the
-        /// quality that the link has room for. Only with a link rate and `when_full = "negotiate"`.
+        /// Whether HLS and DASH media segments are sent slowly enough to keep adaptive players on a
+        /// rendition that the link can carry. It applies only with a link rate and
+        /// `when_full = "negotiate"`.
         pacing: bool = "true";
-        /// Who is first in the queue: by `arrival`, `resource` (the lowest rate) or `revenue`.
+        /// The order of the viewers who wait for bandwidth: `arrival` (first come, first served),
+        /// `resource` (lowest bitrate first) or `revenue` (highest `revenue` weight first).
         queue_order: QueueOrder = "arrival";
-        /// The most viewings in the queue.
+        /// The maximum number of viewers who wait in the queue for bandwidth.
         queue_length: usize = 100, min 0, max 10_000;
-        /// How long a viewing waits in the queue before it gets 503.
+        /// How long a viewer waits in the queue for bandwidth before getting 503.
         queue_timeout: Duration = "10s", min "1ms", max "1h";
-        /// What viewings are worth, as `"/prefix=weight"`. The longest prefix counts; the default
-        /// weight is 1.
+        /// What a viewing is worth, by URL path, as a list of `"/prefix=weight"`. The queue and the
+        /// planners use it. The longest matching prefix applies, and the default weight is 1.
         revenue: Vec<Revenue>;
-        /// The share of the link that only viewings which the cache partly supplies may reserve.
+        /// The share of the link rate that is kept for viewers of partly cached titles. Other
+        /// viewers cannot reserve it.
         trunk: Share = "0%";
-        /// The last share of a busy link, which goes only to the lowest rungs of ladders.
+        /// The share of the link rate that is kept for lowest renditions while the link is in use.
+        /// Higher renditions cannot take it, which leaves room for new viewers.
         ladder_headroom: Share = "5%";
-        /// The share that nobody can reserve, so that content with no known rate always moves.
+        /// The share of the link rate that no viewer can reserve, so that content without a known
+        /// bitrate, such as pages and downloads, always makes progress.
         minimum_share: Share = "2%";
-        /// The chance with which a stream of variable rate may outrun its reservation and its
-        /// read-ahead.
+        /// The accepted probability that a variable-bitrate stream needs more than its reserved
+        /// bandwidth and its read-ahead can supply. A lower value reserves more bandwidth.
         loss: Share = "0.0001%";
-        /// How long text and images may wait behind read-ahead.
+        /// How long fetches of text and images may wait behind media that is being read ahead.
         text_delay: Duration = "250ms";
-        /// The most viewings with a reservation from one address.
+        /// The maximum number of viewings from one client address that may hold reserved bandwidth.
         per_address: usize = 256, min 1;
     }
 }

@@ -9,14 +9,17 @@ use super::value::Secret;
 section! {
     /// Several nodes on one link.
     pub struct FleetSettings {
-        /// The Redis through which nodes share `link.rate`, the quota and purges, as
-        /// `redis://:PASSWORD@HOST`, or `rediss://…` for TLS.
+        /// The Redis server through which several strata nodes share `link.rate`, the quota and
+        /// purges. Give it as `redis://:PASSWORD@HOST`, or `rediss://…` for TLS.
         redis: Option<Secret>;
-        /// A PEM file of the certificates to trust for `rediss://`. Unset, the system's are trusted.
+        /// A PEM file of the certificates to trust for a `rediss://` server. If unset, the system's
+        /// certificates are trusted.
         ca_file: Option<PathBuf>;
-        /// How many nodes share the link. While Redis is away, each takes that share of it.
+        /// The number of strata nodes that share the link. While Redis is unreachable, each node
+        /// uses the link rate divided by this number.
         nodes: u32 = 1, min 1, max 1000;
-        /// What sets this fleet's keys in Redis apart from another's.
+        /// The name of this group of nodes. It keeps the group's keys apart from those of other
+        /// groups in the same Redis.
         name: String = "strata";
     }
 }

@@ -13,16 +13,18 @@ use crate::units::{Rate, Share, Size};
 section! {
     /// The link to the origins.
     pub struct LinkSettings {
-        /// The total rate taken from all origins, `auto` to go by measurement alone, or
-        /// `unlimited`. Hits are not limited.
+        /// The link rate: the total bandwidth that strata may use to all origins. With `auto`,
+        /// strata measures it. With `unlimited`, no viewer is slowed or refused. Cache hits do not
+        /// count against it.
         rate: LinkRate = "unlimited";
-        /// Rates that replace `rate` at certain hours, such as `["mon-fri 08:00-16:00 2M"]`. The
-        /// first entry that matches counts.
+        /// Link rates that replace `rate` at certain hours, such as `["mon-fri 08:00-16:00 2M"]`.
+        /// The first matching entry applies.
         schedule: Vec<ScheduledRate>;
-        /// The hours that `strata warm --off-peak` waits for, such as `["22:00-06:00", "sat,sun"]`.
+        /// The off-peak hours, which `strata warm --off-peak` waits for, such as
+        /// `["22:00-06:00", "sat,sun"]`.
         off_peak: Vec<WeeklyHours>;
-        /// The time zone of those hours and of the quota's days, such as `Europe/Oslo`. Unset, it is
-        /// the system's.
+        /// The time zone for `schedule`, `off_peak` and the days of the quota, such as
+        /// `Europe/Oslo`. If unset, the system's time zone is used.
         time_zone: Option<TimeZone>;
     }
 }
@@ -30,16 +32,18 @@ section! {
 section! {
     /// How much data may cross a metered link.
     pub struct QuotaSettings {
-        /// The most data in one day, from midnight local time.
+        /// The maximum data transferred from origins in one day, counted from midnight local time.
         daily: Option<Size>;
-        /// The most data in one month, from `reset_day`.
+        /// The maximum data transferred from origins in one month, counted from `reset_day`.
         monthly: Option<Size>;
-        /// The day on which the monthly quota starts anew. A month without that day uses its last.
+        /// The day of the month on which the monthly quota resets. In a month without that day, it
+        /// resets on the last day.
         reset_day: u32 = 1, min 1, max 31;
-        /// With only this share of a quota left, strata stops prefetching and warming, and keeps
-        /// viewers to the lowest rendition.
+        /// When only this share of a quota is left, strata stops prefetching and warming the cache,
+        /// and limits viewers to the lowest rendition.
         low: Share = "10%";
-        /// The link rate once a quota is spent. Unset, only the cache is served then.
+        /// The bandwidth that strata may still use to the origins once a quota is used up. If
+        /// unset, it then serves only what is cached.
         trickle: Option<Rate>;
     }
 }

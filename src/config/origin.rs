@@ -17,68 +17,80 @@ use super::value::{Secret, Value, choices};
 section! {
     /// One origin, and the requests that go to it.
     pub struct OriginSettings {
-        /// Where the origin is. Required.
+        /// The URL of the origin. Required.
         url: Url;
-        /// Other addresses of the same content, tried in order when `url` fails.
+        /// The URLs of other servers with the same content. They are tried in order when `url`
+        /// fails.
         fallbacks: Vec<Url>;
-        /// The viewer's `Host` that selects this origin. Unset, any host does.
+        /// This origin serves only requests with this `Host` header. If unset, any host matches.
         host: Option<String>;
-        /// The path prefix that selects this origin.
+        /// This origin serves only requests whose path starts with this prefix.
         prefix: String = "/";
-        /// Whether `prefix` is removed from the path that the origin sees.
+        /// Whether `prefix` is removed from the path that is sent to the origin.
         strip_prefix: bool = false;
-        /// The `Host` sent to the origin. Unset, it is the URL's. If the URL has an IP address, the
-        /// certificate may be for this name.
+        /// The `Host` header that is sent to the origin. If unset, it is the host in `url`. If
+        /// `url` has an IP address, the origin's certificate may be for this name instead.
         host_header: Option<String>;
-        /// A PEM file of the roots to trust for HTTPS, or of the origin's own certificate. Unset, the
-        /// system's are trusted.
+        /// A PEM file with the root certificates to trust for an HTTPS origin, or with the origin's
+        /// own certificate. If unset, the system's certificates are trusted.
         ca_file: Option<PathBuf>;
-        /// What a probe asks for with HEAD, after `url`. Any answer but 502, 503 or 504 will do.
+        /// The path that a health probe requests with HEAD. It is appended to `url`. Any response
+        /// but 502, 503 or 504 means that the origin is up.
         probe_path: String = "/";
-        /// Where redirects may be followed to: `host`, `host:port` or `*.domain`.
+        /// The hosts to which strata may follow this origin's redirects, each as `host`,
+        /// `host:port` or `*.domain`.
         redirect_hosts: Vec<String>;
-        /// Whether equal length and `Last-Modified` mean one version, even when ETags differ.
+        /// Whether two responses with the same length and `Last-Modified` count as the same
+        /// content, even if their ETags differ.
         trust_length_and_date: bool = false;
-        /// Whether replies with `Set-Cookie` are cached, without the cookie.
+        /// Whether responses with `Set-Cookie` are cached. They are stored without that header.
         ignore_set_cookie: bool = false;
-        /// Query parameters left out of the cache key. A trailing `*` matches any ending.
+        /// The query parameters that are left out of the cache key. A trailing `*` matches any
+        /// ending of the name.
         ignore_query: Vec<String>;
-        /// Who may read cached objects: `open` (anyone), `origin` (the origin is asked once per
-        /// viewing) or `signed` (holders of an expiring link that strata verifies). `auto` asks the
-        /// origin for whatever it does not give to an anonymous request, and for everything when
-        /// `ignore_query` is set.
+        /// Who may read cached objects. With `open`, anyone may. With `origin`, strata asks the
+        /// origin once for each viewing. With `signed`, the viewer needs an expiring signed link,
+        /// which strata verifies. With `auto`, strata asks the origin about objects that it does
+        /// not serve to anonymous requests, and about all objects if `ignore_query` is set.
         access: Access = "auto";
-        /// While the origin cannot be asked, a viewer whom it let into a title at most this long ago
-        /// may go on with that title. Unset, they are refused.
+        /// While the origin cannot be asked to authorise viewers, a viewer may continue a title if
+        /// the origin authorised them for it at most this long ago. If unset, they are refused.
         access_grace: Option<Duration>;
-        /// The keys of signed links. The first signs and all verify. Required for `signed`.
+        /// The secret keys for signed links. The first key signs new links, and all keys are
+        /// accepted. Required for `access = "signed"`.
         link_secrets: Vec<Secret>;
-        /// The only networks whose clients are served. Unset, all are.
+        /// The client networks that may use this origin. If unset, all may.
         allow: Vec<IpNet>;
-        /// Networks whose clients get 403. Where both lists have a client, the narrower network wins.
+        /// The client networks that get 403 for this origin. If a client matches both `allow` and
+        /// `deny`, the more specific network wins.
         deny: Vec<IpNet>;
-        /// How long a 200 stays fresh, whatever the origin says. Live manifests keep their own pace.
+        /// The TTL of this origin's 200 responses, which overrides the origin's own cache headers.
+        /// Live manifests keep their short TTL.
         lifetime: Option<Duration>;
-        /// Whether requests go straight to the origin, and nothing is stored.
+        /// Whether requests go straight to the origin, with nothing cached.
         bypass: bool = false;
-        /// Whether the next parts of an HLS or DASH title are fetched before a player asks for them.
+        /// Whether the next media segments of an HLS or DASH title are fetched before the player
+        /// requests them.
         prefetch: bool = true;
-        /// Headers to set in every response, such as `["Access-Control-Allow-Origin: *"]`. They
-        /// replace the origin's, and one without a value removes it.
+        /// Headers to set in every response, such as `["Access-Control-Allow-Origin: *"]`. Each
+        /// replaces the origin's header of that name. An entry without a value removes the header.
         response_headers: Vec<ResponseHeader>;
-        /// The region of a private S3-compatible bucket. Turns on SigV4 signing.
+        /// The region of a private S3-compatible bucket. Setting it makes strata sign its requests
+        /// with SigV4.
         s3_region: Option<String>;
-        /// The access key. Unset, `AWS_ACCESS_KEY_ID` gives it.
+        /// The S3 access key. If unset, it is read from `AWS_ACCESS_KEY_ID`.
         s3_access_key: Option<String>;
-        /// The secret key. Unset, `AWS_SECRET_ACCESS_KEY` gives it.
+        /// The S3 secret key. If unset, it is read from `AWS_SECRET_ACCESS_KEY`.
         s3_secret_key: Option<Secret>;
-        /// The token of temporary credentials. If the access key is unset too,
-        /// `AWS_SESSION_TOKEN` gives it.
+        /// The session token of temporary S3 credentials. If both this and `s3_access_key` are
+        /// unset, it is read from `AWS_SESSION_TOKEN`.
         s3_session_token: Option<Secret>;
-        /// A file in the format of `~/.aws/credentials`, which is read again when it changes. If no
-        /// access key is set either, `AWS_SHARED_CREDENTIALS_FILE` names it.
+        /// A file of S3 credentials in the format of `~/.aws/credentials`. It is read again when it
+        /// changes. If neither this nor an access key is set, `AWS_SHARED_CREDENTIALS_FILE` names
+        /// the file.
         s3_credentials_file: Option<PathBuf>;
-        /// The profile in that file. Unset, `AWS_PROFILE` names it, or it is `default`.
+        /// The profile to use in the S3 credentials file. If unset, `AWS_PROFILE` names it, or else
+        /// it is `default`.
         s3_profile: Option<String>;
     }
     and {

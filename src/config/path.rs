@@ -16,18 +16,23 @@ use super::value::{Value, quote};
 section! {
     /// What holds for the paths that match a pattern.
     pub struct PathSettings {
-        /// The viewer's paths that this table is for, such as `/api/*` or `*.m3u8`. A `*` stands for
-        /// any characters, slashes too. Letter case does not count. Required.
+        /// The request paths that this table applies to, as the viewer sends them, such as `/api/*`
+        /// or `*.m3u8`. A `*` matches any characters, including slashes. Matching ignores case.
+        /// Required.
         pattern: String;
-        /// Replaces the origin's `lifetime` for these paths.
+        /// The TTL of 200 responses for these paths. It replaces `lifetime` of the `[[origins]]`
+        /// table.
         lifetime: Option<Duration>;
-        /// Replaces the origin's `bypass` for these paths.
+        /// Whether requests for these paths go straight to the origin, with nothing cached. It
+        /// replaces `bypass` of the `[[origins]]` table.
         bypass: Option<bool>;
-        /// Headers to set after the origin's `response_headers`.
+        /// Headers to set in responses for these paths. They are applied after `response_headers`
+        /// of the `[[origins]]` table.
         response_headers: Vec<ResponseHeader>;
-        /// The only networks that may ask for these paths. The origin's lists apply too.
+        /// The client networks that may request these paths. The `allow` and `deny` lists of the
+        /// `[[origins]]` table apply too.
         allow: Vec<IpNet>;
-        /// Networks that may not ask for these paths.
+        /// The client networks that get 403 for these paths.
         deny: Vec<IpNet>;
     }
 }

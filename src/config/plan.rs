@@ -13,22 +13,27 @@ use crate::units::{Rate, Share};
 section! {
     /// How demand is estimated, and how the `planned` policy acts on it.
     pub struct PlanSettings {
-        /// Who plans: `popularity`, `revenue`, `revenue-density`, `best`, `fgs` or `mixed`.
+        /// The planner that chooses what the `planned` policy caches: `popularity`, `revenue`,
+        /// `revenue-density`, `best`, `fgs` or `mixed`.
         planner: PlannerName = "best";
-        /// The time between plans.
+        /// How often the `planned` policy makes a new plan.
         period: Duration = "15m", min "100ms";
-        /// When the plan is filled, in UTC, as `"22:00-06:00"`. At any time if unset.
+        /// The hours in UTC during which the `planned` policy fetches what it has planned, such as
+        /// `"22:00-06:00"`. If unset, it fetches at any time.
         hours: Option<Hours>;
-        /// The age at which a viewing counts half in the estimate of demand.
+        /// The age at which a viewing counts only half in the estimate of demand.
         half_life: Duration = "24h", min "1s";
-        /// The most titles whose demand is estimated.
+        /// The maximum number of titles whose demand is estimated.
         max_titles: usize = 100_000, min 1;
-        /// Classes of clients, as `"10.1.0.0/16=2M"`: the most that they get of an FGS title. The
-        /// narrowest network counts.
+        /// The maximum bitrate at which each client network gets titles with fine-grained
+        /// scalability (FGS), as a list such as `["10.1.0.0/16=2M"]`. The most specific network
+        /// applies.
         classes: Vec<ClientClass>;
-        /// The share of viewers who leave early, until a title's own viewings tell.
+        /// The share of viewers who are assumed to leave a title early, until strata has measured
+        /// that for the title.
         early_leaving: Share = "30%";
-        /// The share of a title after which they leave, until its own viewings tell.
+        /// The share of a title that viewers who leave early are assumed to watch, until strata has
+        /// measured that for the title.
         prefix: Share = "20%";
     }
 }

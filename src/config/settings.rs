@@ -21,21 +21,26 @@ use crate::units::{Rate, Share, Size};
 section! {
     /// The settings in force.
     pub struct Settings {
-        /// The origin of every request that no `[[origins]]` table selects.
+        /// The URL of the default origin. It serves every request that no `[[origins]]` table
+        /// matches.
         origin: Option<Url>;
-        /// Where viewers connect.
+        /// The address on which viewers connect over plain HTTP.
         listen: SocketAddr = "127.0.0.1:8080";
-        /// Where metrics, health probes and the admin API are served.
+        /// The address of the admin listener, which serves metrics, health probes and the admin
+        /// API.
         admin: SocketAddr = "127.0.0.1:9480";
-        /// The bearer token, or password, of the admin listener. Required when `admin` is not on loopback.
+        /// The bearer token, or password, of the admin listener. Required when `admin` is not a
+        /// loopback address.
         admin_token: Option<Secret>;
-        /// What the cache keeps: `adaptive`, `segment`, `lru`, `prefix-suffix`, `mcw` or `planned`.
+        /// The cache policy, which decides what is stored and evicted: `adaptive`, `segment`,
+        /// `lru`, `prefix-suffix`, `mcw` or `planned`.
         policy: PolicyName = "adaptive";
-        /// What this proxy is called in `Cache-Status`.
+        /// The name of this proxy in the `Cache-Status` response header.
         name: String = "strata";
-        /// How long running responses may take to finish after SIGTERM.
+        /// How long responses in progress may take to finish after SIGTERM.
         drain_timeout: Duration = "30s";
-        /// Addresses and networks whose forwarded client addresses are believed.
+        /// The addresses and networks of proxies in front of strata. Only these are trusted to give
+        /// the client's address in `X-Forwarded-For`.
         trusted_proxies: Vec<IpNet>;
 
         cache: CacheSettings;
@@ -62,34 +67,40 @@ section! {
 section! {
     /// What is stored, where, and for how long.
     pub struct CacheSettings {
-        /// The cache folder. It must be absent, empty, or made by strata.
+        /// The cache directory. It must not exist yet, be empty, or have been created by strata.
         dir: PathBuf = "strata-cache";
-        /// The most disk space that the folder takes.
+        /// The maximum disk space that the cache directory uses.
         size: Size = "10GiB", min "1MiB";
-        /// The unit of transfer and of checksums. A power of two.
+        /// The size of a block, the unit in which data is fetched and checksummed. It must be a
+        /// power of two.
         block_size: Size = "256KiB", min "4KiB", max "16MiB";
-        /// How many segments make a title's opening: n segments are 2^(n-1) blocks.
+        /// The size of a title's opening: its first bytes, which the cache favours so that playback
+        /// starts quickly. A value of n means 2^(n-1) blocks, so the defaults give 8 MiB.
         opening_segments: u32 = 6, min 1, max 32;
-        /// The part of the cache that `segment` and `prefix-suffix` set aside for openings.
+        /// The share of the cache that the `segment` and `prefix-suffix` policies reserve for the
+        /// openings (first bytes) of titles.
         opening_share: Share = "10%";
-        /// How far a fill may run ahead of its viewers. At least one block.
+        /// How far a transfer from the origin may run ahead of the viewers who read it. It must be
+        /// at least `block_size`.
         read_ahead: Size = "4MiB";
-        /// The most memory for blocks on their way to viewers and the disk. At least `read_ahead`.
+        /// The maximum memory for fetched data that is waiting to be sent to viewers or written to
+        /// disk. It must be at least `read_ahead`.
         memory: Size = "256MiB";
-        /// The most objects in the cache.
+        /// The maximum number of objects in the cache.
         max_objects: u64 = 8_000_000, min 1;
-        /// The most objects whose headers are kept in memory. The others are read again when they are asked for.
+        /// The maximum number of cached objects whose headers are kept in memory. The headers of
+        /// the others are read from disk on demand.
         max_loaded_objects: usize = 100_000, min 1;
-        /// The most segment files that are kept open and mapped.
+        /// The maximum number of cache files that are kept open and memory-mapped.
         max_open_files: usize = 16384, min 1;
-        /// How long media stays fresh when the origin gives no lifetime.
+        /// The TTL of media for which the origin gives none.
         default_lifetime: Duration = "1h";
-        /// How long an error from the origin is remembered.
+        /// How long an error response from the origin, such as a 404, is cached.
         error_lifetime: Duration = "5s";
-        /// How long past its lifetime an object is served while the origin fails. Unset, there is no
-        /// limit but the origin's own.
+        /// How long after its TTL an object may still be served while the origin is failing. If
+        /// unset, only a limit that the origin states applies.
         stale_if_error: Option<Duration>;
-        /// The most of the cache that pinned titles may take.
+        /// The maximum share of the cache for pinned titles, which are never evicted.
         pin_share: Share = "50%";
     }
 }
@@ -97,9 +108,9 @@ section! {
 section! {
     /// What is logged.
     pub struct LogSettings {
-        /// The access log on standard output: `text`, `json` or `off`.
+        /// The format of the access log on standard output: `text`, `json` or `off`.
         access: AccessLog = "text";
-        /// The detail of strata's own log on standard error: `error`, `warn`, `info`, `debug` or
+        /// The level of strata's own log on standard error: `error`, `warn`, `info`, `debug` or
         /// `trace`.
         level: Level = "info";
     }
@@ -108,15 +119,17 @@ section! {
 section! {
     /// How requests are grouped into viewings.
     pub struct ViewingSettings {
-        /// How long a viewing lasts without a request.
+        /// The idle timeout of a viewing (one person watching one title). The viewing ends after
+        /// this long without a request.
         silence: Duration = "30s", min "1ms";
-        /// The most memory for what manifests have said of their titles.
+        /// The maximum memory for parsed HLS and DASH manifests.
         catalog_memory: Size = "128MiB", min "64KiB";
-        /// The most memory for the indexes of packed titles and the streams assembled from them,
-        /// beyond those that are being sent.
+        /// The maximum memory for the indexes of titles made by `strata pack`, and for the streams
+        /// assembled from them. Those that are being sent do not count.
         packed_memory: Size = "256MiB", min "64KiB";
-        /// What a request for a quality of a packed title gets: `layers`, `versions`, or the
-        /// paper's heuristic `mixed-1` or `mixed-2`.
+        /// What `?quality=` redirects to on a title made by `strata pack`: `layers`, `versions`
+        /// (single-layer files), or a choice between the two by the heuristic `mixed-1` or
+        /// `mixed-2`.
         prefer: Preference = "mixed-2";
     }
 }
@@ -124,18 +137,21 @@ section! {
 section! {
     /// How origins are reached.
     pub struct UpstreamSettings {
-        /// How long a connection to an origin may take to open.
+        /// The timeout for connecting to an origin.
         connect_timeout: Duration = "5s", min "1ms";
-        /// How long an origin may send nothing while a reply is due.
+        /// How long an origin may send nothing while strata waits for a response or for more of its
+        /// body.
         read_timeout: Duration = "15s", min "1ms";
-        /// How often a failed transfer is tried again.
+        /// How many times a failed transfer from an origin is retried.
         retries: u32 = 3, min 0, max 100;
-        /// An origin that has been idle for this long is probed, so that an outage shows without
-        /// viewers. `0s` turns that off.
+        /// An origin that has been idle for this long gets a health probe, so that an outage is
+        /// noticed without viewers. `0s` turns these probes off.
         probe_interval: Duration = "30s";
-        /// The HTTP proxy through which origins are reached, as `http://USER:PASSWORD@HOST:PORT`.
+        /// An outbound HTTP proxy through which strata reaches origins, as
+        /// `http://USER:PASSWORD@HOST:PORT`.
         proxy: Option<Secret>;
-        /// The hosts, domains and networks that are reached without it.
+        /// The hosts, domains and networks that strata reaches directly, without the outbound
+        /// `proxy`.
         no_proxy: Vec<String>;
     }
 }
@@ -143,21 +159,22 @@ section! {
 section! {
     /// What a client may ask.
     pub struct LimitSettings {
-        /// The largest request head.
+        /// The maximum size of a request line and its headers together.
         header_size: Size = "32KiB", min "8KiB", max "16MiB";
-        /// The longest request target.
+        /// The maximum length of a request's URL, including the query string.
         url_length: Size = "8KiB", min "1B";
-        /// The most ranges in one request.
+        /// The maximum number of byte ranges in one request.
         ranges: usize = 16, min 1;
-        /// The most connections in all.
+        /// The maximum number of client connections in total.
         connections: usize = 50000, min 1, max 100_000_000;
-        /// The most connections from one address.
+        /// The maximum number of connections from one client address.
         connections_per_client: usize = 20000, min 1;
-        /// How long a connection is kept between requests.
+        /// The keep-alive timeout: how long a client connection stays open between requests.
         idle_timeout: Duration = "75s", min "1ms";
-        /// How long a client may keep strata waiting for its request.
+        /// How long strata waits for a client to complete its TLS handshake, its request headers,
+        /// or the next piece of a request body.
         read_timeout: Duration = "15s", min "1ms";
-        /// How long a client may take no byte of a response.
+        /// How long a client may read nothing of a response before it is disconnected.
         write_timeout: Duration = "60s", min "1ms";
     }
 }
@@ -165,11 +182,12 @@ section! {
 section! {
     /// HTTPS for viewers: all three settings, or none.
     pub struct TlsSettings {
-        /// Where viewers connect with TLS, for HTTP/1.1 and HTTP/2.
+        /// The address on which viewers connect with TLS, using HTTP/1.1 or HTTP/2. It needs
+        /// `certificate` and `key`.
         listen: Option<SocketAddr>;
-        /// The certificate chain, as a PEM file.
+        /// The PEM file with the certificate chain of the TLS listener.
         certificate: Option<PathBuf>;
-        /// The private key, as a PEM file.
+        /// The PEM file with the private key of the TLS listener.
         key: Option<PathBuf>;
     }
 }
