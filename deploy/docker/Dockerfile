@@ -1,6 +1,6 @@
 # From the project's folder: docker build -f deploy/docker/Dockerfile -t strata .
 FROM rust:1.95-bookworm AS build
-RUN apt-get update && apt-get install -y --no-install-recommends libvpx-dev pkg-config
+RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev libvpx-dev pkg-config
 WORKDIR /source
 COPY Cargo.toml Cargo.lock README.md ./
 COPY codec codec

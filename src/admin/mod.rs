@@ -6,6 +6,7 @@ mod history;
 mod pages;
 mod status;
 mod titles;
+pub mod url_list;
 mod viewings;
 pub mod warming;
 mod watch;
@@ -218,7 +219,7 @@ impl Admin {
             )),
             _ => Err(AdminError(
                 StatusCode::NOT_FOUND,
-                "no such route; docs/operations.md lists them".into(),
+                "no such route; docs/admin-api.md lists them".into(),
             )),
         }
     }

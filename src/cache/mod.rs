@@ -60,6 +60,8 @@ use table::ObjectTable;
 
 pub use crate::store::StateFile;
 pub use eviction::EvictionManager;
+#[cfg(feature = "workbench")]
+pub use eviction::snapshot::Snapshot;
 pub use handle::{BufferPin, ObjectHandle};
 pub use inventory::{CachedTitle, CachedTrack};
 

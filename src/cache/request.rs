@@ -31,17 +31,9 @@ impl CacheKey {
         let mut text = String::with_capacity(origin.scope.len() + 1 + target.len());
         text.extend([&origin.scope, " ", path]);
         let mut separator = "?";
-        // A bucket never sees the query.
-        let query = if origin.settings.s3_region.is_some() {
-            ""
-        } else {
-            query
-        };
-        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-            if !is_ignored(parameter, &origin.settings.ignore_query) {
-                text.extend([separator, parameter]);
-                separator = "&";
-            }
+        for parameter in origin.settings.key_parameters(query) {
+            text.extend([separator, parameter]);
+            separator = "&";
         }
         Self::from_text(store, text)
     }
@@ -77,16 +69,6 @@ impl CacheKey {
     pub fn path(&self) -> &str {
         path_of(self.target())
     }
-}
-
-fn is_ignored(parameter: &str, patterns: &[String]) -> bool {
-    let name = parameter.split('=').next().unwrap_or_default();
-    patterns
-        .iter()
-        .any(|pattern| match pattern.strip_suffix('*') {
-            Some(prefix) => name.starts_with(prefix),
-            None => name == pattern,
-        })
 }
 
 /// Smaller blocks and a smaller window than usual, for an object with a low rate.
@@ -165,8 +147,7 @@ impl CacheRequest {
     /// The parameters that the origin sees and the key leaves out.
     pub fn ignored_parameters(&self) -> impl Iterator<Item = &str> {
         let parameters = split_query(&self.incoming.target).1.split('&');
-        parameters
-            .filter(|own| !own.is_empty() && is_ignored(own, &self.origin.settings.ignore_query))
+        parameters.filter(|own| !own.is_empty() && self.origin.settings.ignores(own))
     }
 
     /// Whether it has nothing that the origin could tell its sender by, beyond what the key holds.

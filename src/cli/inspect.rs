@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail, ensure};
 use indicatif::HumanBytes;
 use url::Url;
 
@@ -42,6 +42,19 @@ pub fn folder_url(text: &str) -> Option<anyhow::Result<Url>> {
     )
 }
 
+/// Refuses what is no file, but would be a URL with `http://` in front.
+pub fn ensure_has_scheme(text: &str) -> anyhow::Result<()> {
+    let first = text.split('/').next().unwrap_or_default();
+    let is_host = first == "localhost"
+        || first.contains(':')
+        || first.contains('.') && text.contains('/') && !first.ends_with(".strata");
+    ensure!(
+        !is_host || text.contains("://") || Path::new(first).exists(),
+        "there is no file or directory {text}; if it is a URL, write http://{text}"
+    );
+    Ok(())
+}
+
 /// The URL of a file in a `folder`, with the folder's query.
 pub fn file_url(folder: &Url, name: &str) -> Url {
     let mut url = folder.clone();
@@ -50,8 +63,12 @@ pub fn file_url(folder: &Url, name: &str) -> Url {
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
+    ensure_has_scheme(&options.title)?;
     let info = match folder_url(&options.title) {
         Some(folder) => remote(&folder?).await?,
+        None if options.title.contains("://") => {
+            bail!("inspect takes a directory, or a URL that starts with http:// or https://")
+        }
         None => PackedInfo::of(&open_folder(Path::new(
             options.title.trim_end_matches(MANIFEST_NAME),
         ))?),

@@ -21,6 +21,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::input;
+use crate::text::Lines;
+
 /// A caching proxy for video on demand behind a scarce link.
 #[derive(Parser)]
 #[command(name = "strata", version)]
@@ -101,8 +104,24 @@ fn say(line: impl std::fmt::Display) {
     let _nobody_reads = writeln!(std::io::stdout(), "{line}");
 }
 
-fn read_file(path: &Path) -> anyhow::Result<Vec<u8>> {
-    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+/// What a message calls an input file.
+fn input_name(path: &Path) -> String {
+    if input::is_standard_input(path) {
+        "standard input".into()
+    } else {
+        path.display().to_string()
+    }
+}
+
+/// Hands the lines of the file at `path` to `read`, and names the file in any error.
+fn read_lines<T, E: std::error::Error + Send + Sync + 'static>(
+    path: &Path,
+    read: impl FnOnce(Lines<'_>) -> Result<T, E>,
+) -> anyhow::Result<T> {
+    let lines = input::open(path)
+        .and_then(Lines::new)
+        .with_context(|| format!("cannot read {}", input_name(path)))?;
+    read(lines).with_context(|| input_name(path))
 }
 
 fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {

@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use indicatif::DecimalBytes;
 use serde::Serialize;
 
-use super::{client, read_file, say, write_file};
+use super::{client, read_lines, say, write_file};
 use crate::config::{PlannerName, Value};
 use crate::plan::{self, Allocation, Baselines, DemandCatalog, PlanReport, Resources, TitleDemand};
 use crate::plot::{self, Chart};
@@ -71,8 +71,7 @@ fn measure(report: &PlanReport) -> f64 {
 impl Options {
     async fn catalog(&self) -> anyhow::Result<DemandCatalog> {
         if let Some(path) = &self.catalog {
-            return DemandCatalog::from_csv(&read_file(path)?)
-                .with_context(|| path.display().to_string());
+            return read_lines(path, DemandCatalog::from_csv);
         }
         let client = client::Options {
             admin: self.from.clone(),

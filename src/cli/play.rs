@@ -6,9 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{TrySendError, sync_channel};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 
-use super::inspect::{file_url, folder_url};
+use super::inspect::{ensure_has_scheme, file_url, folder_url};
 use crate::media::frames::{ElementaryStream, StreamRole};
 use crate::media::mp4::{GROUP_ENTRY, TrackFormat};
 use crate::media::packed::PackedResource;
@@ -40,6 +40,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> anyhow::Result<()> {
+    ensure_has_scheme(&options.url)?;
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     if let Some(out) = options.out.as_deref().and_then(identity) {
         anyhow::ensure!(
@@ -132,12 +133,17 @@ fn play(options: &Options, out: Option<&Path>) -> anyhow::Result<()> {
 
 /// ffprobe gives only the class of a server's error. The proxy names the fault in its answer.
 fn proxys_reason(url: &str, error: &anyhow::Error) -> Option<anyhow::Error> {
-    if !error.to_string().contains("Server returned 5XX") {
+    let error = error.to_string();
+    if !error.contains("Server returned 5XX") && !error.contains("Server returned 400") {
         return None;
     }
     super::block_on(async {
-        let answer = download(&url.parse()?, MAX_REASON_SIZE).await;
-        answer.map(drop).map_err(|reason| anyhow!("{reason}"))
+        match download(&url.parse()?, MAX_REASON_SIZE).await {
+            Err(reason) if reason.to_string().contains("invalid HTTP version") => {
+                bail!("that port does not speak HTTP; if it is the RTSP port, begin the URL with rtsp://")
+            }
+            answer => answer.map(drop).map_err(|reason| anyhow!("{reason}")),
+        }
     })
     .err()
 }

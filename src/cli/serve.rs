@@ -79,7 +79,9 @@ impl Options {
     }
 }
 
-pub async fn run(options: Options) -> anyhow::Result<()> {
+pub async fn run(mut options: Options) -> anyhow::Result<()> {
+    // If the file is gone at a reload, that is an error and not a return to the defaults.
+    options.config = options.config.or_else(Settings::default_file);
     Daemon::start(&options.settings()?)
         .await?
         .run(|| options.settings())

@@ -7,11 +7,12 @@ use indicatif::{DecimalBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 use super::serve::given;
-use super::{read_file, say, write_file};
+use super::{input_name, read_lines, say, write_file};
 use crate::config::{LinkRate, Settings};
 use crate::plot;
 use crate::sim::generate::WorkloadName;
-use crate::sim::{self, ReplayResults, Reservations, Run, SimPolicy, Workload, papers, trace};
+use crate::sim::trace::TraceReader;
+use crate::sim::{self, ReplayResults, Reservations, Run, SimPolicy, Workload, papers};
 use crate::units::Size;
 
 /// The sizes that a plot adds, as multiples of the one given.
@@ -20,9 +21,10 @@ const SWEEP: [f64; 4] = [0.25, 0.5, 1.5, 2.0];
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("input").required(true)))]
 pub struct Options {
-    /// A trace in CSV, a strata access log, or an nginx log in the combined format
-    #[arg(long, value_name = "FILE", group = "input")]
-    trace: Option<PathBuf>,
+    /// Access logs of strata, nginx, Apache, Caddy, Squid or CloudFront, or traces in CSV. They may be
+    /// gzipped and in any order, and - is standard input
+    #[arg(long, value_name = "FILE", group = "input", num_args = 1..)]
+    trace: Vec<PathBuf>,
     /// A built-in workload, which brings its own cache size, link and warm-up
     #[arg(long, value_name = "NAME", group = "input", ignore_case = true)]
     workload: Option<WorkloadName>,
@@ -116,22 +118,7 @@ impl Options {
             warmup = setting.warmup;
             workload
         } else {
-            let path = self
-                .trace
-                .as_deref()
-                .context("give --trace or --workload")?;
-            let bytes = read_file(path)?;
-            ensure!(
-                !bytes.starts_with(b"\x1f\x8b"),
-                "{} is compressed; use zcat and --trace /dev/stdin",
-                path.display()
-            );
-            let (workload, remarks) =
-                trace::read(&bytes).with_context(|| path.display().to_string())?;
-            remarks
-                .iter()
-                .for_each(|remark| eprintln!("strata: {}: {remark}", path.display()));
-            workload
+            read_traces(&self.trace, &settings)?
         };
         settings.cache.size = self.cache_size.unwrap_or(settings.cache.size);
         if self.link_rate.is_some() {
@@ -141,13 +128,24 @@ impl Options {
             settings.link.rate != LinkRate::Auto,
             "there is no link to measure in a simulation; give --link-rate a rate"
         );
-        let (warmup, count) = (self.warmup.unwrap_or(warmup), workload.requests.len());
+        let (warmup, count) = (self.warmup.unwrap_or(warmup), workload.request_count());
         ensure!(
             warmup < count,
             "a warm-up of {warmup} leaves none of the {count} requests"
         );
         Ok((workload, settings, warmup))
     }
+}
+
+fn read_traces(paths: &[PathBuf], settings: &Settings) -> anyhow::Result<Workload> {
+    let mut reader = TraceReader::new(settings);
+    for path in paths {
+        read_lines(path, |lines| reader.read(&input_name(path), lines))?;
+    }
+    for remark in reader.remarks() {
+        eprintln!("strata: {remark}");
+    }
+    Ok(reader.finish()?)
 }
 
 fn progress_bar(length: u64) -> anyhow::Result<ProgressBar> {
@@ -194,7 +192,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
             .take(sim_policies.len())
             .for_each(|run| run.settings.cache.size = size);
     }
-    let bar = progress_bar((runs.len() * workload.requests.len()) as u64)?;
+    let bar = progress_bar((runs.len() * workload.request_count()) as u64)?;
     let figures = sim::replay_all(&runs, &|count| bar.inc(count))?;
     drop(bar);
 
@@ -225,9 +223,9 @@ fn print_table(run: &Run<'_>, entries: &[PolicyResult<'_>]) {
     let (workload, link) = (run.workload, run.settings.link.rate);
     say(format_args!(
         "{} requests, {} of them warm-up, for {} titles of {} in all",
-        workload.requests.len(),
+        workload.request_count(),
         run.warmup,
-        workload.titles.len(),
+        workload.title_count(),
         DecimalBytes(workload.library_size())
     ));
     let link_text = if let LinkRate::Fixed(rate) = link {

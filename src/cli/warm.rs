@@ -1,7 +1,6 @@
 //! `strata warm`.
 
 use std::collections::HashSet;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -9,10 +8,11 @@ use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::client::{self, AdminClient};
 use super::say;
-use crate::admin::api::locate;
+use crate::admin::url_list::parse_list;
 use crate::admin::warming::{QueueRequest, WarmLine, WarmRequest};
-use crate::config::decode_text;
+use crate::input;
 use crate::ops::{LACKS_KEYS, WarmProgress, WarmingReport};
+use crate::text::read_text;
 
 const LARGEST_LIST: u64 = 2 << 20;
 
@@ -116,40 +116,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Blank lines are skipped, and so are comments, from a `#` at the start of a line or of a word.
 fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
-    let input: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(std::io::stdin())
-    } else {
-        Box::new(std::fs::File::open(path)?)
-    };
-    let mut bytes = Vec::new();
-    input.take(LARGEST_LIST + 1).read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as u64 <= LARGEST_LIST,
-        "a list may have at most {}",
-        HumanBytes(LARGEST_LIST)
-    );
-    let mut urls = Vec::new();
-    for (number, line) in (1..).zip(decode_text(&bytes).lines()) {
-        let comment = [" #", "\t#"]
-            .iter()
-            .filter_map(|start| line.find(start))
-            .min();
-        let url = line[..comment.unwrap_or(line.len())]
-            .trim()
-            .trim_matches('"');
-        if url.is_empty() || url.starts_with('#') {
-            continue;
-        }
-        ensure!(
-            locate(url).is_ok(),
-            "line {number} is neither a URL nor a path that starts with /"
-        );
-        urls.push(url.into());
-    }
-    ensure!(!urls.is_empty(), "it has no URL");
-    Ok(urls)
+    parse_list(&read_text(input::open(path)?, LARGEST_LIST)?)
 }
 
 fn print_status(report: &WarmingReport) {

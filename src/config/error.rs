@@ -3,13 +3,15 @@
 use std::io;
 use std::path::PathBuf;
 
+use crate::text::excerpt;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot read {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
-    #[error("{place}: {problem}")]
+    #[error("{place}: {}", excerpt(problem))]
     Syntax { place: String, problem: String },
-    #[error("{place}: unknown setting {key:?}; did you mean {nearest}?")]
+    #[error("{place}: unknown setting {:?}; did you mean {nearest}?", excerpt(key))]
     Unknown {
         place: String,
         key: String,
@@ -17,7 +19,7 @@ pub enum Error {
     },
     #[error("{place}: {key} is set twice")]
     Repeated { place: String, key: String },
-    #[error("{place}: {key} = {value}: {problem}")]
+    #[error("{place}: {key} = {}: {}", excerpt(value), excerpt(problem))]
     Invalid {
         place: String,
         key: String,

@@ -3,7 +3,7 @@
 use config::{Config, ConfigError, FileFormat, Format, Map, Source, Value, ValueKind};
 
 use super::Error;
-use super::text::{fold, nearest};
+use super::names::{fold, nearest};
 use super::value::{HIDDEN, quote};
 
 const VARIABLE_PREFIX: &str = "STRATA_";

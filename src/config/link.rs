@@ -5,8 +5,8 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::hours::WeeklyHours;
+use super::names::fold;
 use super::schema::section;
-use super::text::fold;
 use super::value::{Value, quote};
 use crate::units::{Rate, Share, Size};
 

@@ -1,15 +1,16 @@
 //! Gathers the layers into [`Settings`], and prints those back as TOML.
 
-use std::path::Path;
-use std::{env, fmt, fs};
+use std::path::{Path, PathBuf};
+use std::{env, fmt};
 
 use config::{Map, Value, ValueKind};
 
 use super::LinkRate;
 use super::layers::{SettingsLayer, parse_toml};
+use super::names::fold;
 use super::schema::{self, Field};
-use super::text::{decode_text, fold};
 use super::{Error, OriginSettings, PathSettings, Settings};
+use crate::input::read_small_file;
 use crate::units::Rate;
 
 /// A link rate below this has probably lost its unit.
@@ -21,40 +22,45 @@ impl Settings {
     /// Reads `file` (or `./proxy.toml`, if there is one), the environment, and `flags`, which are
     /// dotted keys with their values.
     pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self, Error> {
-        let default = Path::new(DEFAULT_FILE);
-        // A dangling link is a file that someone meant to be read.
-        let file = file.or_else(|| default.symlink_metadata().is_ok().then_some(default));
-        let bytes = match file {
-            Some(path) => fs::read(path).map_err(|cause| Error::Unreadable {
+        let default = Self::default_file();
+        let file = file.or(default.as_deref());
+        let text = match file {
+            Some(path) => read_small_file(path).map_err(|cause| Error::Unreadable {
                 path: path.into(),
                 cause,
             })?,
-            None => Vec::new(),
+            None => String::new(),
         };
         let variables: Vec<_> = env::vars_os()
             .map(|(name, text)| (name.to_string_lossy().into(), text.to_string_lossy().into()))
             .collect();
         Self::from_sources(
-            &file.unwrap_or(default).to_string_lossy(),
-            &bytes,
+            &file.map_or(DEFAULT_FILE.into(), Path::to_string_lossy),
+            &text,
             &variables,
             flags,
         )
     }
 
-    /// The defaults with `flags` over them, whatever files and variables there are.
-    pub fn from_flags(flags: &[(&str, String)]) -> Result<Self, Error> {
-        Self::from_sources(DEFAULT_FILE, &[], &[], flags)
+    /// `./proxy.toml`, if there is one. A dangling link is a file that someone meant to be read.
+    pub fn default_file() -> Option<PathBuf> {
+        let path = PathBuf::from(DEFAULT_FILE);
+        path.symlink_metadata().is_ok().then_some(path)
     }
 
-    pub(super) fn from_sources(
+    /// The defaults with `flags` over them, whatever files and variables there are.
+    pub fn from_flags(flags: &[(&str, String)]) -> Result<Self, Error> {
+        Self::from_sources(DEFAULT_FILE, "", &[], flags)
+    }
+
+    pub fn from_sources(
         file_name: &str,
-        file: &[u8],
+        file: &str,
         variables: &[(String, String)],
         flags: &[(&str, String)],
     ) -> Result<Self, Error> {
         let keys = keys::<Self>();
-        let mut table = parse_toml(file_name, &decode_text(file))?;
+        let mut table = parse_toml(file_name, file)?;
         let origins = take_origins(file_name, &mut table, variables)?;
         let (environment, warnings) = SettingsLayer::from_variables(variables, &keys);
         let layer = SettingsLayer::stack([

@@ -10,29 +10,33 @@ mod hours;
 mod layers;
 mod link;
 mod load;
+mod names;
 mod origin;
 mod path;
 mod plan;
 #[cfg(test)]
 mod reference;
+mod routing;
 mod rtsp;
 mod schema;
 mod settings;
 #[cfg(test)]
 mod tests;
-mod text;
 mod value;
 
 pub use admission::{AdmissionSettings, QueueOrder, WhenFull};
 pub use error::Error;
 pub use fleet::FleetSettings;
+#[cfg(feature = "workbench")]
+pub use hours::WeeklyHours;
 pub use link::{LinkRate, LinkSettings, QuotaSettings};
+pub use names::{fold, nearest};
 pub use origin::{Access, OriginSettings};
 pub use path::PathSettings;
 pub use plan::{PlanSettings, PlannerName};
+pub use routing::{after_prefix, prefix_names};
 pub use rtsp::RtspSettings;
 pub use settings::{
     AccessLog, LimitSettings, LogSettings, PolicyName, Preference, Settings, UpstreamSettings,
 };
-pub use text::{decode_text, fold, nearest};
 pub use value::{Secret, Value, choose};

@@ -19,7 +19,12 @@ fn load(
         .iter()
         .map(|&(key, text)| (key, text.into()))
         .collect();
-    Settings::from_sources("proxy.toml", file, &variables, &flags)
+    Settings::from_sources(
+        "proxy.toml",
+        &crate::text::decode_text(file),
+        &variables,
+        &flags,
+    )
 }
 
 fn file(text: &str) -> Settings {

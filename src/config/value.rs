@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use tracing::Level;
 use url::Url;
 
-use super::text::{fold, nearest};
+use super::names::{fold, nearest};
 use crate::units::{Rate, Share, Size};
 
 /// The type of a setting. An error is the problem alone: the caller adds place, key and value.

@@ -235,7 +235,9 @@ impl Daemon {
                 .set(outcome.is_err().into());
             match outcome {
                 Ok(()) => tracing::info!("the settings are reloaded"),
-                Err(error) => tracing::error!("the old settings stay: {error:#}"),
+                Err(error) => tracing::error!(
+                    "reload failed, so the previous settings stay in force: {error:#}"
+                ),
             }
         }
         notify(&[NotifyState::Stopping]);

@@ -43,6 +43,8 @@ use crate::time::Time;
 use crate::title::ObjectRole;
 use fetch::{Fetched, fetch};
 
+#[cfg(feature = "workbench")]
+pub use access::check_link;
 pub use access::sign_link;
 pub use context::RequestContext;
 pub use error::RequestError;

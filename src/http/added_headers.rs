@@ -1,9 +1,10 @@
-//! The response headers that the operator has set for an origin or a path.
+//! The response headers that the operator has set for an origin or a path, and strata's hint.
 
 use http::{HeaderMap, Method, header};
 
 use crate::cache::CacheRequest;
 use crate::config::OriginSettings;
+use crate::media::packed::{QualitySelector, split_target};
 
 pub fn has_any(settings: &OriginSettings) -> bool {
     let mut tables = settings.paths.iter();
@@ -21,6 +22,14 @@ pub fn add(settings: &OriginSettings, path: &str, headers: &mut HeaderMap) {
         for own in list.iter().filter(|own| !own.value.is_empty()) {
             headers.append(&own.name, own.value.clone());
         }
+    }
+}
+
+/// Names the parameter that the URL of a packed title seems to misspell.
+pub fn add_hint(target: &str, headers: &mut HeaderMap) {
+    let hint = split_target(target).and_then(|(.., query)| QualitySelector::hint(query));
+    if let Some(hint) = hint.and_then(|hint| hint.parse().ok()) {
+        headers.insert("strata-hint", hint);
     }
 }
 

@@ -60,6 +60,7 @@ pub async fn handle(
             };
             let mut prepared = answer.unwrap_or_else(|error| failure_response(&error));
             let (origin, path) = (&context.request().origin, context.incoming().path());
+            added_headers::add_hint(&context.incoming().target, &mut prepared.headers);
             added_headers::add(&origin.settings, path, &mut prepared.headers);
             cors::expose_own(&mut prepared.headers, prepared.cache_status);
             prepared

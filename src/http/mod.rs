@@ -12,7 +12,7 @@ mod failure;
 mod forwarded;
 mod handler;
 mod listener;
-mod plain_request;
+pub mod plain_request;
 mod plain_response;
 mod record;
 mod socket;

@@ -5,22 +5,21 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
+
+use crate::crypto::{read_certificates, read_private_key};
 
 /// Reads a certificate chain and its key from PEM files.
 pub fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
-    let chain: Vec<_> = CertificateDer::pem_file_iter(certificate)
-        .and_then(Iterator::collect)
+    let chain = read_certificates(certificate)
         .with_context(|| format!("cannot read tls.certificate {}", certificate.display()))?;
     ensure!(
         !chain.is_empty(),
         "tls.certificate {} holds no PEM certificate",
         certificate.display()
     );
-    let key = PrivateKeyDer::from_pem_file(key)
-        .with_context(|| format!("cannot read tls.key {}", key.display()))?;
+    let key =
+        read_private_key(key).with_context(|| format!("cannot read tls.key {}", key.display()))?;
     let mut config = ServerConfig::builder_with_provider(crate::crypto::provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()

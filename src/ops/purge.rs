@@ -66,7 +66,7 @@ impl Purger {
         self.origins
             .load()
             .iter()
-            .filter(|origin| host.is_none_or(|host| origin.serves_host(host)))
+            .filter(|origin| host.is_none_or(|host| origin.settings.serves_host(host)))
             .map(|origin| self.cache.key(origin, target))
             .collect()
     }

@@ -51,7 +51,11 @@ pub use quota::{MOST_IN_FLIGHT, Quota};
 pub use redirect::{RedirectTerms, ResolvedRedirect};
 pub use reply::{Reply, ReplyBody};
 pub use route::{Origins, SharedOrigins};
+#[cfg(feature = "workbench")]
+pub use s3::parse_credentials;
 pub use trust::Trust;
+#[cfg(feature = "workbench")]
+pub use trust::only_name;
 pub use tunnel::{Tunnel, add_upgrade_headers};
 
 /// One of the servers that stand for an origin.

@@ -1,19 +1,17 @@
 //! Chooses the origin for a request, by host and path prefix.
 
-use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::client::OriginClient;
 use super::s3::BucketKeys;
 use super::trust::{Alias, Trust};
 use super::{Origin, OriginMonitor, Pacer};
-use crate::config::{OriginSettings, Settings};
+use crate::config::{OriginSettings, Settings, after_prefix, prefix_names};
 
 /// Why the origins cannot be set up.
 #[derive(Debug, thiserror::Error)]
@@ -54,7 +52,7 @@ impl Origins {
         let mut routes = HashSet::new();
         for origin in &settings.origins {
             let host = origin.host.as_deref().map(str::to_ascii_lowercase);
-            if !routes.insert((host, names(&origin.prefix).collect::<Vec<_>>())) {
+            if !routes.insert((host, prefix_names(&origin.prefix).collect::<Vec<_>>())) {
                 return Err(SetupError::Twice(origin.prefix.clone()));
             }
         }
@@ -80,12 +78,7 @@ impl Origins {
                 neighbours.clone(),
             )));
         }
-        origins.sort_by_key(|origin| {
-            Reverse((
-                origin.settings.host.is_some(),
-                names(&origin.settings.prefix).count(),
-            ))
-        });
+        origins.sort_by_key(|origin| origin.settings.precedence());
         if origins.is_empty() {
             Err(SetupError::NoOrigin)
         } else {
@@ -128,9 +121,8 @@ impl Origins {
 
     /// `host` is the request's `Host`, with or without a port.
     pub fn route(&self, host: &str, path: &str) -> Option<&Arc<Origin>> {
-        self.iter().find(|origin| {
-            origin.serves_host(host) && after_prefix(path, &origin.settings.prefix).is_some()
-        })
+        self.iter()
+            .find(|origin| origin.settings.serves_host(host) && origin.settings.serves_path(path))
     }
 }
 
@@ -141,17 +133,6 @@ fn monitor_among(origins: &[Arc<Origin>], url: &str) -> Option<Arc<OriginMonitor
 }
 
 impl Origin {
-    pub fn serves_host(&self, host: &str) -> bool {
-        self.settings.host.as_deref().is_none_or(|own| {
-            let name = match host.rsplit_once(':') {
-                Some((name, _port)) if !host.ends_with(']') => name,
-                _ => host,
-            };
-            let name = name.trim_end_matches('.');
-            own.eq_ignore_ascii_case(name) || own.eq_ignore_ascii_case(host)
-        })
-    }
-
     /// Whether strata applies a rule to `url` that a request for another URL of this origin has not
     /// been held to: a signed link, or a list of networks.
     pub(super) fn is_off_limits(&self, url: &Url) -> bool {
@@ -174,10 +155,6 @@ impl Origin {
     }
 }
 
-fn names(prefix: &str) -> impl Iterator<Item = &str> {
-    prefix.split('/').filter(|name| !name.is_empty())
-}
-
 /// If `url` is one that `origin` fetches, how much of its path shows that.
 fn depth(origin: &OriginSettings, url: &Url) -> Option<usize> {
     let prefix = if origin.strip_prefix {
@@ -191,55 +168,4 @@ fn depth(origin: &OriginSettings, url: &Url) -> Option<usize> {
         .filter_map(|base| after_prefix(after_prefix(url.path(), base.path())?, prefix))
         .map(|rest| url.path().len() - rest.len())
         .max()
-}
-
-/// The length of the slash that `path` starts with, plain or escaped. Some origins take a
-/// backslash for one.
-fn slash(path: &[u8]) -> Option<usize> {
-    match path {
-        [b'/' | b'\\', ..] => Some(1),
-        [b'%', b'2', b'f' | b'F', ..] | [b'%', b'5', b'c' | b'C', ..] => Some(3),
-        _ => None,
-    }
-}
-
-/// What follows the whole names of `prefix` in `target`. Paths are read as origins read them, with
-/// escapes decoded and slashes merged, so no spelling slips past a prefix and its access rule.
-fn after_prefix<'a>(mut target: &'a str, prefix: &str) -> Option<&'a str> {
-    for expected in names(prefix) {
-        while let Some(length) = slash(target.as_bytes()) {
-            target = &target[length..];
-        }
-        let bytes = target.as_bytes();
-        let end = (0..bytes.len()).find(|&at| bytes[at] == b'?' || slash(&bytes[at..]).is_some());
-        let (name, rest) = target.split_at(end.unwrap_or(bytes.len()));
-        // Some origins drop what follows a semicolon.
-        let stem = |name| percent_decode_str(name).take_while(|byte| *byte != b';');
-        if !stem(name).eq(stem(expected)) {
-            return None;
-        }
-        target = rest;
-    }
-    Some(target)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::after_prefix;
-
-    #[test]
-    fn a_prefix_matches_whole_names_however_they_are_spelled() {
-        for target in [
-            "/paid/a.mp4",
-            "//paid/a.mp4",
-            "/%70aid/a.mp4",
-            "/%2Fpaid/a.mp4",
-        ] {
-            assert_eq!(after_prefix(target, "/paid/"), Some("/a.mp4"), "{target}");
-        }
-        assert_eq!(after_prefix("/paid%2fa.mp4", "/paid"), Some("%2fa.mp4"));
-        assert_eq!(after_prefix("/paid?x", "/paid"), Some("?x"));
-        assert_eq!(after_prefix("/paidfor/a.mp4", "/paid"), None);
-        assert_eq!(after_prefix("/a.mp4", "/"), Some("/a.mp4"));
-    }
 }

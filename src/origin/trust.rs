@@ -7,7 +7,6 @@ use std::sync::Arc;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
@@ -16,6 +15,7 @@ use rustls::{
 use url::Host;
 
 use crate::config::OriginSettings;
+use crate::crypto::read_certificates;
 
 /// The DER of the object identifier of `commonName`, 2.5.4.3.
 const COMMON_NAME: &[u8] = &[0x06, 0x03, 0x55, 0x04, 0x03];
@@ -56,9 +56,7 @@ impl Trust {
     /// The certificates in `file`, or else the system's.
     pub fn load(file: Option<&Path>) -> Result<Self, String> {
         let certificates: Vec<_> = match file {
-            Some(file) => CertificateDer::pem_file_iter(file)
-                .and_then(Iterator::collect)
-                .map_err(|error| error.to_string())?,
+            Some(file) => read_certificates(file).map_err(|error| error.to_string())?,
             None => rustls_native_certs::load_native_certs().certs,
         };
         let mut roots = RootCertStore::empty();
@@ -108,7 +106,7 @@ fn lacks_only_an_issuer(error: &Error) -> bool {
 }
 
 /// The common name of a certificate without alternative names (RFC 6125, section 6.4.4).
-fn only_name(certificate: &CertificateDer<'_>) -> Option<String> {
+pub fn only_name(certificate: &CertificateDer<'_>) -> Option<String> {
     let parsed = webpki::EndEntityCert::try_from(certificate).ok()?;
     if parsed.valid_dns_names().next().is_some() {
         return None;

@@ -41,7 +41,11 @@ use subtitles::KeptSubtitles;
 
 pub use ffmpeg::{FGS_RECONSTRUCTION, FfmpegCommand, kill_all};
 pub use local::open_folder;
+#[cfg(test)]
+pub use local::read_chunk;
 pub use mc_fgs::{codec_for, threads_for};
+#[cfg(feature = "workbench")]
+pub use subtitles::parse_subrip;
 
 #[derive(Clone)]
 pub struct PackJob {
@@ -176,4 +180,4 @@ impl PackJob {
     }
 }
 
-const NO_VP9: &str = "this strata was built without VP9 encoding, which spatial layers need; install libvpx-dev and pkg-config, then build with `cargo install --locked --path . --features vp9`";
+const NO_VP9: &str = "this strata was built without VP9 encoding, which spatial layers need; install libvpx-dev, libclang-dev and pkg-config, then build with `cargo install --locked --path . --features vp9`";

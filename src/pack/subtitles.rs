@@ -35,7 +35,7 @@ pub fn read(input: &InputInfo, scratch: &Path, losses: &mut Vec<String>) -> Vec<
             }
             let [plain, styled] = ENCODERS.map(|encoder| fs::read(path(scratch, track, encoder)));
             let (plain, styled) = (plain?, styled?);
-            let mut cues = parse(&String::from_utf8_lossy(&plain));
+            let mut cues = parse_subrip(&String::from_utf8_lossy(&plain));
             if track.is_ass {
                 remove_ass_commands(&mut cues);
             }
@@ -115,7 +115,7 @@ fn milliseconds(clock: &str) -> Option<u32> {
 
 /// The cues that show anything, from SubRip as ffmpeg writes it. A cue's text may have empty lines,
 /// so the next starts only at its number and its times.
-fn parse(file: &str) -> Vec<Cue> {
+pub fn parse_subrip(file: &str) -> Vec<Cue> {
     let (mut cues, mut lines) = (Vec::<Cue>::new(), file.lines().peekable());
     while let Some(line) = lines.next() {
         let times = lines.peek().and_then(|next| {
@@ -164,7 +164,7 @@ mod tests {
 
     #[test]
     fn only_cues_with_text_to_show_are_kept() {
-        let mut cues = parse(
+        let mut cues = parse_subrip(
             "1\n00:00:-1,-500 --> 00:00:01,000\nEarly\r\n\r\n7\n\n\
              2\n00:00:02,000 --> 00:00:02,000\nNever\n\n\
              3\n00:00:03,000 --> 00:00:04,000\n\n\n\

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::sheet::{self, Row, Sheet};
+use crate::text::{Lines, excerpt};
 
 /// A holding has a bit for each.
 const MAX_LAYERS: usize = 64;
@@ -85,7 +86,7 @@ impl TitleDemand {
 type Rows = Vec<(usize, u64, LayerDemand)>;
 
 impl DemandCatalog {
-    pub fn from_csv(bytes: &[u8]) -> Result<Self, sheet::Error> {
+    pub fn from_csv(mut lines: Lines<'_>) -> Result<Self, sheet::Error> {
         let required = [
             "title",
             "layer",
@@ -95,13 +96,13 @@ impl DemandCatalog {
             "revenue",
         ];
         let sheet = Sheet::new(
-            bytes,
+            lines.preview()?,
             &required,
             &["version_rate", "prefix_seconds", "early_leaving"],
             &["title"],
         )?;
         let (mut titles, mut places) = (Vec::<(TitleDemand, Rows)>::new(), HashMap::new());
-        for row in sheet.rows() {
+        for row in sheet.rows(lines) {
             let row = row?;
             let (own, layer) = read_row(&row)?;
             let place = *places.entry(own.name.clone()).or_insert(titles.len());
@@ -170,14 +171,14 @@ fn read_row(row: &Row<'_>) -> Result<(TitleDemand, LayerDemand), sheet::Error> {
 }
 
 fn assemble((mut title, mut rows): (TitleDemand, Rows)) -> Result<TitleDemand, sheet::Error> {
+    let name = excerpt(&title.name);
     rows.sort_by_key(|(number, line, _)| (*number, *line));
     for (expected, (number, line, layer)) in (1..).zip(rows) {
         let problem = match number.cmp(&expected) {
-            std::cmp::Ordering::Less => format!("{:?} has layer {number} twice", title.name),
-            std::cmp::Ordering::Greater => format!(
-                "{:?} has layer {number} but no layer {expected}",
-                title.name
-            ),
+            std::cmp::Ordering::Less => format!("{name:?} has layer {number} twice"),
+            std::cmp::Ordering::Greater => {
+                format!("{name:?} has layer {number} but no layer {expected}")
+            }
             std::cmp::Ordering::Equal => {
                 title.layers.push(layer);
                 continue;

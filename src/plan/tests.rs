@@ -8,7 +8,8 @@ use crate::time::Time;
 
 fn catalog(rows: &str) -> Result<DemandCatalog, String> {
     let text = format!("title,layer,rate,seconds,requests_per_hour,revenue,version_rate\n{rows}");
-    DemandCatalog::from_csv(text.as_bytes()).map_err(|error| error.to_string())
+    DemandCatalog::from_csv(crate::text::Lines::of_utf8(text.as_bytes()))
+        .map_err(|error| error.to_string())
 }
 
 fn random_catalog(random: &mut fastrand::Rng) -> DemandCatalog {

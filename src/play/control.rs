@@ -140,6 +140,10 @@ impl ControlConnection {
                 .await
                 .context("the server does not answer")??
             {
+                ensure!(
+                    !response.start[0].starts_with("HTTP/"),
+                    "that port speaks HTTP, not RTSP; use the port of rtsp.listen, or begin the URL with http://"
+                );
                 return Ok(response);
             }
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::workload::{SimRequest, SimTitle};
+use super::workload::{FileRead, SimRequest, SimTitle};
 use crate::geometry::{Block, Geometry, segment_blocks};
 use crate::ids::{ObjectId, SegmentId, TitleId, TrackId, Version};
 use crate::plan::Allocation;
@@ -21,6 +21,21 @@ pub struct TrackKey<'a> {
 impl TrackKey<'_> {
     pub fn size(self) -> u64 {
         self.title.track(self.track).size
+    }
+
+    /// The same for all renditions of a title.
+    pub fn title_id(self) -> TitleId {
+        let rendition = self.title.rendition.as_ref();
+        TitleId(rendition.map_or(self.id, |own| own.title).into())
+    }
+
+    fn track_id(self) -> TrackId {
+        let rendition = self.title.rendition.as_ref();
+        TrackId(rendition.map_or(self.track as u32, |own| own.track))
+    }
+
+    pub fn files(self, bytes: &Range<u64>) -> impl Iterator<Item = FileRead> {
+        self.title.files(self.track, bytes)
     }
 }
 
@@ -44,10 +59,10 @@ pub trait SimCache {
         None
     }
 
-    fn begin(&mut self, _title: u32, _now: Time) {}
+    fn begin(&mut self, _: TrackKey<'_>, _now: Time) {}
 
     /// A viewing ends, having read this share of its title.
-    fn end(&mut self, _title: u32, _share: f64) {}
+    fn end(&mut self, _: TrackKey<'_>, _share: f64) {}
 
     /// The parts of `bytes` that are not cached.
     fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>>;
@@ -83,10 +98,6 @@ pub struct Segmented {
     blocks: HashMap<SegmentId, u128, xxhash_rust::xxh3::Xxh3DefaultBuilder>,
 }
 
-fn title_id(title: u32) -> TitleId {
-    TitleId(title.into())
-}
-
 /// The bits of the first `count` blocks of a segment.
 fn first_blocks(count: u64) -> u128 {
     u128::MAX.checked_shr(128 - count as u32).unwrap_or(0)
@@ -105,36 +116,36 @@ impl Segmented {
     /// Adopts a plan to keep these shares of tracks, and fills it. Returns the bytes that it fetched.
     pub fn follow(&mut self, shares: &[(TrackKey<'_>, f64)], now: Time) -> u64 {
         let keep = |&(place, share): &(TrackKey<'_>, f64)| Keep {
-            title: title_id(place.id),
-            track: TrackId(place.track as u32),
+            title: place.title_id(),
+            track: place.track_id(),
             length: (span(place) as f64 * share).ceil() as u64,
         };
         let evicted = self.policy.follow(shares.iter().map(keep).collect());
         self.evict(&evicted);
         let fill = |&(place, share): &(TrackKey<'_>, f64)| {
             let bytes = 0..((place.size() as f64 * share) as u64).min(place.size());
-            self.begin(place.id, now);
+            self.begin(place, now);
             let cost = self.read(place, &bytes, &mut Reached::default(), now);
-            self.end(place.id, share);
+            self.end(place, share);
             cost.fetched
         };
         shares.iter().map(fill).sum()
     }
 
-    fn segment_id(place: TrackKey<'_>, index: u32) -> SegmentId {
+    fn segment_id(place: TrackKey<'_>, file: usize, index: u32) -> SegmentId {
         SegmentId {
-            object: ObjectId(u64::from(place.id) << 8 | place.track as u64),
+            object: ObjectId(u64::from(place.id) << 32 | file as u64),
             version: Version(0),
             index,
         }
     }
 
-    fn segment(&self, place: TrackKey<'_>, index: u32) -> Segment {
-        let bytes = self.geometry.segment_bytes(index, Some(place.size()));
-        let Range { start, end } = in_track(place, &bytes);
+    fn segment(&self, place: TrackKey<'_>, read: &FileRead, index: u32) -> Segment {
+        let bytes = self.geometry.segment_bytes(index, Some(read.file_size()));
+        let Range { start, end } = in_track(place, &read.in_track(bytes.clone()));
         Segment {
-            id: Self::segment_id(place, index),
-            track: TrackId(place.track as u32),
+            id: Self::segment_id(place, read.file, index),
+            track: place.track_id(),
             start,
             end,
             charge: bytes.end - bytes.start,
@@ -145,12 +156,13 @@ impl Segmented {
         }
     }
 
-    /// The segments that `bytes` touch, each with the blocks wanted of it and those it has.
+    /// The segments that a read touches, each with the blocks wanted of it and those it has.
     fn segments_in(
         &self,
         place: TrackKey<'_>,
-        bytes: &Range<u64>,
+        read: &FileRead,
     ) -> impl Iterator<Item = (u32, u128, u128)> {
+        let bytes = &read.bytes;
         let blocks = self.geometry.blocks(bytes);
         let segments =
             (!bytes.is_empty()).then(|| blocks.start.segment()..=Block(blocks.end.0 - 1).segment());
@@ -162,7 +174,7 @@ impl Segmented {
                 index,
                 wanted,
                 self.blocks
-                    .get(&Self::segment_id(place, index))
+                    .get(&Self::segment_id(place, read.file, index))
                     .copied()
                     .unwrap_or(0),
             )
@@ -178,6 +190,25 @@ impl Segmented {
             set &= !first_blocks(end);
             Some(self.geometry.offset(first + skipped.into())..self.geometry.offset(first + end))
         })
+    }
+
+    /// Offers the policy each segment that a read misses in, and charges `cost` for the misses.
+    fn fetch_missing(&mut self, place: TrackKey<'_>, read: &FileRead, cost: &mut Cost, now: Time) {
+        let missing: Vec<_> = self
+            .segments_in(place, read)
+            .filter(|(_, wanted, present)| wanted & !present != 0)
+            .collect();
+        for (index, wanted, present) in missing {
+            for run in self.runs(index, wanted & !present) {
+                cost.hit -= run.end.min(read.bytes.end) - run.start.max(read.bytes.start);
+                cost.fetched += run.end.min(read.file_size()) - run.start;
+            }
+            let segment = self.segment(place, read, index);
+            if let CacheVerdict::Keep(evicted) = self.policy.offer(place.title_id(), segment, now) {
+                self.evict(&evicted);
+                self.blocks.insert(segment.id, wanted | present);
+            }
+        }
     }
 
     fn evict(&mut self, segments: &[SegmentId]) {
@@ -209,26 +240,24 @@ fn in_track(place: TrackKey<'_>, bytes: &Range<u64>) -> Range<u64> {
 }
 
 impl SimCache for Segmented {
-    fn begin(&mut self, title: u32, now: Time) {
-        self.policy.begin(title_id(title), Purpose::Viewing, now);
+    fn begin(&mut self, place: TrackKey<'_>, now: Time) {
+        self.policy.begin(place.title_id(), Purpose::Viewing, now);
     }
 
-    fn end(&mut self, title: u32, _: f64) {
-        let evicted = self.policy.end(title_id(title));
+    fn end(&mut self, place: TrackKey<'_>, _: f64) {
+        let evicted = self.policy.end(place.title_id());
         self.evict(&evicted);
     }
 
     fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
         let mut gaps = Vec::new();
-        let runs = self
-            .segments_in(place, bytes)
-            .flat_map(|(index, wanted, present)| self.runs(index, wanted & !present));
-        runs.for_each(|run| {
-            add_gap(
-                &mut gaps,
-                run.start.max(bytes.start)..run.end.min(bytes.end),
-            )
-        });
+        for read in place.files(bytes) {
+            let segments = self.segments_in(place, &read);
+            for run in segments.flat_map(|(at, wanted, present)| self.runs(at, wanted & !present)) {
+                let gap = run.start.max(read.bytes.start)..run.end.min(read.bytes.end);
+                add_gap(&mut gaps, read.in_track(gap));
+            }
+        }
         gaps
     }
 
@@ -239,7 +268,7 @@ impl SimCache for Segmented {
         reached: &mut Reached,
         now: Time,
     ) -> Cost {
-        let (title, track) = (title_id(place.id), TrackId(place.track as u32));
+        let (title, track) = (place.title_id(), place.track_id());
         for reach in reached.advance(
             self.geometry,
             track,
@@ -253,26 +282,17 @@ impl SimCache for Segmented {
             hit: bytes.end - bytes.start,
             fetched: 0,
         };
-        let missing: Vec<_> = self
-            .segments_in(place, bytes)
-            .filter(|(_, wanted, present)| wanted & !present != 0)
-            .collect();
-        for (index, wanted, present) in missing {
-            for run in self.runs(index, wanted & !present) {
-                cost.hit -= run.end.min(bytes.end) - run.start.max(bytes.start);
-                cost.fetched += run.end.min(place.size()) - run.start;
-            }
-            let segment = self.segment(place, index);
-            if let CacheVerdict::Keep(evicted) = self.policy.offer(title, segment, now) {
-                self.evict(&evicted);
-                self.blocks.insert(segment.id, wanted | present);
-            }
+        for read in place.files(bytes) {
+            self.fetch_missing(place, &read, &mut cost, now);
         }
         cost
     }
 
     fn discard(&mut self, place: TrackKey<'_>) {
-        let (title, object) = (title_id(place.id), Self::segment_id(place, 0).object);
+        let (title, object) = (
+            place.title_id(),
+            Self::segment_id(place, place.track, 0).object,
+        );
         let forgotten = self
             .policy
             .alter(title, |resident| resident.forget(title, object, None));

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::catalogs::{FGS_RATES, HOUR, layered, versions};
 use super::distributions::{Weights, exponential, uniform};
-use super::workload::{START, SimRequest, SimTitle, SimTrack, Workload};
+use super::workload::{Requests, START, SimRequest, SimTitle, SimTrack, Workload};
 use crate::config::{LinkRate, Settings};
 use crate::link::effective_rate;
 use crate::media::Medium;
@@ -125,7 +125,7 @@ fn arrivals(
         }
     });
     Workload {
-        requests: requests.collect(),
+        requests: Requests::Generated(requests.collect()),
         titles,
     }
 }
@@ -247,7 +247,7 @@ fn from_catalog(random: &mut Rng, catalog: &DemandCatalog, is_variable: bool) ->
                 .filter_map(|layer| Some(track(layer.version_rate?, own.seconds)))
                 .collect(),
             revenues: own.layers.iter().map(|layer| layer.revenue).collect(),
-            medium: Medium::Video,
+            ..SimTitle::default()
         }
     });
     let (titles, pairs) = (

@@ -4,10 +4,10 @@ mod caches;
 mod catalogs;
 mod distributions;
 pub mod generate;
-mod logs;
 pub mod papers;
 mod planning;
 mod replay;
+mod results;
 mod rungs;
 mod slices;
 #[cfg(test)]
@@ -15,10 +15,10 @@ mod tests;
 pub mod trace;
 mod workload;
 
-use std::fmt;
 use std::str::FromStr;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{fmt, io};
 
 use crate::config::{PolicyName, Settings, choose};
 use crate::geometry::Geometry;
@@ -29,7 +29,7 @@ use planning::SimPlanner;
 use replay::Replay;
 use slices::{Lru2, Replacement, S3Fifo, SliceLru, Sliced};
 
-pub use replay::ReplayResults;
+pub use results::ReplayResults;
 pub use rungs::Reservations;
 pub use workload::Workload;
 
@@ -92,11 +92,15 @@ impl FromStr for SimPolicy {
     }
 }
 
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error(
-    "{0} keeps state for every MiB of the library, and this one is too large; choose others with --policy"
-)]
-pub struct TooLarge(SimPolicy);
+#[derive(Debug, thiserror::Error)]
+pub enum ReplayError {
+    #[error(
+        "{0} keeps state for every MiB of the library, and this one is too large; choose others with --policy"
+    )]
+    TooLarge(SimPolicy),
+    #[error("cannot read the requests back from their temporary file: {0}")]
+    Unreadable(io::Error),
+}
 
 /// One replay.
 #[derive(Clone)]
@@ -111,7 +115,7 @@ pub struct Run<'a> {
 
 impl<'a> Run<'a> {
     /// `progress` hears of each thousand requests.
-    pub fn replay(&self, progress: impl Fn(u64)) -> Result<ReplayResults, TooLarge> {
+    pub fn replay(&self, progress: impl Fn(u64)) -> Result<ReplayResults, ReplayError> {
         let mut cache: Box<dyn SimCache> = match self.sim_policy {
             SimPolicy::Policy(PolicyName::Planned) => Box::new(SimPlanner::new(
                 self.workload,
@@ -131,7 +135,7 @@ impl<'a> Run<'a> {
             warmup,
             reservations,
         );
-        Ok(replay.run(progress))
+        replay.run(progress).map_err(ReplayError::Unreadable)
     }
 
     fn segmented(&self, name: PolicyName) -> Segmented {
@@ -153,10 +157,10 @@ impl<'a> Run<'a> {
         )
     }
 
-    fn sliced<R: Replacement + 'a>(&self) -> Result<Box<dyn SimCache + 'a>, TooLarge> {
+    fn sliced<R: Replacement + 'a>(&self) -> Result<Box<dyn SimCache + 'a>, ReplayError> {
         Ok(Box::new(
             Sliced::<R>::new(self.workload, self.settings.cache.size.0)
-                .ok_or(TooLarge(self.sim_policy))?,
+                .ok_or(ReplayError::TooLarge(self.sim_policy))?,
         ))
     }
 }
@@ -165,7 +169,7 @@ impl<'a> Run<'a> {
 pub fn replay_all(
     runs: &[Run<'_>],
     progress: &(impl Fn(u64) + Sync + ?Sized),
-) -> Result<Vec<ReplayResults>, TooLarge> {
+) -> Result<Vec<ReplayResults>, ReplayError> {
     let (next, results) = (
         AtomicUsize::new(0),
         runs.iter().map(|_| OnceLock::new()).collect::<Vec<_>>(),

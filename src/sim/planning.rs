@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::caches::{Cost, Segmented, SimCache, TrackKey};
-use super::workload::{START, SimRequest, Workload};
+use super::workload::{SimRequest, Workload};
 use crate::config::{LinkRate, PlannerName, Settings};
 use crate::plan::{self, Allocation, DemandEstimator, Resources};
 use crate::policy::Reached;
@@ -28,8 +28,7 @@ pub struct SimPlanner<'a> {
 
 impl<'a> SimPlanner<'a> {
     pub fn new(workload: &'a Workload, settings: &Settings, cache: Segmented) -> Self {
-        let [first, last] = [workload.requests.first(), workload.requests.last()]
-            .map(|request| request.map_or(START, |request| request.time));
+        let [first, last] = workload.times();
         let period = settings.plan.period.max((last - first) / MAX_PLANS);
         let link = if let LinkRate::Fixed(rate) = settings.link.rate {
             Some(rate)
@@ -102,13 +101,13 @@ impl SimCache for SimPlanner<'_> {
         self.allocations.get(&title).copied()
     }
 
-    fn begin(&mut self, title: u32, now: Time) {
-        self.cache.begin(title, now);
+    fn begin(&mut self, place: TrackKey<'_>, now: Time) {
+        self.cache.begin(place, now);
     }
 
-    fn end(&mut self, title: u32, share: f64) {
-        self.demand.note_ending(title, share);
-        self.cache.end(title, share);
+    fn end(&mut self, place: TrackKey<'_>, share: f64) {
+        self.demand.note_ending(place.id, share);
+        self.cache.end(place, share);
     }
 
     fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {

@@ -1,18 +1,19 @@
 //! Replays a workload: groups its requests into viewings, admits them to the link, and counts.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
+use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
 use std::time::Duration;
 
-use serde::Serialize;
-
 use super::Reservations;
 use super::caches::{Cost, SimCache, TrackKey, span};
+use super::results::{ReplayCounters, ReplayResults};
 use super::rungs::{self, SimRung, SimView};
 use super::workload::{SimRequest, Workload};
 use crate::config::{LinkRate, Settings, WhenFull};
+use crate::ids::TitleId;
 use crate::link::{Link, ViewingId};
 use crate::media::Medium;
 use crate::policy::Reached;
@@ -26,50 +27,27 @@ const STEP: Duration = Duration::from_secs(60);
 /// The link is shared out anew at most this often.
 const SHARING_PERIOD: Duration = Duration::from_secs(10);
 
-/// What came of the requests after the warm-up. Ratios of nothing are zero.
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct ReplayResults {
-    /// Of the bytes that viewers got, those that the cache had.
-    pub byte_hit_ratio: f64,
-    /// Of the viewings that played, those whose opening was not all cached.
-    pub delayed_start_ratio: f64,
-    /// Of all viewings, those that were refused, that got fewer layers, and that had to wait.
-    pub blocking: f64,
-    pub lowered_ratio: f64,
-    pub queued_ratio: f64,
-    /// Of the revenue with nobody refused or lowered.
-    pub revenue_share: f64,
-    pub viewings: u64,
-    pub requested_bytes: u64,
-    /// In whole blocks or slices, and with what a plan has fetched.
-    pub origin_bytes: u64,
-    /// The byte-hit ratio of each medium that was asked for.
-    pub by_medium: BTreeMap<Medium, f64>,
-}
-
-#[derive(Default)]
-struct ReplayCounters {
-    viewings: u64,
-    refused: u64,
-    lowered: u64,
-    queued: u64,
-    delayed: u64,
-    /// For each medium, the bytes that viewers got, and those of them that the cache had.
-    bytes: BTreeMap<Medium, (u64, u64)>,
-    fetched: u64,
-    revenue: f64,
-    full_revenue: f64,
+/// A request, and its place in the workload.
+#[derive(Clone)]
+struct Numbered {
+    number: usize,
+    request: SimRequest,
 }
 
 struct SimViewing {
+    /// In an HLS or DASH title, the first rendition of audio or video once it has come to one.
     title: u32,
-    viewer: Option<u32>,
+    viewer: Option<u64>,
+    /// The renditions that it has read.
+    renditions: Vec<u32>,
+    /// Whether it has asked for more than manifests.
+    has_started: bool,
     /// `None` if it was refused. Its requests are then dropped for as long as they keep coming.
     rung: Option<SimRung>,
     /// Only if its layers follow its share of the link. Then `rung` is the most that it may have.
     machine: Option<Box<ViewingMachine<SimRung>>>,
     /// The request that it is in the middle of, and the bytes of that which are still to be served.
-    rest: Option<(usize, Range<u64>)>,
+    rest: Option<(Numbered, Range<u64>)>,
     /// The revenue of each step so far, times its bytes.
     earned: f64,
     is_lowered: bool,
@@ -94,11 +72,11 @@ pub struct Replay<'a> {
     warmup: usize,
     /// Each known by the number of its first request.
     viewings: HashMap<usize, SimViewing>,
-    by_viewer: HashMap<(u32, u32), usize>,
+    by_viewer: HashMap<(u64, TitleId), usize>,
     /// When viewings end, take their next steps, or give up their places in the queue.
     endings: BinaryHeap<Reverse<(Time, usize)>>,
     /// The requests in the link's queue, by arrival.
-    waiting: VecDeque<usize>,
+    waiting: VecDeque<Numbered>,
     /// For each title, whether a version has been streamed uncached, and no layers since.
     was_asked: Vec<bool>,
     tallies: [ReplayCounters; 2],
@@ -133,60 +111,35 @@ impl<'a> Replay<'a> {
     }
 
     /// `progress` hears of each thousand requests.
-    pub fn run(mut self, progress: impl Fn(u64)) -> ReplayResults {
-        for (number, request) in self.workload.requests.iter().enumerate() {
+    pub fn run(mut self, progress: impl Fn(u64)) -> io::Result<ReplayResults> {
+        let mut number = 0;
+        self.workload.play(|request| {
             self.advance(request.time);
-            match request
-                .viewer
-                .and_then(|viewer| self.by_viewer.get(&(viewer, request.title)))
-            {
-                Some(&viewing) => self.serve(viewing, number, request.time),
-                None => self.arrive(number),
+            let viewing = self.viewer_key(request.viewer, request.title);
+            let next = Numbered {
+                number,
+                request: request.clone(),
+            };
+            match viewing.and_then(|key| self.by_viewer.get(&key)) {
+                Some(&viewing) => self.serve(viewing, &next, request.time),
+                None => self.arrive(next),
             }
-            if number % 1000 == 999 {
+            number += 1;
+            if number % 1000 == 0 {
                 progress(1000);
             }
-        }
+        })?;
         self.advance(Time(u64::MAX));
-        let tally = &self.tallies[1];
-        let ratio = |part: u64, whole: u64| {
-            if whole > 0 {
-                part as f64 / whole as f64
-            } else {
-                0.0
-            }
-        };
-        let (bytes, hit) = tally.bytes.values().fold((0u64, 0u64), |sum, own| {
-            (sum.0.saturating_add(own.0), sum.1.saturating_add(own.1))
-        });
-        ReplayResults {
-            byte_hit_ratio: ratio(hit, bytes),
-            by_medium: tally
-                .bytes
-                .iter()
-                .map(|(medium, (bytes, hit))| (*medium, ratio(*hit, *bytes)))
-                .collect(),
-            delayed_start_ratio: ratio(tally.delayed, tally.viewings - tally.refused),
-            blocking: ratio(tally.refused, tally.viewings),
-            lowered_ratio: ratio(tally.lowered, tally.viewings),
-            queued_ratio: ratio(tally.queued, tally.viewings),
-            revenue_share: if tally.full_revenue > 0.0 {
-                tally.revenue / tally.full_revenue
-            } else {
-                0.0
-            },
-            viewings: tally.viewings,
-            requested_bytes: bytes,
-            origin_bytes: tally.fetched,
-        }
+        Ok(self.tallies[1].results())
     }
 
     fn tally(&mut self, number: usize) -> &mut ReplayCounters {
         &mut self.tallies[usize::from(number >= self.warmup)]
     }
 
-    fn request(&self, number: usize) -> &'a SimRequest {
-        &self.workload.requests[number]
+    /// What the requests of one viewing have in common.
+    fn viewer_key(&self, viewer: Option<u64>, title: u32) -> Option<(u64, TitleId)> {
+        Some((viewer?, self.place(title, 0).title_id()))
     }
 
     fn place(&self, title: u32, track: usize) -> TrackKey<'a> {
@@ -203,35 +156,38 @@ impl<'a> Replay<'a> {
             self.endings.peek().filter(|ending| ending.0.0 <= now)
         {
             self.endings.pop();
-            if self.waiting.contains(&id) {
-                self.leave_queue(id);
-                self.start(id, None, time);
+            if let Some(request) = self.leave_queue(id) {
+                self.start(&request, None, time);
             } else if let Some(viewing) = self.viewings.get_mut(&id)
                 && viewing.ends_at == time
             {
                 match viewing.rest.take() {
-                    Some((number, bytes)) => self.step(id, number, bytes, time),
+                    Some((request, bytes)) => self.step(id, &request, bytes, time),
                     None => self.end(id),
                 }
             }
-            while let Some(&next) = self.waiting.iter().find(|id| {
-                self.link
-                    .iter()
-                    .any(|link| link.queue.is_next(ViewingId(**id as u64)))
-            }) && let Some(admitted) = self.apply(next, time).0
+            while let Some(next) = self.first_in_queue()
+                && let Some(admitted) = self.apply(&next, time).0
             {
-                self.leave_queue(next);
-                self.start(next, Some(admitted), time);
+                self.leave_queue(next.number);
+                self.start(&next, Some(admitted), time);
             }
         }
+    }
+
+    fn first_in_queue(&self) -> Option<Numbered> {
+        let queue = &self.link.as_ref()?.queue;
+        let mut waiting = self.waiting.iter();
+        let first = waiting.find(|own| queue.is_next(ViewingId(own.number as u64)));
+        first.cloned()
     }
 
     fn end(&mut self, id: usize) {
         let Some(viewing) = self.viewings.remove(&id) else {
             return;
         };
-        if let Some(viewer) = viewing.viewer {
-            self.by_viewer.remove(&(viewer, viewing.title));
+        if let Some(key) = self.viewer_key(viewing.viewer, viewing.title) {
+            self.by_viewer.remove(&key);
         }
         if let Some(link) = &mut self.link {
             link.release(ViewingId(id as u64));
@@ -240,7 +196,7 @@ impl<'a> Replay<'a> {
             return;
         };
         let share = viewing.delivered as f64 / place.size().max(1) as f64;
-        self.cache.end(viewing.title, share);
+        self.cache.end(place, share);
         let tally = self.tally(id);
         tally.lowered += u64::from(viewing.is_lowered);
         tally.revenue += match viewing.machine {
@@ -249,21 +205,21 @@ impl<'a> Replay<'a> {
         };
     }
 
-    fn leave_queue(&mut self, id: usize) {
-        self.waiting.retain(|other| *other != id);
-        self.link
-            .iter_mut()
-            .for_each(|link| link.queue.leave(ViewingId(id as u64)));
+    /// The request, if it was in the queue.
+    fn leave_queue(&mut self, id: usize) -> Option<Numbered> {
+        let place = self.waiting.iter().position(|own| own.number == id)?;
+        self.link.as_mut()?.queue.leave(ViewingId(id as u64));
+        self.waiting.remove(place)
     }
 
-    fn arrive(&mut self, number: usize) {
-        let (request, admission) = (self.request(number), &self.settings.admission);
+    fn arrive(&mut self, first: Numbered) {
+        let (number, request, admission) = (first.number, &first.request, &self.settings.admission);
         let revenue = self
             .place(request.title, 0)
             .title
             .revenue(request.layers.into());
         self.tally(number).fetched += self.cache.note_request(request);
-        let (admitted, rate) = self.apply(number, request.time);
+        let (admitted, rate) = self.apply(&first, request.time);
         let may_wait = admitted.is_none() && admission.when_full == WhenFull::Queue;
         if may_wait
             && self
@@ -271,18 +227,18 @@ impl<'a> Replay<'a> {
                 .as_mut()
                 .is_some_and(|link| link.queue.join(ViewingId(number as u64), rate, revenue))
         {
-            self.waiting.push_back(number);
             self.endings
                 .push(Reverse((request.time + admission.queue_timeout, number)));
             self.tally(number).queued += 1;
+            self.waiting.push_back(first);
         } else {
-            self.start(number, admitted, request.time);
+            self.start(&first, admitted, request.time);
         }
     }
 
     /// What the link has room for, and what the highest rung would need.
-    fn apply(&mut self, number: usize, now: Time) -> (Option<Admitted>, Rate) {
-        let request = self.request(number);
+    fn apply(&mut self, first: &Numbered, now: Time) -> (Option<Admitted>, Rate) {
+        let (number, request) = (first.number, &first.request);
         let (place, was_asked) = (
             self.place(request.title, 0),
             &mut self.was_asked[request.title as usize],
@@ -331,43 +287,28 @@ impl<'a> Replay<'a> {
         (Some(admitted), application.highest_rate())
     }
 
-    fn start(&mut self, number: usize, admitted: Option<Admitted>, now: Time) {
+    fn start(&mut self, first: &Numbered, admitted: Option<Admitted>, now: Time) {
         let (rung, machine) = admitted.map(|own| (own.rung, own.machine)).unzip();
-        let request = self.request(number);
-        let (title, opening) = (
-            self.place(request.title, 0).title,
-            self.settings.cache.opening_length(),
-        );
-        let is_delayed = rung
-            .iter()
-            .flat_map(|rung| rung.tracks.clone())
-            .any(|track| {
-                let place = self.place(request.title, track);
-                let length = (u128::from(opening) * u128::from(place.size())
-                    / u128::from(span(place).max(1))) as u64;
-                !self
-                    .cache
-                    .gaps(place, &(0..length.min(place.size())))
-                    .is_empty()
-            });
+        let (number, request) = (first.number, &first.request);
+        let place = self.place(request.title, 0);
         let tally = self.tally(number);
         tally.viewings += 1;
         tally.refused += u64::from(rung.is_none());
-        tally.delayed += u64::from(is_delayed);
-        tally.full_revenue += title.revenue(request.layers.into());
+        tally.full_revenue += place.title.revenue(request.layers.into());
 
-        rung.iter()
-            .for_each(|_| self.cache.begin(request.title, now));
-        self.by_viewer.extend(
-            request
-                .viewer
-                .map(|viewer| ((viewer, request.title), number)),
-        );
+        if rung.is_some() {
+            self.cache.begin(place, now);
+        }
+        if let Some(key) = self.viewer_key(request.viewer, request.title) {
+            self.by_viewer.insert(key, number);
+        }
         self.viewings.insert(
             number,
             SimViewing {
                 title: request.title,
                 viewer: request.viewer,
+                renditions: vec![request.title],
+                has_started: false,
                 is_lowered: rung.iter().any(|rung| rung.layers < request.layers.into()),
                 rung,
                 machine: machine.flatten(),
@@ -378,23 +319,52 @@ impl<'a> Replay<'a> {
                 ends_at: now,
             },
         );
-        self.serve(number, number, now);
+        self.serve(number, first, now);
     }
 
     /// Serves a request as part of a viewing.
-    fn serve(&mut self, id: usize, number: usize, now: Time) {
+    fn serve(&mut self, id: usize, next: &Numbered, now: Time) {
         while let Some((earlier, bytes)) =
             self.viewings.get_mut(&id).and_then(|own| own.rest.take())
         {
-            self.step(id, earlier, bytes, now);
+            self.step(id, &earlier, bytes, now);
         }
-        self.step(id, number, self.request(number).bytes.clone(), now);
+        self.note_rendition(id, next);
+        self.step(id, next, next.request.bytes.clone(), now);
+    }
+
+    /// Counts the demand for a rendition that is new to a viewing, and whether the viewing's start is
+    /// delayed.
+    fn note_rendition(&mut self, id: usize, Numbered { number, request }: &Numbered) {
+        let place = self.place(request.title, 0);
+        let Some(viewing) = self.viewings.get_mut(&id) else {
+            return;
+        };
+        if !viewing.renditions.contains(&request.title) {
+            viewing.renditions.push(request.title);
+            self.tallies[usize::from(*number >= self.warmup)].fetched +=
+                self.cache.note_request(request);
+        }
+        let is_preamble = place.title.rendition.is_some() && place.title.medium == Medium::Other;
+        if viewing.has_started || is_preamble {
+            return;
+        }
+        (viewing.has_started, viewing.title) = (true, request.title);
+        let opening = self.settings.cache.opening_length();
+        let mut tracks = viewing.rung.iter().flat_map(|rung| rung.tracks.clone());
+        let is_delayed = tracks.any(|track| {
+            let place = TrackKey { track, ..place };
+            let needed = needed_to_start(place, request, opening);
+            !self.cache.gaps(place, &needed).is_empty()
+        });
+        self.tally(id).delayed += u64::from(is_delayed);
     }
 
     /// Serves the `bytes` of a request, or the next step of them. The viewing then lasts while they
     /// play, and a silence more unless it is finished.
-    fn step(&mut self, id: usize, number: usize, mut bytes: Range<u64>, now: Time) {
-        let (request, rung) = (self.request(number), self.rung_for(id, bytes.start, now));
+    fn step(&mut self, id: usize, next: &Numbered, mut bytes: Range<u64>, now: Time) {
+        let (number, request) = (next.number, &next.request);
+        let rung = self.rung_for(id, bytes.start, now);
         let (place, whole) = (self.place(request.title, 0), &request.bytes);
         let Some(viewing) = self.viewings.get_mut(&id) else {
             return;
@@ -407,7 +377,7 @@ impl<'a> Replay<'a> {
         if viewing.machine.is_some() && duration > STEP {
             let length = (bytes.end - bytes.start) as f64 * STEP.div_duration_f64(duration);
             let end = bytes.start + length.ceil() as u64;
-            viewing.rest = Some((number, end.min(bytes.end)..bytes.end));
+            viewing.rest = Some((next.clone(), end.min(bytes.end)..bytes.end));
             (bytes.end, duration) = (end.min(bytes.end), STEP);
         }
 
@@ -436,15 +406,16 @@ impl<'a> Replay<'a> {
         }
         viewing.delivered = viewing.delivered.saturating_add(bytes.end - bytes.start);
         let size = place.size();
-        let is_finished =
-            request.viewer.is_none() || bytes.end == size && viewing.delivered >= size / 2;
+        // A log need not have a rendition's last part, so only silence ends such a viewing.
+        let is_at_end = place.title.rendition.is_none() && bytes.end == size;
+        let is_finished = request.viewer.is_none() || is_at_end && viewing.delivered >= size / 2;
         viewing.ends_at = if is_finished || viewing.rest.is_some() {
             now + duration
         } else {
             now + duration.max(self.settings.viewing.silence)
         };
         if is_finished && let Some(viewer) = viewing.viewer.take() {
-            self.by_viewer.remove(&(viewer, request.title));
+            self.by_viewer.remove(&(viewer, place.title_id()));
         }
         self.endings.push(Reverse((viewing.ends_at, id)));
     }
@@ -475,6 +446,17 @@ impl<'a> Replay<'a> {
         machine.on_allowance(link.allowance(id, now));
         machine.target(now).cloned()
     }
+}
+
+/// The bytes of a track that a viewing needs before it can play: its opening, or in a rendition the
+/// start of the first part that the viewer asks for.
+fn needed_to_start(place: TrackKey<'_>, request: &SimRequest, opening: u64) -> Range<u64> {
+    let Range { start, end } = request.bytes;
+    if place.title.rendition.is_some() {
+        return start..end.min(start + opening);
+    }
+    let length = u128::from(opening) * u128::from(place.size()) / u128::from(span(place).max(1));
+    0..(length as u64).min(place.size())
 }
 
 /// The id of the viewing that request `number` begins, and its viewer's own address.

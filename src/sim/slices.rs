@@ -23,7 +23,7 @@ pub trait Replacement {
 }
 
 pub struct Sliced<R> {
-    /// For each title, the number of each track's first slice.
+    /// For each title, the number of each file's first slice.
     firsts: Vec<Vec<u32>>,
     sizes: Vec<u32>,
     replacement: R,
@@ -41,11 +41,7 @@ impl<R: Replacement> Sliced<R> {
         let firsts = workload
             .titles
             .iter()
-            .map(|title| {
-                (0..title.tracks())
-                    .map(|track| next(title.track(track).size))
-                    .collect()
-            })
+            .map(|title| title.file_sizes().into_iter().map(&mut next).collect())
             .collect();
         (count <= MAX_SLICES).then(|| Self {
             firsts,
@@ -55,41 +51,46 @@ impl<R: Replacement> Sliced<R> {
     }
 }
 
-/// The slices that `bytes` touch: their indexes in the track, their sizes, and their part of `bytes`.
-fn slices(size: u64, bytes: &Range<u64>) -> impl Iterator<Item = (u32, u32, Range<u64>)> {
-    let indexes = bytes.start / SLICE..if bytes.is_empty() {
-        0
-    } else {
-        bytes.end.div_ceil(SLICE)
-    };
-    indexes.map(move |index| {
-        let (start, end) = (index * SLICE, size.min((index + 1) * SLICE));
-        (
-            index as u32,
-            (end - start) as u32,
-            start.max(bytes.start)..end.min(bytes.end),
-        )
+/// The slices that `bytes` touch: their numbers, their sizes, and their part of `bytes`. `firsts` has
+/// the number of the first slice of each of the title's files.
+fn slices(
+    firsts: &[u32],
+    place: TrackKey<'_>,
+    bytes: &Range<u64>,
+) -> impl Iterator<Item = (u32, u32, Range<u64>)> {
+    let reads = place.files(bytes).filter(|read| !read.bytes.is_empty());
+    reads.flat_map(|read| {
+        let (first, Range { start, end }) = (firsts[read.file], read.bytes.clone());
+        (start / SLICE..end.div_ceil(SLICE)).map(move |index| {
+            let slice = index * SLICE..read.file_size().min((index + 1) * SLICE);
+            (
+                first + index as u32,
+                (slice.end - slice.start) as u32,
+                read.in_track(slice.start.max(start)..slice.end.min(end)),
+            )
+        })
     })
 }
 
 impl<R: Replacement> SimCache for Sliced<R> {
     fn gaps(&self, place: TrackKey<'_>, bytes: &Range<u64>) -> Vec<Range<u64>> {
-        let (first, mut gaps) = (self.firsts[place.id as usize][place.track], Vec::new());
-        let missing = slices(place.size(), bytes)
-            .filter(|(index, ..)| self.sizes[(first + index) as usize] == 0);
-        missing.for_each(|(.., part)| add_gap(&mut gaps, part));
+        let mut gaps = Vec::new();
+        for (slice, _, wanted) in slices(&self.firsts[place.id as usize], place, bytes) {
+            if self.sizes[slice as usize] == 0 {
+                add_gap(&mut gaps, wanted);
+            }
+        }
         gaps
     }
 
     fn read(&mut self, place: TrackKey<'_>, bytes: &Range<u64>, _: &mut Reached, _: Time) -> Cost {
-        let (first, mut cost) = (self.firsts[place.id as usize][place.track], Cost::default());
-        for (index, size, part) in slices(place.size(), bytes) {
-            match self.sizes[(first + index) as usize] {
+        let mut cost = Cost::default();
+        for (slice, size, wanted) in slices(&self.firsts[place.id as usize], place, bytes) {
+            match self.sizes[slice as usize] {
                 0 => cost.fetched += u64::from(size),
-                _ => cost.hit += part.end - part.start,
+                _ => cost.hit += wanted.end - wanted.start,
             }
-            self.replacement
-                .access(first + index, size, &mut self.sizes);
+            self.replacement.access(slice, size, &mut self.sizes);
         }
         cost
     }

@@ -17,6 +17,13 @@ fn assert_near<const N: usize>(ours: [f64; N], expected: [f64; N], tolerance: f6
     );
 }
 
+fn truncate(workload: &mut Workload, count: usize) {
+    let workload::Requests::Generated(requests) = &mut workload.requests else {
+        panic!("built-in workloads are generated");
+    };
+    requests.truncate(count);
+}
+
 /// The first `requests` of a workload, in its own setting but for `change`.
 fn replay<const N: usize>(
     name: WorkloadName,
@@ -26,7 +33,7 @@ fn replay<const N: usize>(
 ) -> [ReplayResults; N] {
     let ((mut workload, setting), mut settings) =
         (name.generate(101), Settings::from_flags(&[]).unwrap());
-    workload.requests.truncate(requests);
+    truncate(&mut workload, requests);
     setting.apply(&mut settings);
     change(&mut settings);
     sim_policies.map(|name| {
@@ -161,7 +168,7 @@ fn a_full_link_refuses_lowers_or_queues() {
 #[test]
 fn floors_refuse_fewer_than_the_fixed_reservations_of_the_papers() {
     let (mut workload, setting) = WorkloadName::Layered.generate(101);
-    workload.requests.truncate(1000);
+    truncate(&mut workload, 1000);
     let mut settings = Settings::from_flags(&[]).unwrap();
     setting.apply(&mut settings);
     settings.cache.size = Size(50_000_000_000);
@@ -179,35 +186,5 @@ fn floors_refuse_fewer_than_the_fixed_reservations_of_the_papers() {
     assert!(
         floor.blocking < fixed.blocking && floor.lowered_ratio > fixed.lowered_ratio,
         "{floor:?} {fixed:?}"
-    );
-}
-
-#[test]
-fn a_trace_and_the_logs_of_the_same_requests_give_one_workload() {
-    let trace = "time,viewer,title,size,offset,length\n9,b,/v.mp4,900,600,300\n7,a,/v.mp4,900,0,900\n8,b,/v.mp4,900,0,600";
-    let nginx = r#"
-        ::1 - - [20/Dec/2026:13:00:07 +0100] "GET /v.mp4 HTTP/1.1" 200 900 "-" "a"
-        ::1 - - [20/Dec/2026:12:00:08 +0000] "GET /v.mp4 HTTP/1.1" 206 600 "-" "b \" c"
-        ::1 - - [20/Dec/2026:12:00:08 +0000] "GET /gone HTTP/1.1" 404 153 "-" "a"
-        ::1 - - [20/Dec/2026:08:30:09 -0330] "GET /v.mp4 HTTP/2.0" 206 300 "-" "b \" c""#;
-    let own = r#"
-        2026-12-20T12:00:07.000000Z client=::1 method="GET" target="/v.mp4" range="" status=200 bytes=900 size=900 user_agent="a x=1"
-        {"timestamp":"2026-12-20T12:00:10.000000Z","client":"::1","method":"GET","target":"/v.mp4","range":"bytes=-300","status":206,"bytes":300,"size":900,"duration_ms":1000.0,"user_agent":"b"}
-        2026-12-20T12:00:08.000000Z client=::1 method="GET" target="/v.mp4" range="bytes=0-599" status=206 bytes=600 size=900 user_agent="b"
-        half a li"#;
-    let [trace, nginx, own] = [trace, nginx, own].map(|text| trace::read(text.as_bytes()).unwrap());
-    assert_eq!(
-        trace
-            .0
-            .requests
-            .iter()
-            .map(|request| request.bytes.clone())
-            .collect::<Vec<_>>(),
-        [0..900, 0..600, 600..900]
-    );
-    assert_eq!([&nginx.0, &own.0], [&trace.0; 2]);
-    assert_eq!(
-        own.1,
-        ["lines that could not be read: 1, the first of them line 5"]
     );
 }

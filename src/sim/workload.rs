@@ -1,8 +1,10 @@
 //! What a simulation replays: titles, and requests for them in order of time.
 
+use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::trace::Recording;
 use crate::media::Medium;
 use crate::plan::{self, ASSUMED_RATE};
 use crate::time::Time;
@@ -27,13 +29,47 @@ pub struct SimTitle {
     /// What a viewing earns, by its number of layers. 1 where there is none.
     pub revenues: Vec<f64>,
     pub medium: Medium,
+    /// Set if this is not a whole title, but one rendition of an HLS or DASH title.
+    pub rendition: Option<Box<Rendition>>,
+}
+
+/// The daemon plans each rendition as a title by itself, and so does the simulator. To a viewing and
+/// to a policy, all renditions are tracks of one title.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rendition {
+    /// The number of the title's first rendition.
+    pub title: u32,
+    pub track: u32,
+    /// Where each of its parts ends, if they are laid end to end.
+    pub part_ends: Vec<u64>,
+}
+
+/// What a read takes from one file of a title.
+pub struct FileRead {
+    /// The track's number, or in a rendition the part's.
+    pub file: usize,
+    /// Where the file lies in its track.
+    pub extent: Range<u64>,
+    /// Counted from the start of the file.
+    pub bytes: Range<u64>,
+}
+
+impl FileRead {
+    pub fn file_size(&self) -> u64 {
+        self.extent.end - self.extent.start
+    }
+
+    /// Where `bytes` of the file lie in the track.
+    pub fn in_track(&self, bytes: Range<u64>) -> Range<u64> {
+        self.extent.start + bytes.start..self.extent.start + bytes.end
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SimRequest {
     pub time: Time,
     /// Without one, the request is a whole viewing by itself.
-    pub viewer: Option<u32>,
+    pub viewer: Option<u64>,
     pub title: u32,
     pub layers: u8,
     /// Of the first layer. The same share is read of any other track.
@@ -42,10 +78,14 @@ pub struct SimRequest {
     pub duration: Duration,
 }
 
-#[derive(Debug, Default, PartialEq)]
+pub enum Requests {
+    Generated(Vec<SimRequest>),
+    Recorded(Recording),
+}
+
 pub struct Workload {
     pub titles: Vec<SimTitle>,
-    pub requests: Vec<SimRequest>,
+    pub requests: Requests,
 }
 
 impl SimTitle {
@@ -71,6 +111,42 @@ impl SimTitle {
 
     pub fn tracks(&self) -> usize {
         self.layers.len() + self.versions.len()
+    }
+
+    /// The files that `bytes` of a track lie in.
+    pub fn files(&self, track: usize, bytes: &Range<u64>) -> impl Iterator<Item = FileRead> {
+        let (ends, numbers) = match &self.rendition {
+            Some(own) => {
+                let first = own.part_ends.partition_point(|end| *end <= bytes.start);
+                (&own.part_ends[..], first..own.part_ends.len())
+            }
+            None => (&[][..], track..track + 1),
+        };
+        let extent = move |file: usize| match ends.get(file) {
+            Some(end) => ends[..file].last().copied().unwrap_or(0)..*end,
+            None => 0..self.track(track).size,
+        };
+        let extents = numbers.map(move |file| (file, extent(file)));
+        extents
+            .take_while(|(_, extent)| extent.start < bytes.end)
+            .map(|(file, extent)| FileRead {
+                file,
+                bytes: bytes.start.saturating_sub(extent.start)
+                    ..bytes.end.min(extent.end) - extent.start,
+                extent,
+            })
+    }
+
+    /// The sizes of all its files, by their numbers.
+    pub fn file_sizes(&self) -> Vec<u64> {
+        match &self.rendition {
+            Some(own) => {
+                let starts = [&0].into_iter().chain(&own.part_ends);
+                let extents = starts.zip(&own.part_ends);
+                extents.map(|(start, end)| end - start).collect()
+            }
+            None => Vec::from_iter((0..self.tracks()).map(|track| self.track(track).size)),
+        }
     }
 
     /// The title as a planner sees it, with no name and no demand.
@@ -110,6 +186,38 @@ impl SimTitle {
 }
 
 impl Workload {
+    pub fn request_count(&self) -> usize {
+        match &self.requests {
+            Requests::Generated(requests) => requests.len(),
+            Requests::Recorded(recording) => recording.count(),
+        }
+    }
+
+    /// The times of the first request and the last.
+    pub fn times(&self) -> [Time; 2] {
+        match &self.requests {
+            Requests::Generated(requests) => {
+                [requests.first(), requests.last()].map(|own| own.map_or(START, |own| own.time))
+            }
+            Requests::Recorded(recording) => [START, START + recording.duration()],
+        }
+    }
+
+    /// Visits each request in order of time.
+    pub fn play(&self, visit: impl FnMut(&SimRequest)) -> io::Result<()> {
+        match &self.requests {
+            Requests::Generated(requests) => requests.iter().for_each(visit),
+            Requests::Recorded(recording) => recording.play(&self.titles, visit)?,
+        }
+        Ok(())
+    }
+
+    /// The renditions of one title count once.
+    pub fn title_count(&self) -> usize {
+        let is_first = |title: &&SimTitle| title.rendition.iter().all(|own| own.track == 0);
+        self.titles.iter().filter(is_first).count()
+    }
+
     /// The size of all titles' layers.
     pub fn library_size(&self) -> u64 {
         self.titles

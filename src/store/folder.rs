@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::access::Access;
+use super::space::AllocationUnit;
 use crate::geometry::Geometry;
 use crate::ids::{ObjectId, SegmentId, Version};
 use crate::source::has_pages;
@@ -25,15 +26,12 @@ pub fn is_readable(format: u32) -> bool {
     (1..=FORMAT).contains(&format)
 }
 
-/// The unit in which file systems hand out space.
+/// What the format aligns to. It has nothing to do with the page size of the machine.
 pub const PAGE: u64 = 4096;
 
-const SHARDS: u64 = 64;
+pub const SHARDS: u64 = 64;
 const MARKER: &str = "strata-cache.json";
 const SCRATCH: &str = "strata-cache.new";
-
-/// Space that no segment is charged for: the folders, the marker and the file being replaced.
-pub const FIXED_OVERHEAD: u64 = (SHARDS + 32) * PAGE;
 
 #[derive(Serialize, Deserialize)]
 struct Marker {
@@ -126,6 +124,7 @@ pub struct Folder {
     root: PathBuf,
     pub geometry: Geometry,
     pub salt: u64,
+    pub unit: AllocationUnit,
     /// Whether [`has_pages`] works here. It does not on an old kernel, or through an overlay.
     pub counts_pages: bool,
     /// Its marker still names an older format.
@@ -154,6 +153,7 @@ impl Folder {
             root: root.into(),
             geometry,
             salt: fastrand::u64(..),
+            unit: AllocationUnit::of(rustix::fs::statvfs(root).map_or(0, |disk| disk.f_frsize)),
             counts_pages: false,
             is_outdated: AtomicBool::new(false),
             handle: lock,

@@ -13,6 +13,7 @@ mod object;
 mod open;
 mod recovery;
 mod segment;
+mod space;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -41,10 +42,11 @@ use open::OpenFiles;
 use writer::WriteJob;
 
 pub use access::Access;
-pub use folder::{FIXED_OVERHEAD, OpenError};
+pub use folder::OpenError;
 pub use head::StateFile;
 pub use object::{ReadResult, StoredObject};
 pub use recovery::{Filer, Recovered};
+pub use space::AllocationUnit;
 pub use writer::FreeSpace;
 
 /// What the store, its objects and its writer share.
@@ -119,6 +121,10 @@ impl Store {
     /// That of objects which ask for no other.
     pub fn geometry(&self) -> Geometry {
         self.disk.folder.geometry
+    }
+
+    pub fn allocation_unit(&self) -> AllocationUnit {
+        self.disk.folder.unit
     }
 
     /// The id under which `key` is stored. The folder's salt keeps clients from forcing collisions.

@@ -12,6 +12,7 @@ use rustix::fs::{Advice, fadvise};
 use super::access::Access;
 use super::folder::{FileName, PAGE, is_out_of_files};
 use super::head::{self, HeadFile};
+use super::space::AllocationUnit;
 use super::{Disk, segment};
 use crate::geometry::Block;
 use crate::ids::{ObjectId, SegmentId};
@@ -82,7 +83,7 @@ pub fn for_each_charge(disk: &Disk, mut found: impl FnMut(u64)) {
             if let FileName::Segment(_) = name
                 && let Ok(file) = entry.metadata()
             {
-                found(segment::space(file.len()) + PAGE);
+                found(disk.folder.unit.charge(file.len(), PAGE));
             }
         }
     }
@@ -143,7 +144,7 @@ pub fn scan_shard<F: Filer>(disk: &Disk, shard: &Path, filer: &F) -> Vec<Recover
     for (id, head) in heads {
         let own;
         (own, rest) = rest.split_at(rest.partition_point(|(file, ..)| file.object == id));
-        found.push(sort_files(id, head, own, filer));
+        found.push(sort_files(id, head, own, disk.folder.unit, filer));
     }
     found
 }
@@ -179,6 +180,7 @@ fn sort_files<F: Filer>(
     id: ObjectId,
     head: Option<HeadFile>,
     files: &[SegmentFile],
+    unit: AllocationUnit,
     filer: &F,
 ) -> Recovered<F::Filing> {
     let (mut kept, mut is_whole, mut filing) = (Vec::new(), false, None);
@@ -189,7 +191,7 @@ fn sort_files<F: Filer>(
             if segment.version == head.version
                 && length >= segment::file_length(bytes.end - bytes.start)
             {
-                let charge = segment::space(length) + head::room_for(&head.description);
+                let charge = unit.charge(length, head::room_for(&head.description));
                 kept.push((segment, charge));
                 solid += u32::from(allocated >= length);
             }

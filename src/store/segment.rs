@@ -25,14 +25,6 @@ pub fn file_length(bytes: u64) -> u64 {
     DATA_START + bytes
 }
 
-/// The disk space of a segment file. The extra covers its name, its head's name, and its
-/// records in two generations of the files of popularity, counts and segments.
-pub fn space(file_length: u64) -> u64 {
-    // A large file with holes may need a block for its list of extents.
-    let extent_list = if file_length > 64 * PAGE { PAGE } else { 0 };
-    file_length.next_multiple_of(PAGE) + extent_list + 384
-}
-
 /// Where a block lies in its segment's file.
 #[derive(Clone, Copy)]
 pub struct BlockLocation {

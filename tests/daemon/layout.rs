@@ -10,10 +10,11 @@ const IMPURE_WORDS: &str = "now( roughly_now elapsed( Instant Mutex RwLock OnceL
     TcpStream TcpListener UdpSocket tokio fastrand tracing";
 
 /// The modules of level 0 that have such things in them.
-const IMPURE_VOCABULARY: [&str; 10] = [
+const IMPURE_VOCABULARY: [&str; 11] = [
     "accept",
     "access_log",
     "failures",
+    "input",
     "fatal",
     "heap",
     "id_map",

@@ -62,6 +62,8 @@ mod streaming;
 mod support;
 mod titles;
 mod tls;
+mod tool_inputs;
 mod trick_play;
 mod versions;
 mod viewers;
+mod wrong_addresses;

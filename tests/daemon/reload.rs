@@ -44,6 +44,22 @@ fn a_new_origin_and_new_limits_apply_while_a_download_goes_on() {
 }
 
 #[test]
+fn a_file_that_has_gone_is_named_and_does_not_bring_back_the_defaults() {
+    let origin = Origin::start();
+    let proxy = Proxy::before(&origin.url())
+        .set("name", "edge")
+        .start_with(&["serve", "--origin", &origin.url()]);
+    let film = origin.put("/v.mp4", KIB);
+
+    std::fs::remove_file(proxy.setup.folder().join("proxy.toml")).unwrap();
+    proxy.process.signal(rustix::process::Signal::HUP);
+
+    proxy.wait_for_log("the previous settings stay in force: cannot read proxy.toml");
+    let response = proxy.watch("/v.mp4", &film);
+    assert_contains(response.header("cache-status"), "edge;");
+}
+
+#[test]
 fn a_bad_file_is_reported_and_changes_nothing() {
     let (origin, other) = (Origin::start(), Origin::start());
     let (film, proxy) = (
@@ -56,7 +72,10 @@ fn a_bad_file_is_reported_and_changes_nothing() {
         ("cache.size", "plenty".into()),
     ]);
 
-    assert_contains(&proxy.process.stderr(), "the old settings stay: proxy.toml");
+    assert_contains(
+        &proxy.process.stderr(),
+        "the previous settings stay in force: proxy.toml",
+    );
     proxy.watch("/v.mp4", &film);
     assert_eq!(proxy.metric("strata_reload_failed"), 1);
     assert_eq!(

@@ -3,7 +3,7 @@
 mod books;
 mod recovery;
 mod room;
-mod snapshot;
+pub mod snapshot;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -70,7 +70,7 @@ impl EvictionManager {
         metrics: Arc<Metrics>,
     ) -> Self {
         let (own, geometry) = (&settings.cache, store.geometry());
-        let capacity = capacity(own.size.0);
+        let capacity = capacity(own.size.0, store.allocation_unit());
         let budget = CacheBudget {
             capacity,
             opening_share: own.opening_share.0,
@@ -81,7 +81,7 @@ impl EvictionManager {
         metrics.cache_recovering.set(1);
         let mut books = Books {
             policy: policy::new(settings.policy, budget),
-            room: Room::new(own.size.0),
+            room: Room::new(own.size.0, store.allocation_unit()),
             scan: Some(Scan::default()),
             has_warned: false,
             has_snapshot: true,
@@ -124,7 +124,7 @@ impl EvictionManager {
 
     /// The bytes that the policy has to give.
     pub fn capacity(&self) -> u64 {
-        capacity(self.usable.load(Relaxed))
+        capacity(self.usable.load(Relaxed), self.store.allocation_unit())
     }
 
     /// The most bytes that a state file may have.

@@ -1,7 +1,7 @@
 //! How much space the policy has to give: `cache.size`, or less on a disk that lacks it, or less
 //! while a scan has yet to find what is there.
 
-use crate::store::{FIXED_OVERHEAD, FreeSpace, StateFile};
+use crate::store::{AllocationUnit, FreeSpace, StateFile};
 
 /// The usage on record runs ahead of the true one by this share of the capacity, so that it is
 /// seldom written.
@@ -13,6 +13,7 @@ const FEW_INODES: f64 = 0.125;
 pub struct Room {
     /// The setting `cache.size`.
     pub size: u64,
+    unit: AllocationUnit,
     /// What the segments take and the disk has free, together.
     on_disk: u64,
     /// At least what the segments take that the scan has not come to. `None` until that is known.
@@ -21,7 +22,7 @@ pub struct Room {
     pub recorded: Option<u64>,
 }
 
-/// Small state files have this much room in any folder, out of [`FIXED_OVERHEAD`].
+/// Small state files have this much room in any folder, out of its fixed overhead.
 const SMALL_STATE: u64 = 8000;
 
 /// The state files share 40 of these, in a folder of `size`.
@@ -42,14 +43,15 @@ pub fn room_for_state(file: StateFile, size: u64) -> u64 {
 }
 
 /// What is left for segments of a folder of `size`.
-pub fn capacity(size: u64) -> u64 {
-    size.saturating_sub(FIXED_OVERHEAD + 40 * state_unit(size))
+pub fn capacity(size: u64, unit: AllocationUnit) -> u64 {
+    size.saturating_sub(unit.fixed_overhead() + 40 * state_unit(size))
 }
 
 impl Room {
-    pub fn new(size: u64) -> Self {
+    pub fn new(size: u64, unit: AllocationUnit) -> Self {
         Self {
             size,
+            unit,
             on_disk: u64::MAX,
             unscanned: None,
             recorded: None,
@@ -63,13 +65,13 @@ impl Room {
 
     /// Whether the disk lacks more of the size than the folder's own files could account for.
     pub fn is_disk_short(&self) -> bool {
-        self.on_disk < capacity(self.size)
+        self.on_disk < capacity(self.size, self.unit)
     }
 
     /// What the segments that the policy knows of may take. During a scan that grows with each one
     /// found, so a miss can displace those, and never overfills the folder.
     pub fn for_policy(&self) -> u64 {
-        capacity(self.usable()).saturating_sub(self.unscanned.unwrap_or(u64::MAX))
+        capacity(self.usable(), self.unit).saturating_sub(self.unscanned.unwrap_or(u64::MAX))
     }
 
     /// The disk had this much `free` when the segments took `used` bytes.
@@ -91,7 +93,7 @@ impl Room {
     /// The usage to put on record, if the one there is too low for segments that take `used` bytes,
     /// or far too high.
     pub fn usage_to_record(&mut self, used: u64) -> Option<u64> {
-        let (full, step) = (capacity(self.size), self.size / USAGE_STEPS);
+        let (full, step) = (capacity(self.size, self.unit), self.size / USAGE_STEPS);
         let is_good = |recorded| (used..=used.saturating_add(2 * step)).contains(&recorded);
         if self.recorded.is_some_and(is_good) {
             return None;
@@ -109,13 +111,16 @@ mod tests {
 
     #[test]
     fn the_usage_on_record_is_never_too_low_and_seldom_written() {
-        let (mut room, mut random) = (Room::new(SIZE), fastrand::Rng::with_seed(1));
+        let (mut room, mut random) = (
+            Room::new(SIZE, AllocationUnit::of(4096)),
+            fastrand::Rng::with_seed(1),
+        );
         let (mut used, mut writes) = (0u64, 0);
         for _ in 0..10_000 {
-            used = (used + random.u64(..1 << 20)).min(capacity(SIZE));
+            used = (used + random.u64(..1 << 20)).min(capacity(SIZE, room.unit));
             used = used.saturating_sub(random.u64(..1 << 19));
             writes += u64::from(room.usage_to_record(used).is_some());
-            assert!((Some(used)..=Some(capacity(SIZE))).contains(&room.recorded));
+            assert!((Some(used)..=Some(capacity(SIZE, room.unit))).contains(&room.recorded));
         }
         assert!(writes <= USAGE_STEPS, "{writes}");
     }
@@ -123,7 +128,7 @@ mod tests {
     #[test]
     fn a_lack_of_bytes_or_of_inodes_limits_the_room() {
         let usable = |bytes, segments| {
-            let mut room = Room::new(SIZE);
+            let mut room = Room::new(SIZE, AllocationUnit::of(4096));
             room.note_free_space(1000, &FreeSpace { bytes, segments });
             room.usable()
         };

@@ -6,7 +6,7 @@ use crate::cache::ReadMode;
 use crate::demux::{Batches, FrameSelection, LayerDemuxer};
 use crate::gateway::context::RequestContext;
 use crate::gateway::error::RequestError;
-use crate::gateway::packed::{PackedRequest, PackedTarget};
+use crate::gateway::packed::{PackedRequest, PackedTarget, parse_selector};
 use crate::gateway::services::Services;
 use crate::layered::OpenedTitle;
 use crate::media::Medium;
@@ -42,7 +42,7 @@ impl PackedFrames {
             );
             return Err(RequestError::Unplayable(why));
         };
-        let mut selector = QualitySelector::parse(query).map_err(RequestError::BadSelector)?;
+        let mut selector = parse_selector(path, query)?;
         if matches!(selector, QualitySelector::Version(_)) {
             let why = "versions are for HTTP; ask for layers, a rate or a quality";
             return Err(RequestError::BadSelector(why.into()));

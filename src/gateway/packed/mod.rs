@@ -17,6 +17,7 @@ use super::services::Services;
 use crate::cache::CacheRequest;
 use crate::layered::LayeredTitle;
 use crate::media::packed::{HlsRendition, PackedResource, QualitySelector, split_target};
+use crate::notice::warn_once;
 use crate::origin::Priority;
 use crate::time::Time;
 
@@ -27,12 +28,21 @@ pub use request::{PackedRequest, PackedTarget};
 /// A fault that took longer to show is an origin that is too slow, and is not waited for twice.
 const RETRY_WITHIN: Duration = Duration::from_secs(10);
 
+/// The quality that a packed title's URL asks for. A misspelt parameter is logged, as players show
+/// no headers.
+pub fn parse_selector(path: &str, query: &str) -> Result<QualitySelector, RequestError> {
+    if let Some(hint) = QualitySelector::hint(query) {
+        warn_once(path, hint);
+    }
+    QualitySelector::parse(query).map_err(RequestError::BadSelector)
+}
+
 pub async fn serve(
     services: &Services,
     context: &RequestContext,
     (path, resource, query): (&str, PackedResource, &str),
 ) -> Result<Answer, RequestError> {
-    let selector = QualitySelector::parse(query).map_err(RequestError::BadSelector)?;
+    let selector = parse_selector(path, query)?;
     let target = PackedTarget::new(services, context, path, query);
     // Only a GET of media is part of a viewing.
     let is_viewing = context.incoming().method == Method::GET && resource != PackedResource::Info;
@@ -143,7 +153,7 @@ pub async fn files(
         .into_title()?
         .title()
         .clone();
-    let selector = QualitySelector::parse(query).map_err(RequestError::BadSelector)?;
+    let selector = parse_selector(path, query)?;
     let layer = |layer| {
         target
             .folder()

@@ -152,6 +152,32 @@ impl QualitySelector {
             .filter(|parameter| !parameter.is_empty() && !Self::is_parameter(parameter))
     }
 
+    /// The parameter of strata's that one in `query` looks like, if `query` has none of strata's.
+    fn misspelt_parameter(query: &str) -> Option<&'static str> {
+        const LONGEST: usize = 16;
+        if query.split('&').any(Self::is_parameter) {
+            return None;
+        }
+        let names = query.split('&').filter_map(|own| own.split('=').next());
+        names.filter(|name| name.len() <= LONGEST).find_map(|name| {
+            let name = name.to_ascii_lowercase();
+            // `date` is no slip for `rate`, but `bitrate` and `max_layers` are.
+            let is_near = |known: &&str| {
+                name.starts_with(&known[..1]) && strsim::damerau_levenshtein(&name, known) <= 1
+                    || name.ends_with(known)
+            };
+            Self::PARAMETERS.into_iter().find(is_near)
+        })
+    }
+
+    /// Tells a user who has misspelt a parameter what to write. It quotes nothing of the query.
+    pub fn hint(query: &str) -> Option<String> {
+        let nearest = Self::misspelt_parameter(query)?;
+        Some(format!(
+            "an unknown query parameter was left for the origin; did you mean {nearest}?"
+        ))
+    }
+
     pub fn parse(query: &str) -> Result<Self, String> {
         let mut own = query
             .split('&')

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use aws_credential_types::Credentials;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
-use crate::config::{OriginSettings, Secret, decode_text};
+use crate::config::{OriginSettings, Secret};
+use crate::input::read_small_file;
 use crate::notice::warn_once;
 use crate::time::Time;
 
@@ -29,19 +29,30 @@ struct KeyState {
 
 pub struct BucketKeys(Mutex<KeyState>);
 
+#[derive(Clone, PartialEq, Eq)]
+pub struct Credentials {
+    pub access_key: String,
+    pub secret_key: String,
+    pub session_token: Option<String>,
+}
+
 fn credentials(access: &str, secret: &str, token: Option<&str>) -> Credentials {
-    Credentials::new(access, secret, token.map(String::from), None, "strata")
+    Credentials {
+        access_key: access.into(),
+        secret_key: secret.into(),
+        session_token: token.map(String::from),
+    }
 }
 
 impl Profile {
     /// Blocks.
     fn read(&self) -> Result<Credentials, String> {
-        let bytes = std::fs::read(&self.file).map_err(|error| error.to_string())?;
-        parse(&decode_text(&bytes), &self.name)
+        let text = read_small_file(&self.file).map_err(|error| error.to_string())?;
+        parse_credentials(&text, &self.name)
     }
 }
 
-fn parse(text: &str, profile: &str) -> Result<Credentials, String> {
+pub fn parse_credentials(text: &str, profile: &str) -> Result<Credentials, String> {
     let heading = format!("[{profile}]");
     let lines = text.lines().map(str::trim);
     let section = lines.skip_while(|line| *line != heading).skip(1);
@@ -119,13 +130,9 @@ mod tests {
     fn only_the_named_profile_is_read() {
         let text = "[default]\r\naws_access_key_id=a\r\n# aws_session_token = old\r\n\
                     AWS_SECRET_ACCESS_KEY = b==\r\n[other]\naws_session_token = c\n";
-        let keys = parse(text, "default").unwrap();
-        let found = (
-            keys.access_key_id(),
-            keys.secret_access_key(),
-            keys.session_token(),
+        assert!(parse_credentials(text, "default") == Ok(credentials("a", "b==", None)));
+        assert!(
+            parse_credentials(text, "other").is_err() && parse_credentials(text, "absent").is_err()
         );
-        assert_eq!(found, ("a", "b==", None));
-        assert!(parse(text, "other").is_err() && parse(text, "absent").is_err());
     }
 }

@@ -16,6 +16,8 @@ use crate::notice::warn_once;
 use crate::source::Error;
 
 pub use keys::BucketKeys;
+#[cfg(feature = "workbench")]
+pub use keys::parse_credentials;
 pub use screen::may_name_object;
 
 /// Each retry waits twice as long as the one before, less a random part.
@@ -33,7 +35,7 @@ pub async fn send(
     let mut keys = bucket_keys.current().await;
     let (mut retries, mut redirects, mut has_new_keys) = (0, 0, false);
     loop {
-        let signed = sign::sign(&origin.settings, keys.clone(), request.clone())?;
+        let signed = sign::sign(&origin.settings, &keys, request.clone())?;
         let reply = origin.client.send(signed, None).await?;
         match reply.status.as_u16() {
             // `InternalError` and `SlowDown`.

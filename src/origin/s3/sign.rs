@@ -1,16 +1,11 @@
 //! Signs reads of private S3-compatible buckets with AWS Signature Version 4.
 
-use std::time::SystemTime;
-
-use aws_credential_types::Credentials;
-use aws_sigv4::http_request::{
-    PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningSettings,
-    UriPathNormalizationMode,
-};
-use aws_sigv4::sign::v4::SigningParams;
-use http::header::{self, HeaderName};
+use http::header::{self, HeaderName, InvalidHeaderValue};
+use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use ring::{digest, hmac};
 
+use super::keys::Credentials;
 use crate::config::OriginSettings;
 use crate::origin::client::Outgoing;
 use crate::source::Error;
@@ -41,7 +36,7 @@ fn is_foreign(name: &HeaderName) -> bool {
 /// The viewer's query is dropped, since it could turn a read into another operation.
 pub fn sign<'a>(
     origin: &OriginSettings,
-    keys: Credentials,
+    keys: &Credentials,
     mut request: Outgoing<'a>,
 ) -> Result<Outgoing<'a>, Error> {
     let headers = &mut request.headers;
@@ -53,46 +48,79 @@ pub fn sign<'a>(
     let path = path_start(url);
     let key: Vec<u8> = percent_decode_str(&url[path..]).collect();
     request.url = format!("{}{}", &url[..path], percent_encode(&key, ESCAPED));
-    add_signature(origin, keys, &mut request)
+    let region = origin.s3_region.as_deref().unwrap_or_default();
+    add_signature(&mut request, keys, region, Timestamp::now())
         .map_err(|error| Error::Unreachable(format!("cannot sign the request: {error}").into()))?;
     Ok(request)
 }
 
+fn hex(bytes: impl AsRef<[u8]>) -> String {
+    let bytes = bytes.as_ref().iter();
+    bytes.map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn sha256(text: &str) -> String {
+    hex(digest::digest(&digest::SHA256, text.as_bytes()))
+}
+
+/// Signs a request that has no query and no body. That is so small a part of SigV4 that it does not
+/// pay to build the AWS SDK's twenty crates for it.
 fn add_signature(
-    origin: &OriginSettings,
-    keys: Credentials,
-    Outgoing {
-        method,
-        url,
-        headers,
-        ..
-    }: &mut Outgoing<'_>,
-) -> Result<(), Box<dyn std::error::Error>> {
-    let identity = keys.into();
-    let mut settings = SigningSettings::default();
-    settings.payload_checksum_kind = PayloadChecksumKind::XAmzSha256;
-    settings.percent_encoding_mode = PercentEncodingMode::Single;
-    settings.uri_path_normalization_mode = UriPathNormalizationMode::Disabled;
-    let parameters = SigningParams::builder()
-        .identity(&identity)
-        .region(origin.s3_region.as_deref().unwrap_or_default())
-        .name("s3")
-        .time(SystemTime::now())
-        .settings(settings)
-        .build()?;
-    let host = headers
-        .get(header::HOST)
-        .map(|host| host.to_str())
-        .transpose()?;
-    let request = SignableRequest::new(
-        method.as_str(),
-        url.as_str(),
-        host.map(|host| ("host", host)).into_iter(),
-        SignableBody::empty(),
-    )?;
-    let (signature, _) = aws_sigv4::http_request::sign(request, &parameters.into())?.into_parts();
-    for (name, value) in signature.headers() {
-        headers.insert(HeaderName::try_from(name)?, value.parse()?);
+    request: &mut Outgoing<'_>,
+    keys: &Credentials,
+    region: &str,
+    now: Timestamp,
+) -> Result<(), InvalidHeaderValue> {
+    let (authority, path) = request.url.split_at(path_start(&request.url));
+    let host = match request.headers.get(header::HOST) {
+        Some(host) => String::from_utf8_lossy(host.as_bytes()).into_owned(),
+        None => authority.rsplit('/').next().unwrap_or_default().into(),
+    };
+    let (time, body_hash) = (now.strftime("%Y%m%dT%H%M%SZ").to_string(), sha256(""));
+    // In the order of their names.
+    let mut signed = vec![
+        ("host", &host),
+        ("x-amz-content-sha256", &body_hash),
+        ("x-amz-date", &time),
+    ];
+    signed.extend(
+        keys.session_token
+            .iter()
+            .map(|token| ("x-amz-security-token", token)),
+    );
+    let names = Vec::from_iter(signed.iter().map(|(name, _)| *name)).join(";");
+    let lines = String::from_iter(
+        signed
+            .iter()
+            .map(|(name, value)| format!("{name}:{value}\n")),
+    );
+
+    let (method, path) = (&request.method, if path.is_empty() { "/" } else { path });
+    let canonical = format!("{method}\n{path}\n\n{lines}\n{names}\n{body_hash}");
+    let scope = [&time[..8], region, "s3", "aws4_request"];
+    let text = format!(
+        "AWS4-HMAC-SHA256\n{time}\n{}\n{}",
+        scope.join("/"),
+        sha256(&canonical)
+    );
+    // Each HMAC is the key of the next.
+    let mut signature = format!("AWS4{}", keys.secret_key).into_bytes();
+    for message in scope.into_iter().chain([&*text]) {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &signature);
+        signature = hmac::sign(&key, message.as_bytes()).as_ref().into();
+    }
+
+    let authorization = format!(
+        "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={names}, Signature={}",
+        keys.access_key,
+        scope.join("/"),
+        hex(signature)
+    );
+    for (name, value) in signed
+        .into_iter()
+        .chain([("authorization", &authorization)])
+    {
+        request.headers.insert(name, value.parse()?);
     }
     Ok(())
 }

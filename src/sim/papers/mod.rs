@@ -5,13 +5,13 @@ mod replayed;
 
 use std::fmt::Display;
 
-use super::TooLarge;
+use super::ReplayError;
 use crate::config::Settings;
 use crate::plot::{self, Chart};
 
 pub const PLOTS: &str = "plots";
 
-type Study = fn(&mut PapersPage, &Settings) -> Result<(), TooLarge>;
+type Study = fn(&mut PapersPage, &Settings) -> Result<(), ReplayError>;
 
 pub const STUDIES: [Study; 9] = [
     replayed::adaptive,
@@ -63,7 +63,10 @@ fn percent(share: f64) -> String {
 }
 
 /// The files to write, each with its name. `progress` hears of each study.
-pub fn write(defaults: &Settings, progress: impl Fn()) -> Result<Vec<(String, String)>, TooLarge> {
+pub fn write(
+    defaults: &Settings,
+    progress: impl Fn(),
+) -> Result<Vec<(String, String)>, ReplayError> {
     let mut page = PapersPage {
         text: include_str!("page.md").into(),
         plots: Vec::new(),

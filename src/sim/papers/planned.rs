@@ -8,7 +8,7 @@ use crate::plan::mixed::{self, Strategy};
 use crate::plan::streams::{LinkUse, split_evenly};
 use crate::plan::{self, DemandCatalog, Resources, Score, layers, score};
 use crate::plot::Chart;
-use crate::sim::TooLarge;
+use crate::sim::ReplayError;
 use crate::sim::catalogs::{self, POPULATIONS};
 use crate::units::{Rate, Size};
 
@@ -46,7 +46,7 @@ pub fn earned(planner: PlannerName, catalog: &DemandCatalog, resources: Resource
     )
 }
 
-pub fn layers(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
+pub fn layers(page: &mut PapersPage, _: &Settings) -> Result<(), ReplayError> {
     let over_catalogs = |count, measure: &dyn Fn(&DemandCatalog) -> f64| {
         mean(count, |random| catalogs::layered(random, 1000), measure)
     };
@@ -108,7 +108,7 @@ pub fn layers(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
     Ok(())
 }
 
-pub fn small_cases(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
+pub fn small_cases(page: &mut PapersPage, _: &Settings) -> Result<(), ReplayError> {
     let error = |planner, own: Resources| {
         mean(
             50,
@@ -163,7 +163,7 @@ pub fn fgs_backbone(catalog: &DemandCatalog, cache: f64) -> [f64; 4] {
     [own.optimal, own.max_len, own.max_rate, own.replicated].map(|rate| rate / own.uncached)
 }
 
-pub fn fgs(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
+pub fn fgs(page: &mut PapersPage, _: &Settings) -> Result<(), ReplayError> {
     let single = POPULATIONS.map(|(name, shares)| (name, catalogs::fgs_catalog(1, 0.0, shares)));
     page.rows(
         "fgs_backbone",
@@ -252,7 +252,7 @@ pub fn throughputs(count: u64, low: f64, overhead: f64) -> [f64; 3] {
     })
 }
 
-pub fn versions(page: &mut PapersPage, _: &Settings) -> Result<(), TooLarge> {
+pub fn versions(page: &mut PapersPage, _: &Settings) -> Result<(), ReplayError> {
     page.rows(
         "static_versions",
         [(1.0, 0.0), (0.4, 0.0), (0.4, 0.1), (0.4, 0.5), (0.0, 0.1)].map(|(low, overhead)| {

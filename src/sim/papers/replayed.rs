@@ -7,7 +7,7 @@ use super::{PapersPage, percent, row};
 use crate::config::{PlannerName, PolicyName, Preference, QueueOrder, Settings, WhenFull};
 use crate::sim::generate::{BLOCK, WorkloadName, versions_workload};
 use crate::sim::{
-    ReplayResults, Reservations, Run, SimPolicy, TooLarge, Workload, charts, replay_all,
+    ReplayError, ReplayResults, Reservations, Run, SimPolicy, Workload, charts, replay_all,
 };
 use crate::units::{Share, Size};
 
@@ -41,7 +41,7 @@ fn both(hits: f64, delays: f64) -> String {
     format!("{hits:.3} / {delays:.3}")
 }
 
-pub fn adaptive(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn adaptive(page: &mut PapersPage, defaults: &Settings) -> Result<(), ReplayError> {
     let (sim_policies, mut rows) = (
         [&SimPolicy::USUAL[..], &[SimPolicy::Lru2]].concat(),
         Vec::new(),
@@ -82,7 +82,7 @@ pub fn adaptive(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLar
     Ok(())
 }
 
-pub fn segments(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn segments(page: &mut PapersPage, defaults: &Settings) -> Result<(), ReplayError> {
     const SIZES: [u64; 5] = [300_000, 400_000, 500_000, 700_000, 900_000];
     const POLICIES: [PolicyName; 4] = [
         PolicyName::Lru,
@@ -113,7 +113,7 @@ pub fn segments(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLar
     Ok(())
 }
 
-pub fn full_link(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn full_link(page: &mut PapersPage, defaults: &Settings) -> Result<(), ReplayError> {
     let queue = |order| (WhenFull::Queue, order, 0.0);
     let rules = [
         (WhenFull::Refuse, QueueOrder::Arrival, 0.0),
@@ -151,7 +151,7 @@ pub fn full_link(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLa
     Ok(())
 }
 
-pub fn versions(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn versions(page: &mut PapersPage, defaults: &Settings) -> Result<(), ReplayError> {
     let (mut prepared, mut rows) = (
         prepare(WorkloadName::Versions, SEEDS[0], defaults),
         Vec::new(),
@@ -183,7 +183,7 @@ pub fn versions(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLar
     Ok(())
 }
 
-pub fn media(page: &mut PapersPage, defaults: &Settings) -> Result<(), TooLarge> {
+pub fn media(page: &mut PapersPage, defaults: &Settings) -> Result<(), ReplayError> {
     let prepared = prepare(WorkloadName::MixedMedia, SEEDS[0], defaults);
     let runs = [
         SimPolicy::Lru2,

@@ -101,10 +101,10 @@ impl StoredObject {
         }
     }
 
-    /// The disk space to set aside for the segment of `block`. Each segment pays for the head, as any
-    /// may be the last.
+    /// The disk space to set aside for the segment of `block`.
     pub fn charge(&self, block: Block) -> u64 {
-        segment::space(self.file_length(block)) + self.described.lock().room
+        let unit = self.disk.folder.unit;
+        unit.charge(self.file_length(block), self.described.lock().room)
     }
 
     /// The block after its last.

@@ -76,14 +76,6 @@ pub fn clip(name: &str) -> PathBuf {
             ),
             "hevc" => made("-c:v libx265 -preset ultrafast -x265-params log-level=none"),
             "no-b-frames" => made("-c:v libx264 -preset ultrafast"),
-            "moving" => ffmpeg_with(&format!(
-                "{PICTURES},scroll=h=0.013:v=0.007 -t 20 -g 50 -c:v libx264 -preset ultrafast -crf 15"
-            )),
-            "bikes-twice" => {
-                let mut ffmpeg = ffmpeg_with("-stream_loop 1 -i");
-                ffmpeg.arg(clip("bikes")).args(["-an", "-c", "copy"]);
-                ffmpeg
-            }
             "bikes-start" => {
                 let mut ffmpeg = ffmpeg_with("-i");
                 ffmpeg

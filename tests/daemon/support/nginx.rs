@@ -24,6 +24,11 @@ impl Nginx {
         Self::start(root, "; gzip on; gzip_types *")
     }
 
+    /// With more `directives` in its `server` block.
+    pub fn serve_with(root: &Path, directives: &str) -> Self {
+        Self::start(root, &format!("; {directives} index index.html"))
+    }
+
     pub fn serve_tls(root: &Path, identity: &Identity) -> Self {
         let (certificate, key) = (identity.certificate(), identity.key());
         let options = format!("ssl; ssl_certificate {certificate}; ssl_certificate_key {key}");

@@ -1,14 +1,18 @@
 //! Tables in CSV, as spreadsheets save them: in any encoding, with any separator and decimal mark,
 //! the columns in any order, and titles or blank rows around them.
 
+mod records;
+
 use std::cell::OnceCell;
 use std::fmt::Display;
+use std::io;
 
-use csv::{ReaderBuilder, StringRecord, Trim};
-use icu_normalizer::ComposingNormalizerBorrowed;
+use csv::StringRecord;
 
-use crate::config::{decode_text, fold, nearest};
+use crate::config::{fold, nearest};
+use crate::text::{Lines, excerpt};
 use crate::units::{Rate, Size};
+use records::{line_of, records};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 
@@ -18,8 +22,10 @@ const MAX_PREAMBLE: usize = 50;
 /// No quantity here is larger, and sums of these stay exact enough.
 const LARGEST: f64 = 1e18;
 
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error(transparent)]
+    Input(#[from] io::Error),
     #[error("row {line}: {problem}")]
     Row { line: u64, problem: String },
     #[error("no row names the columns {0}")]
@@ -29,13 +35,14 @@ pub enum Error {
 }
 
 pub struct Sheet {
-    text: String,
+    /// The start of the file.
+    preview: String,
     separator: u8,
     header: StringRecord,
     /// The columns that are read, by name and place.
     columns: Vec<(&'static str, usize)>,
     names: Vec<&'static str>,
-    /// The decimal mark, if the file's numbers show one.
+    /// The decimal mark, if the numbers in the preview show one.
     decimal: OnceCell<Option<char>>,
 }
 
@@ -44,52 +51,20 @@ pub struct Row<'a> {
     record: StringRecord,
 }
 
-fn records(text: &str, separator: u8) -> impl Iterator<Item = StringRecord> {
-    let reader = ReaderBuilder::new()
-        .delimiter(separator)
-        .has_headers(false)
-        .flexible(true)
-        .trim(Trim::All)
-        .from_reader(text.as_bytes());
-    // Text in memory with rows of any length cannot fail.
-    reader
-        .into_records()
-        .filter_map(Result::ok)
-        .map(|mut record| {
-            // The reader places a record at the first of the blank lines before it.
-            if let Some(mut position) = record.position().cloned() {
-                let blank = text.as_bytes()[position.byte() as usize..]
-                    .iter()
-                    .take_while(|byte| **byte == b'\n')
-                    .count();
-                position.set_line(position.line() + blank as u64);
-                record.set_position(Some(position));
-            }
-            record
-        })
-}
-
-fn line_of(record: &StringRecord) -> u64 {
-    record.position().map_or(0, csv::Position::line)
-}
-
 /// A heading without its case, its punctuation, and a unit in brackets.
 fn heading(cell: &str) -> String {
     fold(cell.split(['(', '[']).next().unwrap_or(cell))
 }
 
 impl Sheet {
-    /// `names` are the columns that hold text and not numbers.
+    /// Finds the header in the `preview` of a file. `names` are the columns that hold text and not
+    /// numbers.
     pub fn new(
-        bytes: &[u8],
+        preview: String,
         required: &[&'static str],
         optional: &[&'static str],
         names: &[&'static str],
     ) -> Result<Self, Error> {
-        // Some systems spell an accent as a character of its own.
-        let text = ComposingNormalizerBorrowed::new_nfc()
-            .normalize(&decode_text(bytes))
-            .into_owned();
         let places = |record: &StringRecord, name: &str| {
             (0..record.len())
                 .filter(|at| heading(&record[*at]) == fold(name))
@@ -102,7 +77,8 @@ impl Sheet {
                 .count()
         };
         let candidates = SEPARATORS.iter().flat_map(|separator| {
-            records(&text, *separator)
+            records(Lines::of_utf8(preview.as_bytes()), *separator)
+                .map_while(Result::ok)
                 .take(MAX_PREAMBLE)
                 .map(|record| (*separator, record))
         });
@@ -129,7 +105,7 @@ impl Sheet {
                     });
                     match nearest(name, unknown) {
                         "" => format!("there is no column {name}"),
-                        other => format!("there is no column {name}; is it {other:?}?"),
+                        other => format!("there is no column {name}; is it {:?}?", excerpt(other)),
                     }
                 }
                 _ => format!("there is more than one column {name}"),
@@ -140,7 +116,7 @@ impl Sheet {
             });
         }
         Ok(Self {
-            text,
+            preview,
             separator,
             header,
             columns,
@@ -150,21 +126,35 @@ impl Sheet {
     }
 
     /// The rows below the header, without blank ones, comments, and the header repeated.
-    pub fn rows(&self) -> impl Iterator<Item = Result<Row<'_>, Error>> {
-        let below = records(&self.text, self.separator)
-            .filter(|record| line_of(record) > line_of(&self.header));
-        let is_remark = |record: &StringRecord| {
-            record.iter().skip(1).all(str::is_empty)
-                && record
-                    .get(0)
-                    .is_none_or(|first| first.is_empty() || first.starts_with('#'))
-        };
-        below.filter(move |record| !is_remark(record) && record.iter().ne(&self.header)).map(|record| {
-            if record.iter().skip(self.header.len()).any(|cell| !cell.is_empty()) {
-                let problem = format!("it has more cells than the header's {}; put quotes around a cell that holds {:?}", self.header.len(), char::from(self.separator));
-                return Err(Error::Row { line: line_of(&record), problem });
-            }
-            Ok(Row { sheet: self, record })
+    pub fn rows(&self, lines: Lines<'_>) -> impl Iterator<Item = Result<Row<'_>, Error>> {
+        records(lines, self.separator).filter_map(|record| match record {
+            Ok(record) if self.has_data(&record) => Some(self.row(record)),
+            Ok(_) => None,
+            Err(error) => Some(Err(error.into())),
+        })
+    }
+
+    fn has_data(&self, record: &StringRecord) -> bool {
+        let is_remark = record.iter().skip(1).all(str::is_empty)
+            && record
+                .get(0)
+                .is_none_or(|first| first.is_empty() || first.starts_with('#'));
+        line_of(record) > line_of(&self.header) && !is_remark && record.iter().ne(&self.header)
+    }
+
+    fn row(&self, record: StringRecord) -> Result<Row<'_>, Error> {
+        let (width, separator) = (self.header.len(), char::from(self.separator));
+        if record.iter().skip(width).any(|cell| !cell.is_empty()) {
+            return Err(Error::Row {
+                line: line_of(&record),
+                problem: format!(
+                    "it has more cells than the header's {width}; put quotes around a cell that holds {separator:?}"
+                ),
+            });
+        }
+        Ok(Row {
+            sheet: self,
+            record,
         })
     }
 
@@ -173,7 +163,7 @@ impl Sheet {
     fn decimal(&self) -> Option<char> {
         *self.decimal.get_or_init(|| {
             let (mut points, mut commas, mut has_comma) = (false, false, false);
-            for row in self.rows().flatten() {
+            for row in self.rows(Lines::of_utf8(self.preview.as_bytes())).flatten() {
                 for (name, _) in self
                     .columns
                     .iter()
@@ -228,7 +218,7 @@ impl Row<'_> {
     pub fn fault(&self, column: &str, problem: impl Display) -> Error {
         Error::Row {
             line: self.line(),
-            problem: format!("{column} {:?} {problem}", self.cell(column)),
+            problem: format!("{column} {:?} {problem}", excerpt(self.cell(column))),
         }
     }
 
@@ -333,10 +323,16 @@ mod tests {
     use super::*;
 
     fn read(text: &[u8]) -> Result<Vec<(String, f64)>, String> {
-        let sheet = Sheet::new(text, &["title", "rate"], &[], &["title"])
-            .map_err(|error| error.to_string())?;
+        let mut lines = Lines::new(text).unwrap();
+        let sheet = Sheet::new(
+            lines.preview().unwrap(),
+            &["title", "rate"],
+            &[],
+            &["title"],
+        )
+        .map_err(|error| error.to_string())?;
         let rows = sheet
-            .rows()
+            .rows(lines)
             .map(|row| row.and_then(|row| Ok((row.text("title")?.into(), row.rate("rate")?))));
         rows.collect::<Result<_, _>>()
             .map_err(|error| error.to_string())
@@ -390,6 +386,10 @@ mod tests {
             (
                 "title,rate,Rate\n",
                 "row 1: there is more than one column rate",
+            ),
+            (
+                &format!("title,rate\n\"a,1\n{}", "b,2\n".repeat(300_000)),
+                "the row at line 2 is longer than 1MiB; is a closing quote missing?",
             ),
             ("a,1\n", "no row names the columns title, rate"),
         ] {
