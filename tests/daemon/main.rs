@@ -28,6 +28,7 @@ mod libraries;
 mod lifecycle;
 mod limits;
 mod link;
+mod manual;
 mod media_servers;
 mod metered;
 mod monitor;
