@@ -27,7 +27,7 @@ pub fn read_certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>
 
 pub fn read_private_key(path: &Path) -> io::Result<PrivateKeyDer<'static>> {
     PrivateKeyDer::from_pem_slice(read_small_file(path)?.as_bytes()).map_err(|error| match error {
-        pem::Error::NoItemsFound => invalid("it holds no unencrypted PEM private key"),
+        pem::Error::NoItemsFound => invalid("it contains no unencrypted PEM private key"),
         other => invalid(excerpt(&other.to_string())),
     })
 }

@@ -30,8 +30,7 @@ pub fn spawn_vital(part: &'static str, task: impl Future<Output = ()> + Send + '
 fn exit(part: &str) -> ! {
     let _nobody_reads = writeln!(
         std::io::stderr(),
-        "strata: {part} has failed, so the process exits. This is a bug: please report it with the \
-         panic above. The cache folder is intact, and strata can be started again."
+        "strata: {part} has failed, so the process exits. This is a bug: please report it with the panic above. The cache directory is intact, and strata can be started again."
     );
     std::process::exit(EXIT_STATUS)
 }

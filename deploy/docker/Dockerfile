@@ -1,4 +1,4 @@
-# From the project's folder: docker build -f deploy/docker/Dockerfile -t strata .
+# From the project's root directory: docker build -f deploy/docker/Dockerfile -t strata .
 FROM rust:1.95-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev libvpx-dev pkg-config
 WORKDIR /source

@@ -1,4 +1,4 @@
-# An origin that serves the folder MEDIA, strata in front of it, and Prometheus.
+# An origin that serves the directory MEDIA, strata in front of it, and Prometheus.
 #
 #   MEDIA=/srv/films STRATA_ADMIN_TOKEN=$(openssl rand -hex 16) docker compose -f deploy/docker/compose.yaml up
 name: strata

@@ -14,7 +14,7 @@ spec:
     spec:
       terminationGracePeriodSeconds: 70
       automountServiceAccountToken: false
-      # The variables that Kubernetes would make of the service's name look like settings.
+      # Otherwise Kubernetes injects STRATA_* service variables, which look like settings.
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch}
       containers:
@@ -81,7 +81,7 @@ spec:
       containers:
         - name: haproxy
           image: haproxy:2.8
-          # HAProxy's resolver searches no domains.
+          # HAProxy's resolver ignores search domains, so use the full name.
           env:
             - {name: NODE0, value: strata-0.strata.strata.svc.cluster.local}
             - {name: NODE1, value: strata-1.strata.strata.svc.cluster.local}
@@ -98,7 +98,7 @@ metadata:
   name: front
 spec:
   type: LoadBalancer
-  # Viewers are told apart by their addresses, and this keeps those.
+  # Preserves client IP addresses, which strata uses to tell viewers apart.
   externalTrafficPolicy: Local
   selector: {app: haproxy}
   ports:
@@ -129,7 +129,7 @@ spec:
   ports:
     - port: 6379
 ---
-# Whoever reaches Redis can purge.
+# Anyone who can connect to Redis can purge the cache.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -7,7 +7,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} does not answer."
+          summary: "{{ $labels.instance }} is not responding."
 
       - alert: StrataOriginIsDown
         expr: strata_origin_up == 0
@@ -31,7 +31,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} is low on its data quota, and keeps viewers to the lowest quality."
+          summary: "{{ $labels.instance }} is low on its data quota, and limits viewers to the lowest quality."
 
       - alert: StrataQuotaIsSpent
         expr: strata_quota_level == 2
@@ -47,7 +47,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} refuses over 5% of viewings. `strata plan --from` tells whether disk or link would help more."
+          summary: "{{ $labels.instance }} refuses over 5% of viewings. `strata plan --from` tells whether more disk or more bandwidth would help more."
 
       - alert: StrataFailsRequests
         expr: sum by (instance) (rate(strata_cut_responses_total[5m])) / sum by (instance) (rate(strata_requests_total[5m])) > 0.01
@@ -55,7 +55,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} cuts over 1% of its responses short. Its log names the cause."
+          summary: "{{ $labels.instance }} aborts over 1% of its responses. Its log names the cause."
 
       - alert: StrataOriginIsFlaky
         expr: rate(strata_origin_retries_total[5m]) / rate(strata_origin_requests_total[5m]) > 0.1
@@ -63,7 +63,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} repeats over 10% of its requests to origins."
+          summary: "{{ $labels.instance }} retries over 10% of its requests to origins."
 
       - alert: StrataLinkIsSlow
         expr: strata_link_capacity_bytes_per_second < 0.7 * strata_link_rate_bytes_per_second and strata_fleet_connected < 0
@@ -71,7 +71,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} finds that its link carries less than 70% of link.rate."
+          summary: "{{ $labels.instance }} measures its link's bandwidth at less than 70% of link.rate."
 
       - alert: StrataDiskFails
         expr: increase(strata_disk_errors_total[10m]) + increase(strata_corrupt_blocks_total[10m]) > 0
@@ -79,7 +79,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} meets disk errors or damaged blocks."
+          summary: "{{ $labels.instance }} has disk errors or corrupt cache blocks."
 
       - alert: StrataTurnsConnectionsAway
         expr: rate(strata_refused_connections_total[5m]) > 0
@@ -87,7 +87,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} is at a limit on connections."
+          summary: "{{ $labels.instance }} is refusing connections because it has reached a connection limit."
 
       - alert: StrataReloadFailed
         expr: strata_reload_failed == 1
@@ -95,7 +95,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} has bad settings, and would not start again."
+          summary: "{{ $labels.instance }} failed to reload its settings, and would fail to restart. Run `strata check`."
 
       - alert: StrataLostRedis
         expr: strata_fleet_connected == 0
@@ -103,4 +103,4 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} cannot use Redis. It keeps to its own share of the link, and hears of no purges."
+          summary: "{{ $labels.instance }} cannot use Redis. It uses only its own share of the link, and receives no purges from other nodes."

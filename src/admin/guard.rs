@@ -60,7 +60,7 @@ pub fn refuse_other_sites<B>(request: &Request<B>) -> Result<(), AdminError> {
     if is_foreign {
         return Err(AdminError(
             StatusCode::FORBIDDEN,
-            "a page of another site may not do this".into(),
+            "cross-site requests to the admin API are not allowed".into(),
         ));
     }
     Ok(())

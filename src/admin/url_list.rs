@@ -24,6 +24,6 @@ pub fn parse_list(text: &str) -> anyhow::Result<Vec<String>> {
         );
         urls.push(url.into());
     }
-    ensure!(!urls.is_empty(), "it has no URL");
+    ensure!(!urls.is_empty(), "it contains no URLs");
     Ok(urls)
 }

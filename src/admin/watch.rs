@@ -46,7 +46,8 @@ pub(super) async fn answer(
     mut request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let unknown = || {
-        let hint = "/watch has only the streams, playlists and info.json of a NAME.strata folder";
+        let hint =
+            "/watch serves only the streams, playlists and info.json of a NAME.strata directory";
         AdminError(StatusCode::NOT_FOUND, hint.into())
     };
     if !matches!(*request.method(), Method::GET | Method::HEAD) {

@@ -112,7 +112,7 @@ impl<'a> OriginFetch<'a> {
                 },
             };
         }
-        Err(Error::BadReply("no reply matched what was asked"))
+        Err(Error::BadReply("no response matched the request"))
     }
 
     /// A transcoder may refuse a request while it works on another of the same viewer. If that other
@@ -237,7 +237,9 @@ impl<'a> OriginFetch<'a> {
             _ if query != OriginQuery::Whole => return Ok(ask_again(reply, OriginQuery::Whole)),
             other => {
                 return Err(Error::BadReply(
-                    other.err().unwrap_or("a part instead of the whole"),
+                    other
+                        .err()
+                        .unwrap_or("a partial response to a request for the whole object"),
                 ));
             }
         };
@@ -302,7 +304,7 @@ impl<'a> OriginFetch<'a> {
     fn not_modified(&mut self, query: OriginQuery, reply: &Reply) -> Result<FetchStep, Error> {
         let stored = self.lookup.object.as_ref().zip(self.lookup.head.as_ref());
         let Some((object, head)) = stored.filter(|_| self.conditional) else {
-            return Err(Error::BadReply("a 304 to a request without conditions"));
+            return Err(Error::BadReply("a 304 to an unconditional request"));
         };
         let trusts_date = self.request.origin.settings.trust_length_and_date;
         // Any older file is "not modified since", so a date counts only if the same file is meant.

@@ -75,7 +75,8 @@ pub(super) fn observe(cache: &Cache, object: &Object, bytes: &[u8], offset: u64,
             ..object.placement()
         };
         cache.eviction.place(object, placement);
-        let problem = "a live stream without end is shared, but reserves nothing of the link";
+        let problem =
+            "an endless live stream is shared between viewers, but reserves no link bandwidth";
         warn_once(object.key.path(), problem);
     }
     if is_live && let Some(behind) = offset.checked_sub(BACKLOG) {

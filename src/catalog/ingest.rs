@@ -114,7 +114,7 @@ impl Ingester {
         {
             warn_once(
                 target,
-                "all that this manifest names is at other hosts, and so bypasses strata",
+                "every URL in this manifest points to another host, so its media bypasses strata",
             );
         }
 
@@ -154,8 +154,9 @@ impl Ingester {
 }
 
 pub fn note_unreadable(target: &str, why: Unreadable) {
-    let problem =
-        format_args!("this manifest is not read, so its viewers get no budget or prefetch: {why}");
+    let problem = format_args!(
+        "cannot parse this manifest, so its viewers get no bandwidth reservation or prefetch: {why}"
+    );
     warn_once(target, problem);
 }
 

@@ -19,13 +19,13 @@ use crate::config::Settings;
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// The admin listener, as an address or an http URL [default: the `admin` setting]
+    /// The address or http:// URL of the proxy's admin listener [default: the `admin` setting]
     #[arg(long, value_name = "ADDRESS")]
     pub admin: Option<String>,
     /// The admin token [default: the `admin_token` setting, or STRATA_ADMIN_TOKEN]
     #[arg(long)]
     pub token: Option<String>,
-    /// The settings file [default: ./proxy.toml, if there is one]
+    /// The settings file [default: ./proxy.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 }
@@ -100,7 +100,7 @@ impl AdminClient {
             match lines.next::<ErrorBody>().await {
                 Ok(failed) => bail!("{}", failed.error),
                 Err(_) => bail!(
-                    "{} answered {status}; is it strata's admin listener?",
+                    "{} responded with {status}; is it strata's admin listener?",
                     self.base
                 ),
             }
@@ -123,14 +123,16 @@ impl Lines {
                 .position(|byte| *byte == b'\n')
             {
                 let line: Vec<u8> = self.unread.drain(..=searched + end).collect();
-                return serde_json::from_slice(&line).context("the answer is not strata's");
+                return serde_json::from_slice(&line).context(
+                    "the response is not from strata's admin API; check the admin address",
+                );
             }
             searched = self.unread.len();
             let frame = self
                 .body
                 .frame()
                 .await
-                .context("the answer ended early")??;
+                .context("the admin API's response ended early")??;
             self.unread.extend(frame.into_data().unwrap_or_default());
         }
     }

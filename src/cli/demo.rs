@@ -56,7 +56,7 @@ pub async fn run(mut options: Options) -> anyhow::Result<()> {
     let folder = tempfile::Builder::new()
         .prefix("strata-demo-")
         .tempdir()
-        .context("cannot make a temporary folder")?;
+        .context("cannot create a temporary directory")?;
     let mut flags = options.addresses.flags();
     flags.extend([
         ("origin", format!("http://{}", origin.local_addr()?)),
@@ -76,14 +76,14 @@ pub async fn run(mut options: Options) -> anyhow::Result<()> {
         .context("the demo needs an address for RTSP")?;
     super::say(format_args!(
         "
-Open the player, move its slider, and see the picture sharpen and the cache fill:
+Open the player and move its bitrate slider. The video sharpens and the cache fills:
 
     http://{admin}/player
 
 The dashboard is at http://{admin}/
 
-strata is running in front of a built-in origin, behind a link of {LINK_RATE}bit/s.
-Ask twice, and watch Cache-Status turn to a hit:
+strata is running in front of a built-in origin, over a link limited to {LINK_RATE}bit/s.
+Run the first command twice, and the Cache-Status header changes to a hit:
 
     curl -sS -o /dev/null -D - http://{proxy}/demo.mp4
     ffplay http://{proxy}/demo.mp4
@@ -93,7 +93,7 @@ Ask twice, and watch Cache-Status turn to a hit:
     strata inspect http://{proxy}/mc-fgs.strata
     curl -sS http://{admin}/metrics
 
-Ctrl-C stops it and removes its cache.
+Press Ctrl-C to stop the demo and delete its cache.
 "
     ));
     daemon.run(|| Ok(Settings::from_flags(&flags)?)).await;

@@ -16,7 +16,7 @@ use crate::pack::open_folder;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A packed title's folder, or its URL at a proxy or an origin
+    /// A NAME.strata directory made by `strata pack`, or its URL at a proxy or an origin
     #[arg(value_name = "PATH|URL")]
     title: String,
     /// Print JSON instead of a table
@@ -34,7 +34,7 @@ pub fn folder_url(text: &str) -> Option<anyhow::Result<Url>> {
         .map(|(before, _)| format!("{before}.strata/"));
     Some(
         folder
-            .with_context(|| format!("{text} is not in a folder named NAME.strata"))
+            .with_context(|| format!("{text} is not in a directory named NAME.strata"))
             .map(|folder| {
                 url.set_path(&folder);
                 url
@@ -90,7 +90,7 @@ async fn remote(folder: &Url) -> anyhow::Result<PackedInfo> {
             .map_err(|problem| anyhow!("cannot get {url}: {problem}"))
     };
     if let Some(info) = get(&PackedResource::Info.to_string(), 16 << 20).await? {
-        return serde_json::from_slice(&info).context("the answer is not strata's");
+        return serde_json::from_slice(&info).context("the title's info.json is not from strata");
     }
     let manifest = PackedManifest::parse(
         &get(MANIFEST_NAME, MAX_MANIFEST_SIZE)
@@ -163,7 +163,7 @@ impl fmt::Display for InfoTable<'_> {
         };
         writeln!(
             f,
-            "{mode}, {:.2} s, {} frames, sound: {}",
+            "{mode}, {:.2} s, {} frames, audio: {}",
             info.seconds,
             info.frames,
             info.audio.as_deref().unwrap_or("none")
@@ -172,7 +172,7 @@ impl fmt::Display for InfoTable<'_> {
         write!(
             f,
             "\nlayer {:>12} {:>14} {:>10} {:>8} {:>7}",
-            "size", "stream kbit/s", "picture", "frames", "cached"
+            "size", "stream kbit/s", "resolution", "frames", "cached"
         )?;
         for (layer, number) in info.layers.iter().zip(1..) {
             let (size, picture) = (
@@ -193,7 +193,7 @@ impl fmt::Display for InfoTable<'_> {
             write!(
                 f,
                 "\n\nversion {:>10} {:>8} {:>7} {:>8} {:>11} {:>9} {:>7}",
-                "size", "kbit/s", "layers", "PSNR", "their PSNR", "overhead", "cached"
+                "size", "kbit/s", "layers", "PSNR", "layers PSNR", "overhead", "cached"
             )?;
         }
         for (own, number) in info.versions.iter().zip(1..) {

@@ -10,7 +10,7 @@ use clap_complete::Shell;
 pub fn write_pages(command: Command, folder: &Path) -> anyhow::Result<()> {
     let written =
         std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(command, folder));
-    written.with_context(|| format!("cannot write in {}", folder.display()))
+    written.with_context(|| format!("cannot write to {}", folder.display()))
 }
 
 pub fn print_completions(mut command: Command, shell: Shell) -> anyhow::Result<()> {

@@ -24,9 +24,14 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::input;
 use crate::text::Lines;
 
-/// A caching proxy for video on demand behind a scarce link.
+/// A caching proxy for video on demand behind a slow or metered link.
 #[derive(Parser)]
 #[command(name = "strata", version)]
+#[command(after_help = "Examples:
+  strata demo
+  strata serve --origin http://origin.example --cache-size 250GB --link-rate 16M
+
+Run `strata help COMMAND` for the options of a command.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -34,32 +39,70 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the proxy in front of a built-in origin with short titles, and a page to play them on.
+    /// Try strata with a built-in origin, sample videos and a web player.
+    #[command(after_help = "Examples:
+  strata demo
+  strata demo --listen 127.0.0.1:8081 --admin 127.0.0.1:9481")]
     Demo(demo::Options),
     /// Run the proxy.
+    #[command(after_help = "Examples:
+  strata serve --origin http://origin.example --cache-size 250GB --link-rate 16M
+  strata serve --config /etc/strata/proxy.toml")]
     Serve(serve::Options),
-    /// Validate the settings, and print those in force.
+    /// Validate the settings, and print the effective values.
+    #[command(after_help = "Example:
+  strata check --config /etc/strata/proxy.toml")]
     Check(serve::Options),
-    /// Pack a video into layers, for the origin to serve.
+    /// Split a video into layers, so that one copy at the origin serves every quality.
+    #[command(after_help = "Example:
+  strata pack film.mp4 --mode mc-fgs --out /srv/media/films/new.strata")]
     Pack(pack::Options),
-    /// Show a packed title's tracks, rates and overhead, and what a proxy has cached of it.
+    /// Show the layers and bitrates of a video made by `strata pack`, and how much is cached.
+    #[command(after_help = "Examples:
+  strata inspect /srv/media/films/new.strata
+  strata inspect http://127.0.0.1:8080/films/new.strata")]
     Inspect(inspect::Options),
-    /// Play a stream at full quality through ffplay, FGS bitplanes included, or write it to a file.
+    /// Play or save a stream, including the fine-grained scalability (FGS) layers that other players skip.
+    #[command(after_help = "Examples:
+  strata play 'http://127.0.0.1:8080/films/new.strata/stream.mp4?rate=600k'
+  strata play rtsp://127.0.0.1:8554/films/new.strata --out film.mkv")]
     Play(play::Options),
-    /// Replay traffic or a paper's workload, and compare policies.
+    /// Compare cache policies by replaying access logs or a built-in workload.
+    #[command(after_help = "Examples:
+  strata sim --trace /var/log/nginx/access.log* --cache-size 250GB
+  strata sim --workload segment --policy adaptive,lru")]
     Sim(Box<sim::Options>),
-    /// Work out what to cache, and whether more disk or more link would help more.
+    /// Work out what to cache, and whether more disk or more bandwidth would help more.
+    #[command(after_help = "Example:
+  strata plan --from http://127.0.0.1:9480 --cache-size 250GB --link-rate 100M")]
     Plan(plan::Options),
     /// Fetch objects into the cache of a running proxy.
+    #[command(after_help = "Examples:
+  strata warm /films/a.mp4 /films/b/master.m3u8
+  strata warm --list titles.txt --off-peak --pin")]
     Warm(warm::Options),
     /// Remove objects from the cache of a running proxy.
+    #[command(after_help = "Examples:
+  strata purge /films/a.mp4
+  strata purge --prefix http://cache.example/films/
+  strata purge --title /films/b/master.m3u8")]
     Purge(purge::Options),
-    /// Make an expiring link for an origin with `access = "signed"`.
+    /// Make a signed, expiring URL for an origin with `access = "signed"`.
+    #[command(after_help = "Examples:
+  strata sign http://cache.example/films/a.mp4 --expires 3h
+  strata sign http://cache.example/films/b/master.m3u8 --folder")]
     Sign(sign::Options),
-    /// Write the man pages into a folder.
-    Manual { folder: std::path::PathBuf },
-    /// Print the completions for a shell.
-    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory.
+    Manual {
+        /// The directory to write to
+        #[arg(value_name = "DIR")]
+        folder: std::path::PathBuf,
+    },
+    /// Print a tab-completion script for a shell.
+    Completions {
+        /// The shell that will load the script
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Runs the command that the process was started with.

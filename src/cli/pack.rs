@@ -12,21 +12,21 @@ use crate::units::Rate;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Any video that ffmpeg reads
+    /// The source video, in any format that ffmpeg reads
     input: PathBuf,
-    /// How to make the layers
+    /// The kind of layers to make
     #[arg(long)]
     mode: Mode,
-    /// The folder to make, for the origin to serve
+    /// The directory to create, for the origin to serve. Its name must end in .strata
     #[arg(long, value_name = "NAME.strata")]
     out: PathBuf,
-    /// Also encode single-layer versions of the same qualities, and measure what layers cost
+    /// Also encode each quality as an ordinary single-layer file, and measure the overhead of the layers
     #[arg(long)]
     versions: bool,
-    /// The rate of the base layer's video, in bit/s, such as 400k [default: a constant quality; for fgs, by picture size]
+    /// The video bitrate of the base layer, in bit/s, such as 400k [default: constant quality; for fgs, chosen by resolution]
     #[arg(long, value_name = "RATE")]
     base_rate: Option<Rate>,
-    /// The rate of all layers together: for spatial their video, for FGS the whole stream with its audio [default: for spatial, a constant quality; for mc-fgs, 12 times the base's; for fgs, all bitplanes]
+    /// The total bitrate of all layers, in bit/s. It includes audio for fgs and mc-fgs, but not for spatial [default: for spatial, constant quality; for mc-fgs, 12 times the base bitrate; for fgs, unlimited]
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
 }
@@ -60,7 +60,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let scratch = tempfile::Builder::new()
         .prefix(".strata-pack-")
         .tempdir_in(parent);
-    let scratch = scratch.with_context(|| format!("cannot write in {}", parent.display()))?;
+    let scratch = scratch.with_context(|| format!("cannot write to {}", parent.display()))?;
     let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
         "{msg:20} {wide_bar} {percent:>3}% {eta}",
     )?);

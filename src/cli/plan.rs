@@ -21,28 +21,28 @@ const SWEEP: [f64; 7] = [0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0];
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("input").required(true)))]
 pub struct Options {
-    /// A catalog in CSV: title,layer,rate,seconds,requests_per_hour,revenue
+    /// A CSV file of titles and their demand, with the columns title,layer,rate,seconds,requests_per_hour,revenue
     #[arg(long, value_name = "FILE", group = "input")]
     catalog: Option<PathBuf>,
-    /// Plan for the demand that a running proxy has seen
+    /// Use the demand recorded by the running proxy at this admin URL
     #[arg(long, value_name = "ADMIN_URL", group = "input")]
     from: Option<String>,
     /// The admin token [default: the `admin_token` setting, or STRATA_ADMIN_TOKEN]
     #[arg(long, requires = "from")]
     token: Option<String>,
-    /// Such as 512MiB or 250GB
+    /// The cache size to plan for, such as 512MiB or 250GB
     #[arg(long, value_name = "SIZE")]
     cache_size: Size,
-    /// In bit/s, such as 16M
+    /// The bandwidth of the link to the origin, in bit/s, such as 16M
     #[arg(long, value_name = "RATE")]
     link_rate: Rate,
-    /// popularity, revenue, revenue-density, best, fgs or mixed
+    /// The planning algorithm: popularity, revenue, revenue-density, best, fgs (for fine-grained scalable video) or mixed
     #[arg(long, value_name = "NAME", default_value = "best", value_parser = PlannerName::parse)]
     planner: PlannerName,
-    /// Plot the result against the size of the cache and the rate of the link
+    /// Write an SVG chart of the result against cache size and link bandwidth
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// Print JSON
+    /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
 }
@@ -152,7 +152,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
                 SWEEP.map(|factor| (factor, with(factor, 1.0))).into(),
             ),
             (
-                "more link".into(),
+                "more bandwidth".into(),
                 SWEEP.map(|factor| (factor, with(1.0, factor))).into(),
             ),
         ];
@@ -165,7 +165,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             path,
             &plot::svg(&[Chart {
                 title,
-                x: "Times as much".into(),
+                x: "Multiple of the given cache size or bandwidth".into(),
                 y: advice.measure.replace('_', " "),
                 lines,
             }]),
@@ -265,7 +265,7 @@ fn print_allocations(catalog: &DemandCatalog, allocations: &[Allocation]) {
     }
     if cached.len() > LISTED {
         say(format_args!(
-            "and {} more, which --json lists",
+            "and {} more; --json lists them all",
             cached.len() - LISTED
         ));
     }
@@ -291,7 +291,7 @@ fn print_summary(report: &PlanReport, advice: &Advice) {
         ),
     );
     print(
-        "Link wanted",
+        "Bandwidth needed",
         format!(
             "{} on average, of {}",
             rate(score.link_demand),
@@ -302,7 +302,7 @@ fn print_summary(report: &PlanReport, advice: &Advice) {
     print(
         "Revenue",
         format!(
-            "{:.2} an hour: {} of the possible, {} with negotiation",
+            "{:.2} per hour: {} of the maximum, {} if refused viewers accept a lower quality",
             score.revenue_per_hour,
             share(score.revenue_share),
             share(score.negotiated_revenue_share)
@@ -359,9 +359,9 @@ fn print_summary(report: &PlanReport, advice: &Advice) {
         format!("{} {what}", share(advice.with_twice_the_link)),
     );
     say(match advice.helps_more {
-        "cache" => "\nMore disk helps more than more link.",
-        "link" => "\nMore link helps more than more disk.",
-        "either" => "\nMore disk and more link help alike.",
-        _ => "\nNeither twice the disk nor twice the link would help.",
+        "cache" => "\nMore disk helps more than more bandwidth.",
+        "link" => "\nMore bandwidth helps more than more disk.",
+        "either" => "\nMore disk and more bandwidth help equally.",
+        _ => "\nNeither twice the disk nor twice the bandwidth would help.",
     });
 }

@@ -22,19 +22,19 @@ const MAX_REASON_SIZE: u64 = 64 << 10;
 #[derive(clap::Args)]
 pub struct Options {
     /// A stream's URL at the proxy, such as http://HOST/NAME.strata/stream.mp4?rate=2M or
-    /// rtsp://HOST/NAME.strata, or a saved stream
+    /// rtsp://HOST/NAME.strata, or the path of a saved stream
     url: String,
-    /// Write the pictures to this file instead of showing them. Its name picks the format: .y4m is
-    /// raw, and .mkv and .mp4 are lossless and have the sound
+    /// Write the video to this file instead of showing it in ffplay. The extension sets the format: .y4m is
+    /// raw, and .mkv and .mp4 are lossless and include the audio
     #[arg(long, short, alias = "output", value_name = "FILE")]
     out: Option<PathBuf>,
-    /// RTSP: have the packets come over the connection, and not by UDP
+    /// RTSP only: receive the media over the TCP connection instead of UDP
     #[arg(long)]
     tcp: bool,
-    /// RTSP: ask for no repair packets
+    /// RTSP only: do not request forward error correction (FEC) packets
     #[arg(long)]
     no_repair: bool,
-    /// RTSP: at the end, print what arrived of each track as JSON
+    /// RTSP only: print each track's frame and packet loss counts as JSON at the end
     #[arg(long)]
     json: bool,
 }
@@ -45,7 +45,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
     if let Some(out) = options.out.as_deref().and_then(identity) {
         anyhow::ensure!(
             identity(options.url.as_ref()) != Some(out),
-            "--out names the input, which would be lost"
+            "--out would overwrite the input; choose another file"
         );
     }
     let Some(out) = options.out.as_ref().filter(|out| out.is_file()) else {
@@ -194,7 +194,7 @@ async fn play_rtsp(options: &Options, out: Option<&Path>) -> anyhow::Result<()> 
     } else {
         tracks.for_each(|TrackSummary { role, tally }| {
             let name = match role {
-                StreamRole::Audio => "Sound",
+                StreamRole::Audio => "Audio",
                 StreamRole::Video => "Video",
                 StreamRole::Bitplanes => "Bitplanes",
             };
@@ -261,7 +261,7 @@ fn present_samples(
             groups,
             bare_groups: bare @ 1..,
         }) => eprintln!(
-            "strata: {bare} of {groups} groups of frames lack their bitplanes, because their base layer was damaged"
+            "strata: {bare} of {groups} groups of frames were played without enhancement layers, because their base layer was damaged"
         ),
         Ok(_) => {}
     }

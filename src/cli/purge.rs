@@ -8,13 +8,13 @@ use crate::cache::Purged;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// URLs as viewers use them, or paths, which apply to every origin
+    /// The URLs to purge, as viewers request them. A bare path applies to every origin
     #[arg(required = true, value_name = "URL")]
     urls: Vec<String>,
-    /// Remove everything whose URL starts with one of them
+    /// Treat each URL as a prefix, and purge everything that starts with it
     #[arg(long, conflicts_with = "title")]
     prefix: bool,
-    /// Remove everything that belongs to their titles
+    /// Purge each URL's whole title: the manifest, and every playlist and media file that it lists
     #[arg(long)]
     title: bool,
     #[command(flatten)]
@@ -43,11 +43,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             HumanBytes(bytes)
         ));
         if objects == 0 && url.ends_with('*') {
-            eprintln!("strata: there are no wildcards; leave out the * and give --prefix");
+            eprintln!("strata: wildcards are not supported; remove the * and use --prefix");
         }
         anyhow::ensure!(
             fleet_told != Some(false),
-            "Redis is away, so the other nodes still have it; this node tells them when Redis is back"
+            "Redis is unavailable, so only this node was purged; the other nodes will be purged when Redis is back"
         );
     }
     Ok(())

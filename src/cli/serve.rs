@@ -8,37 +8,37 @@ use crate::daemon::Daemon;
 /// The addresses to listen on.
 #[derive(clap::Args)]
 pub struct Addresses {
-    /// Where viewers connect [default: 127.0.0.1:8080]
+    /// The address to listen on for viewers' HTTP requests [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESS")]
     listen: Option<String>,
-    /// Where metrics and the admin API are served [default: 127.0.0.1:9480]
+    /// The address to listen on for the dashboard, metrics and admin API [default: 127.0.0.1:9480]
     #[arg(long, value_name = "ADDRESS")]
     admin: Option<String>,
-    /// Where RTSP clients connect [default: nowhere; in the demo, 127.0.0.1:8554]
+    /// The address to listen on for Real Time Streaming Protocol (RTSP) clients [default: off; in the demo, 127.0.0.1:8554]
     #[arg(long, value_name = "ADDRESS")]
     pub rtsp: Option<String>,
 }
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The settings file [default: ./proxy.toml, if there is one]
+    /// The settings file [default: ./proxy.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The origin to stand in front of
+    /// The URL of the origin, the HTTP server that has the videos
     #[arg(long, value_name = "URL")]
     origin: Option<String>,
     #[command(flatten)]
     addresses: Addresses,
-    /// The cache folder [default: ./strata-cache]
+    /// The cache directory [default: ./strata-cache]
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<String>,
-    /// The most disk space to use, such as 512MiB or 250GB [default: 10GiB]
+    /// The maximum disk space to use, such as 512MiB or 250GB [default: 10GiB]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<String>,
-    /// The most to take from origins, in bit/s, such as 16M, or auto [default: unlimited]
+    /// The maximum total bandwidth from origins, in bit/s, such as 16M, or auto to measure it [default: unlimited]
     #[arg(long, value_name = "RATE")]
     link_rate: Option<String>,
-    /// What to keep: adaptive, segment, lru, prefix-suffix, mcw or planned [default: adaptive]
+    /// The cache eviction policy: adaptive, segment, lru, prefix-suffix, mcw or planned [default: adaptive]
     #[arg(long, value_name = "NAME")]
     policy: Option<String>,
 }

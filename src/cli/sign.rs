@@ -15,15 +15,15 @@ use crate::origin::{Origins, Pacer};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A URL as viewers use it, or a path
+    /// The URL to sign, as viewers request it, or its path
     url: String,
-    /// How long the link works
+    /// How long the signed URL stays valid, such as 30m or 7d
     #[arg(long, value_name = "DURATION", default_value = "6h", value_parser = humantime::parse_duration)]
     expires: Duration,
-    /// Cover everything in and below the URL's folder, as HLS and DASH need
+    /// Make the signature valid for everything under the URL's directory, as HLS and DASH need
     #[arg(long)]
     folder: bool,
-    /// The settings file [default: ./proxy.toml, if there is one]
+    /// The settings file [default: ./proxy.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 }
@@ -41,7 +41,7 @@ pub fn run(options: &Options) -> anyhow::Result<()> {
         .checked_add(options.expires)
         .context("--expires is too long")?;
     let link = sign_link(secret, &target, expires, options.folder)
-        .context("--folder needs a URL below a folder, not at the root")?;
+        .context("--folder needs a URL inside a directory, not at the root")?;
     let site = Url::parse(&options.url).map(|url| url[..Position::BeforePath].to_owned());
     super::say(format_args!("{}{link}", site.unwrap_or_default()));
     Ok(())

@@ -25,56 +25,56 @@ pub struct Options {
     /// gzipped and in any order, and - is standard input
     #[arg(long, value_name = "FILE", group = "input", num_args = 1..)]
     trace: Vec<PathBuf>,
-    /// A built-in workload, which brings its own cache size, link and warm-up
+    /// Replay a built-in workload, which has its own default cache size, link rate and warm-up
     #[arg(long, value_name = "NAME", group = "input", ignore_case = true)]
     workload: Option<WorkloadName>,
-    /// Repeat the papers' experiments, and write papers.md and its plots into this folder
+    /// Repeat the experiments of the research papers behind strata, and write papers.md and its charts into this directory
     #[arg(long, value_name = "DIR", group = "input")]
     papers: Option<PathBuf>,
-    /// Any of adaptive, segment, prefix-suffix, lru, mcw, slice-lru, s3-fifo, lru-2 and planned,
-    /// with commas [default: the first seven]
+    /// The cache policies to compare: any of adaptive, segment, prefix-suffix, lru, mcw, slice-lru, s3-fifo, lru-2 and planned,
+    /// separated by commas [default: the first seven]
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     policy: Vec<SimPolicy>,
-    /// Such as 512MiB or 250GB [default: 10GiB]
+    /// The cache size to simulate, such as 512MiB or 250GB [default: 10GiB]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<Size>,
-    /// Leave the first N requests out of the figures
+    /// Use the first N requests to warm the cache, and exclude them from the results
     #[arg(long, value_name = "N")]
     warmup: Option<usize>,
-    /// The seed of a built-in workload
+    /// The random seed for a built-in workload
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Such as 16M, or unlimited
+    /// The bandwidth of the link to the origin, in bit/s, such as 16M, or unlimited
     #[arg(long, value_name = "RATE")]
     link_rate: Option<String>,
-    /// What a viewing that does not fit gets: negotiate, queue or refuse
+    /// What happens to a new viewer when the link is full: negotiate (offer a lower quality), queue or refuse
     #[arg(long, value_name = "NAME")]
     when_full: Option<String>,
-    /// What a viewing reserves [default: fixed for a built-in workload, floor for a trace]
+    /// How much link bandwidth each viewer reserves [default: fixed for a built-in workload, floor for a trace]
     #[arg(long, value_name = "NAME", ignore_case = true)]
     reservations: Option<Reservations>,
-    /// arrival, resource or revenue
+    /// The order of viewers who wait for bandwidth: arrival, resource (lowest bitrate first) or revenue
     #[arg(long, value_name = "NAME")]
     queue_order: Option<String>,
-    /// Such as 5m
+    /// The maximum time that a viewer waits for bandwidth, such as 5m
     #[arg(long, value_name = "TIME")]
     queue_timeout: Option<String>,
-    /// The share of the link that is kept for partly cached viewings, such as 10%
+    /// The share of the link that is kept for viewers of partly cached titles, such as 10%
     #[arg(long, value_name = "SHARE")]
     trunk: Option<String>,
-    /// layers, versions, mixed-1 or mixed-2
+    /// What to serve if a title has both layers and single-layer files: layers, versions, or the heuristic mixed-1 or mixed-2
     #[arg(long, value_name = "NAME")]
     prefer: Option<String>,
-    /// The planner of the planned policy
+    /// The algorithm for `--policy planned`: popularity, revenue, revenue-density, best, fgs or mixed
     #[arg(long, value_name = "NAME")]
     planner: Option<String>,
     /// Take all other settings from this file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// Plot the figures from a quarter to twice the cache size
+    /// Write an SVG chart of the results, from a quarter of the cache size to twice the cache size
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
-    /// Print JSON
+    /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
 }
@@ -126,12 +126,12 @@ impl Options {
         }
         ensure!(
             settings.link.rate != LinkRate::Auto,
-            "there is no link to measure in a simulation; give --link-rate a rate"
+            "a simulation cannot measure an auto link rate; set --link-rate to a value such as 16M"
         );
         let (warmup, count) = (self.warmup.unwrap_or(warmup), workload.request_count());
         ensure!(
             warmup < count,
-            "a warm-up of {warmup} leaves none of the {count} requests"
+            "a warm-up of {warmup} leaves none of the {count} requests; lower --warmup"
         );
         Ok((workload, settings, warmup))
     }
@@ -250,11 +250,11 @@ fn print_table(run: &Run<'_>, entries: &[PolicyResult<'_>]) {
     print(
         "policy",
         [
-            "byte hits",
+            "byte hit ratio",
             "delayed starts",
             "from origin",
             "refused",
-            "lowered",
+            "lower quality",
             "queued",
             "revenue",
         ]
@@ -285,13 +285,13 @@ fn print_table(run: &Run<'_>, entries: &[PolicyResult<'_>]) {
             .iter()
             .all(|title| title.layers[0].rate.0 == 0)
     {
-        say("\nNo title has a known rate, so none reserves the link or is refused.");
+        say("\nNo title has a known bitrate, so no viewer reserves bandwidth or is refused.");
     }
 }
 
 fn write_papers(folder: &Path) -> anyhow::Result<()> {
     std::fs::create_dir_all(folder.join(papers::PLOTS))
-        .with_context(|| format!("cannot write in {}", folder.display()))?;
+        .with_context(|| format!("cannot write to {}", folder.display()))?;
     let bar = progress_bar(papers::STUDIES.len() as u64)?;
     for (name, text) in papers::write(&Settings::from_flags(&[])?, || bar.inc(1))? {
         write_file(&folder.join(name), &text)?;

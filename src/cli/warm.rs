@@ -18,22 +18,22 @@ const LARGEST_LIST: u64 = 2 << 20;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// URLs as viewers use them, or paths
+    /// The URLs to fetch, as viewers request them, or their paths
     #[arg(required_unless_present_any = ["list", "status"], value_name = "URL")]
     urls: Vec<String>,
-    /// A file with one more URL on each line, or - for standard input
+    /// Also read URLs from this file, one per line (- is standard input)
     #[arg(long, value_name = "FILE")]
     list: Option<PathBuf>,
-    /// Keep the titles from eviction, within `cache.pin_share`
+    /// Protect the titles from eviction, up to the limit set by `cache.pin_share`
     #[arg(long)]
     pin: bool,
-    /// Return at once, and leave the work to the proxy's queue, which outlasts restarts and outages
+    /// Queue the URLs and return immediately. The proxy's queue survives restarts and outages
     #[arg(long)]
     queue: bool,
-    /// Queue the URLs, and fetch them only in the hours of `link.off_peak`
+    /// Queue the URLs, and fetch them only during the hours set by `link.off_peak`
     #[arg(long)]
     off_peak: bool,
-    /// Take the URLs off the queue, and unpin them. What is cached stays
+    /// Remove the URLs from the queue, and unpin them. Cached data is not purged
     #[arg(long, visible_alias = "unpin", conflicts_with_all = ["pin", "queue", "off_peak"])]
     cancel: bool,
     /// Show the queue and the pinned titles
@@ -74,7 +74,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             )
             .await?;
         say(format_args!(
-            "{count} queued; `strata warm --status` shows how far they have come"
+            "{count} queued; `strata warm --status` shows their progress"
         ));
         return Ok(());
     }
@@ -133,7 +133,7 @@ fn print_status(report: &WarmingReport) {
         let state = if pin.is_held {
             "pinned"
         } else {
-            "beyond cache.pin_share"
+            "not pinned (exceeds cache.pin_share)"
         };
         say(format_args!(
             "{}: {state}, {}",
@@ -153,7 +153,7 @@ fn print_status(report: &WarmingReport) {
         .filter(|order| order.state == "failed")
         .count();
     say(format_args!(
-        "{} in the queue, {failed} failed; pins take {} of {}",
+        "{} in the queue, {failed} failed; pinned titles use {} of {}",
         report.queue.len() - failed,
         HumanBytes(pinned),
         HumanBytes(report.pin_limit)

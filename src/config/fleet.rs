@@ -29,11 +29,11 @@ impl FleetSettings {
     pub(super) fn doubt(&self, rate: LinkRate) -> Option<&'static str> {
         self.redis.as_ref()?;
         match rate {
-            LinkRate::Fixed(_) if self.nodes == 1 => {
-                Some("fleet.nodes is 1, so this node takes the whole link while Redis is away")
-            }
+            LinkRate::Fixed(_) if self.nodes == 1 => Some(
+                "fleet.nodes is 1, so this node takes the whole link while Redis is unavailable",
+            ),
             LinkRate::Auto => Some(
-                "a fleet shares only a fixed link.rate, so with \"auto\" Redis carries just purges",
+                "a fleet shares only a fixed link.rate, so with \"auto\" Redis is used only for purges",
             ),
             _ => None,
         }

@@ -53,7 +53,9 @@ impl Value for WeeklyHours {
             }
         };
         if start == end {
-            return Err("the hours end when they begin; leave them out for whole days".into());
+            return Err(
+                "the start and end times are the same; leave them out for whole days".into(),
+            );
         }
         Ok(Self {
             days: parse_days(days.trim())?,

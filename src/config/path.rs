@@ -128,9 +128,9 @@ impl Value for ResponseHeader {
         });
         match parsed {
             None => Err("expected headers like [\"Access-Control-Allow-Origin: *\"]".into()),
-            Some(Self { name, .. }) if FRAMING.contains(&name) => {
-                Err(format!("cannot set {name}, which frames the response"))
-            }
+            Some(Self { name, .. }) if FRAMING.contains(&name) => Err(format!(
+                "cannot set {name}, because that header controls how the response is framed"
+            )),
             Some(header) => Ok(header),
         }
     }

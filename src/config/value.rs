@@ -153,10 +153,10 @@ fn parse_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).map_err(|problem| problem.to_string())?;
     choose(url.scheme(), &[("http", ()), ("https", ())])?;
     if !url.username().is_empty() || url.password().is_some() {
-        return Err("an origin URL cannot hold a user name or password".into());
+        return Err("an origin URL cannot contain a user name or password".into());
     }
     if url.query().is_some() || url.fragment().is_some() {
-        return Err("an origin URL cannot hold a query or fragment".into());
+        return Err("an origin URL cannot contain a query string or fragment".into());
     }
     Ok(url)
 }
@@ -289,7 +289,9 @@ impl Value for Secret {
         match text {
             "" => Err("a secret cannot be empty".into()),
             // Output of `strata check` that is saved as proxy.toml must not set a known secret.
-            HIDDEN => Err("this is the placeholder that `strata check` prints".into()),
+            HIDDEN => Err(
+                "this is the placeholder that `strata check` prints; set the real secret".into(),
+            ),
             _ => Ok(Self(text.to_owned())),
         }
     }

@@ -104,7 +104,7 @@ impl Daemon {
             .for_each(|warning| tracing::warn!("{warning}"));
         if budget.connections() < settings.limits.connections {
             tracing::info!(
-                "the limit on open files allows {} connections",
+                "the file descriptor limit allows {} connections",
                 budget.connections()
             );
         }
@@ -234,7 +234,7 @@ impl Daemon {
                 .reload_failed
                 .set(outcome.is_err().into());
             match outcome {
-                Ok(()) => tracing::info!("the settings are reloaded"),
+                Ok(()) => tracing::info!("the settings were reloaded"),
                 Err(error) => tracing::error!(
                     "reload failed, so the previous settings stay in force: {error:#}"
                 ),
@@ -254,7 +254,7 @@ impl Daemon {
             timeout(FLUSH_TIMEOUT, self.services.cache.eviction().flush()).await,
             Ok(Ok(()))
         ) {
-            tracing::warn!("the newest blocks could not be written");
+            tracing::warn!("could not write the newest cached data to disk before stopping");
         }
         tracing::info!("stopped");
         self.log.finish().await;
@@ -271,15 +271,15 @@ async fn stop_requested([terminate, interrupt]: &mut [Signal; 2]) {
 async fn recover(housekeeper: &Housekeeper, cache: &Cache) {
     let (housekeeper, (done, recovered)) = (housekeeper.clone(), oneshot::channel());
     std::thread::spawn(move || {
-        exit_on_panic("the scan of the cache folder", || housekeeper.recover());
+        exit_on_panic("the cache directory scan", || housekeeper.recover());
         if done.send(()).is_err() {
-            tracing::info!("the cache folder is scanned");
+            tracing::info!("finished scanning the cache directory");
         }
     });
     if timeout(RECOVERY_TIMEOUT, recovered).await.is_err() {
-        tracing::info!("scanning the cache folder; hits are served and misses stored meanwhile");
+        tracing::info!("scanning the cache directory; hits are served and misses stored meanwhile");
     } else if let Err(error) = cache.eviction().flush().await {
-        tracing::warn!("the cache may be larger than its size: {error}");
+        tracing::warn!("the cache may exceed cache.size: {error}");
     }
 }
 
@@ -313,7 +313,7 @@ async fn run_housekeeping(
             }
         });
         if let Err(error) = chores.await {
-            tracing::error!("a round of housekeeping failed: {error}");
+            tracing::error!("periodic cache maintenance failed: {error}");
         }
     }
 }

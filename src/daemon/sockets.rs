@@ -36,7 +36,7 @@ impl Inherited {
                 .filter(|_| socket.r#type().is_ok_and(|kind| kind == Type::STREAM));
             Ok((
                 name,
-                address.context("systemd has passed something that is no TCP socket")?,
+                address.context("systemd passed a file descriptor that is not a TCP socket; check strata.socket")?,
                 socket,
             ))
         });
@@ -110,7 +110,7 @@ impl Sockets {
             }),
             |(_, address, _)| {
                 Err(anyhow!(
-                    "systemd has passed a socket on {address}, and no setting has that port"
+                    "systemd passed a socket on {address}, but no listener is configured with that port"
                 ))
             },
         )

@@ -54,7 +54,7 @@ impl Redis {
     pub async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> anyhow::Result<T> {
         let answer = timeout(REDIS_TIMEOUT, self.ask_owner(command))
             .await
-            .unwrap_or_else(|_| Err(anyhow!("it does not answer")));
+            .unwrap_or_else(|_| Err(anyhow!("timed out")));
         // A refusal may come from a server that has become a replica, so the next command starts afresh.
         answer.inspect_err(|_| *self.connection.lock() = None)
     }

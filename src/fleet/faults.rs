@@ -24,9 +24,11 @@ impl Fault {
     fn of(job: &str, error: &anyhow::Error) -> Self {
         let is_refusal = error.downcast_ref().and_then(RedisError::code).is_some();
         let message = if is_refusal {
-            format!("Redis refuses a command for {job} ({error})")
+            format!("Redis rejected a command for {job} ({error})")
         } else {
-            format!("Redis is away ({error:#}); this node keeps to its own share of the link")
+            format!(
+                "Redis is unavailable ({error:#}); this node uses only its own share of the link"
+            )
         };
         Self {
             is_refusal,
@@ -50,7 +52,7 @@ impl Faults {
             current.remove(job);
             if current.is_empty() && connected.get() != 1 {
                 connected.set(1);
-                tracing::info!("Redis is in reach");
+                tracing::info!("connected to Redis");
             }
             return;
         };

@@ -40,7 +40,7 @@ impl Identity {
         let found: Option<String> = redis.ask(redis::cmd("HGET").arg(key).arg(&name)).await?;
         if has_marked && found.as_ref().is_some_and(|mark| *mark < self.mark) {
             tracing::warn!(
-                "another node has a copy of this cache folder, so this one takes a new name in the fleet"
+                "another node has a copy of this cache directory, so this node takes a new name in the fleet"
             );
             self.cache.state(StateFile::Node).write_json(&self.mark);
             *self.name.lock() = (self.cache.name_in_place(&self.mark), false);

@@ -15,7 +15,7 @@ use crate::target::{PATH_TOKEN, QUERY_TOKEN, path_of};
 pub enum SignatureError {
     #[error("needs a signature")]
     Unsigned,
-    #[error("has a wrong signature")]
+    #[error("has an invalid signature")]
     Forged,
     #[error("has expired")]
     Expired,

@@ -18,9 +18,9 @@ pub enum RequestError {
     NoOrigin,
     #[error(transparent)]
     DotSegment(#[from] DotSegment),
-    #[error("this origin serves only reads of single objects")]
+    #[error("this origin allows only read requests for single objects")]
     NotAllowed,
-    #[error("this is not served to your network")]
+    #[error("access is denied for your IP address")]
     Denied,
     #[error("this link {0}")]
     Signature(#[from] SignatureError),

@@ -26,8 +26,7 @@ fn is_film(path: &str, length: Option<u64>) -> bool {
 pub fn note_untimed(file: &ObjectHandle) {
     let path = file.key().path();
     if file.length().is_some() && is_film(path, file.length()) {
-        let problem =
-            "its bitrate cannot be read, so its viewers are budgeted by what they consume";
+        let problem = "its bitrate cannot be read, so bandwidth is reserved from each viewer's measured usage";
         warn_once(path, problem);
     }
 }
@@ -40,7 +39,7 @@ pub fn note_uncacheable(path: &str, answer: &Answer) {
         && is_film(path, reply.length)
     {
         let problem =
-            format_args!("it may not be cached ({reason}), so it reserves nothing of the link");
+            format_args!("it is not cacheable ({reason}), so it reserves no link bandwidth");
         warn_once(path, problem);
     }
 }

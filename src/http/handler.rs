@@ -116,13 +116,19 @@ fn accept(
     if matches!(method, Method::CONNECT | Method::TRACE) {
         return refuse(
             StatusCode::NOT_IMPLEMENTED,
-            &"CONNECT and TRACE are not served",
+            &"CONNECT and TRACE are not supported",
         );
     } else if !target.starts_with('/') {
-        return refuse(StatusCode::BAD_REQUEST, &"the target must be a path");
+        return refuse(
+            StatusCode::BAD_REQUEST,
+            &"the request target must be a path",
+        );
     } else if headers.get_all(header::HOST).iter().nth(1).is_some() {
         // RFC 9112, section 3.2: a proxy in front may have gone by the other.
-        return refuse(StatusCode::BAD_REQUEST, &"a request may name only one host");
+        return refuse(
+            StatusCode::BAD_REQUEST,
+            &"a request may have only one Host header",
+        );
     } else if target.len() as u64 > limits.url_length.0 {
         return refuse(
             StatusCode::URI_TOO_LONG,
@@ -136,7 +142,7 @@ fn accept(
     } else if origin::has_looped(&headers) {
         return refuse(
             StatusCode::LOOP_DETECTED,
-            &"the origin leads back to this proxy",
+            &"request loop: the origin points back to this proxy",
         );
     }
     // The cache must not file a reply under a header that the origin never saw.

@@ -97,7 +97,7 @@ impl RequestRecord {
         self.connection.server.metrics.cut_responses.inc();
         self.note_failure(error.failure());
         tracing::warn!(
-            "cut the response for {:?} after {} bytes: {error}",
+            "aborted the response for {:?} after {} bytes: {error}",
             self.uri.path(),
             self.bytes
         );

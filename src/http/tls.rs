@@ -15,7 +15,7 @@ pub fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
         .with_context(|| format!("cannot read tls.certificate {}", certificate.display()))?;
     ensure!(
         !chain.is_empty(),
-        "tls.certificate {} holds no PEM certificate",
+        "tls.certificate {} contains no PEM certificate",
         certificate.display()
     );
     let key =
@@ -24,7 +24,7 @@ pub fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(chain, key)
-        .context("tls.key does not fit tls.certificate")?;
+        .context("tls.key does not match tls.certificate")?;
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())
 }

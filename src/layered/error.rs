@@ -21,14 +21,14 @@ impl PackedError {
     }
 
     pub fn uncacheable(file: &str) -> Self {
-        Self::damaged(format!("the origin does not let {file} be cached"))
+        Self::damaged(format!("the origin does not allow {file} to be cached"))
     }
 
     /// A `parameter` is higher than the `most` that the title has.
     pub fn beyond(parameter: &str, most: usize) -> Self {
         Self::NoSuchStream(match most {
             0 => format!("this title has no {parameter}s"),
-            _ => format!("for this title, {parameter} goes up to {most}"),
+            _ => format!("for this title, the maximum for {parameter} is {most}"),
         })
     }
 }

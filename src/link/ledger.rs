@@ -36,7 +36,7 @@ pub struct AdmissionRequest {
 pub enum Shortage {
     #[error("the link to the origin is full")]
     Link,
-    #[error("this address holds too many reservations")]
+    #[error("this client address has too many bandwidth reservations")]
     Address,
 }
 

@@ -69,7 +69,7 @@ impl TryFrom<String> for Language {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        Self::parse(&text).ok_or("a language is no RFC 5646 tag")
+        Self::parse(&text).ok_or("a language is not a valid RFC 5646 tag")
     }
 }
 

@@ -155,7 +155,7 @@ pub fn take(input: &mut BytesMut, limit: usize) -> Result<Option<WireItem>, Mess
     let length: usize = message
         .header("Content-Length")
         .map_or(Ok(0), str::parse)
-        .map_err(|_| MessageError::Malformed("its Content-Length is no number"))?;
+        .map_err(|_| MessageError::Malformed("its Content-Length is not a number"))?;
     if length > limit - end {
         return Err(MessageError::TooLarge);
     }

@@ -117,12 +117,12 @@ impl Metering {
             .quota
             .read(|account| account.settings.trickle);
         match (level, trickle) {
-            (QuotaLevel::Plenty, _) => tracing::info!("the data quota has room again"),
+            (QuotaLevel::Plenty, _) => tracing::info!("the data quota is no longer low or spent"),
             (QuotaLevel::Low, _) => tracing::warn!(
                 "the data quota is low, so nothing is prefetched and viewers get the lowest rendition"
             ),
             (QuotaLevel::Spent, Some(rate)) => {
-                tracing::warn!("the data quota is spent, so the link is held to {rate}")
+                tracing::warn!("the data quota is spent, so the link is limited to {rate}")
             }
             (QuotaLevel::Spent, None) => {
                 tracing::warn!("the data quota is spent, so only what is cached plays")

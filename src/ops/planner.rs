@@ -142,7 +142,7 @@ impl Planner {
                 // Titles that are being played hold the room, and all else would be fetched in vain.
                 Ok(false) => return,
                 Err(error) => tracing::debug!(
-                    "cannot fill {:?} for the plan: {error}",
+                    "cannot fetch {:?} for the cache plan: {error}",
                     order.source.target
                 ),
             }

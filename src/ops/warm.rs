@@ -41,15 +41,15 @@ pub enum WarmError {
     Request(#[from] RequestError),
     #[error(transparent)]
     Source(#[from] Error),
-    #[error("the origin's reply may not be cached ({0})")]
+    #[error("the origin's response is not cacheable ({0})")]
     Uncacheable(&'static str),
     #[error("a live stream cannot be warmed")]
     Live,
-    #[error("the cache folder cannot be written: {0}")]
+    #[error("cannot write to the cache directory: {0}")]
     Disk(#[from] std::io::Error),
     #[error("the data quota is low or spent, so nothing is warmed until it resets")]
     QuotaLow,
-    #[error("it does not fit in the {} that cache.pin_share has left; unpin another title, or raise that", HumanBytes(*.0))]
+    #[error("it does not fit in the {} that cache.pin_share has left; unpin another title, or raise cache.pin_share", HumanBytes(*.0))]
     NoRoomToPin(u64),
 }
 
@@ -162,7 +162,7 @@ impl Warmer {
                 Err(error) if is_optional && !error.is_transient() => {
                     warn_once(
                         request.key.path(),
-                        format_args!("this is not warmed: {error}"),
+                        format_args!("skipped while warming: {error}"),
                     );
                     skipped += 1;
                     continue;

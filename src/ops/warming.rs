@@ -67,7 +67,7 @@ pub struct WarmingReport {
 
 #[derive(Debug, thiserror::Error)]
 pub enum QueueError {
-    #[error("link.off_peak is not set, so there are no hours to wait for")]
+    #[error("link.off_peak is not set; set it to use off-peak warming")]
     NoOffPeak,
     #[error("no origin is configured for {0}")]
     NoOrigin(String),

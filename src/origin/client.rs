@@ -199,7 +199,7 @@ impl OriginClient {
             }
         };
         if proxy.is_some() && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            let why = "the outbound proxy wants another user name or password in upstream.proxy";
+            let why = "the outbound proxy requires authentication; check the user name and password in upstream.proxy";
             return Err(Error::Unreachable(why.into()));
         }
         Ok(response)

@@ -105,7 +105,7 @@ impl Resolver {
                 return Ok(addresses);
             }
             let why = failure.filter(|_| !is_pending);
-            let why = why.as_deref().unwrap_or("DNS does not answer");
+            let why = why.as_deref().unwrap_or("the DNS lookup timed out");
             return Err(io::Error::other(format!("cannot resolve {name}: {why}")));
         }
     }

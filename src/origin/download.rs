@@ -39,6 +39,6 @@ pub async fn download(url: &Url, limit: u64) -> Result<Option<Bytes>, Box<dyn st
         _ if body.starts_with(b"strata: ") => {
             Err(String::from_utf8_lossy(&body[8..]).trim().into())
         }
-        status => Err(format!("it answered {status}").into()),
+        status => Err(format!("it responded with {status}").into()),
     }
 }

@@ -317,7 +317,7 @@ impl ReplyBody {
             let Some(frame) = frame? else {
                 return if self.distrusted_end == Some(self.offset) {
                     Err(Error::BadReply(
-                        "a 200 that may be only the range asked for",
+                        "a 200 that may contain only the requested range",
                     ))
                 } else {
                     Ok(None)

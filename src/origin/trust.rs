@@ -62,7 +62,7 @@ impl Trust {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates.iter().cloned());
         if file.is_some() && roots.is_empty() {
-            return Err("it holds no PEM certificate".into());
+            return Err("it contains no PEM certificate".into());
         }
         Ok(Self {
             roots,

@@ -87,13 +87,13 @@ impl BitrateTargets {
             let kilobits = reached.0.div_ceil(1000);
             ensure!(
                 miss <= REPORTED_MISS || !target.control.is_saturated(),
-                "{option} {rate} is too low for this video, which takes about {kilobits}k at the coarsest quantizer; raise it, or scale the video down"
+                "{option} {rate} is too low for this video, which takes about {kilobits}k at the coarsest quantiser; raise it, or scale the video down"
             );
             if miss.abs() > REPORTED_MISS {
                 let reason = if miss < 0.0 {
-                    "it is too short or too still to use more"
+                    "the video is too short or too static to use more"
                 } else {
-                    "it is too short or too uneven to come closer"
+                    "the video is too short or too uneven to come closer"
                 };
                 warnings.push(format!(
                     "{option} is {rate}, but the video takes {kilobits}k: {reason}"

@@ -176,7 +176,7 @@ impl FfmpegProcess {
                 .any(|sign| line.to_lowercase().contains(sign))
         };
         if let Some(line) = lines.clone().find(is_cut) {
-            bail!("the input is cut off or damaged ({line})");
+            bail!("the input is truncated or damaged ({line})");
         }
         ensure!(
             status.success(),

@@ -79,7 +79,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
         .pictures(input.size)
         .words(&settings)
         .words(input.audio_arguments())
-        .write(&base, work.step("encoding the base"))?;
+        .write(&base, work.step("encoding base layer"))?;
 
     let (video, slices) = (LocalTrack::video(&base)?, slices());
     let entry = visual_entry(b"mp4v", input.size, (b"esds", 0, &JPEG_DESCRIPTOR));
@@ -109,7 +109,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
         for residual in &mut residuals {
             ensure!(
                 originals.read_frame(residual)? && decoded.read_frame(&mut picture)?,
-                "the input gave fewer frames the second time"
+                "the input had fewer frames on the second pass"
             );
             subtract(residual, &picture);
         }

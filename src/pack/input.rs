@@ -103,7 +103,7 @@ impl InputInfo {
         let width = width * u64::from(across) / u64::from(down);
         ensure!(
             (2..=16_384).contains(&width) && (2..=16_384).contains(&height),
-            "pictures of {width}x{height} are not supported; each side must have 2 to 16,384 pixels"
+            "a resolution of {width}x{height} is not supported; each side must have 2 to 16,384 pixels"
         );
         let [width, height] = [width, height].map(|side| side / 2 * 2);
         let rotation = video["side_data_list"]

@@ -33,7 +33,7 @@ impl LocalTrack {
             .now_or_never();
         let body = found
             .expect("a local read never yields")?
-            .context("ffmpeg wrote no moov")?
+            .context("ffmpeg's output has no MP4 index (moov box)")?
             .body;
         let moov = read(&file, body.start, body.end - body.start)?;
         Movie(&moov)

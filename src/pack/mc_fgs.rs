@@ -226,7 +226,7 @@ impl Base {
         };
         last_pass
             .words(input.audio_arguments())
-            .write(&path, work.step("encoding the base"))?;
+            .write(&path, work.step("encoding base layer"))?;
         Self::open(work)
     }
 
@@ -276,7 +276,7 @@ impl Base {
                 let mut pictures = vec![0; frames.len() * length];
                 ensure!(
                     decoder.read_frame(&mut pictures)?,
-                    "the input gave fewer frames the second time"
+                    "the input had fewer frames on the second pass"
                 );
                 Ok(pictures)
             };

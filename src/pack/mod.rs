@@ -91,7 +91,7 @@ impl PackJob {
             self.out
                 .extension()
                 .is_some_and(|extension| extension == "strata"),
-            "--out must end in .strata, which is how the proxy knows the folder"
+            "--out must end in .strata, which is how the proxy recognises a packed title"
         );
         ensure!(
             self.out.symlink_metadata().is_err(),
@@ -107,7 +107,7 @@ impl PackJob {
                 .iter()
                 .flatten()
                 .all(|rate| (10_000..=2_000_000_000).contains(&rate.0)),
-            "a rate must be from 10k to 2G"
+            "a bitrate must be from 10k to 2G"
         );
         ensure!(
             self.base_rate

@@ -123,7 +123,7 @@ impl FrameHeaders {
                 ..Frame::default()
             };
             let mut has_slices = false;
-            for unit in units(&bytes, length_size).context("the input is cut off or damaged")? {
+            for unit in units(&bytes, length_size).context("the input is truncated or damaged")? {
                 match parse(unit) {
                     Unit::Slice {
                         is_reference,

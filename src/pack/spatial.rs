@@ -59,7 +59,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     let input = &work.input;
     ensure!(
         input.size.0.min(input.size.1) >= 64,
-        "spatial layers need pictures of at least 64x64"
+        "spatial layers need a resolution of at least 64x64"
     );
     let audio = work.scratch.join("sound.mp4");
     if input.audio.is_some() {
@@ -67,7 +67,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
             .ffmpeg()
             .words(input.audio_arguments())
             .words("-map_chapters -1")
-            .write(&audio, work.step("reading the sound"))?;
+            .write(&audio, work.step("reading audio"))?;
     }
     // As libvpx rounds them.
     let shrink = |side: u16, layer: usize| (side >> (LAYERS - 1 - layer)).next_multiple_of(2);

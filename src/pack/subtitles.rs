@@ -39,7 +39,10 @@ pub fn read(input: &InputInfo, scratch: &Path, losses: &mut Vec<String>) -> Vec<
             if track.is_ass {
                 remove_ass_commands(&mut cues);
             }
-            ensure!(cues.len() <= cues_left, "a title holds {MAX_CUES} cues");
+            ensure!(
+                cues.len() <= cues_left,
+                "a title can have at most {MAX_CUES} cues"
+            );
             room -= TextTrack::new(&cues, false, room)?.size();
             cues_left -= cues.len();
             let has_positions =

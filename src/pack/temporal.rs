@@ -66,7 +66,7 @@ pub fn pack(work: &JobContext<'_>) -> anyhow::Result<PackedTitle> {
     }
     ensure!(
         !times.is_sorted() || !is_shown_out_of_order(&copy)?,
-        "the input has B-frames but not their times, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or mc-fgs"
+        "the input has B-frames but no presentation timestamps, as in AVI or a raw stream; pack an MP4 or MKV of it, or use --mode spatial or mc-fgs"
     );
     ensure!(
         splits.is_empty() && times.is_sorted(),

@@ -168,9 +168,9 @@ impl SortedTracks {
             let codec = stream["codec_name"].as_str().unwrap_or_default();
             let mut lose = |why: &str| losses.push(format!("{}: {why}", describe(stream)));
             match stream["codec_type"].as_str().unwrap_or_default() {
-                "audio" if audio.len() == MAX_AUDIO_TRACKS => {
-                    lose(&format!("a title holds {MAX_AUDIO_TRACKS} audio tracks"))
-                }
+                "audio" if audio.len() == MAX_AUDIO_TRACKS => lose(&format!(
+                    "a title can have at most {MAX_AUDIO_TRACKS} audio tracks"
+                )),
                 "audio" => {
                     let track = InputAudio::new(stream, label(stream, audio_count > 1));
                     if let Err(error) = track.try_out(input) {
@@ -184,10 +184,10 @@ impl SortedTracks {
                     losses.extend(lost_flags(stream, &["default"]));
                 }
                 "subtitle" if BITMAP_SUBTITLES.contains(&codec) => {
-                    lose("subtitles that are pictures, not text")
+                    lose("subtitles that are images, not text")
                 }
                 "subtitle" if subtitles.len() == MAX_SUBTITLE_TRACKS => lose(&format!(
-                    "a title holds {MAX_SUBTITLE_TRACKS} subtitle tracks"
+                    "a title can have at most {MAX_SUBTITLE_TRACKS} subtitle tracks"
                 )),
                 "subtitle" => {
                     losses.extend(lost_flags(stream, &["default", "forced"]));
@@ -205,7 +205,7 @@ impl SortedTracks {
                     })
                 }
                 "video" if has_flag(stream, "attached_pic") => lose("cover art"),
-                "video" => lose("a further video track"),
+                "video" => lose("an extra video track"),
                 "attachment" => lose("an attachment"),
                 _ => lose("a data track"),
             }

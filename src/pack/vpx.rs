@@ -184,7 +184,7 @@ impl<const LAYERS: usize> Encoder<LAYERS> {
         let (width, height) = (u32::from(self.size.0), u32::from(self.size.1));
         ensure!(
             picture.len() == (width * height / 2 * 3) as usize,
-            "a picture has the wrong size"
+            "a frame has the wrong resolution"
         );
         let mut superframe = Vec::new();
         let layer = ffi::vpx_svc_layer_id_t {

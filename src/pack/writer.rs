@@ -70,7 +70,7 @@ impl<'a> TitleWriter<'a> {
         };
         ensure!(
             audio.len() == work.input.audio_tracks().len(),
-            "the input is cut off or damaged: one of its audio tracks has no samples"
+            "the input is truncated or damaged: one of its audio tracks has no samples"
         );
         let source = |local| AudioSource {
             local,
@@ -185,7 +185,7 @@ impl<'a> TitleWriter<'a> {
         }
         ensure!(
             length >= 0.9 * stated - 0.5,
-            "the input is cut off: it says {stated:.1} s, and has {length:.1} s"
+            "the input is truncated: its header says {stated:.1} s, but it contains {length:.1} s"
         );
         self.files.iter_mut().try_for_each(Write::flush)?;
         if job.mode == Mode::Fgs {
@@ -242,12 +242,12 @@ impl<'a> TitleWriter<'a> {
         // Read back as the proxy will, so that nothing is written which it would refuse.
         let checked = PackedManifest::parse(&serde_json::to_vec(&manifest)?)
             .and_then(|manifest| PackedTitle::open(manifest, &index));
-        let title = checked.context("the input is beyond what a packed title can hold")?;
+        let title = checked.context("the input exceeds the limits of a packed title")?;
         if let Some(most) = title.manifest.max_rate {
             let lowest = title.rate(2);
             ensure!(
                 most >= lowest,
-                "--max-rate is below {lowest}, the lowest enhanced rate of this video with any audio"
+                "--max-rate is below {lowest}, the lowest enhanced bitrate of this video with any audio"
             );
         }
         Ok(title)

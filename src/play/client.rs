@@ -104,7 +104,7 @@ impl RtspClient {
             sources.push(
                 parameter(transport, "ssrc")
                     .and_then(|source| u32::from_str_radix(source, 16).ok())
-                    .context("the server named no source")?,
+                    .context("the server's Transport header has no ssrc")?,
             );
             if let Some([_, port]) = parameter(transport, "server_port").and_then(pair) {
                 server.set_port(port);
@@ -197,10 +197,10 @@ impl RtspClient {
                 .is_some_and(|end| newest * (1.0 + 3.0 / f64::from(frames)) < end - 2.0)
         };
         match receiver.newest {
-            None => bail!("no packets came; if a firewall is in the way, try --tcp"),
+            None => bail!("no packets arrived; if a firewall blocks UDP, try --tcp"),
             // With a BYE or without, which may have been lost.
             Some(newest) if is_wanted && is_short(newest) => {
-                bail!("the stream broke off after {newest:.0} s")
+                bail!("the stream was interrupted after {newest:.0} s")
             }
             Some(_) => Ok(receiver.tallies()),
         }

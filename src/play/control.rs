@@ -34,7 +34,7 @@ pub struct ControlConnection {
 
 /// `url` as it may be sent or shown.
 pub fn without_userinfo(url: &str) -> anyhow::Result<String> {
-    let parsed = Url::parse(url).context("the URL is not like rtsp://HOST/PATH")?;
+    let parsed = Url::parse(url).context("the URL must have the form rtsp://HOST/PATH")?;
     // Parsing escapes the path, which would break a signed link.
     Ok(match url.split_once("://") {
         Some((scheme, rest)) if has_userinfo(&parsed) => {
@@ -138,7 +138,7 @@ impl ControlConnection {
         loop {
             if let WireItem::Message(response) = timeout(RESPONSE_TIMEOUT, self.next())
                 .await
-                .context("the server does not answer")??
+                .context("timed out waiting for the server")??
             {
                 ensure!(
                     !response.start[0].starts_with("HTTP/"),

@@ -54,10 +54,7 @@ pub fn write_pictures(
     let of_role = |role| streams.iter().find(|stream| stream.role == role);
     let video = of_role(StreamRole::Video).context("it has bitplanes, but no video")?;
     let codec = codec_for((video.format.width, video.format.height));
-    ensure!(
-        codec.longest_group() > 0,
-        "its pictures have an impossible size"
-    );
+    ensure!(codec.longest_group() > 0, "its resolution is invalid");
     // The entry keeps its size and its colours.
     let mut raw = video.clone();
     raw.format

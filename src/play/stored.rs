@@ -12,7 +12,7 @@ const MAX_HEADER_SIZE: u64 = 256 << 20;
 const MAX_SAMPLES: u64 = 20_000_000;
 const MAX_SAMPLE_SIZE: u32 = 64 << 20;
 
-const CUT_OFF: &str = "the stream is cut off";
+const CUT_OFF: &str = "the stream is truncated";
 
 /// A track, and its next sample's number and decoding time.
 struct Cursor {

@@ -151,7 +151,7 @@ impl Playout {
 
     fn note_cut(&self, error: &impl Display) {
         let path = path_of(&self.title.location.target);
-        tracing::warn!("cut the RTSP stream of {path:?}: {error}");
+        tracing::warn!("aborted the RTSP stream of {path:?}: {error}");
         self.server.metrics.cut_responses.inc();
     }
 
@@ -312,7 +312,9 @@ impl Playout {
         match request.command {
             RtspCommand::Options | RtspCommand::KeepAlive => Ok(()),
             RtspCommand::Pause | RtspCommand::Teardown if is_own_connection => Ok(()),
-            RtspCommand::Setup(..) if !names_title => refuse(459, "a session plays one title"),
+            RtspCommand::Setup(..) if !names_title => {
+                refuse(459, "a session can play only one title")
+            }
             _ if !names_title && !is_own_connection => {
                 refuse(454, "this title has no such session")
             }

@@ -20,8 +20,7 @@ pub const METHODS: &str =
 /// In characters. ffmpeg keeps 255 of a reason phrase.
 const MAX_CAUSE: usize = 220;
 
-const NEEDS_DIGEST: &str = "the origin asks for Digest authentication, which cannot pass from RTSP \
-    to HTTP; let it offer Basic too";
+const NEEDS_DIGEST: &str = "the origin asks for Digest authentication, which cannot pass from RTSP to HTTP; enable Basic authentication at the origin";
 
 const FASTEST: f64 = 64.0;
 
@@ -165,12 +164,12 @@ impl RtspRequest {
         if !version.starts_with("RTSP/") {
             return refuse(400, "the first line is not a method, a URL and RTSP/1.0");
         } else if version != "RTSP/1.0" {
-            return refuse(505, "only RTSP/1.0 is spoken");
+            return refuse(505, "only RTSP/1.0 is supported");
         } else if message
             .header("CSeq")
             .is_none_or(|number| number.parse::<u64>().is_err())
         {
-            return refuse(400, "the request has no CSeq");
+            return refuse(400, "the request has no CSeq header");
         } else if let Some(unknown) = message
             .list("Require")
             .find(|tag| ![NATIVE, REPAIR].contains(tag))
@@ -181,7 +180,7 @@ impl RtspRequest {
             (url == "*" && !matches!(&**method, "DESCRIBE" | "SETUP")).then(Default::default)
         });
         let Some((location, track)) = located else {
-            return refuse(400, "the URL is not like rtsp://HOST/PATH");
+            return refuse(400, "the URL must have the form rtsp://HOST/PATH");
         };
         let command = match method.as_str() {
             "OPTIONS" => RtspCommand::Options,
@@ -193,7 +192,7 @@ impl RtspRequest {
             "GET_PARAMETER" | "SET_PARAMETER" if message.body.trim_ascii().is_empty() => {
                 RtspCommand::KeepAlive
             }
-            "GET_PARAMETER" | "SET_PARAMETER" => return refuse(451, "there are no parameters"),
+            "GET_PARAMETER" | "SET_PARAMETER" => return refuse(451, "no parameters are supported"),
             _ => return refuse(501, "this method is not supported"),
         };
         let Ok(bandwidth) = message.header("Bandwidth").map(str::parse).transpose() else {
@@ -251,7 +250,7 @@ fn transport(message: &Message, client: IpAddr) -> Result<Transport, Refusal> {
         || {
             refuse(
                 461,
-                "strata sends RTP/AVP by unicast to the client's own address, or interleaved",
+                "unsupported transport; use RTP/AVP, either unicast to the client's own address or interleaved",
             )
         },
         Ok,
@@ -280,7 +279,7 @@ fn play(message: &Message) -> Result<Play, Refusal> {
         play_time(from).zip(play_time(to))
     });
     let Some((from, to)) = range else {
-        return refuse(457, "the range is not like npt=60-");
+        return refuse(457, "the Range header must have the form npt=60-");
     };
     match message.header("Scale").map_or(Ok(1.0), str::parse::<f64>) {
         // The response tells which speed it is instead (section 12.34).

@@ -128,7 +128,7 @@ impl RtspSession {
         }) else {
             return refuse(
                 461,
-                "all tracks of a session go by UDP, or all are interleaved",
+                "all tracks of a session must use the same transport, UDP or interleaved",
             );
         };
         (self.routes[track], self.state) = (Some(route), SessionState::Ready);

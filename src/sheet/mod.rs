@@ -28,7 +28,7 @@ pub enum Error {
     Input(#[from] io::Error),
     #[error("row {line}: {problem}")]
     Row { line: u64, problem: String },
-    #[error("no row names the columns {0}")]
+    #[error("there is no header row with the columns {0}")]
     NoHeader(String),
     #[error("it has no rows of data")]
     Empty,
@@ -391,7 +391,10 @@ mod tests {
                 &format!("title,rate\n\"a,1\n{}", "b,2\n".repeat(300_000)),
                 "the row at line 2 is longer than 1MiB; is a closing quote missing?",
             ),
-            ("a,1\n", "no row names the columns title, rate"),
+            (
+                "a,1\n",
+                "there is no header row with the columns title, rate",
+            ),
         ] {
             let error = read(text.as_bytes()).unwrap_err();
             assert!(error.starts_with(message), "{error}");

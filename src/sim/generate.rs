@@ -18,23 +18,23 @@ pub const BLOCK: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum WorkloadName {
-    /// Wu, Yu and Wolf: 2,000 films whose popularity drifts.
+    /// 2,000 films whose popularity drifts, from Wu, Yu and Wolf (2001).
     Segment,
-    /// The same, with most viewers leaving early (their scenario III).
+    /// Like segment, but most viewers stop early (the paper's scenario III).
     SegmentEarly,
-    /// New titles keep coming, and their appeal fades.
+    /// New titles are released steadily, and lose popularity as they age.
     Release,
     /// 400 clips of 2 to 6 MiB, of steady popularity.
     Clips,
-    /// Kangasharju et al.: 1,000 titles in two layers, with revenues.
+    /// 1,000 titles in two layers, each with a revenue, from Kangasharju et al.
     Layered,
-    /// The same, with rates that vary from scene to scene.
+    /// Like layered, but with bitrates that vary from scene to scene.
     LayeredVbr,
-    /// Hartanto et al.: 1,000 titles as layers and as versions.
+    /// 1,000 titles, both as layers and as single-layer files, from Hartanto et al.
     Versions,
-    /// Liu, Chu and Xu: FGS titles, five classes of clients, and early leaving.
+    /// Fine-grained scalable (FGS) titles, five classes of clients and viewers who stop early, from Liu, Chu and Xu.
     Fgs,
-    /// Yu et al.: text, images, audio and video together.
+    /// A mix of text, images, audio and video, from Yu et al.
     MixedMedia,
 }
 

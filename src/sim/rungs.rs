@@ -16,9 +16,9 @@ use crate::viewing::{CacheView, Rendition, Sharing, TrackState};
 /// What a simulated viewing reserves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Reservations {
-    /// Its base layer. The upper layers share the rest of the link, as in the daemon
+    /// Only the base layer's bitrate. Upper layers share the rest of the link, as in `strata serve`
     Floor,
-    /// The layers that it starts with, until it ends, as in the papers
+    /// The bitrate of all layers that the viewer starts with, until playback ends, as in the research papers
     Fixed,
 }
 

@@ -13,7 +13,7 @@ use crate::failures::{Cause, Failure};
 pub enum Error {
     #[error("the origin is unreachable: {0}")]
     Unreachable(Arc<str>),
-    #[error("the origin did not answer in time")]
+    #[error("the origin timed out")]
     Timeout,
     /// The origin was not even asked. With how long it has been down, and what showed that.
     #[error("the origin has been down for {}, so only what is cached plays ({})", humantime::format_duration(*.0), .1)]
@@ -21,20 +21,20 @@ pub enum Error {
     /// With the day on which it starts anew.
     #[error("the data quota is spent until {0}, so only what is cached plays")]
     QuotaSpent(Date),
-    #[error("the transfer from the origin broke: {0}")]
+    #[error("the transfer from the origin failed: {0}")]
     Broken(Arc<str>),
-    #[error("the origin sent an unusable reply: {0}")]
+    #[error("the origin sent an unusable response: {0}")]
     BadReply(&'static str),
-    #[error("the origin answered {0}")]
+    #[error("the origin responded with {0}")]
     Status(StatusCode),
     /// With its `WWW-Authenticate` lines, for a viewer who cannot be given the reply itself.
-    #[error("the origin answered 401 Unauthorized")]
+    #[error("the origin responded with 401 Unauthorized")]
     Unauthorized(Arc<[HeaderValue]>),
-    #[error("the bucket answered {0} ({1})")]
+    #[error("the bucket responded with {0} ({1})")]
     Bucket(StatusCode, Arc<str>),
-    #[error("this origin serves only reads of single objects")]
+    #[error("this origin allows only read requests for single objects")]
     Listing,
-    #[error("the request's body stalled or broke off")]
+    #[error("the request body stalled or ended early")]
     Upload,
     /// The version being read can no longer be completed. A new request gets the current one.
     #[error("the object changed at the origin while it was being read")]

@@ -44,7 +44,7 @@ struct Marker {
 
 /// Why a cache folder cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use the cache folder {}: {problem}", path.display())]
+#[error("cannot use the cache directory {}: {problem}", path.display())]
 pub struct OpenError {
     path: PathBuf,
     problem: Problem,
@@ -58,11 +58,13 @@ enum Problem {
     Foreign,
     #[error("another strata is using it")]
     Locked,
-    #[error("its {MARKER} is damaged; delete the folder to start with an empty cache")]
+    #[error("its {MARKER} is damaged; delete the directory to start with an empty cache")]
     Damaged,
     #[error("it has format {0}, newer than this strata's format {FORMAT}; upgrade strata")]
     Newer(u32),
-    #[error("it holds blocks of {0}; set cache.block_size to that, or choose another folder")]
+    #[error(
+        "it was created with a block size of {0}; set cache.block_size to that, or choose another directory"
+    )]
     BlockSize(Size),
 }
 

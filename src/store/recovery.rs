@@ -69,7 +69,7 @@ fn with_retries<T: Default>(disk: &Disk, mut attempt: impl FnMut() -> io::Result
             Err(error) if is_out_of_files(&error) => thread::sleep(Duration::from_millis(100)),
             Err(error) => {
                 disk.metrics.disk_errors.inc();
-                tracing::warn!("cannot scan part of the cache folder: {error}");
+                tracing::warn!("cannot scan part of the cache directory: {error}");
                 return T::default();
             }
         }

@@ -315,7 +315,9 @@ impl Writer {
             .is_none_or(|at| at.elapsed() > Duration::from_secs(60))
         {
             self.warned_at = Some(Instant::now());
-            tracing::warn!("cannot write to the cache folder, so misses are only relayed: {error}");
+            tracing::warn!(
+                "cannot write to the cache directory, so misses are served without being cached: {error}"
+            );
         }
     }
 }

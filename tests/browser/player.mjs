@@ -51,7 +51,7 @@ async function story(page, context) {
 
   await page.locator("#split").fill("100");
   await until("the base is back", quality, (decibels) => decibels === base);
-  await page.getByRole("button", { name: "Empty the cache" }).click();
+  await page.getByRole("button", { name: "Purge this title" }).click();
   await until("nothing was cached", tally, ([cache]) => cache === "0 B");
   assert(await page.getByRole("alert").isHidden());
 }

@@ -128,10 +128,10 @@ fn a_signed_link_opens_its_own_target_until_it_expires() {
 
     for (target, complaint) in [
         ("/paid/v.mp4?lang=fr".into(), "needs a signature"),
-        (link.replace("v.mp4", "w.mp4"), "wrong signature"),
-        (link.replace("=fr", "=de"), "wrong signature"),
-        (link.replace("token=", "token=9"), "wrong signature"),
-        (by_hand("a guess", 1 << 40), "wrong signature"),
+        (link.replace("v.mp4", "w.mp4"), "invalid signature"),
+        (link.replace("=fr", "=de"), "invalid signature"),
+        (link.replace("token=", "token=9"), "invalid signature"),
+        (by_hand("a guess", 1 << 40), "invalid signature"),
         (by_hand(SECRET, 1_000_000_000), "has expired"),
     ] {
         let response = proxy.get(&target).send();

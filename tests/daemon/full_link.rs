@@ -271,7 +271,7 @@ fn one_address_holds_only_so_many_reservations() {
     let refusal = proxy.viewer("ann", "a").arrive();
 
     assert_eq!(refusal.status, 503);
-    assert!(refusal.text().contains("too many reservations"));
+    assert!(refusal.text().contains("too many bandwidth reservations"));
 }
 
 #[test]

@@ -35,9 +35,9 @@ fn each_is_logged_once_and_without_its_query() {
         ("/wide.m3u8", "more than 512 renditions"),
         ("/variables.m3u8", "EXT-X-DEFINE"),
         ("/broken.m3u8", "malformed"),
-        ("/elsewhere.m3u8", "at other hosts"),
+        ("/elsewhere.m3u8", "points to another host"),
         ("/noise.avi", "bitrate cannot be read"),
-        ("/private.mp4", "may not be cached (private)"),
+        ("/private.mp4", "is not cacheable (private)"),
     ];
 
     for path in expected

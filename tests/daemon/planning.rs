@@ -54,7 +54,7 @@ fn plan_gives_a_table_json_and_a_plot() {
         (report["revenue_share"].as_f64().unwrap() - (1.0 - 12.0 * refused / 60.0)).abs() < 1e-9
     );
     assert_contains(&table, "1 of 2 layers");
-    assert_contains(&table, "More link helps more than more disk.");
+    assert_contains(&table, "More bandwidth helps more than more disk.");
     assert_contains(
         &fs::read_to_string(setup.folder().join("plan.svg")).unwrap(),
         "more cache",

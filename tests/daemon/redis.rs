@@ -59,10 +59,10 @@ fn a_denied_command_is_logged_once_and_shown_until_it_is_allowed() {
     redis.run("ACL SETUSER default -@write");
     let nodes = [(); 2].map(|()| node(&origin, &redis.url()).start());
 
-    nodes[0].wait_for_log("Redis refuses a command for the lease");
+    nodes[0].wait_for_log("Redis rejected a command for the lease");
     assert_contains(
         nodes[0].report("status")["redis_error"].as_str().unwrap(),
-        "Redis refuses",
+        "Redis rejected",
     );
     assert_eq!(nodes[0].metric("strata_fleet_connected"), 0);
     nodes[0].watch("/w.mkv", &origin.put("/w.mkv", KIB));

@@ -165,7 +165,7 @@ fn a_new_certificate_is_used_for_new_connections() {
 
     fs::copy(new.certificate(), old.certificate()).unwrap();
     let proxy = proxy.reload([]);
-    assert_contains(&proxy.process.stderr(), "tls.key does not fit");
+    assert_contains(&proxy.process.stderr(), "tls.key does not match");
     fs::copy(new.key(), old.key()).unwrap();
     let _proxy = proxy.reload([]);
 

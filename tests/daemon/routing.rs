@@ -84,7 +84,7 @@ fn a_proxy_that_is_its_own_origin_says_so() {
     let response = setup.start().get("/v.mp4").send();
 
     assert_eq!(response.status, 508);
-    assert_contains(&response.text(), "leads back");
+    assert_contains(&response.text(), "points back");
 }
 
 #[test]

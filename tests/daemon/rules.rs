@@ -203,7 +203,7 @@ fn check_prints_the_rules_and_names_a_wrong_one() {
         ),
         (
             json!({ "pattern": "*", "response_headers": ["Content-Length: 1"] }),
-            "frames the response",
+            "controls how the response is framed",
         ),
         (
             json!({ "pattern": "*", "allow": ["school"] }),

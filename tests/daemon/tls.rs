@@ -222,5 +222,5 @@ fn a_key_that_does_not_fit_its_certificate_is_named() {
         .set("tls.certificate", one.certificate())
         .set("tls.key", other.key());
 
-    assert_contains(&setup.refusal(), "tls.key does not fit");
+    assert_contains(&setup.refusal(), "tls.key does not match");
 }

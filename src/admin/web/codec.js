@@ -7,7 +7,7 @@
  * @property {(width: number, height: number, picturesLength: number) => number} decode_group
  */
 
-const FAULTS = [undefined, "the base layer's frames do not make a group", "this browser does not decode the base layer exactly"];
+const FAULTS = [undefined, "the base layer's frames do not form a valid group", "this browser does not decode the base layer exactly"];
 
 const loading = WebAssembly.instantiateStreaming(fetch(new URL("codec.wasm", import.meta.url)));
 

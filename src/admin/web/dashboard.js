@@ -15,7 +15,7 @@ for (let second = 0; ; second++) {
     }
     show("fault", false);
   } catch (error) {
-    write("fault", `strata does not answer: ${error instanceof Error ? error.message : error}`);
+    write("fault", `strata is not responding: ${error instanceof Error ? error.message : error}`);
     show("fault", true);
   }
   await pause(1000);

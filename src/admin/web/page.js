@@ -52,7 +52,7 @@ export async function ask(url, options) {
   if (response.ok) return response;
   const text = await response.text();
   const isOwn = text.startsWith("strata: ") || text.startsWith('{"error"');
-  if (!isOwn) throw new Error(`the origin answered ${response.status} ${response.statusText}`);
+  if (!isOwn) throw new Error(`the origin responded with ${response.status} ${response.statusText}`);
   throw new Error(text.startsWith("{") ? JSON.parse(text).error : text.slice("strata: ".length).trim());
 }
 

@@ -13,10 +13,10 @@ import { Title } from "./title.js";
 const STOPS = 100;
 
 const ABOUT = {
-  "mc-fgs": "Motion-compensated fine-grained scalability. The proxy cuts one stored copy to any bitrate without decoding it, and this page adds the bitplanes to an H.264 base. Drag across the picture to compare.",
-  fgs: "Fine-grained scalability with a JPEG picture for each frame, which takes far more bits than motion compensation. The proxy cuts one stored copy to any bitrate without decoding it. Drag across the picture to compare.",
-  spatial: "Spatial layers. Each is a VP9 picture of twice the size, predicted from the one below. Any player can play any number of them.",
-  temporal: "Temporal layers. They are the source's own frames, so fewer layers give the same pictures at a lower frame rate.",
+  "mc-fgs": "Motion-compensated fine-grained scalability. The proxy cuts one stored copy to any bitrate without decoding it, and this page adds the bitplanes to an H.264 base. Drag across the video to compare.",
+  fgs: "Fine-grained scalability with a JPEG image for each frame, which takes far more bits than motion compensation. The proxy cuts one stored copy to any bitrate without decoding it. Drag across the video to compare.",
+  spatial: "Spatial layers. Each VP9 layer doubles the resolution, and is predicted from the one below. Any player can play any number of them.",
+  temporal: "Temporal layers. They are the source's own frames, so fewer layers give the same video at a lower frame rate.",
 };
 
 const video = element("video", HTMLVideoElement);
@@ -83,7 +83,7 @@ class Player {
     write("layers", this.isFgs ? slices : `${width}×${height}, ${Math.round(frames / seconds)} fps`);
     write("url", this.title.name + url.slice(url.indexOf("/stream.mp4")));
     const isLowered = url !== this.title.url("stream.mp4", this.#qualityParameter()[0]) && rate < 0.98 * this.asked;
-    write("notice", isLowered ? `The link has no room for ${formatRate(this.asked)}. This is the most that fits.` : "");
+    write("notice", isLowered ? `The link has no room for ${formatRate(this.asked)}. This is the highest bitrate that fits.` : "");
     slider.ariaValueText = formatRate(rate);
   }
 

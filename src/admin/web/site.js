@@ -31,7 +31,7 @@ const formatDay = (day) => new Date(day).toLocaleDateString("en-GB", { day: "num
 
 /** @type {(origin: Origin, now: number) => HTMLElement} */
 function drawOrigin({ url, since, error }, now) {
-  const [kind, state] = error ? ["down", "Down"] : since === null ? ["", "Not asked yet"] : ["up", "Up"];
+  const [kind, state] = error ? ["down", "Down"] : since === null ? ["", "No requests yet"] : ["up", "Up"];
   const when = since === null ? "" : ` for ${formatSpan((now - since) / 1000)}, since ${formatMoment(since)}`;
   return make("li", kind, make("p", "name", url), make("p", "", make("b", "", state), make("span", "faint", when)), make("p", "faint", error ?? ""));
 }
@@ -49,10 +49,10 @@ function showUsage(id, { used, saved, quota, left, resets }) {
 
 /** Each with its class. @type {(status: Status) => string[][]} */
 function troubles({ origins, quota_level, trickle, redis_error }) {
-  const all = origins.filter(({ error }) => error).map(({ url }) => ["fault", `${url} is down. What is cached plays on, and other requests fail.`]);
+  const all = origins.filter(({ error }) => error).map(({ url }) => ["fault", `${url} is down. Cached content still plays, and other requests fail.`]);
   if (quota_level === "low") all.push(["warning", "The data quota is low. Nothing is prefetched, and what is not cached plays at its lowest quality."]);
-  if (quota_level === "spent") all.push(["fault", `The data quota is spent. ${trickle ? `The link is held to ${formatRate(trickle)}.` : "Only what is cached plays."}`]);
-  if (redis_error) all.push(["warning", `Redis fails, so this node keeps to its own share of the link: ${redis_error}`]);
+  if (quota_level === "spent") all.push(["fault", `The data quota is spent. ${trickle ? `The link is limited to ${formatRate(trickle)}.` : "Only what is cached plays."}`]);
+  if (redis_error) all.push(["warning", `Redis is failing, so this node uses only its own share of the link: ${redis_error}`]);
   return all;
 }
 

@@ -63,7 +63,7 @@ export async function listTitles(isRoutine = false) {
   }
   shown = page;
   list.replaceChildren(...page.titles.map(drawTitle));
-  write("empty", page.total ? "No further title has that in its name." : "Nothing is cached yet. Play a title, or warm one.");
+  write("empty", page.total ? "No more titles match the search." : "Nothing is cached yet. Play a title, or warm one.");
   show("empty", page.titles.length === 0);
   show("pages", starts.length > 1 || page.next !== null);
   write("page", search.value.trim() ? `Page ${starts.length}` : `Page ${starts.length} of ${Math.max(starts.length, Math.ceil(page.total / PAGE_SIZE))}`);
@@ -74,13 +74,13 @@ export async function listTitles(isRoutine = false) {
 /** @type {(url: string) => Promise<string>} */
 async function purge(url) {
   const { bytes, fleet_told } = await (await post("purge", { title: url })).json();
-  return `Purged ${formatSize(bytes)} of ${readable(url)}.${fleet_told === false ? " The other nodes follow when Redis is back." : ""}`;
+  return `Purged ${formatSize(bytes)} of ${readable(url)}.${fleet_told === false ? " The other nodes will be purged when Redis is back." : ""}`;
 }
 
 /** @type {(url: string) => Promise<string>} */
 async function unpin(url) {
   await post("warming/cancel", { url });
-  return `${readable(url)} may be evicted again.`;
+  return `${readable(url)} is unpinned, and may be evicted.`;
 }
 
 /** @type {(url: string, pin?: boolean) => Promise<string>} */
@@ -95,7 +95,7 @@ async function warm(url, pin = false) {
     if (typeof cached === "number") return `${formatSize(cached)} of ${formatSize(read)} of ${readable(url)} is cached${pin ? " and pinned" : ""}.`;
     write("notice", `Warming ${readable(url)}: ${formatSize(read)}${total ? ` of ${formatSize(total)}` : ""}`);
   }
-  throw new Error("the answer ended early");
+  throw new Error("the response ended early");
 }
 
 /** @param {() => Promise<string> | string} action Gives what to tell of its result. */

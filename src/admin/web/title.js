@@ -21,7 +21,7 @@ export class Title {
     const hasHost = /^https?:\/\//.test(text);
     const url = new URL(hasHost ? text : `http://strata/${text.replace(/^\/+/, "")}`);
     const folder = `${url.pathname}/`.match(/^.*\.strata\//);
-    if (!folder) throw new Error(`${text} is not in a folder named NAME.strata`);
+    if (!folder) throw new Error(`${text} is not in a directory named NAME.strata`);
     this.folder = folder[0];
     this.name = decodeURIComponent(this.folder.slice(0, -1).replace(/^.*\//, ""));
     /** As the admin API takes it. */

@@ -64,11 +64,11 @@ function render() {
 
   const saved = Math.max(0, now.sent_bytes - now.origin_bytes);
   write("saved", `${Math.round((100 * saved) / Math.max(1, now.sent_bytes))}%`);
-  write("saved-note", `${formatTraffic(saved)} of ${formatTraffic(now.sent_bytes)} in all`);
+  write("saved-note", `${formatTraffic(saved)} of ${formatTraffic(now.sent_bytes)} in total`);
   chart("saved-chart", RATES, (from, to) => Math.max(0, rate(from, to, "sent_bytes") - rate(from, to, "origin_bytes")));
 
   write("viewings", formatCount(now.viewings));
-  write("viewings-note", `taking ${formatRate(rate(recent, now, "sent_bytes"))}`);
+  write("viewings-note", `using ${formatRate(rate(recent, now, "sent_bytes"))}`);
   chart("viewings-chart", COUNTS, (_, to) => to.viewings);
 
   const refused = Math.max(0, now.refusals - first.refusals);

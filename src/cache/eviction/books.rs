@@ -82,8 +82,7 @@ impl Books {
         if !self.has_warned && self.room.is_disk_short() {
             self.has_warned = true;
             tracing::warn!(
-                "the disk has room for only {} MiB of cache.size ({size}), so the cache keeps to that; \
-                 free some space or lower cache.size",
+                "the disk has room for only {} MiB of cache.size ({size}), so the cache is limited to that; free some space or lower cache.size",
                 usable >> 20
             );
         } else if self.has_warned && usable == size.0 {

@@ -55,7 +55,7 @@ impl ReplyRange {
             // Some servers label a part as 200.
             (StatusCode::OK | StatusCode::PARTIAL_CONTENT, Some(named)) => {
                 if is_encoded(headers) {
-                    Err("a range of a compressed form")
+                    Err("a byte range of a compressed response")
                 } else if length.is_some_and(|length| named.start.checked_add(length) != named.end)
                 {
                     Err("Content-Length contradicts Content-Range")

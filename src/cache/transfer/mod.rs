@@ -165,7 +165,10 @@ impl FillTask {
         if let Some(error) = &failure {
             // An outage and a spent quota have one line each.
             if !request.origin.is_offline() {
-                tracing::warn!("a fill of {:?} failed: {error}", object.key.path());
+                tracing::warn!(
+                    "fetching {:?} into the cache failed: {error}",
+                    object.key.path()
+                );
             }
             request.note_failure();
         }
@@ -366,7 +369,7 @@ impl FillTask {
             200 | 206 => {}
             _ if is_ranged && rejects_range(reply.status) => {
                 self.object.ignores_ranges.set(true);
-                return Err(Error::BadReply("an error for a range"));
+                return Err(Error::BadReply("an error status for a valid range request"));
             }
             300..400 | 404 | 410 | 416 => return Err(Error::Changed),
             _ => return Err(Error::of_reply(reply.status, &reply.headers)),
@@ -402,7 +405,9 @@ impl FillTask {
         if !portion.is_range && is_ranged {
             self.object.ignores_ranges.set(true);
             if !same_length || is_unproven {
-                return Err(Error::BadReply("a part labelled as the whole"));
+                return Err(Error::BadReply(
+                    "a partial body labelled as the whole object",
+                ));
             }
             self.fill.progress.lock().blocks.end = self.object.end();
         }
@@ -411,7 +416,7 @@ impl FillTask {
         } else if portion.start > position
             || portion.end.is_some_and(|end| end <= position && end > 0)
         {
-            Err(Error::BadReply("a range other than the one asked for"))
+            Err(Error::BadReply("a range other than the one requested"))
         } else {
             Ok(portion)
         }

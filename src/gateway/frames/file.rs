@@ -36,7 +36,7 @@ async fn open_object(
     match fetch(&services.cache, &beginning, Some(session)).await? {
         Fetched::Object(object) => Ok(object),
         Fetched::Other(answer) if answer.status().is_success() => {
-            Err(DemuxError::Unplayable("the origin does not let it be cached".into()).into())
+            Err(DemuxError::Unplayable("the origin does not allow it to be cached".into()).into())
         }
         Fetched::Other(answer) => Err(answer.to_error()),
     }
@@ -95,7 +95,7 @@ impl FileFrames {
             && let Some((seconds, rate)) = self.index.estimated_duration().zip(self.rate())
         {
             let duration = Duration::try_from_secs_f64(seconds)
-                .map_err(|_| DemuxError::Unplayable("its duration is impossible".into()))?;
+                .map_err(|_| DemuxError::Unplayable("its duration is invalid".into()))?;
             let timing = Timing {
                 duration,
                 rate,

@@ -56,7 +56,7 @@ impl FrameSource {
         for track in left_out {
             warn_once(
                 &target,
-                format_args!("plays over RTSP without a track: {track}"),
+                format_args!("this track is left out of the RTSP stream: {track}"),
             );
         }
         Ok(Self {

@@ -37,14 +37,14 @@ impl PackedFrames {
         let Some((path, PackedResource::Stream, query)) = split_target(&context.incoming().target)
         else {
             let why = format!(
-                "of a packed title, only {} is a stream",
+                "only {} can be streamed from a packed title",
                 PackedResource::Stream
             );
             return Err(RequestError::Unplayable(why));
         };
         let mut selector = parse_selector(path, query)?;
         if matches!(selector, QualitySelector::Version(_)) {
-            let why = "versions are for HTTP; ask for layers, a rate or a quality";
+            let why = "version is available only over HTTP; use layers, rate or quality";
             return Err(RequestError::BadSelector(why.into()));
         }
         let target = PackedTarget::new(services, &context, path, query);

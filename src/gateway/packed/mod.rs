@@ -123,7 +123,7 @@ async fn answer(
         (PackedResource::Info, _) => documents::info(request).await,
         _ => {
             return Err(RequestError::NoSuchStream(
-                "this title has no such rung or part".into(),
+                "this title has no such rendition or media segment".into(),
             ));
         }
     };

@@ -37,7 +37,7 @@ pub enum Unreadable {
     TooLarge,
     #[error("it has more than {MAX_RENDITIONS} renditions")]
     TooManyRenditions,
-    #[error("it has more than {MAX_PARTS} parts, or {} MiB of their URLs", MAX_URL_BYTES >> 20)]
+    #[error("it has more than {MAX_PARTS} media segments, or {} MiB of segment URLs", MAX_URL_BYTES >> 20)]
     TooManyParts,
     #[error("its XML is nested too deeply")]
     TooDeep,

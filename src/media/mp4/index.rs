@@ -81,7 +81,7 @@ impl Mp4Index {
             .await
             .ok_or(Unplayable::because("its index cannot be read"))?
             .ok_or(Unplayable::because(
-                "it lists more frames than it has bytes, or than rtsp.index_memory holds",
+                "it lists more frames than it has bytes, or than fit in rtsp.index_memory",
             ))?;
         if index.streams.is_empty() {
             let mut why =

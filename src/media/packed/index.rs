@@ -195,7 +195,7 @@ impl FrameIndex {
 
     /// `format` is that of its manifest.
     pub fn decode(bytes: &[u8], format: u32) -> Result<Self, FormatError> {
-        let cut_off = || FormatError("the index is cut off or malformed".into());
+        let cut_off = || FormatError("the index is truncated or malformed".into());
         let mut numbers = Numbers(bytes.strip_prefix(MAGIC).ok_or_else(cut_off)?);
         let header = numbers
             .list(5, |numbers| numbers.next().map(|number| number as usize))
@@ -205,7 +205,7 @@ impl FrameIndex {
         };
         ensure(
             own_format == format as usize,
-            "the index has another format than its manifest",
+            "the index and the manifest have different format versions",
         )?;
         let is_within = frames.max(audio) <= MAX_SAMPLES
             && chunks <= MAX_CHUNKS

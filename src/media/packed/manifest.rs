@@ -25,11 +25,11 @@ const MAX_NAME_LENGTH: usize = 100;
 pub enum Mode {
     /// Split existing H.264 or HEVC by frame rate, without re-encoding.
     Temporal,
-    /// Encode three VP9 layers of growing size.
+    /// Encode three VP9 layers of increasing resolution.
     Spatial,
-    /// Encode an H.264 base, and JPEG bitplanes that ffmpeg can add to it. Takes many more bits than mc-fgs.
+    /// Fine-grained scalability (FGS): an H.264 base layer, plus JPEG-coded detail that ffmpeg can add to it. Needs many more bits than mc-fgs.
     Fgs,
-    /// Encode an H.264 base, and motion-compensated bitplanes that can be cut to any bitrate.
+    /// Motion-compensated fine-grained scalability: an H.264 base layer, plus detail that can be cut to any bitrate.
     #[serde(rename = "mc-fgs")]
     McFgs,
 }
@@ -217,7 +217,7 @@ impl PackedManifest {
     fn check(&self) -> Result<(), FormatError> {
         ensure(
             self.format >= self.oldest_format(),
-            "the manifest has a mode or tracks that its format lacks",
+            "the manifest has a mode or tracks that its format version does not support",
         )?;
         self.check_track_choices()?;
         let most = if self.mode == Mode::Spatial {
@@ -231,7 +231,7 @@ impl PackedManifest {
         )?;
         ensure(
             self.files().all(|file| is_plain(&file.name)),
-            "the manifest names a file outside its folder",
+            "the manifest names a file outside its directory",
         )?;
         ensure(
             is_plain(&self.id) && self.audio_tracks().all(|audio| is_plain(&audio.codec)),
@@ -270,7 +270,7 @@ impl PackedManifest {
             self.versions
                 .iter()
                 .all(|version| (1..=self.layers.len()).contains(&version.layers)),
-            "a version matches no layers",
+            "a version in the manifest has an invalid number of layers",
         )
     }
 

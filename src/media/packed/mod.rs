@@ -84,7 +84,7 @@ impl PackedTitle {
         )?;
         ensure(
             index.audio.is_empty() == manifest.audio.is_none(),
-            "the index and the manifest disagree on whether there is sound",
+            "the index and the manifest disagree on whether there is audio",
         )?;
         ensure(
             index.audio.len() == manifest.audio_tracks().count()
@@ -129,7 +129,7 @@ impl PackedTitle {
         };
         ensure(
             (Duration::from_millis(1)..=Duration::from_secs(48 * 3600)).contains(&title.duration()),
-            "the index gives an impossible duration",
+            "the index has an invalid duration",
         )?;
         title.sizes = title.stream_sizes();
         title.parts = title.part_starts();

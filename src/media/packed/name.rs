@@ -174,7 +174,7 @@ impl QualitySelector {
     pub fn hint(query: &str) -> Option<String> {
         let nearest = Self::misspelt_parameter(query)?;
         Some(format!(
-            "an unknown query parameter was left for the origin; did you mean {nearest}?"
+            "an unknown query parameter was passed to the origin; did you mean {nearest}?"
         ))
     }
 

@@ -320,7 +320,7 @@ fn a_manifest_cannot_leave_its_folder_or_come_from_the_future() {
             .unwrap_err()
             .0
     };
-    assert!(fault("\"layer\"", "\"../layer\"").contains("outside its folder"));
+    assert!(fault("\"layer\"", "\"../layer\"").contains("outside its directory"));
     assert!(fault("\"format\":1,", "\"format\":3,").contains("upgrade strata"));
     assert!(fault("\"timescale\":24", "\"timescale\":0").contains("track format"));
 }
@@ -329,8 +329,12 @@ fn a_manifest_cannot_leave_its_folder_or_come_from_the_future() {
 fn a_manifest_with_damaged_tracks_is_refused() {
     let text = serde_json::to_string(&title_with_tracks(Mode::Fgs).manifest).unwrap();
     for (from, to, fault) in [
-        ("\"format\":2,", "\"format\":1,", "that its format lacks"),
-        ("\"de\"", "\"de\\\"\"", "no RFC 5646 tag"),
+        (
+            "\"format\":2,",
+            "\"format\":1,",
+            "that its format version does not support",
+        ),
+        ("\"de\"", "\"de\\\"\"", "not a valid RFC 5646 tag"),
         ("A ", "A\\n", "invalid track name"),
         ("\"default\":false", "\"default\":true", "several default"),
         ("\"sound\"", "\"other\"", "no default audio"),

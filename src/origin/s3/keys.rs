@@ -112,9 +112,12 @@ impl BucketKeys {
             let file = profile.file.display().to_string();
             match spawn_blocking(move || profile.read()).await {
                 Ok(Ok(keys)) => self.0.lock().keys = keys,
-                Ok(Err(problem)) => {
-                    warn_once(&file, format_args!("the old S3 keys stay: {problem}"))
-                }
+                Ok(Err(problem)) => warn_once(
+                    &file,
+                    format_args!(
+                        "cannot reload the S3 keys, so the old ones stay in use: {problem}"
+                    ),
+                ),
                 Err(_shutting_down) => {}
             }
         }

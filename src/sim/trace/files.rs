@@ -124,9 +124,7 @@ impl FileTable {
         let names = Vec::from_iter(common.map(|(name, _)| excerpt(name)).take(MAX_PARAMETERS));
         (self.repeated_bytes >= self.bytes / 100).then(|| {
             format!(
-                "{} of {} URLs differ from another only in their query string, and so are cached apart. \
-                 If these parameters do not change the content, as with signed URLs, \
-                 set ignore_query = {names:?} under [[origins]] and pass that file with --config",
+                "{} of {} URLs differ from another only in their query string, and so are cached separately. If these parameters do not change the content, as with signed URLs, set ignore_query = {names:?} under [[origins]] and pass that file with --config",
                 self.repeats.len(),
                 self.files.len(),
             )

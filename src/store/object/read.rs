@@ -113,7 +113,7 @@ impl StoredObject {
                 if self.forget(index) {
                     self.disk.metrics.corrupt_blocks.inc();
                     tracing::warn!(
-                        "a cache file of object {} is cut or unreadable: {error}",
+                        "a cache file of object {} is truncated or unreadable: {error}",
                         self.id
                     );
                 }

@@ -227,7 +227,7 @@ fn a_spent_quota_leaves_the_trickle() {
     proxy.watch("/w.mkv", &origin.put("/w.mkv", 300_000));
 
     assert!(began.elapsed().as_secs_f64() > 0.9, "{:?}", began.elapsed());
-    proxy.wait_for_log("the data quota is spent, so the link is held to");
+    proxy.wait_for_log("the data quota is spent, so the link is limited to");
 }
 
 #[test]

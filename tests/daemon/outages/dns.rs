@@ -59,7 +59,7 @@ fn a_name_that_cannot_be_resolved_is_named() {
         assert_eq!(miss.status, 502);
         assert_contains(
             &miss.text(),
-            "cannot resolve films.example: DNS does not answer",
+            "cannot resolve films.example: the DNS lookup timed out",
         );
     });
 }

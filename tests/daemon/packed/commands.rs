@@ -74,7 +74,7 @@ fn pack_refuses_a_file_that_is_cut_off_in_any_container_and_mode() {
         file.set_len(file.metadata().unwrap().len() / 3).unwrap();
 
         for mode in ["temporal", "spatial", "fgs"] {
-            assert_refused(&setup, name, mode, "cut off");
+            assert_refused(&setup, name, mode, "truncated");
         }
     }
 }
@@ -121,7 +121,7 @@ fn pack_takes_odd_sizes_codecs_and_containers() {
             &format!("{mode}.strata"),
         ]);
 
-        assert_contains(&printed, "sound: mp4a.40.2");
+        assert_contains(&printed, "audio: mp4a.40.2");
         assert_contains(&printed, size);
     }
 }
@@ -148,7 +148,12 @@ fn pack_takes_matroska_whose_times_start_late_and_explains_a_stream_without_time
     convert(&setup, "-c copy -output_ts_offset 100", "a.mkv");
     convert(&setup, "-an -c copy", "a.h264");
 
-    assert_refused(&setup, "a.h264", "temporal", "but not their times");
+    assert_refused(
+        &setup,
+        "a.h264",
+        "temporal",
+        "but no presentation timestamps",
+    );
     let printed = setup.run(&["pack", "a.mkv", "--mode", "temporal", "--out", "a.strata"]);
 
     assert_contains(&printed, "150 frames");
@@ -161,7 +166,7 @@ fn play_does_not_write_over_its_input() {
 
     assert_contains(
         &setup.fail(&["play", "a.mp4", "--out", "./a.mp4"]),
-        "names the input",
+        "would overwrite the input",
     );
 }
 

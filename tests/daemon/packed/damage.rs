@@ -81,22 +81,23 @@ const DAMAGES: &[(&str, Damage)] = &[
     }),
     ("upgrade strata", |copy| copy.set("/format", 3)),
     ("has no layers", |copy| copy.set("/layers", json!([]))),
-    ("outside its folder", |copy| {
+    ("outside its directory", |copy| {
         copy.set("/layers/1/name", "../other.bin")
     }),
     ("invalid track format", |copy| {
         copy.set("/layers/0/format/timescale", 0)
     }),
-    ("a version matches no layers", |copy| {
-        copy.set("/versions/0/layers", 9)
-    }),
+    (
+        "a version in the manifest has an invalid number of layers",
+        |copy| copy.set("/versions/0/layers", 9),
+    ),
     ("the index is too large", |copy| {
         copy.set("/index/size", 1u64 << 40)
     }),
     ("does not add up to the sizes", |copy| {
         copy.set("/layers/2/size", 5)
     }),
-    ("whether there is sound", |copy| {
+    ("whether there is audio", |copy| {
         copy.set("/sound", Value::Null)
     }),
     ("bin is missing", |copy| {
@@ -117,7 +118,7 @@ const DAMAGES: &[(&str, Damage)] = &[
     ("fails its checksum", |copy| {
         drop(copy.edit("/index", |index| index[40] ^= 1))
     }),
-    ("cut off or malformed", |copy| {
+    ("truncated or malformed", |copy| {
         copy.forge_index(|index| index.truncate(50))
     }),
     // Four thousand million frames.

@@ -119,7 +119,7 @@ fn play_survives_damage_and_names_what_it_cannot_read() {
     assert_eq!(decode(play(setup, "saved.mp4", "a.y4m"))[0].len(), 150);
 
     save(&stream[..stream.len() * 2 / 3]);
-    assert_contains(&setup.fail(&arguments), "cut off");
+    assert_contains(&setup.fail(&arguments), "truncated");
     assert_eq!(decode(setup.folder().join("a.y4m"))[0].len(), 150);
 
     let mut newer = stream.clone();
@@ -217,6 +217,6 @@ fn the_base_rate_and_the_max_rate_are_met() {
     let arguments = "pack both.mkv --mode mc-fgs --base-rate 60k --max-rate 61k --out close.strata";
     assert_contains(
         &setup.fail(&Vec::from_iter(arguments.split(' '))),
-        "the lowest enhanced rate",
+        "the lowest enhanced bitrate",
     );
 }

@@ -60,9 +60,9 @@ fn pack_names_each_thing_that_it_cannot_keep_and_goes_on() {
 
     assert!(pack.wait().success(), "{}", pack.stderr());
     let losses = [
-        "stream 1 (h264): a further video track",
+        "stream 1 (h264): an extra video track",
         "stream 2 (unknown codec): audio that ffmpeg cannot decode",
-        "stream 7 (hdmv_pgs_subtitle): subtitles that are pictures",
+        "stream 7 (hdmv_pgs_subtitle): subtitles that are images",
         "stream 8 (unknown codec, \"a.srt\"): an attachment",
         "stream 9 (png, \"cover.png\"): cover art",
         "1 chapter",

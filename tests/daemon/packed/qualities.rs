@@ -99,13 +99,13 @@ fn a_title_without_versions_gets_layers() {
 fn a_wish_that_cannot_be_met_is_explained() {
     let (site, title) = (PackedSite::start(), Title::of("pyramid", "temporal"));
     for (file, status, reason) in [
-        ("stream.mp4?layers=4", 404, "layers goes up to 3"),
-        ("stream.mp4?quality=4", 404, "quality goes up to 3"),
-        ("stream.mp4?version=4", 404, "version goes up to 3"),
+        ("stream.mp4?layers=4", 404, "the maximum for layers is 3"),
+        ("stream.mp4?quality=4", 404, "the maximum for quality is 3"),
+        ("stream.mp4?version=4", 404, "the maximum for version is 3"),
         ("stream.mp4?layers=0", 400, "a whole number from 1"),
         ("stream.mp4?rate=fast", 400, "such as 800k"),
         ("stream.mp4?rate=1M&layers=1", 400, "only one of"),
-        ("hls-1-99.m4s", 404, "no such rung or part"),
+        ("hls-1-99.m4s", 404, "no such rendition or media segment"),
     ] {
         let response = site.proxy.get(&title.target(file)).send();
         assert_eq!(response.status, status, "{file}");

@@ -43,7 +43,7 @@ fn watch_serves_what_strata_makes_of_packed_titles_and_nothing_else() {
     ] {
         let refusal = watch(other).send();
         assert_eq!(refusal.status, 404, "{other}");
-        assert_contains(&refusal.text(), "/watch has only");
+        assert_contains(&refusal.text(), "/watch serves only");
     }
     let embedded = watch(&title.target("stream.mp4")).header("Sec-Fetch-Site", "cross-site");
     assert_eq!(embedded.send().status, 403);

@@ -135,7 +135,7 @@ fn the_log_and_the_error_say_that_digest_alone_cannot_work() {
     let response = site.client("/a.mp4").ask("DESCRIBE", &[]);
 
     assert_eq!(challenges(&response), [DIGEST]);
-    assert_contains(&response.body, "let it offer Basic too");
+    assert_contains(&response.body, "enable Basic authentication at the origin");
     site.proxy
         .wait_for_log("\"/a.mp4\": the origin asks for Digest");
 }

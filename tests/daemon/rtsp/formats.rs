@@ -178,7 +178,8 @@ fn a_track_that_is_left_out_is_logged_once_and_the_rest_plays() {
 
         assert_ffmpeg_shows(&site.url(&target), "tcp", &short_clip());
 
-        let line = format!("{target:?}: plays over RTSP without a track: audio track 2 {why}");
+        let line =
+            format!("{target:?}: this track is left out of the RTSP stream: audio track 2 {why}");
         site.proxy.wait_for_log(&line);
         assert_eq!(site.proxy.process.stderr().matches(&line).count(), 1);
     });
