@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::text::read_text;
+use crate::text::{invalid, read_text};
 
 /// The limit for settings, certificates and credentials.
 const MAX_SMALL_FILE: u64 = 4 << 20;
@@ -17,6 +17,8 @@ pub fn is_standard_input(path: &Path) -> bool {
 pub fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     if is_standard_input(path) {
         Ok(Box::new(io::stdin()))
+    } else if path.is_dir() {
+        Err(invalid("it is a directory; name the files in it"))
     } else {
         Ok(Box::new(File::open(path)?))
     }

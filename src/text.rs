@@ -1,7 +1,9 @@
 //! Decodes the text that users give to strata. It may be in any common encoding, and it may be a film
 //! given by mistake, so memory is bounded whatever it holds.
 
+use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::rc::Rc;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -77,8 +79,10 @@ fn is_mostly_utf8(bytes: &[u8]) -> bool {
 fn ensure_text(bytes: &[u8]) -> io::Result<()> {
     const EXAMINED: usize = 8192;
     let start = decode_text(&bytes[..bytes.len().min(EXAMINED)]);
-    let is_control = |c: &char| matches!(c, '\0'..='\x08' | '\x0e'..='\x1a');
-    if start.chars().filter(is_control).count() > 4 + start.len() / 100 {
+    // A power cut leaves a run of zeros in a log.
+    let runs = start.as_bytes().chunk_by(|a, b| a == b);
+    let controls = runs.filter(|run| matches!(run[0], 0..=0x08 | 0x0e..=0x1a));
+    if controls.count() > 4 + start.len() / 200 {
         return Err(invalid("it is not a text file"));
     }
     Ok(())
@@ -94,19 +98,42 @@ fn peek<'a>(
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
+/// Gives what there is of a file that has been cut off.
+struct Gunzip<R> {
+    decoder: MultiGzDecoder<R>,
+    is_truncated: Rc<Cell<bool>>,
+}
+
+impl<R: Read> Read for Gunzip<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.decoder.read(buffer) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                self.is_truncated.set(true);
+                Ok(0)
+            }
+            result => result,
+        }
+    }
+}
+
 /// The lines of a text of any length, which may be compressed with gzip.
 pub struct Lines<'a> {
     /// In UTF-8.
     text: Box<dyn BufRead + 'a>,
     line: Vec<u8>,
     number: u64,
+    is_truncated: Rc<Cell<bool>>,
 }
 
 impl<'a> Lines<'a> {
     pub fn new(input: impl Read + 'a) -> io::Result<Self> {
         let (magic, mut input) = peek(Box::new(input), 8)?;
+        let is_truncated = Rc::<Cell<bool>>::default();
         if magic.starts_with(GZIP) {
-            input = Box::new(MultiGzDecoder::new(input));
+            input = Box::new(Gunzip {
+                decoder: MultiGzDecoder::new(input),
+                is_truncated: is_truncated.clone(),
+            });
         }
         let mut others = OTHER_COMPRESSIONS.iter();
         if let Some((_, command)) = others.find(|(start, _)| magic.starts_with(start)) {
@@ -121,7 +148,10 @@ impl<'a> Lines<'a> {
             .bom_override(true)
             .strip_bom(true)
             .build(input);
-        Ok(Self::of_utf8(BufReader::new(decoder)))
+        Ok(Self {
+            is_truncated,
+            ..Self::of_utf8(BufReader::new(decoder))
+        })
     }
 
     pub fn of_utf8(text: impl BufRead + 'a) -> Self {
@@ -129,12 +159,18 @@ impl<'a> Lines<'a> {
             text: Box::new(text),
             line: Vec::new(),
             number: 0,
+            is_truncated: Rc::default(),
         }
     }
 
     /// That of the latest line, from 1.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// Whether the lines have turned out to come from a gzip file that ends too soon.
+    pub fn is_truncated(&self) -> bool {
+        self.is_truncated.get()
     }
 
     /// The next line without its ending, which may be CR, LF or both.
@@ -233,7 +269,9 @@ mod tests {
     }
 
     #[test]
-    fn a_stray_zero_does_not_make_a_text_utf16() {
+    fn stray_zeros_do_not_make_a_text_utf16_or_binary() {
+        let damaged = format!("one\n{}\ntwo", "\0".repeat(600));
+        assert_eq!(lines(damaged.as_bytes()).unwrap()[2], "two");
         assert_eq!(
             lines(&b"a first line\0\nand more"[..]).unwrap()[1],
             "and more"
@@ -245,7 +283,7 @@ mod tests {
         let noise =
             Vec::from_iter((0..10_000u32).map(|at| crc32fast::hash(&at.to_le_bytes()) as u8));
         assert_eq!(lines(&noise[..]), Err("it is not a text file".into()));
-        assert_eq!(lines(io::repeat(0)), Err("it is not a text file".into()));
+        assert!(lines(io::repeat(0)).is_err());
         assert_eq!(
             lines(b"short\n".chain(io::repeat(b'a'))),
             Err("line 2 is longer than 1MiB".into())

@@ -13,7 +13,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: critical, instance: ship, job: strata }
-            exp_annotations: { summary: "ship does not answer." }
+            exp_annotations: { summary: "ship is not responding." }
 
   - interval: 1m
     input_series:
@@ -55,7 +55,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship is low on its data quota, and keeps viewers to the lowest quality." }
+            exp_annotations: { summary: "ship is low on its data quota, and limits viewers to the lowest quality." }
 
   - interval: 1m
     input_series:
@@ -81,7 +81,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship }
-            exp_annotations: { summary: "ship refuses over 5% of viewings. `strata plan --from` tells whether disk or link would help more." }
+            exp_annotations: { summary: "ship refuses over 5% of viewings. `strata plan --from` tells whether more disk or more bandwidth would help more." }
 
   - interval: 1m
     input_series:
@@ -95,7 +95,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: critical, instance: ship }
-            exp_annotations: { summary: "ship cuts over 1% of its responses short. Its log names the cause." }
+            exp_annotations: { summary: "ship aborts over 1% of its responses. Its log names the cause." }
 
   - interval: 1m
     input_series:
@@ -109,7 +109,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship repeats over 10% of its requests to origins." }
+            exp_annotations: { summary: "ship retries over 10% of its requests to origins." }
 
   - interval: 1m
     input_series:
@@ -125,7 +125,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship finds that its link carries less than 70% of link.rate." }
+            exp_annotations: { summary: "ship measures its link's bandwidth at less than 70% of link.rate." }
 
   - interval: 1m
     input_series:
@@ -139,7 +139,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship meets disk errors or damaged blocks." }
+            exp_annotations: { summary: "ship has disk errors or corrupt cache blocks." }
 
   - interval: 1m
     input_series:
@@ -151,7 +151,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship is at a limit on connections." }
+            exp_annotations: { summary: "ship is refusing connections because it has reached a connection limit." }
 
   - interval: 1m
     input_series:
@@ -163,7 +163,7 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship has bad settings, and would not start again." }
+            exp_annotations: { summary: "ship failed to reload its settings, and would fail to restart. Run `strata check`." }
 
   - interval: 1m
     input_series:
@@ -175,4 +175,4 @@ tests:
         eval_time: 45m
         exp_alerts:
           - exp_labels: { severity: warning, instance: ship, job: strata }
-            exp_annotations: { summary: "ship cannot use Redis. It keeps to its own share of the link, and hears of no purges." }
+            exp_annotations: { summary: "ship cannot use Redis. It uses only its own share of the link, and receives no purges from other nodes." }

@@ -9,8 +9,8 @@ use crate::servers::Server;
 use crate::titles::{TitleSet, figure, psnr};
 
 const MODES: [&str; 2] = ["spatial", "fgs"];
-const RECONSTRUCTION: &str =
-    "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
+const RECONSTRUCTION: &str = "[0:v:1]extractplanes=y+u+v[y][u][v];[y][u][v]mergeplanes=0x001020:yuv420p[r];\
+     [0:v:0][r]blend=all_mode=grainmerge";
 
 pub fn prepare(titles: &TitleSet) -> Result<()> {
     MODES

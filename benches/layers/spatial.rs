@@ -65,7 +65,8 @@ impl Source {
     /// The PSNR is of all planes and frames together.
     fn judge(&self, stream: &Path) -> Result<Point> {
         let (width, height) = self.size;
-        let graph = "[0:v]settb=1,setpts=N[a];[1:v]settb=1,setpts=N[b];[a][b]psnr=stats_file=-";
+        let bare = "settb=1,setpts=N,setparams=colorspace=unknown:range=unknown";
+        let graph = &*format!("[0:v]{bare}[a];[1:v]{bare}[b];[a][b]psnr=stats_file=-");
         let mut ffmpeg = Command::new("ffmpeg");
         ffmpeg.args(["-nostdin", "-v", "error", "-i"]).arg(stream);
         ffmpeg.args(["-s", &format!("{width}x{height}"), "-i"]);

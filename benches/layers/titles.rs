@@ -42,7 +42,7 @@ pub fn ffmpeg(before: &str, input: &Path, after: &str, output: &Path) -> Result<
 /// Of all planes and frames together, by ffmpeg, once a `graph` has made the pictures of `input`
 /// and they are scaled to the size of the `source`.
 pub fn psnr(input: &Path, graph: &str, source: &Path) -> Result<f64> {
-    const BY_NUMBER: &str = "settb=1,setpts=N";
+    const BY_NUMBER: &str = "settb=1,setpts=N,setparams=colorspace=unknown:range=unknown";
     let graph = format!(
         "{graph},{BY_NUMBER}[own];[1:v:0]format=yuv420p,{BY_NUMBER}[source];\
         [own][source]scale2ref[a][b];[a][b]psnr=stats_file=-"

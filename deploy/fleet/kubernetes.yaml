@@ -14,7 +14,7 @@ spec:
     spec:
       terminationGracePeriodSeconds: 70
       automountServiceAccountToken: false
-      # Otherwise Kubernetes injects STRATA_* service variables, which look like settings.
+      # Otherwise Kubernetes injects service variables named after strata, which look like settings.
       enableServiceLinks: false
       securityContext: {runAsNonRoot: true, fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch}
       containers:

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 
 use super::api::{ErrorBody, bad_request, body, line, locate};
 use super::{AdminError, AdminResponse, json, reply};
-use crate::ops::{WarmOrder, WarmProgress, Warming};
+use crate::ops::{HeaderLine, WarmOrder, WarmProgress, Warming};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
 
@@ -25,6 +25,8 @@ pub struct WarmRequest {
     pub url: String,
     #[serde(default)]
     pub pin: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub headers: Vec<HeaderLine>,
 }
 
 /// The body of `POST /api/warming`.
@@ -36,6 +38,8 @@ pub struct QueueRequest {
     pub pin: bool,
     #[serde(default)]
     pub off_peak: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub headers: Vec<HeaderLine>,
 }
 
 /// One line of the answer to `POST /api/warm`.
@@ -46,9 +50,14 @@ pub enum WarmLine {
     Progress(WarmProgress),
 }
 
-fn order_for(url: &str, pin: bool) -> Result<WarmOrder, AdminError> {
+fn order_for(url: &str, pin: bool, headers: &[HeaderLine]) -> Result<WarmOrder, AdminError> {
     let (host, target) = locate(url).map_err(bad_request)?;
-    Ok(WarmOrder { host, target, pin })
+    Ok(WarmOrder {
+        host,
+        target,
+        pin,
+        headers: headers.into(),
+    })
 }
 
 pub(super) async fn enqueue(
@@ -59,10 +68,11 @@ pub(super) async fn enqueue(
         urls,
         pin,
         off_peak,
+        headers,
     } = body(request).await?;
     let orders = urls
         .iter()
-        .map(|url| order_for(url, pin))
+        .map(|url| order_for(url, pin, &headers))
         .collect::<Result<_, _>>()?;
     let queued = warming.enqueue(orders, off_peak).await;
     queued.map_err(|error| bad_request(error.to_string()))?;
@@ -74,7 +84,7 @@ pub(super) async fn cancel(
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
     let WarmRequest { url, .. } = body(request).await?;
-    if !warming.cancel(&order_for(&url, false)?).await {
+    if !warming.cancel(&order_for(&url, false, &[])?).await {
         return Err(AdminError(
             StatusCode::NOT_FOUND,
             "it is neither queued nor pinned".into(),
@@ -88,8 +98,8 @@ pub(super) async fn warm(
     warming: Arc<Warming>,
     request: Request<Incoming>,
 ) -> Result<AdminResponse, AdminError> {
-    let WarmRequest { url, pin } = body(request).await?;
-    let order = order_for(&url, pin)?;
+    let WarmRequest { url, pin, headers } = body(request).await?;
+    let order = order_for(&url, pin, &headers)?;
     let (sender, mut lines) = mpsc::channel(4);
     tokio::spawn(async move {
         let mut reported: Option<Instant> = None;

@@ -58,7 +58,20 @@ impl<'a> StaleCopy<'a> {
         let handle = self.stand_in(status, error.is_transient());
         handle
             .map(CacheAnswer::Found)
-            .ok_or_else(|| self.challenge_or(error))
+            .ok_or_else(|| self.explain(self.challenge_or(error)))
+    }
+
+    /// Tells a viewer whose login is all that is in doubt from one whose title is not cached.
+    fn explain(&self, error: Error) -> Error {
+        let is_down = matches!(
+            error,
+            Error::Unreachable(_) | Error::Timeout | Error::Down(..)
+        );
+        let is_cached = (self.lookup.object.iter()).any(|own| own.has_start_of(self.request));
+        if is_down && is_cached && self.lookup.permission == Permission::NeedsCheck {
+            return Error::Unchecked(error.into());
+        }
+        error
     }
 
     /// Players send a password only when they are asked for it, and the origin cannot ask.

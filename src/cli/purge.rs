@@ -5,6 +5,8 @@ use indicatif::HumanBytes;
 use super::client;
 use crate::admin::api::{PurgeOutcome, PurgeRequest};
 use crate::cache::Purged;
+use crate::media::ContentKind;
+use crate::target::path_of;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -44,6 +46,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         ));
         if objects == 0 && url.ends_with('*') {
             eprintln!("strata: wildcards are not supported; remove the * and use --prefix");
+        }
+        if !options.prefix && !options.title && ContentKind::names_manifest(path_of(&url)) {
+            eprintln!("strata: only the manifest was purged; add --title to purge its media too");
         }
         anyhow::ensure!(
             fleet_told != Some(false),

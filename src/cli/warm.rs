@@ -11,7 +11,7 @@ use super::say;
 use crate::admin::url_list::parse_list;
 use crate::admin::warming::{QueueRequest, WarmLine, WarmRequest};
 use crate::input;
-use crate::ops::{LACKS_KEYS, WarmProgress, WarmingReport};
+use crate::ops::{HeaderLine, LACKS_KEYS, WarmProgress, WarmingReport};
 use crate::text::read_text;
 
 const LARGEST_LIST: u64 = 2 << 20;
@@ -27,6 +27,10 @@ pub struct Options {
     /// Protect the titles from eviction, up to the limit set by `cache.pin_share`
     #[arg(long)]
     pin: bool,
+    /// Send this header to the origin, such as "Cookie: session=…" for titles behind a login. May be
+    /// repeated
+    #[arg(long = "header", short = 'H', value_name = "HEADER")]
+    headers: Vec<HeaderLine>,
     /// Queue the URLs and return immediately. The proxy's queue survives restarts and outages
     #[arg(long)]
     queue: bool,
@@ -49,6 +53,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         mut urls,
         pin,
         off_peak,
+        headers,
         ..
     } = options;
     if let Some(list) = &options.list {
@@ -70,6 +75,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
                     urls,
                     pin,
                     off_peak,
+                    headers,
                 },
             )
             .await?;
@@ -83,6 +89,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         let request = WarmRequest {
             url: url.clone(),
             pin,
+            headers: headers.clone(),
         };
         let outcome = if options.cancel {
             let cancelled = client.post("/api/warming/cancel", &request).await;

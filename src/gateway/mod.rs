@@ -79,8 +79,9 @@ impl Gateway {
         &self,
         host: Option<&str>,
         target: &str,
+        headers: HeaderMap,
     ) -> Result<RequestContext, RequestError> {
-        router::route_operator(&self.services, host, target)
+        router::route_operator(&self.services, host, target, headers)
     }
 
     /// Answers a GET or a HEAD, as part of its viewer's viewing.

@@ -70,6 +70,7 @@ pub fn route_operator(
     services: &Services,
     host: Option<&str>,
     target: &str,
+    headers: HeaderMap,
 ) -> Result<RequestContext, RequestError> {
     let agent = HeaderValue::from_static(concat!("strata/", env!("CARGO_PKG_VERSION")));
     let mut incoming = ClientRequest {
@@ -79,6 +80,7 @@ pub fn route_operator(
         peer: Ipv4Addr::LOCALHOST.into(),
         secure: false,
     };
+    incoming.headers.extend(headers);
     if let Some(host) = host.and_then(|host| host.parse().ok()) {
         incoming.headers.insert(header::HOST, host);
     }

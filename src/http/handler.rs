@@ -224,7 +224,9 @@ async fn answer(
             match server.gateway.open(context).await {
                 Err(
                     error @ (RequestError::NoRoom(_)
-                    | RequestError::Source(Error::Down(..) | Error::QuotaSpent(_))),
+                    | RequestError::Source(
+                        Error::Down(..) | Error::Unchecked(_) | Error::QuotaSpent(_),
+                    )),
                 ) => {
                     return Ok(Box::pin(refusal_response(server, context, &error)).await);
                 }

@@ -1,6 +1,7 @@
 //! What the operator and the daemon's own timers do to the cache: warming, purging, following plans,
 //! and housekeeping.
 
+mod header_line;
 mod housekeeping;
 mod link_memory;
 mod metering;
@@ -11,6 +12,7 @@ mod purge;
 mod warm;
 mod warming;
 
+pub use header_line::HeaderLine;
 pub use housekeeping::Housekeeper;
 pub use outages::origin_reports;
 pub use pins::Pins;

@@ -168,7 +168,7 @@ impl Planner {
     ) -> Result<Vec<(Arc<CacheRequest>, f64)>, WarmError> {
         let route = |target: &str| {
             self.gateway
-                .route_for_operator(Some(&order.source.host), target)
+                .route_for_operator(Some(&order.source.host), target, Default::default())
         };
         let context = route(&order.source.target)?;
         if let Some(ObjectRole::Part(known)) = context.role() {

@@ -8,9 +8,10 @@ use http::StatusCode;
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
+use super::HeaderLine;
 use super::pins::{Pin, Pins, WarmingGuard};
 use crate::cache::{Cache, CacheAnswer, CacheRequest, Coverage, ObjectHandle};
-use crate::gateway::{Gateway, RequestError, Services};
+use crate::gateway::{Gateway, RequestContext, RequestError, Services};
 use crate::ids::TitleId;
 use crate::media::packed::folder_as_stream;
 use crate::named::Named;
@@ -43,6 +44,8 @@ pub enum WarmError {
     Source(#[from] Error),
     #[error("the origin's response is not cacheable ({0})")]
     Uncacheable(&'static str),
+    #[error("the origin responded with {0}; if it needs a login, pass one with --header")]
+    Refused(StatusCode),
     #[error("a live stream cannot be warmed")]
     Live,
     #[error("cannot write to the cache directory: {0}")]
@@ -73,9 +76,25 @@ pub struct WarmOrder {
     pub host: Option<String>,
     pub target: String,
     pub pin: bool,
+    /// What to send to the origin, such as a login.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub headers: Vec<HeaderLine>,
 }
 
 impl WarmOrder {
+    /// Routes the request for the order's own target, or for one that its manifests name.
+    pub(super) fn route(
+        &self,
+        gateway: &Gateway,
+        target: &str,
+    ) -> Result<RequestContext, RequestError> {
+        let headers = self
+            .headers
+            .iter()
+            .map(|own| (own.name.clone(), own.value.clone()));
+        gateway.route_for_operator(self.host.as_deref(), target, headers.collect())
+    }
+
     pub(super) fn has_url_of(&self, other: &Self) -> bool {
         self.target == other.target && self.host == other.host
     }
@@ -113,6 +132,11 @@ pub(super) async fn open(
         CacheAnswer::Relayed(reply, status) if reply.status.is_success() => Err(
             WarmError::Uncacheable(status.detail.map_or("bypass", |reason| reason.name())),
         ),
+        CacheAnswer::Relayed(reply, _)
+            if matches!(reply.status.as_u16(), 302 | 303 | 401 | 403) =>
+        {
+            Err(WarmError::Refused(reply.status))
+        }
         CacheAnswer::Relayed(reply, _) => Err(Error::Status(reply.status).into()),
         CacheAnswer::NotCached => Err(RequestError::NotCached.into()),
     }
@@ -140,15 +164,14 @@ impl Warmer {
         mut report: impl FnMut(WarmProgress),
     ) -> Result<WarmProgress, WarmError> {
         let Services { cache, catalog, .. } = &*self.services;
-        let host = order.host.as_deref();
-        let mut pending = self.first_objects(host, &order.target).await?;
+        let mut pending = self.first_objects(order).await?;
         let (mut guards, mut seen) = (HashMap::new(), HashSet::new());
         let (mut read, mut cached, mut objects, mut skipped) = (0, 0, 0, 0);
         while let Some(next) = pending.pop_front() {
             let (title, request, is_optional) = match next {
                 PendingObject::Layer(title, request) => (title, request, false),
                 PendingObject::Target(target) => {
-                    let context = self.gateway.route_for_operator(host, &target)?;
+                    let context = order.route(&self.gateway, &target)?;
                     let request = context.request().clone();
                     // A key is often for viewers only, or not to be cached.
                     let is_optional = matches!(context.role(), Some(ObjectRole::Extra(_)));
@@ -212,14 +235,10 @@ impl Warmer {
         })
     }
 
-    /// The layers of a packed title, or else `target` itself.
-    async fn first_objects(
-        &self,
-        host: Option<&str>,
-        target: &str,
-    ) -> Result<VecDeque<PendingObject>, WarmError> {
-        let target = folder_as_stream(target);
-        let context = self.gateway.route_for_operator(host, &target)?;
+    /// The layers of a packed title, or else the target itself.
+    async fn first_objects(&self, order: &WarmOrder) -> Result<VecDeque<PendingObject>, WarmError> {
+        let target = folder_as_stream(&order.target);
+        let context = order.route(&self.gateway, &target)?;
         Ok(match self.gateway.packed_files(&context).await? {
             Some(files) => (files.layers.into_iter())
                 .map(|layer| PendingObject::Layer(files.title.id(), layer))

@@ -150,7 +150,7 @@ impl Warming {
             services,
             pins,
         } = &self.warmer;
-        let context = gateway.route_for_operator(order.host.as_deref(), &order.target);
+        let context = order.route(gateway, &order.target);
         let title = context
             .ok()
             .map(|own| services.catalog.title_of(own.request().key.id));

@@ -56,6 +56,16 @@ impl Colours {
         format!("-color_primaries {primaries} -color_trc {transfer} -colorspace {matrix}")
     }
 
+    /// Labels frames with them. Without it, ffmpeg 7 takes [`Self::arguments`] as a request to convert.
+    pub fn filter(self) -> String {
+        let Self {
+            primaries,
+            transfer,
+            matrix,
+        } = self;
+        format!("setparams=color_primaries={primaries}:color_trc={transfer}:colorspace={matrix}")
+    }
+
     /// The `color_space` of a VP9 keyframe (VP9 specification, section 7.2.2).
     #[cfg(feature = "vp9")]
     pub fn vp9_space(self) -> i32 {

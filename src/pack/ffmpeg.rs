@@ -11,9 +11,10 @@ use indicatif::ProgressBar;
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 
-/// Adds an FGS stream's second track to its first.
-pub const FGS_RECONSTRUCTION: &str =
-    "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
+/// Adds an FGS stream's second track to its first. The JPEGs hold differences and not colours, so they
+/// are split into bare planes: ffmpeg 7 would otherwise convert them to the first track's colour space.
+pub const FGS_RECONSTRUCTION: &str = "[0:v:1]extractplanes=y+u+v[y][u][v];[y][u][v]mergeplanes=0x001020:yuv420p[r];\
+     [0:v:0][r]blend=all_mode=grainmerge";
 
 /// What ffmpeg says of an input that ends too soon, sometimes without failing.
 const SIGNS_OF_A_CUT: [&str; 5] = [

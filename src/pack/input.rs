@@ -169,8 +169,9 @@ impl InputInfo {
     /// The filter that gives the same pictures each time: of one `size`, at a constant rate.
     pub fn filter(&self, (width, height): (u16, u16)) -> String {
         let (frames, seconds) = self.frame_rate;
+        let colours = self.colours.filter();
         format!(
-            "scale={width}:{height}:out_range=tv,setsar=1,format=yuv420p,fps={frames}/{seconds}:start_time=0"
+            "scale={width}:{height}:out_range=tv,setsar=1,format=yuv420p,{colours},fps={frames}/{seconds}:start_time=0"
         )
     }
 

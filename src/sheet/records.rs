@@ -20,6 +20,9 @@ impl Read for Feeder<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.line.position() == self.line.get_ref().len() as u64 {
             let Some(line) = self.lines.next_line()? else {
+                if self.lines.is_truncated() {
+                    return Err(invalid("the gzip file is truncated"));
+                }
                 return Ok(0);
             };
             // Some systems spell an accent as a character of its own.

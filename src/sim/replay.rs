@@ -197,6 +197,9 @@ impl<'a> Replay<'a> {
         };
         let share = viewing.delivered as f64 / place.size().max(1) as f64;
         self.cache.end(place, share);
+        if place.title.is_page_asset {
+            return;
+        }
         let tally = self.tally(id);
         tally.lowered += u64::from(viewing.is_lowered);
         tally.revenue += match viewing.machine {
@@ -291,10 +294,12 @@ impl<'a> Replay<'a> {
         let (rung, machine) = admitted.map(|own| (own.rung, own.machine)).unzip();
         let (number, request) = (first.number, &first.request);
         let place = self.place(request.title, 0);
-        let tally = self.tally(number);
-        tally.viewings += 1;
-        tally.refused += u64::from(rung.is_none());
-        tally.full_revenue += place.title.revenue(request.layers.into());
+        if !place.title.is_page_asset {
+            let tally = self.tally(number);
+            tally.viewings += 1;
+            tally.refused += u64::from(rung.is_none());
+            tally.full_revenue += place.title.revenue(request.layers.into());
+        }
 
         if rung.is_some() {
             self.cache.begin(place, now);
@@ -346,7 +351,7 @@ impl<'a> Replay<'a> {
                 self.cache.note_request(request);
         }
         let is_preamble = place.title.rendition.is_some() && place.title.medium == Medium::Other;
-        if viewing.has_started || is_preamble {
+        if viewing.has_started || is_preamble || place.title.is_page_asset {
             return;
         }
         (viewing.has_started, viewing.title) = (true, request.title);

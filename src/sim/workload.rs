@@ -29,6 +29,8 @@ pub struct SimTitle {
     /// What a viewing earns, by its number of layers. 1 where there is none.
     pub revenues: Vec<f64>,
     pub medium: Medium,
+    /// Whether it is part of a web page, so that a request for it is no viewing.
+    pub is_page_asset: bool,
     /// Set if this is not a whole title, but one rendition of an HLS or DASH title.
     pub rendition: Option<Box<Rendition>>,
 }

@@ -18,6 +18,9 @@ pub enum Error {
     /// The origin was not even asked. With how long it has been down, and what showed that.
     #[error("the origin has been down for {}, so only what is cached plays ({})", humantime::format_duration(*.0), .1)]
     Down(Duration, Arc<Error>),
+    /// A copy is cached, but only the origin could let this viewer have it. With why it cannot be asked.
+    #[error("the login cannot be checked, so the cached copy is withheld: {0}")]
+    Unchecked(Arc<Error>),
     /// With the day on which it starts anew.
     #[error("the data quota is spent until {0}, so only what is cached plays")]
     QuotaSpent(Date),
@@ -63,7 +66,7 @@ impl Error {
         match self {
             Self::Unreachable(_) | Self::Timeout | Self::Broken(_) | Self::BadReply(_) => true,
             Self::Status(status) => is_overload(*status),
-            Self::Down(..) | Self::QuotaSpent(_) | Self::Exhausted => true,
+            Self::Down(..) | Self::Unchecked(_) | Self::QuotaSpent(_) | Self::Exhausted => true,
             Self::Changed
             | Self::Unauthorized(_)
             | Self::Bucket(..)
@@ -75,7 +78,9 @@ impl Error {
     /// `None` for an answer like any other, such as a 404.
     pub fn failure(&self) -> Option<Failure> {
         let cause = match self {
-            Self::Unreachable(_) | Self::Timeout | Self::Down(..) => Cause::OriginDown,
+            Self::Unreachable(_) | Self::Timeout | Self::Down(..) | Self::Unchecked(_) => {
+                Cause::OriginDown
+            }
             Self::QuotaSpent(_) => Cause::QuotaSpent,
             Self::Exhausted => Cause::Overloaded,
             Self::Listing => Cause::Denied,
@@ -99,7 +104,7 @@ impl Error {
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Timeout => StatusCode::GATEWAY_TIMEOUT,
-            Self::Down(_, cause) => cause.status(),
+            Self::Down(_, cause) | Self::Unchecked(cause) => cause.status(),
             Self::Exhausted | Self::QuotaSpent(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Upload => StatusCode::REQUEST_TIMEOUT,
             Self::Bucket(status, _) => *status,

@@ -93,6 +93,30 @@ fn an_unknown_format_gets_a_list_of_the_known_ones() {
 }
 
 #[test]
+fn a_field_that_json_lacks_is_named() {
+    let setup = Proxy::unconfigured();
+    write(&setup, "a.log", log(0..9, "").replace("status", "outcome"));
+    assert_contains(&setup.fail(&["sim", "--trace", "a.log"]), "no status");
+}
+
+#[test]
+fn a_truncated_log_is_read_as_far_as_it_goes_but_a_truncated_table_is_refused() {
+    let setup = Proxy::unconfigured();
+    let table = "time,title,size,offset,length\n0,a,10,0,10\n";
+    for (name, text) in [("log.gz", &*log(0..200, "")), ("table.gz", table)] {
+        let bytes = gzip(text.as_bytes());
+        write(&setup, name, &bytes[..bytes.len() - 4]);
+    }
+
+    let mut sim = Process::spawn(setup.command().args(["sim", "--json", "--trace", "log.gz"]));
+
+    assert!(sim.wait().success());
+    assert_contains(&sim.stderr(), "log.gz is truncated");
+    assert_eq!(figures(&sim.stdout()), (0.75, 20));
+    assert_contains(&setup.fail(&["sim", "--trace", "table.gz"]), "truncated");
+}
+
+#[test]
 fn a_film_a_huge_line_or_a_huge_cell_gets_a_short_refusal_in_bounded_memory() {
     // Too little for the film, and for a few copies of the line.
     let setup = Proxy::unconfigured().run_by(&["prlimit", "--data=100000000"]);

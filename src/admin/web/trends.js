@@ -64,7 +64,7 @@ function render() {
 
   const saved = Math.max(0, now.sent_bytes - now.origin_bytes);
   write("saved", `${Math.round((100 * saved) / Math.max(1, now.sent_bytes))}%`);
-  write("saved-note", `${formatTraffic(saved)} of ${formatTraffic(now.sent_bytes)} in total`);
+  write("saved-note", `${formatTraffic(saved)} of ${formatTraffic(now.sent_bytes)} since the first start`);
   chart("saved-chart", RATES, (from, to) => Math.max(0, rate(from, to, "sent_bytes") - rate(from, to, "origin_bytes")));
 
   write("viewings", formatCount(now.viewings));
@@ -73,7 +73,7 @@ function render() {
 
   const refused = Math.max(0, now.refusals - first.refusals);
   write("refusals", formatCount(failures(first, now)));
-  write("refusals-note", `${formatCount(refused)} refused, ${formatCount(Math.max(0, now.origin_failures - first.origin_failures))} failed at an origin`);
+  write("refusals-note", `${formatCount(refused)} refused by strata, ${formatCount(Math.max(0, now.origin_failures - first.origin_failures))} failed at an origin`);
   chart("refusals-chart", COUNTS, failures);
 
   write("stock", `${formatSize(now.cache_bytes)} of ${formatSize(now.cache_size)}`);

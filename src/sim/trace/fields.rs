@@ -27,6 +27,7 @@ const CLIENT: &[&str] = &[
     "client_ip",
     "remote_addr",
     "remote_ip",
+    "remoteip",
     "c-ip",
     "ip",
 ];
@@ -34,17 +35,31 @@ const USER_AGENT: &[&str] = &[
     "user_agent",
     "http_user_agent",
     "user-agent",
+    "useragent",
     "cs(user-agent)",
     "agent",
     "ua",
 ];
-const METHOD: &[&str] = &["method", "request_method", "cs-method"];
+const METHOD: &[&str] = &["method", "request_method", "requestmethod", "cs-method"];
 const HOST: &[&str] = &["host", "http_host", "x-host-header", "cs(host)"];
-const FULL_URL: &[&str] = &["target", "request_uri"];
+const FULL_URL: &[&str] = &["target", "request_uri", "requesturl"];
 const PATH: &[&str] = &["url", "uri", "path", "cs-uri-stem"];
 const QUERY: &[&str] = &["args", "query_string", "query", "cs-uri-query"];
-const STATUS: &[&str] = &["status", "status_code", "response_status", "sc-status"];
-const BYTES: &[&str] = &["body_bytes_sent", "bytes", "bytes_sent", "sc-bytes"];
+const STATUS: &[&str] = &[
+    "status",
+    "status_code",
+    "response_status",
+    "response",
+    "code",
+    "sc-status",
+];
+const BYTES: &[&str] = &[
+    "body_bytes_sent",
+    "bytes",
+    "bytes_sent",
+    "responsesize",
+    "sc-bytes",
+];
 const RANGE: &[&str] = &["range", "http_range"];
 const CONTENT_RANGE: &[&str] = &["content-range", "sent_http_content_range", "content_range"];
 const CONTENT_LENGTH: &[&str] = &[
@@ -139,6 +154,22 @@ impl<'a> Fields<'a> {
             offset,
             length,
         })
+    }
+
+    /// The first thing that a request needs and the fields lack, and nginx's name for it.
+    pub fn missing(&self) -> Option<(&'static str, &'static str)> {
+        let needs = [
+            (self.end_time().is_some(), "time", "time_iso8601"),
+            (self.method_and_url().is_some(), "URL", "request_uri"),
+            (self.number::<u16>(STATUS).is_some(), "status", "status"),
+            (
+                self.get(BYTES).or(self.get(&["size"])).is_some(),
+                "byte count",
+                "body_bytes_sent",
+            ),
+        ];
+        let (_, what, name) = needs.into_iter().find(|(is_there, ..)| !is_there)?;
+        Some((what, name))
     }
 
     fn method_and_url(&self) -> Option<(&str, String)> {

@@ -6,9 +6,15 @@ use std::rc::Rc;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::keys::CacheKey;
-use crate::media::Medium;
+use crate::media::{Medium, has_extension};
 use crate::text::excerpt;
 use crate::units::Rate;
+
+/// Files of these types are parts even if no manifest is near them.
+pub const PART_EXTENSIONS: [&str; 5] = ["cmfa", "cmft", "cmfv", "m4s", "ts"];
+
+/// A larger file is a whole film or a whole rendition.
+pub const LARGEST_PART: u64 = 32 << 20;
 
 /// The hint names no more parameters than this.
 const MAX_PARAMETERS: usize = 8;
@@ -23,9 +29,36 @@ pub struct TraceFile {
     pub rate: Rate,
     /// Whether some request for it has no offset.
     pub lacks_offsets: bool,
+    /// The length of the longest response, how many had that length, and how many there were in all.
+    longest: u64,
+    longest_count: u32,
+    count: u32,
 }
 
 impl TraceFile {
+    pub fn note_response(&mut self, length: u64) {
+        if length > self.longest {
+            (self.longest, self.longest_count) = (length, 0);
+        }
+        self.longest_count = self
+            .longest_count
+            .saturating_add((length == self.longest).into());
+        self.count = self.count.saturating_add(1);
+    }
+
+    /// Some players ask for a whole file with `Range: bytes=0-`, which is logged as a 206 of unknown
+    /// offset. That shows in one length that keeps coming back, unless it is a round one, as when a
+    /// player reads a film in chunks.
+    pub fn likely_size(&self) -> Option<u64> {
+        let is_round = self.longest.is_multiple_of(1024) || self.longest.is_multiple_of(100_000);
+        let may_be_chunk = is_round
+            && self.longest <= LARGEST_PART
+            && !has_extension(&self.name, &PART_EXTENSIONS);
+        let is_common = self.longest_count >= 2 && self.longest_count >= self.count.div_ceil(4);
+        self.size
+            .or((is_common && !may_be_chunk).then_some(self.longest))
+    }
+
     pub fn medium(&self) -> Medium {
         if self.is_url {
             Medium::of_path(&self.name)
@@ -105,6 +138,9 @@ impl FileTable {
             size: None,
             rate: Rate(0),
             lacks_offsets: false,
+            longest: 0,
+            longest_count: 0,
+            count: 0,
         });
         self.files.len() as u32 - 1
     }

@@ -64,6 +64,14 @@ fn json(line: &str) -> Option<LoggedRequest> {
     })
 }
 
+/// What a line of JSON lacks to be a request, and nginx's name for that.
+pub fn missing_in_json(line: &str) -> Option<(&'static str, &'static str)> {
+    let object = serde_json::from_str(&line[line.find('{')?..]).ok()?;
+    let mut fields = Fields::default();
+    flatten(&object, &mut fields);
+    fields.missing()
+}
+
 /// Nested fields come last, so that a header cannot pass for a field of the same name.
 fn flatten<'a>(object: &'a Map<String, Value>, fields: &mut Fields<'a>) {
     for (name, value) in object {

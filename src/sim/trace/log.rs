@@ -19,6 +19,8 @@ pub struct LogCounts {
     unsuccessful: u64,
     uncached: u64,
     without_offset: u64,
+    /// The names of the gzip files that end too soon.
+    truncated: Vec<String>,
 }
 
 /// A log that has just been rotated has no lines, or only comments.
@@ -51,6 +53,9 @@ pub fn read(
                 counts.first_unreadable.get_or_insert_with(place);
             }
         }
+    }
+    if lines.is_truncated() {
+        counts.truncated.push(name.into());
     }
     Ok(())
 }
@@ -93,12 +98,14 @@ impl LogCounts {
             ),
             (
                 self.without_offset,
-                "range requests with no logged offset, each assumed to continue its viewer's previous one",
+                "range requests whose offsets had to be guessed, which makes the figures rough (in nginx, log \"$http_range\")",
             ),
         ];
         let counts = counts.into_iter().filter(|(count, _)| *count > 0);
+        let truncated = self.truncated.iter();
         counts
             .map(|(count, what)| format!("{what}: {count}"))
+            .chain(truncated.map(|name| format!("{name} is truncated, so only its start was read")))
             .collect()
     }
 }

@@ -30,17 +30,21 @@ pub use recording::Recording;
 /// Replaying takes time in proportion to a file's size, so there is a limit: 1 TiB.
 const MAX_SIZE: u64 = 1 << 40;
 
+const FORMATS: &str = "strata reads the access logs of strata, nginx and Apache (combined or JSON), \
+                       Caddy, Squid and CloudFront";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error(transparent)]
     Sheet(#[from] sheet::Error),
-    #[error(
-        "its format is not one that strata reads. Those are the access logs of strata, nginx and Apache \
-         (combined or JSON), Caddy, Squid and CloudFront, and CSV with the columns {0}"
-    )]
+    #[error("its format is unknown. {FORMATS}, and CSV with the columns {0}")]
     UnknownFormat(String),
+    #[error(
+        "its lines are JSON, but have no {0} under a name that strata knows, such as {1:?}. {FORMATS}"
+    )]
+    MissingField(&'static str, &'static str),
     #[error("there is no successful GET to replay")]
     Empty,
 }
@@ -73,6 +77,9 @@ impl TraceReader {
                 &mut self.recorder,
                 &mut self.counts,
             )?;
+        } else if let Some((what, name)) = preview.lines().next().and_then(formats::missing_in_json)
+        {
+            return Err(Error::MissingField(what, name));
         } else {
             csv::read(preview, lines, &mut self.recorder)?;
         }

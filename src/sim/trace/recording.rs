@@ -40,6 +40,7 @@ impl Recorder {
     pub fn record(&mut self, request: &TraceRequest<'_>) -> io::Result<()> {
         let file = &mut self.files.files[request.file as usize];
         file.size = file.size.max(request.size);
+        file.note_response(request.length);
         file.lacks_offsets |= request.offset.is_none();
         let hash = |[first, second]: [&str; 2]| {
             xxh3_64_with_seed(second.as_bytes(), xxh3_64(first.as_bytes()))
@@ -96,7 +97,8 @@ impl Recorder {
 
 /// How far a guessed range may reach in a file. `None` if nothing has to be guessed.
 fn guessing_limit(file: &TraceFile) -> Option<u64> {
-    file.lacks_offsets.then(|| file.size.unwrap_or(MAX_SIZE))
+    file.lacks_offsets
+        .then(|| file.likely_size().unwrap_or(MAX_SIZE))
 }
 
 /// A range with no offset continues where its viewer stopped, if it fits in the file.

@@ -4,16 +4,13 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::files::TraceFile;
+use super::files::{LARGEST_PART, PART_EXTENSIONS, TraceFile};
 use crate::media::{ContentKind, Medium, has_extension};
 use crate::sim::workload::{Rendition, SimTitle};
 use crate::units::Rate;
 
-/// Files of these types are parts even if no manifest is near them.
-const PART_EXTENSIONS: [&str; 5] = ["cmfa", "cmft", "cmfv", "m4s", "ts"];
-
-/// A larger file is a whole film or a whole rendition.
-const LARGEST_PART: u64 = 32 << 20;
+/// A smaller file without the extension of audio or video is taken for a page, a script or an image.
+const SMALLEST_FILM: u64 = 4 << 20;
 
 /// A manifest with such a name is about its whole directory. The first two are top-level manifests.
 const GENERIC_NAMES: [&str; 8] = [
@@ -88,8 +85,9 @@ impl<'a> Manifests<'a> {
         Self(directories)
     }
 
-    /// The title of the outermost manifest whose name covers `path`.
-    fn title_of(&self, path: &'a str) -> Option<TitleName<'a>> {
+    /// The title of the outermost manifest whose name covers `path`. A directory's only manifest also
+    /// covers whatever `is_streamed`, that is, looks like a playlist or a part.
+    fn title_of(&self, path: &'a str, is_streamed: bool) -> Option<TitleName<'a>> {
         let own = split_path(path).0;
         let mut title = None;
         for directory in std::iter::successors(Some(own), |own| parent(own)).take(1 + LEVELS_UP) {
@@ -105,6 +103,11 @@ impl<'a> Manifests<'a> {
                 title = Some((directory, ""));
             } else if let Some(name) = beginning_of(&path[directory.len()..], names) {
                 title = Some((directory, name));
+            } else if is_streamed
+                && names.len() == 1
+                && (directory == own || parent(directory).is_some())
+            {
+                title = names.first().map(|name| (directory, *name));
             }
         }
         title
@@ -141,7 +144,6 @@ fn classify<'a>(
     if !file.file.is_url || !(is_media || is_manifest(path)) {
         return None;
     }
-    let title = manifests.title_of(path);
     let is_short = file.size <= LARGEST_PART;
     let may_be_part =
         is_short && (has_extension(path, &PART_EXTENSIONS) || manifests.0.contains_key(directory));
@@ -151,8 +153,9 @@ fn classify<'a>(
         let words = path[directory.len()..].split(|c: char| c.is_ascii_digit());
         Series::Parts(directory, words.filter(|word| !word.is_empty()).collect())
     } else {
-        return Some((title?, Series::Whole(path)));
+        return Some((manifests.title_of(path, false)?, Series::Whole(path)));
     };
+    let title = manifests.title_of(path, may_be_part || series == Series::Preamble);
     Some((title.or(may_be_part.then_some((directory, "")))?, series))
 }
 
@@ -190,11 +193,13 @@ pub fn group(files: &[SizedFile<'_>]) -> (Vec<SimTitle>, Vec<FilePlace>) {
             all_series[number].1.push(file);
         } else {
             places[file.number].title = titles.len() as u32;
-            titles.push(SimTitle::plain(
-                file.size,
-                file.file.rate,
-                file.file.medium(),
-            ));
+            let medium = file.file.medium();
+            titles.push(SimTitle {
+                is_page_asset: file.file.is_url
+                    && medium == Medium::Other
+                    && file.size < SMALLEST_FILM,
+                ..SimTitle::plain(file.size, file.file.rate, medium)
+            });
         }
     }
 

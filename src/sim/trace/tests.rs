@@ -158,7 +158,15 @@ fn titles_of(paths: &str) -> BTreeSet<Vec<usize>> {
 
 #[test]
 fn parts_are_grouped_into_titles_in_the_usual_layouts() {
-    let layouts: [(&str, &[&[usize]]); 10] = [
+    let layouts: [(&str, &[&[usize]]); 12] = [
+        (
+            "/a/out.mpd /a/init-stream0.m4s /a/chunk-stream0-00001.m4s /a/big.mp4",
+            &[&[0, 1, 2], &[3]],
+        ),
+        (
+            "/7/film.m3u8 /7/720p/index.m3u8 /7/720p/1.ts /7/360p/1.ts",
+            &[&[0, 1, 2, 3]],
+        ),
         (
             "/a/master.m3u8 /a/720p/index.m3u8 /a/720p/s1.ts /a/360p/s2.ts /b/master.m3u8 /b/720p/s1.ts",
             &[&[0, 1, 2, 3], &[4, 5]],
@@ -260,4 +268,34 @@ fn the_hosts_of_a_forward_proxy_are_told_apart() {
     let urls = ["http://one/v.mp4", "http://two/v.mp4", "http://one/v.mp4"];
     let (workload, _) = read(&log(urls.map(|url| (0, "a", url.into(), 10))));
     assert_eq!(workload.title_count(), 2);
+}
+
+#[test]
+fn a_file_that_is_read_whole_in_ranges_of_unknown_offset_does_not_grow() {
+    for (name, length, size) in [
+        ("1.ts", 1_000_000, 1_000_000),
+        ("short.mp4", 4_951_234, 4_951_234),
+        ("long.mp4", 100_000_000, 100_000_000),
+        ("chunked.mp4", 1 << 20, 10 << 20),
+    ] {
+        let lines = (0..10).map(|second| (second, "a", format!("/{name}"), length));
+        let (workload, _) = read(&log(lines).replace(" 200 ", " 206 "));
+        assert_eq!(workload.library_size(), size, "{name}");
+    }
+}
+
+#[test]
+fn the_files_of_a_web_page_are_no_viewings() {
+    let files = [
+        ("/", 900),
+        ("/a.js", 900),
+        ("/a.mp4", 900),
+        ("/stream/7", 9 << 20),
+    ];
+    let (workload, _) = read(&log(files.map(|(url, size)| (0, "a", url.into(), size))));
+    let own = replay(&workload, SimPolicy::ADAPTIVE);
+    assert_eq!(
+        (own.viewings, own.delayed_start_ratio, own.revenue_share),
+        (2, 1.0, 1.0)
+    );
 }

@@ -19,6 +19,7 @@ set -euo pipefail
 cargo() { :; }
 deploy/debian/build() { :; }
 tests/run() { :; }
+benches/tools() { :; }
 tests/fuzz/run() { :; }
 sudo() { if [[ $1 == strata ]]; then "$@"; fi; }
 strata() { if [[ $1 == serve ]]; then command strata check "${@:2}"; else command strata "$@"; fi; }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::at_noon;
 use crate::support::films::{HLS, playlist};
-use crate::support::{KIB, MIB, Origin, Process, Proxy, assert_contains, wait_until};
+use crate::support::{KIB, MIB, Origin, Process, Proxy, Reply, assert_contains, wait_until};
 
 /// `strata warm` with the words of `line`.
 fn arguments(proxy: &Proxy, line: &str) -> Vec<String> {
@@ -152,4 +152,33 @@ fn a_pinned_title_outlasts_a_restart_and_more_popular_ones_within_its_share() {
         warm(&proxy, "/pinned.mkv --unpin");
         assert_contains(&warm(&proxy, "/second.mkv --pin"), "cached and pinned");
     }
+}
+
+#[test]
+fn a_title_behind_a_login_is_warmed_with_a_header_and_stays_behind_it() {
+    let origin = Origin::start();
+    origin.put_text("/a/index.m3u8", HLS, &playlist(2, 10));
+    let paths = ["/a/0.ts", "/a/1.ts", "/b.mkv"];
+    let films = paths.map(|path| origin.put(path, 300 * KIB));
+    origin.script(|exchange| {
+        if exchange.request.headers.get("cookie").is_none() {
+            exchange.reply = Reply::new(401, "log in");
+        }
+        exchange.send()
+    });
+    let proxy = Proxy::before(&origin.url()).start();
+    assert_contains(&fail_to_warm(&proxy, "/b.mkv"), "--header");
+
+    warm(&proxy, "--pin -H Cookie:operator /a/index.m3u8");
+    warm(&proxy, "--pin --queue -H Cookie:operator /b.mkv");
+
+    let pins = || proxy.report("warming")["pins"].as_array().unwrap().len();
+    wait_until("both are pinned", || pins() == 2);
+    let before = proxy.metric("strata_origin_bytes_total");
+    for (path, film) in paths.into_iter().zip(films) {
+        assert_eq!(proxy.get(path).send().status, 401);
+        let response = proxy.get(path).header("Cookie", "ann").send();
+        response.assert_whole(&film);
+    }
+    assert!(proxy.metric("strata_origin_bytes_total") - before < 10 * KIB);
 }

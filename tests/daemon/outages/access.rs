@@ -65,6 +65,9 @@ fn access_checks_fail_closed() {
         for cookie in ["member=ann", "stranger=1"] {
             assert_eq!(served(&proxy, cookie, &FILES), [""; 0], "{cookie}");
         }
+        let complaint = |path| proxy.get(path).header("Cookie", "member=ann").send().text();
+        assert!(complaint("/b.mp4").contains("the login cannot be checked"));
+        assert!(!complaint("/c.mp4").contains("login"));
     }
 }
 

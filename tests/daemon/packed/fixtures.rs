@@ -72,7 +72,7 @@ pub fn clip(name: &str) -> PathBuf {
         let made = |codec: &str| ffmpeg_with(&format!("{PICTURES} {AUDIO} -t 6 -g 50 {codec}"));
         let mut ffmpeg = match name {
             "pyramid" => made(
-                "-c:v libx264 -crf 20 -x264-params b-pyramid=strict:b-adapt=0:bframes=3 -colorspace bt709 -color_primaries bt709 -color_trc bt709",
+                "-c:v libx264 -crf 20 -x264-params b-pyramid=strict:b-adapt=0:bframes=3 -vf setparams=colorspace=bt709:color_primaries=bt709:color_trc=bt709 -colorspace bt709 -color_primaries bt709 -color_trc bt709",
             ),
             "hevc" => made("-c:v libx265 -preset ultrafast -x265-params log-level=none"),
             "no-b-frames" => made("-c:v libx264 -preset ultrafast"),

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::fixtures::ffmpeg_in;
 use super::streams::decode;
 use super::{list, number};
-use crate::support::{Process, Proxy, Setup};
+use crate::support::{Process, Proxy, Setup, command};
 
 const MODES: &[&str] = &[
     "mc-fgs",
@@ -50,9 +50,16 @@ fn a_picture_size_that_changes_leaves_the_timeline_as_it_is() {
         let psnr = list(&info["versions"])[2]["layered_psnr"].as_f64();
         assert!(psnr.unwrap() > 30.0, "{mode}: {psnr:?}");
     }
-    // There ffmpeg starts its filters again, and one picture is shown twice.
+    // There ffmpeg starts its filters again, and before version 7 it shows one picture twice.
     let (turned, _) = pack(&setup, "turned.mp4", "mc-fgs");
-    assert_eq!(number(&turned["frames"]), 31);
+    let banner = Process::output_of(command("ffmpeg").arg("-version"));
+    let version = banner
+        .split(|c: char| !c.is_ascii_digit())
+        .find_map(|own| own.parse::<u32>().ok());
+    assert_eq!(
+        number(&turned["frames"]),
+        30 + usize::from(version.unwrap() < 7)
+    );
 }
 
 #[test]
@@ -94,7 +101,7 @@ fn a_title_states_the_colours_that_its_source_is_shown_in() {
         for mode in MODES {
             let out = format!("{input}-{mode}.strata");
             setup.run(&["pack", input, "--mode", mode, "--out", &out]);
-            let mut ffprobe = crate::support::command("ffprobe");
+            let mut ffprobe = command("ffprobe");
             let entries =
                 "-v error -select_streams v:0 -show_entries stream=color_space -of csv=p=0";
             let url = proxy.url(&format!("/{out}/stream.mp4?layers=1"));

@@ -8,8 +8,8 @@ use super::{PackedSite, list, number};
 use crate::support::{Process, assert_same, command};
 
 /// As docs/layers.md gives it.
-const RECONSTRUCTION: &str =
-    "[0:v:1]scale=in_range=pc:out_range=pc,format=yuv420p[r];[0:v:0][r]blend=all_mode=grainmerge";
+const RECONSTRUCTION: &str = "[0:v:1]extractplanes=y+u+v[y][u][v];[y][u][v]mergeplanes=0x001020:yuv420p[r];\
+     [0:v:0][r]blend=all_mode=grainmerge";
 
 /// A decoded picture or run of audio.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,7 +21,7 @@ pub struct Frame {
 
 /// The pictures of the first video track of `input`, and its audio.
 pub fn decode(input: impl AsRef<Path>) -> [Vec<Frame>; 2] {
-    let options = "-map 0:v:0 -map 0:a:0? -vsync passthrough -autoscale 0 -enc_time_base 1:1000 -f framehash -hash crc32 -";
+    let options = "-map 0:v:0 -map 0:a:0? -vsync passthrough -noautoscale -enc_time_base 1:1000 -f framehash -hash crc32 -";
     let mut ffmpeg = ffmpeg_with("-xerror -i");
     let listing = Process::output_of(ffmpeg.arg(input.as_ref()).args(options.split(' ')));
     let mut tracks = [Vec::new(), Vec::new()];
@@ -38,7 +38,11 @@ pub fn decode(input: impl AsRef<Path>) -> [Vec<Frame>; 2] {
 
 /// Of all planes, against the source, after `graph` has made the pictures of `input`.
 pub fn psnr(input: &str, graph: &str, source: &Path) -> f64 {
-    let graph = format!("{graph}[own];[own][1:v:0]scale2ref[a][b];[a][b]psnr=stats_file=-");
+    // ffmpeg 7 would convert between inputs that are labelled differently.
+    let bare = "setparams=colorspace=unknown:range=unknown";
+    let graph = format!(
+        "{graph},{bare}[own];[1:v:0]{bare}[source];[own][source]scale2ref[a][b];[a][b]psnr=stats_file=-"
+    );
     let mut ffmpeg = ffmpeg_with("-i");
     ffmpeg.args([input, "-i"]).arg(source);
     let listing = Process::output_of(ffmpeg.args(["-lavfi", &graph, "-an", "-f", "null", "-"]));

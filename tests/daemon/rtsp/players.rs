@@ -9,7 +9,7 @@ use crate::support::{Process, Proxy, command};
 /// For video and for audio, each decoded frame's time in seconds and its hash.
 pub fn frames(options: &str, input: &str) -> [Vec<(f64, String)>; 2] {
     let mut ffmpeg = ffmpeg_with(options);
-    ffmpeg.args(["-i", input]).args("-map 0:v:0? -map 0:a:0? -vsync passthrough -enc_time_base 1:90000 -autoscale 0 -f framemd5 -".split(' '));
+    ffmpeg.args(["-i", input]).args("-map 0:v:0? -map 0:a:0? -vsync passthrough -enc_time_base 1:90000 -noautoscale -f framemd5 -".split(' '));
     let listing = Process::output_of(&mut ffmpeg);
     ["0", "1"].map(|stream| {
         let rows = listing
