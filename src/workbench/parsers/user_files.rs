@@ -7,6 +7,7 @@ use jiff::civil::date;
 
 use crate::admin::url_list::parse_list;
 use crate::config::{PolicyName, Settings, Value, WeeklyHours};
+use crate::ops::HeaderLine;
 use crate::origin::{only_name, parse_credentials};
 use crate::plan::DemandCatalog;
 use crate::sim::trace::TraceReader;
@@ -46,8 +47,10 @@ pub fn credentials(input: &[u8]) {
     black_box(only_name(&input.into()));
 }
 
+/// What `strata warm` takes: a list of URLs, or a header.
 pub fn lists(input: &[u8]) {
     black_box(unless_refused(parse_list(&text(input))));
+    black_box(text(input).parse::<HeaderLine>().map(String::from).ok());
 }
 
 /// An access log or a trace, which is then replayed.

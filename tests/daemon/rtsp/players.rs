@@ -261,8 +261,9 @@ fn gstreamer_gets_every_frame() {
                 .folder()
                 .join(format!("{name}-{transport}.{codec}"))
         });
+        // Without `identity`, the sink of GStreamer 1.26 drops a last frame that lip sync has moved past the end.
         let pipeline = format!(
-            "-q rtspsrc name=source protocols={transport} location={} source. ! rtp{codec}depay ! video/x-{codec},stream-format=byte-stream ! filesink async=false location={} source. ! rtpmp4gdepay ! filesink async=false location={}",
+            "-q rtspsrc name=source protocols={transport} location={} source. ! rtp{codec}depay ! video/x-{codec},stream-format=byte-stream ! identity single-segment=true ! filesink async=false location={} source. ! rtpmp4gdepay ! filesink async=false location={}",
             site.url(&target(&file)),
             video.display(),
             audio.display()
