@@ -8,7 +8,7 @@ use http::StatusCode;
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
-use super::HeaderLine;
+use super::header_line::HeaderLine;
 use super::pins::{Pin, Pins, WarmingGuard};
 use crate::cache::{Cache, CacheAnswer, CacheRequest, Coverage, ObjectHandle};
 use crate::gateway::{Gateway, RequestContext, RequestError, Services};

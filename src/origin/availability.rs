@@ -86,7 +86,11 @@ impl Availability {
                 self.is_in_doubt = true;
                 return;
             }
-            Outcome::NoAnswer(cause) => outage(cause, is_slow),
+            // A request that joins a DNS lookup as it times out fails quickly, but the next would not.
+            Outcome::NoAnswer(cause) => {
+                let was_slow = self.outage.as_ref().is_some_and(|own| own.is_slow_to_fail);
+                outage(cause, is_slow || was_slow)
+            }
             Outcome::GatewayError(_) if self.heard_at > asked_at => return,
             Outcome::GatewayError(cause) => {
                 self.gateway_errors += u32::from(!is_probe);
@@ -161,6 +165,14 @@ mod tests {
                 .is_some_and(|own| own.is_slow_to_fail)
         );
         assert_eq!(origin.since, Some(at(25)));
+    }
+
+    #[test]
+    fn one_quick_failure_does_not_send_viewers_back_to_an_origin_that_times_out() {
+        let mut origin = Availability::new(at(0));
+        origin.note(Outcome::NoAnswer(Error::Timeout), true, at(1), at(6));
+        origin.note(Outcome::NoAnswer(Error::Timeout), true, at(6), at(6));
+        assert!(origin.outage.is_some_and(|own| own.is_slow_to_fail));
     }
 
     #[test]
