@@ -226,6 +226,11 @@ pub fn excerpt(text: &str) -> String {
     format!("{start}…{end}")
 }
 
+/// Two lower-case digits for each byte.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use std::io::Write;

@@ -32,7 +32,7 @@ pub use hours::WeeklyHours;
 pub use link::{LinkRate, LinkSettings, QuotaSettings};
 pub use names::{fold, nearest};
 pub use origin::{Access, OriginSettings};
-pub use path::PathSettings;
+pub use path::{PathSettings, split_header};
 pub use plan::{PlanSettings, PlannerName};
 pub use routing::{after_prefix, prefix_names};
 pub use rtsp::RtspSettings;

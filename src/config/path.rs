@@ -100,6 +100,12 @@ pub(super) fn admits(allow: &[IpNet], deny: &[IpNet], client: IpAddr) -> bool {
     }
 }
 
+/// The two halves of a header that is written `Name: value`.
+pub fn split_header(text: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = text.split_once(':')?;
+    Some((name.trim().parse().ok()?, value.trim().parse().ok()?))
+}
+
 /// A header that is set in responses, written `Name: value`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ResponseHeader {
@@ -120,12 +126,7 @@ impl Value for ResponseHeader {
             header::TRANSFER_ENCODING,
             header::UPGRADE,
         ];
-        let parsed = text.split_once(':').and_then(|(name, value)| {
-            Some(Self {
-                name: name.trim().parse().ok()?,
-                value: value.trim().parse().ok()?,
-            })
-        });
+        let parsed = split_header(text).map(|(name, value)| Self { name, value });
         match parsed {
             None => Err("expected headers like [\"Access-Control-Allow-Origin: *\"]".into()),
             Some(Self { name, .. }) if FRAMING.contains(&name) => Err(format!(

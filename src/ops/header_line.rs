@@ -5,6 +5,8 @@ use std::str::FromStr;
 use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
+use crate::config::split_header;
+
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct HeaderLine {
@@ -16,12 +18,7 @@ impl FromStr for HeaderLine {
     type Err = &'static str;
 
     fn from_str(line: &str) -> Result<Self, Self::Err> {
-        let header = line.split_once(':').and_then(|(name, value)| {
-            Some(Self {
-                name: name.trim().parse().ok()?,
-                value: value.trim().parse().ok()?,
-            })
-        });
+        let header = split_header(line).map(|(name, value)| Self { name, value });
         let header = header.ok_or("a header must have the form \"Name: value\"")?;
         let name = header.name.as_str();
         if matches!(name, "range" | "content-length" | "transfer-encoding")

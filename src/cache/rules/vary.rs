@@ -87,6 +87,5 @@ fn value(request: &HeaderMap, name: &str) -> Option<String> {
 
 pub fn digest(secret: &[u8]) -> String {
     let digest = ring::digest::digest(&ring::digest::SHA256, secret);
-    let bytes = digest.as_ref()[..16].iter();
-    bytes.map(|byte| format!("{byte:02x}")).collect()
+    crate::text::hex(&digest.as_ref()[..16])
 }

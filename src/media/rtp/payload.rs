@@ -7,6 +7,7 @@ use bytes::Buf;
 use super::MAX_PAYLOAD;
 use super::audio::AudioCodec;
 use crate::media::mp4::TrackFormat;
+use crate::text::hex;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -41,10 +42,6 @@ fn take_units(record: &mut &[u8], count: usize) -> Option<Vec<Vec<u8>>> {
                 .map(<[u8]>::to_vec)
         })
         .collect()
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 impl Codec {

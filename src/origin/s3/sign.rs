@@ -10,6 +10,7 @@ use crate::config::OriginSettings;
 use crate::origin::client::Outgoing;
 use crate::source::Error;
 use crate::target::path_of;
+use crate::text::hex;
 
 /// S3 checks the signature against the key with exactly these bytes escaped.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
@@ -54,13 +55,8 @@ pub fn sign<'a>(
     Ok(request)
 }
 
-fn hex(bytes: impl AsRef<[u8]>) -> String {
-    let bytes = bytes.as_ref().iter();
-    bytes.map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn sha256(text: &str) -> String {
-    hex(digest::digest(&digest::SHA256, text.as_bytes()))
+    hex(digest::digest(&digest::SHA256, text.as_bytes()).as_ref())
 }
 
 /// Signs a request that has no query and no body. That is so small a part of SigV4 that it does not
@@ -114,7 +110,7 @@ fn add_signature(
         "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={names}, Signature={}",
         keys.access_key,
         scope.join("/"),
-        hex(signature)
+        hex(&signature)
     );
     for (name, value) in signed
         .into_iter()
