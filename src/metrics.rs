@@ -62,7 +62,7 @@ metrics! {
     requests: By<Outcome> = "strata_requests_total",
         "HTTP requests from viewers, by cache outcome.";
     steady_hits: IntCounter = "strata_steady_hits_total",
-        "Cache hits that were served by the fast path, which needs about half the CPU time.";
+        "Cache hits that were served by the fast path, which needs less CPU time.";
     response_bytes: By<Outcome> = "strata_response_bytes_total",
         "Response body bytes sent to viewers, by cache outcome.";
     failures: By<Cause> = "strata_failures_total",
