@@ -65,6 +65,7 @@ impl Origin {
         })
     }
 
+    /// How many requests have arrived, not counting health probes.
     pub fn requests(&self) -> u64 {
         self.requests.load(Ordering::Relaxed)
     }
@@ -80,7 +81,9 @@ async fn accept(
         socket.set_nodelay(true).ok();
         let (site, requests, delay) = (site.clone(), requests.clone(), delay.clone());
         let service = service_fn(move |request| {
-            requests.fetch_add(1, Ordering::Relaxed);
+            if !is_health_probe(&request) {
+                requests.fetch_add(1, Ordering::Relaxed);
+            }
             let (response, delay) = (answer(&request, &site), delay.get().copied());
             async move {
                 if let Some(delay) = delay {
@@ -91,6 +94,12 @@ async fn accept(
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(socket), service));
     }
+}
+
+/// strata probes an idle origin on a timer, so a probe is nobody's cache miss.
+fn is_health_probe(request: &Request<Incoming>) -> bool {
+    let user_agent = request.headers().get(header::USER_AGENT);
+    user_agent.is_some_and(|name| name.as_bytes().ends_with(b"(probe)"))
 }
 
 fn answer(request: &Request<Incoming>, site: &OriginState) -> http::Result<Response<Full<Bytes>>> {
