@@ -19,6 +19,9 @@ pub use usage::{Period, Usage};
 /// login still play when it is spent.
 const OVERDRAFT: u64 = 200;
 
+/// A fleet sets aside at most one part in so many of a quota, so that a tiny one can still be used.
+const MOST_SET_ASIDE: u64 = 10;
+
 named! {
     /// How much of the tightest quota is left.
     QuotaLevel {
@@ -91,7 +94,8 @@ impl QuotaAccount {
 
     fn balance(&self, period: Period, limit: Option<u64>) -> Balance {
         let own = self.record.days.during(period);
-        let (part, whole) = (self.part(period, limit), limit.unwrap_or(u64::MAX));
+        let claimable = limit.map(|limit| self.claimable(limit));
+        let (part, whole) = (self.part(period, claimable), claimable.unwrap_or(u64::MAX));
         let mut left = part.left(whole, own.used);
         if self.is_cut_off_from_fleet {
             left = left.min(part.up_to.saturating_sub(own.used));
@@ -106,12 +110,19 @@ impl QuotaAccount {
         }
     }
 
-    fn part(&self, period: Period, limit: Option<u64>) -> FleetPart {
-        let Some((limit, nodes)) = limit.zip(self.fleet_nodes) else {
+    /// How much of a quota the nodes divide. Each may overrun its claim by the slack, so that of all
+    /// but one is set aside, and a fleet ends no further beyond its quota than a single node does.
+    fn claimable(&self, limit: u64) -> u64 {
+        let peers = u64::from(self.fleet_nodes.unwrap_or(1)) - 1;
+        limit - (peers * self.slack).min(limit / MOST_SET_ASIDE)
+    }
+
+    fn part(&self, period: Period, claimable: Option<u64>) -> FleetPart {
+        let Some((claimable, nodes)) = claimable.zip(self.fleet_nodes) else {
             return FleetPart::unheard(u64::MAX, 1);
         };
         let known = (self.record.fleet_parts.iter()).find(|(own, _)| *own == period);
-        known.map_or(FleetPart::unheard(limit, nodes), |(_, part)| *part)
+        known.map_or(FleetPart::unheard(claimable, nodes), |(_, part)| *part)
     }
 
     /// The balances that have a limit, each with that. The month comes first, since it ends last.
@@ -172,8 +183,9 @@ impl QuotaAccount {
     pub fn claims(&mut self, now: Time) -> Vec<(Period, QuotaClaim)> {
         let (mut parts, mut claims) = (Vec::new(), Vec::new());
         for (Balance { period, own, .. }, limit) in self.quotas() {
-            let mut part = self.part(period, Some(limit));
-            claims.push((period, part.claim(limit, own.used, now)));
+            let claimable = self.claimable(limit);
+            let mut part = self.part(period, Some(claimable));
+            claims.push((period, part.claim(claimable, own.used, now)));
             parts.push((period, part));
         }
         self.record.fleet_parts = parts;
@@ -182,9 +194,12 @@ impl QuotaAccount {
 
     pub fn on_claims(&mut self, period: Period, own: QuotaClaim, others: Vec<QuotaClaim>) {
         let quota = self.quotas().find(|(balance, _)| balance.period == period);
+        let claimable = quota.map(|(_, limit)| self.claimable(limit));
         let known = (self.record.fleet_parts.iter_mut()).find(|(own, _)| *own == period);
-        if let (Some((_, limit)), Some(nodes), Some((_, part))) = (quota, self.fleet_nodes, known) {
-            *part = FleetPart::beside(own, others, limit, nodes);
+        if let (Some(claimable), Some(nodes), Some((_, part))) =
+            (claimable, self.fleet_nodes, known)
+        {
+            *part = FleetPart::beside(own, others, claimable, nodes);
         }
     }
 
@@ -236,6 +251,55 @@ mod tests {
         assert_eq!(spend(15, 900), spent_until(17));
         assert_eq!(spend(16, 0), spent_until(17));
         assert_eq!(spend(17, 0).0, QuotaLevel::Plenty);
+    }
+
+    #[test]
+    fn a_fleet_of_any_size_spends_its_quota_and_overruns_it_no_more_than_one_node() {
+        const LIMIT: u64 = 1_000_000;
+        const SLACK: u64 = 10_000;
+        for seed in 0..100 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let size = random.usize(1..=8);
+            let mut nodes = Vec::from_iter((0..size).map(|_| QuotaAccount {
+                fleet_nodes: Some(size as u32),
+                slack: SLACK,
+                ..account(&[("quota.daily", "1MB")])
+            }));
+            let mut published = vec![None; size];
+            for step in 0..50 * size {
+                let index = random.usize(..size);
+                let node = &mut nodes[index];
+                let (period, claim) = node.claims(Time(step as u64))[0];
+                published[index] = None;
+                node.on_claims(period, claim, published.iter().flatten().copied().collect());
+                published[index] = Some(claim);
+                let bytes = random.u64(SLACK / 2..=SLACK);
+                while node.assess(bytes, Spending::Content) == QuotaVerdict::Granted {
+                    node.usage_today().used += bytes;
+                }
+            }
+
+            let used: u64 = nodes.iter_mut().map(|node| node.usage_today().used).sum();
+            let least = LIMIT - (size as u64 - 1) * SLACK;
+            assert!(
+                (least..=LIMIT + SLACK).contains(&used),
+                "seed {seed}: {used}"
+            );
+            assert!(
+                nodes.iter().all(|node| node.level() == QuotaLevel::Spent),
+                "seed {seed}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_fleet_can_use_a_quota_that_is_smaller_than_its_slack() {
+        let node = QuotaAccount {
+            fleet_nodes: Some(3),
+            slack: 600_000,
+            ..account(&[("quota.daily", "1MB")])
+        };
+        assert_eq!(node.left(), 300_000);
     }
 
     #[test]
